@@ -1,0 +1,41 @@
+"""From an insurance portfolio to a validated, deployable rating plan.
+
+The public interface is the names in ``__all__``. Every other module is internal.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from glmrate.errors import DataError as DataError
+    from glmrate.errors import FormulaError as FormulaError
+    from glmrate.errors import RatingWarning as RatingWarning
+
+# Names load on first use, so that `import glmrate` and `glmrate --help` are instant.
+_HOMES = {
+    "DataError": "errors",
+    "FormulaError": "errors",
+    "RatingWarning": "errors",
+}
+_NAMESPACES = {
+    "datasets": "datasets",
+}
+
+__all__ = sorted([*_HOMES, *_NAMESPACES])
+
+
+def __getattr__(name: str) -> Any:
+    if name in _NAMESPACES:
+        value = import_module(f"glmrate.{_NAMESPACES[name]}")
+    elif name in _HOMES:
+        value = getattr(import_module(f"glmrate.{_HOMES[name]}"), name)
+    else:
+        raise AttributeError(f"module 'glmrate' has no attribute {name!r}")
+    globals()[name] = value
+    return value
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

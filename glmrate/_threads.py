@@ -1,0 +1,58 @@
+"""The thread pool that works through blocks of rows."""
+
+import os
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from functools import cache
+from numbers import Integral
+from typing import TypeVar
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+# A block's few working arrays fit in a core's own cache.
+BLOCK_ROWS = 32_768
+
+
+def thread_count(n_jobs: int | None) -> int:
+    """Read `n_jobs`: None and -1 are every core, -2 all but one."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    if n_jobs is None:
+        return cores or 1
+    if not isinstance(n_jobs, Integral) or n_jobs == 0:
+        raise ValueError(f"n_jobs must be None or a whole number other than 0, not {n_jobs!r}.")
+    return int(n_jobs) if n_jobs > 0 else max((cores or 1) + 1 + int(n_jobs), 1)
+
+
+def blocks(stop: int, size: int = BLOCK_ROWS, start: int = 0) -> list[slice]:
+    """Cut a range of rows into blocks."""
+    return [slice(first, min(first + size, stop)) for first in range(start, stop, size)]
+
+
+@cache
+def _pool(threads: int, process: int) -> ThreadPoolExecutor:
+    # Keyed by process, since a forked child inherits the pool but not its threads.
+    return ThreadPoolExecutor(threads, thread_name_prefix="glmrate")
+
+
+def ordered_map(work: Callable[[T], R], items: Sequence[T], threads: int) -> Iterator[R]:
+    """Yield `work(item)` in the items' order, holding few results at once.
+
+    `work` must not call this function with more than one thread: it would wait on its own pool.
+    """
+    if threads == 1 or len(items) < 2:
+        yield from map(work, items)
+        return
+    pool = _pool(threads, os.getpid())
+    pending: deque[Future[R]] = deque()
+    try:
+        for item in items:
+            pending.append(pool.submit(work, item))
+            if len(pending) > 2 * threads:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        for future in pending:
+            future.cancel()

@@ -1,0 +1,1 @@
+"""Internal: tables and formulas in, frozen encoded terms out."""

@@ -1,0 +1,1 @@
+"""Internal: families, links and solvers. It knows arrays, not tables."""

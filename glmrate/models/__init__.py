@@ -1,0 +1,1 @@
+"""Internal: the estimators, which `glmrate` exports."""

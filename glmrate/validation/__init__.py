@@ -1,0 +1,1 @@
+"""Internal: measures on plain arrays, which `glmrate` exports."""

@@ -1,0 +1,57 @@
+"""Fixtures for the whole suite."""
+
+import os
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from hypothesis import HealthCheck, settings
+
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+settings.register_profile(
+    "quick",
+    derandomize=True,
+    max_examples=30,
+    deadline=None,
+    database=None,
+    suppress_health_check=[HealthCheck.too_slow],
+)
+settings.load_profile("quick")
+
+SHARED = Path(os.environ.get("GLMRATE_SHARED", Path(__file__).parents[2] / "shared"))
+
+
+def _shared(*parts):
+    path = SHARED.joinpath(*parts)
+    if not path.exists():
+        pytest.skip(f"{'/'.join(parts)} is not distributed with glmrate; see docs/development.md")
+    return path
+
+
+@pytest.fixture(scope="session")
+def portfolio_path():
+    """The path of a real portfolio by name; skips the test where it is absent."""
+    return lambda name: _shared("data", f"{name}.parquet")
+
+
+@pytest.fixture(scope="session")
+def portfolio(portfolio_path):
+    """Read a real portfolio by name; skips the test where it is absent."""
+    return lambda name: pd.read_parquet(portfolio_path(name))
+
+
+@pytest.fixture(scope="session")
+def case():
+    """Read a table of a paper's worked example; skips the test where it is absent."""
+    return lambda paper, table, **options: pd.read_csv(
+        _shared("cases", paper, f"{table}.csv"), **options
+    )
+
+
+@pytest.fixture
+def book():
+    """Four policies, small enough to fit by hand: the rates are 0.5 in zone A and 1.5 in B."""
+    return pd.DataFrame(
+        {"zone": list("AABB"), "exposure": [1, 3, 0.5, 1.5], "claims": [1, 1, 2, 1]}
+    )
