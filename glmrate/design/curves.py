@@ -1,0 +1,135 @@
+"""Continuous variables: a straight line, or a spline with frozen knots."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from glmrate.design.columns import Level, missing_rows
+from glmrate.design.expressions import Expression
+from glmrate.design.levels import MISSING
+from glmrate.design.specs import Spec, SplineSpec
+from glmrate.errors import DataError
+
+PER_UNIT = "per unit"
+_GRID_POINTS = 20
+
+
+@dataclass
+class Curve:
+    """A number, turned into one or more columns. Missing values add an indicator column."""
+
+    name: str
+    source: Expression
+    knots: list[float] | None  # a spline's, with both ends; None for a straight line
+    natural: bool
+    degree: int
+    spans_constant: bool  # keep the first basis function, whose place an intercept would take
+    grid: list[float]  # where a spline's relativities are shown
+    exposure: np.ndarray  # at each row of the relativities
+    has_missing: bool
+    means: np.ndarray  # of each column, by exposure; prices a missing value not seen in fit
+
+    @property
+    def labels(self) -> list[Level]:
+        width = self._shape(np.zeros(0)).shape[0]
+        names: list[Level] = [f"basis {i + 1}" for i in range(width)]
+        return [*(names if self.knots else [PER_UNIT]), *[MISSING] * self.has_missing]
+
+    def columns(self, x: np.ndarray) -> np.ndarray:
+        """The basis, as columns × rows."""
+        gaps = missing_rows(x)
+        if gaps is None and not self.has_missing:
+            return self._shape(x)
+        gaps = np.isnan(x)
+        shape = self._shape(np.where(gaps, 0.0, x))
+        if not self.has_missing:
+            return np.where(gaps, self.means[:, None], shape)
+        return np.vstack([np.where(gaps, 0.0, shape), gaps])
+
+    def exhibit(self) -> tuple[list[Level], np.ndarray]:
+        """The rows of the relativities: their names, and the basis at each."""
+        points = self.grid if self.knots else [1.0]
+        names: list[Level] = [*self.grid] if self.knots else [PER_UNIT]
+        x = np.array(points + [np.nan] * self.has_missing)
+        return names + [MISSING] * self.has_missing, self.columns(x).T
+
+    def _shape(self, x: np.ndarray) -> np.ndarray:
+        if self.knots is None:
+            return x[None, :]
+        basis = self._spline(np.clip(x, self.knots[0], self.knots[-1])).T
+        return basis if self.spans_constant else basis[1:]
+
+    @cached_property
+    def _spline(self) -> Any:
+        # The same bases as patsy's bs and cr, evaluated for all columns at once.
+        from scipy.interpolate import BSpline, CubicSpline
+
+        knots = self.knots or []
+        if self.natural:
+            return CubicSpline(knots, np.eye(len(knots)), bc_type="natural")
+        padded = knots[:1] * self.degree + knots + knots[-1:] * self.degree
+        return BSpline(padded, np.eye(len(padded) - self.degree - 1), self.degree)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_spline"}
+
+
+def learn_curve(spec: Spec, x: np.ndarray, exposure: np.ndarray, *, needs_constant: bool) -> Curve:
+    """`needs_constant` says that no other term supplies the level that a spline starts from."""
+    gaps = missing_rows(x)
+    known, volume = (x, exposure) if gaps is None else (x[~gaps], exposure[~gaps])
+    if not len(known):
+        raise DataError(f"{spec.name!r} is missing in every row. Leave it out of the formula.")
+    total = volume.sum()
+    curve = Curve(
+        spec.name, spec.source, None, False, 1, False, [], np.array([total]), False, np.zeros(0)
+    )
+    if isinstance(spec, SplineSpec):
+        curve.knots = _knots(spec, known)
+        curve.natural, curve.degree = spec.natural, spec.degree
+        curve.spans_constant = spec.spans_constant and needs_constant
+        grid = _grid(curve.knots[0], curve.knots[-1])
+        nearest = np.searchsorted((grid[1:] + grid[:-1]) / 2, known)
+        curve.grid, curve.exposure = grid.tolist(), np.bincount(nearest, volume, len(grid))
+        known, place = np.unique(known, return_inverse=True)
+        volume = np.bincount(place, volume)
+    curve.means = np.einsum("ij,j->i", curve.columns(known), volume) / total
+    if gaps is not None:
+        curve.has_missing = True
+        curve.exposure = np.append(curve.exposure, exposure[gaps].sum())
+    return curve
+
+
+def _knots(spec: SplineSpec, x: np.ndarray) -> list[float]:
+    low = float(x.min() if spec.lower_bound is None else spec.lower_bound)
+    high = float(x.max() if spec.upper_bound is None else spec.upper_bound)
+    if not low < high:
+        raise DataError(f"{spec.name} needs a range of values, but runs from {low:g} to {high:g}.")
+    if isinstance(spec.inner_knots, list):
+        inner = np.array(spec.inner_knots)
+        if ((inner < low) | (inner > high)).any():
+            raise DataError(
+                f"{spec.name} has knots outside the data's range, {low:g} to {high:g}. "
+                "Move them, or set lower_bound and upper_bound."
+            )
+    else:
+        inside = np.clip(x, low, high)
+        # patsy spaces cr's knots over the distinct values, and bs's over the rows.
+        spread = np.unique(inside) if spec.natural else inside
+        inner = np.quantile(spread, np.linspace(0, 1, spec.inner_knots + 2)[1:-1])
+    # Heavy ties put knots on an end, or on each other, where they add only empty columns.
+    inner, repeats = np.unique(inner[(low < inner) & (inner < high)], return_counts=True)
+    most = 1 if spec.natural else spec.degree + 1
+    return [low, *np.repeat(inner, np.minimum(repeats, most)).tolist(), high]
+
+
+def _grid(low: float, high: float) -> np.ndarray:
+    """Both ends, and round numbers between them."""
+    rough = (high - low) / _GRID_POINTS
+    unit = 10.0 ** np.floor(np.log10(rough))
+    step = next(unit * size for size in (1, 2, 5, 10) if unit * size >= rough)
+    ticks = np.arange(np.ceil(low / step), np.floor(high / step) + 1) * step
+    ticks = np.array([float(f"{tick:.14g}") for tick in ticks])
+    return np.unique([low, *ticks[(low < ticks) & (ticks < high)], high])

@@ -1,0 +1,151 @@
+"""The frozen design of a model, and tables coded against it."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy import sparse
+
+from glmrate._threads import ordered_map
+from glmrate.design.columns import Level, missing_rows
+from glmrate.design.expressions import Expression
+from glmrate.design.factors import MISSING_ADVICE, Factor
+from glmrate.design.levels import MISSING
+from glmrate.design.pieces import Piece
+from glmrate.design.table import Table
+from glmrate.design.terms import Term, Variable, join_levels
+from glmrate.errors import DataError, count, first_few, warn
+
+INTERCEPT = "Intercept"
+
+
+@dataclass
+class Encoded:
+    """A table's rows in the design's terms."""
+
+    n_rows: int
+    rows: dict[str, np.ndarray]  # by variable: level codes, or numbers
+    cells: list[np.ndarray | None]  # by term
+    offset: np.ndarray | None
+    at_mean: list[int] = field(default_factory=list)  # terms with rows to price at their mean
+
+
+@dataclass
+class Design:
+    """Everything that was learnt from the training table, bar the coefficients."""
+
+    intercept: bool
+    variables: list[Variable]
+    terms: list[Term]
+    offsets: list[Expression]
+    allow_missing: bool
+
+    def __post_init__(self) -> None:
+        start = int(self.intercept)
+        for term in self.terms:
+            term.start = start
+            start = term.columns.stop
+        self.width = start
+
+    def column_names(self) -> list[tuple[str, Level]]:
+        """The term and the level of each coefficient."""
+        names: list[tuple[str, Level]] = [(INTERCEPT, "")] * self.intercept
+        for term in self.terms:
+            name = term.name
+            names += [(name, level) for level in term.column_labels()]
+        return names
+
+    def encode(self, table: Table, unseen: str = "raise", threads: int = 1) -> Encoded:
+        """Code new rows, applying the rule for levels and cells that fit did not see."""
+        coded = ordered_map(lambda v: self._encode_variable(v, table), self.variables, threads)
+        rows = {}
+        for variable, (values, strangers) in zip(self.variables, coded, strict=True):
+            if strangers:
+                values = _fall_back(variable, values, strangers, unseen)
+            rows[variable.name] = values
+        encoded = self.assemble(rows, table)
+        for place, (term, cells) in enumerate(zip(self.terms, encoded.cells, strict=True)):
+            if cells is not None and cells.max(initial=-1) == len(term.cells):
+                _report_empty_cells(term, rows, cells, unseen)
+                if unseen == "mean":
+                    encoded.at_mean.append(place)
+        return encoded
+
+    def assemble(self, rows: dict[str, np.ndarray], table: Table) -> Encoded:
+        offset = None
+        for expression in self.offsets:
+            values = expression.numbers(table, allow_missing=False)
+            offset = values if offset is None else offset + values
+        return Encoded(table.n_rows, rows, [term.locate(rows) for term in self.terms], offset)
+
+    def pieces(self, encoded: Encoded) -> Iterator[Piece]:
+        if self.intercept:
+            yield Piece(INTERCEPT, np.array([0]), sparse.csr_array(np.ones((1, 1))))
+        for term, cells in zip(self.terms, encoded.cells, strict=True):
+            yield from term.pieces(encoded.rows, cells)
+
+    def model_matrix(self, encoded: Encoded, block: slice) -> sparse.csr_array:
+        """Some rows of the model matrix, for the few jobs that need them written out."""
+        size = len(range(encoded.n_rows)[block])
+        parts = [sparse.csr_array(np.ones((size, int(self.intercept))))]
+        for term, cells in zip(self.terms, encoded.cells, strict=True):
+            part = term.basis[np.zeros(size, int) if cells is None else cells[block]]
+            if term.curves:
+                entries, width = part.tocoo(), term.curve_width
+                values = term.curve_columns(encoded.rows, block).T[entries.row]
+                columns = entries.col[:, None] * width + np.arange(width)
+                places = (entries.row.repeat(width), columns.ravel())
+                part = sparse.csr_array((values.ravel(), places), (size, part.shape[1] * width))
+            parts.append(part)
+        return sparse.hstack(parts, format="csr")
+
+    def _encode_variable(self, variable: Variable, table: Table) -> tuple[np.ndarray, list[Level]]:
+        if isinstance(variable, Factor):
+            return variable.encode(table, allow_missing=self.allow_missing)
+        x = variable.source.numbers(table, allow_missing=self.allow_missing, advice=MISSING_ADVICE)
+        surprise = self.allow_missing and not variable.has_missing and missing_rows(x) is not None
+        return x, [MISSING] if surprise else []
+
+
+def _fall_back(
+    variable: Variable, values: np.ndarray, strangers: list[Level], unseen: str
+) -> np.ndarray:
+    is_factor = isinstance(variable, Factor)
+    rows = values == len(variable.levels) if isinstance(variable, Factor) else np.isnan(values)
+    subject = (
+        f"Column {variable.name!r}" if variable.name == variable.source.name else variable.name
+    )
+    found = (
+        f"{subject} has {count(len(strangers), 'level')} not seen in fit: "
+        f"{first_few(strangers)} ({count(int(rows.sum()), 'row')})."
+    )
+    if unseen == "raise":
+        raise DataError(f'{found} Map them to known levels, or set unseen="base" or unseen="mean".')
+    if unseen == "base" and isinstance(variable, Factor):
+        warn(f"{found} They are priced as the base level, {variable.levels[variable.base]!r}.")
+        return np.where(rows, np.intp(variable.base), values)
+    warn(f"{found} They are priced at the mean {'relativity' if is_factor else 'value'}.")
+    return values
+
+
+def _report_empty_cells(
+    term: Term, rows: dict[str, np.ndarray], cells: np.ndarray, unseen: str
+) -> None:
+    factors = term.factors
+    codes = np.column_stack([rows[factor.name][cells == len(term.cells)] for factor in factors])
+    # Rows with an unseen level have been reported already.
+    codes = codes[(codes < [len(factor.levels) for factor in factors]).all(axis=1)]
+    if not len(codes):
+        return
+    names = [
+        join_levels([factor.levels[code] for factor, code in zip(factors, cell, strict=True)])
+        for cell in np.unique(codes, axis=0)
+    ]
+    found = (
+        f"The interaction {term.name} has {count(len(names), 'cell')} not seen in fit: "
+        f"{first_few(names)} ({count(len(codes), 'row')})."
+    )
+    if unseen == "raise":
+        raise DataError(f'{found} Group thin levels, or set unseen="base" or unseen="mean".')
+    fallback = "no effect" if unseen == "base" else "the mean relativity"
+    warn(f"{found} They are priced with {fallback} of this interaction.")

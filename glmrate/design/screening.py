@@ -1,0 +1,103 @@
+"""Slips that give a plausible but wrong fit: leaks, double exposure and codes used as numbers."""
+
+import re
+
+import numpy as np
+
+from glmrate.design.columns import Column, Labels, missing_rows, to_labels, to_numbers
+from glmrate.design.curves import Curve
+from glmrate.design.design import Design, Encoded
+from glmrate.design.formula import Terms
+from glmrate.design.roles import Experience, Roles
+from glmrate.errors import DataError, FormulaError
+
+_GLIMPSE = 2_000  # rows enough to clear almost every column without reading the rest
+_CODE_NAME = re.compile(r"(?i:(^|_)(id|no|num)$|^id_|code|zip)|^ID|[a-z](ID|Id)$")
+
+
+def screen(terms: Terms, roles: Roles, experience: Experience) -> list[str]:
+    """Refuse what cannot be meant, and return warnings for what probably is not."""
+    _refuse_exposure_in_offset(terms, roles, experience)
+    if roles.response is not None:
+        for spec in terms.variables:
+            if set(roles.response.columns) <= set(spec.source.columns):
+                raise FormulaError(
+                    f"{spec.name} uses the response, {roles.response.name}, to predict itself. "
+                    "Take it out of the right side."
+                )
+    if experience.table.is_array:
+        return []
+    y, warnings = experience.y, []
+    for name in terms.implied:
+        column = experience.table.column(name)
+        if _equals(column, y):
+            raise DataError(
+                f"Column {name!r} equals y, so it would give the answer away. Drop it from X, "
+                f'or write a formula, as in "{name} ~ .".'
+            )
+        if _filled_only_with_claims(column, y):
+            warnings.append(
+                f"Column {name!r} is filled only where y > 0, so it gives the answer away and "
+                "will not be known when a policy is priced. Leave it out."
+            )
+    return warnings
+
+
+def _refuse_exposure_in_offset(terms: Terms, roles: Roles, experience: Experience) -> None:
+    exposure = experience.exposure
+    if exposure is None:
+        return
+    for offset in terms.offsets:
+        values = offset.numbers(experience.table, allow_missing=False)
+        copied = values.any() and all(
+            np.allclose(values[:n], np.log(exposure[:n]), rtol=1e-6, atol=1e-9)
+            for n in (_GLIMPSE, None)
+        )
+        if roles.exposure in offset.columns or copied:
+            raise FormulaError(
+                f"The offset {offset.name} is built from {roles.exposure!r}, which exposure= "
+                "already allows for, so exposure would count twice. Remove the offset."
+            )
+
+
+def _equals(column: Column, y: np.ndarray) -> bool:
+    if isinstance(column, Labels) and any(isinstance(value, str) for value in column.values):
+        return False
+    values = to_numbers(column, "")
+    return len(y) > 1 and all(np.array_equal(values[:n], y[:n]) for n in (_GLIMPSE, None))
+
+
+def _filled_only_with_claims(column: Column, y: np.ndarray) -> bool:
+    no_claim = y <= 0
+    if not no_claim.any():
+        return False
+    if isinstance(column, Labels):
+        blank = [value == "" or value == 0 for value in column.values]
+        filled = ~np.array([*blank, True])[column.codes]
+    else:
+        gaps = missing_rows(column)
+        filled = column != 0 if gaps is None else (column != 0) & ~gaps
+    # A rare flag can miss the claim-free rows by chance; a leak covers the rows with claims.
+    return not filled[no_claim].any() and 2 * filled.sum() >= (~no_claim).sum() > 0
+
+
+def code_notes(design: Design, encoded: Encoded) -> list[str]:
+    """Note each column of whole numbers that got a slope but looks like a set of labels."""
+    notes = []
+    for curve in design.variables:
+        if not isinstance(curve, Curve) or curve.knots or not curve.source.is_column:
+            continue
+        x = encoded.rows[curve.name]
+        x = x[:: len(x) // _GLIMPSE + 1]
+        x = x[~np.isnan(x)]
+        if (x != np.round(x)).any():
+            continue
+        distinct = len(to_labels(x, curve.name).values)
+        few_and_repeated = 2 < distinct <= min(25, len(x) / 2)
+        counts_rows = len(x) > 50 and bool((np.diff(x) > 0).all())
+        if few_and_repeated or counts_rows or _CODE_NAME.search(curve.name):
+            notes.append(
+                f"{curve.name!r} is fitted as a straight line, but looks like a code. If its "
+                f"values are labels, write C({curve.name}); if it is an identifier, leave it out."
+            )
+    return notes

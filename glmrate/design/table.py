@@ -1,0 +1,130 @@
+"""A pandas, polars or pyarrow table, or an array, behind one read-only interface."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import narwhals as nw
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from glmrate.design.columns import Column, from_arrow, from_numpy, from_pandas
+from glmrate.errors import DataError, count, first_few, suggestion
+
+
+class Table:
+    """Columns by name, each converted when it is first used."""
+
+    def __init__(
+        self,
+        names: Sequence[str],
+        n_rows: int,
+        fetch: Callable[[int], Column],
+        *,
+        is_array: bool = False,
+        index: pd.Index | None = None,
+        positions: np.ndarray | None = None,
+    ) -> None:
+        self.names = list(names)
+        self.n_rows = n_rows
+        self.is_array = is_array
+        self.index = index
+        self._fetch = fetch
+        self._positions = positions  # where these rows stand in the user's table
+        self._columns: dict[str, Column] = {}
+
+    def column(self, name: str) -> Column:
+        if name not in self._columns:
+            self.require(name)
+            if self.names.count(name) > 1:
+                raise DataError(f"The table has more than one column {name!r}. Rename one.")
+            self._columns[name] = self._fetch(self.names.index(name))
+        return self._columns[name]
+
+    def require(self, name: str, role: str = "") -> None:
+        if name not in self.names:
+            hint = suggestion(name, self.names) or f" It has {first_few(self.names, 12)}."
+            raise DataError(f"The table has no column {name!r}{role}.{hint}")
+
+    def take(self, rows: np.ndarray) -> "Table":
+        """The rows at these positions. Errors still give their places in the whole table."""
+        return Table(
+            self.names,
+            len(rows),
+            lambda place: self.column(self.names[place]).take(rows),
+            is_array=self.is_array,
+            positions=rows if self._positions is None else self._positions[rows],
+        )
+
+    def where(self, mask: np.ndarray) -> str:
+        """Name some rows, for a message: '2 rows (at positions 4, 9)'."""
+        rows = np.flatnonzero(mask)
+        places = rows if self._positions is None else self._positions[rows]
+        noun = "position" if len(rows) == 1 else "positions"
+        return f"{count(len(rows), 'row')} (at {noun} {first_few(places)})"
+
+
+def as_table(X: Any, array_names: Sequence[str] | None = None, owner: str = "the model") -> Table:
+    """Wrap `X`. An array's columns are `array_names`, or else x0, x1, and so on."""
+    if isinstance(X, Table):
+        return X
+    if isinstance(X, Mapping):
+        X = _frame_of(X)
+    if isinstance(X, pd.DataFrame):
+        if X.columns.equals(pd.RangeIndex(X.shape[1])) and X.shape[1]:
+            names = _positional_names(X.shape[1], array_names, owner)
+        else:
+            names = [str(name) for name in X.columns]
+        return Table(names, len(X), lambda i: from_pandas(X.iloc[:, i], names[i]), index=X.index)
+    if isinstance(X, str) or hasattr(X, "__fspath__"):
+        raise DataError("X must be a table, not a file's name. Read it with gr.read_table(path).")
+    frame = nw.from_native(X, pass_through=True)
+    if isinstance(frame, nw.LazyFrame):
+        raise DataError("X is a lazy table. Bring it into memory first, with collect or compute.")
+    if isinstance(frame, nw.DataFrame):
+        names = frame.columns
+        return Table(names, len(frame), lambda i: from_arrow(frame[:, i].to_arrow(), names[i]))
+    array = _as_matrix(X)
+    names = _positional_names(array.shape[1], array_names, owner)
+    return Table(names, len(array), lambda i: from_numpy(array[:, i], names[i]), is_array=True)
+
+
+def _frame_of(columns: Mapping[str, Any]) -> pd.DataFrame:
+    one_policy = all(np.ndim(value) == 0 for value in columns.values())
+    try:
+        return pd.DataFrame([dict(columns)] if one_policy else dict(columns))
+    except ValueError as error:
+        raise DataError(f"The dict X cannot be read as a table: {error}.") from None
+
+
+def _as_matrix(X: Any) -> np.ndarray:
+    if sparse.issparse(X):
+        raise DataError(
+            "X is a sparse matrix, which is not supported. Pass the table with its factors as "
+            "they are: glmrate needs no dummy columns."
+        )
+    # A list of rows may mix text and numbers, which NumPy would turn into text.
+    array = np.asarray(X, dtype=object if isinstance(X, list | tuple) else None)
+    if isinstance(X, np.ma.MaskedArray):
+        array = np.where(np.ma.getmaskarray(X), np.array(None), array)
+    if array.ndim != 2:
+        raise DataError(
+            f"X must be a table or a 2-D array, but has {count(array.ndim, 'dimension')}. "
+            "Reshape your data: X.reshape(-1, 1) for one column, X.reshape(1, -1) for one row."
+        )
+    if array.shape[1] == 0:
+        raise DataError(
+            f"X has 0 feature(s) (shape={array.shape}) while a minimum of 1 is required."
+        )
+    return array
+
+
+def _positional_names(width: int, names: Sequence[str] | None, owner: str) -> list[str]:
+    if names is None:
+        return [f"x{i}" for i in range(width)]
+    if width != len(names):
+        raise DataError(
+            f"X has {width} features, but {owner} is expecting {len(names)} features as input. "
+            "An array's columns are matched by position; a table's are matched by name."
+        )
+    return list(names)
