@@ -12,12 +12,16 @@ if TYPE_CHECKING:
     from glmrate.errors import DataError as DataError
     from glmrate.errors import FormulaError as FormulaError
     from glmrate.errors import RatingWarning as RatingWarning
+    from glmrate.io.reading import read_table as read_table
+    from glmrate.validation.criteria import information_criteria as information_criteria
 
 # Names load on first use, so that `import glmrate` and `glmrate --help` are instant.
 _HOMES = {
     "DataError": "errors",
     "FormulaError": "errors",
     "RatingWarning": "errors",
+    "read_table": "io.reading",
+    "information_criteria": "validation.criteria",
 }
 _NAMESPACES = {
     "datasets": "datasets",
