@@ -21,6 +21,11 @@ class Link:
         """Whether tables show exp(effect)."""
         return self.scale in ("relativity", "odds ratio")
 
+    @property
+    def unitless(self) -> bool:
+        """Whether a step of a given size means the same whatever the units of y."""
+        return self.multiplicative or self.name == "probit"
+
     def link(self, mu: np.ndarray) -> np.ndarray:
         return mu
 

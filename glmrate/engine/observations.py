@@ -1,0 +1,30 @@
+"""What was observed on each row, in the form that every family works with."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Observations:
+    """`y` is a rate or a proportion, whose variance is dispersion × V(mu) / `weight`."""
+
+    y: np.ndarray
+    weight: np.ndarray
+    offset: np.ndarray | None = None
+    size: np.ndarray | None = None  # the exposure or trials that the total was divided by
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    def __getitem__(self, rows: slice | np.ndarray) -> "Observations":
+        offset, size = (None if a is None else a[rows] for a in (self.offset, self.size))
+        return Observations(self.y[rows], self.weight[rows], offset, size)
+
+    def total(self, rate: np.ndarray) -> np.ndarray:
+        """A rate, back on the scale of the rows' totals."""
+        return rate if self.size is None else rate * self.size
+
+    @property
+    def prior_weight(self) -> np.ndarray:
+        return self.weight if self.size is None else self.weight / self.size

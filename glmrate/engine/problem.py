@@ -1,0 +1,114 @@
+"""A likelihood over blocks of rows. Every pass over the data goes through `Problem.sweep`."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from glmrate._threads import blocks, ordered_map
+from glmrate.engine.families import Family
+from glmrate.engine.gram import Gram
+from glmrate.engine.links import Link
+from glmrate.engine.matrix import CodedMatrix
+from glmrate.engine.observations import Observations
+
+# From a block's rows and linear predictor: numbers to add up, each row's score, and its weight.
+Visit = Callable[[Observations, np.ndarray], tuple[Any, np.ndarray, np.ndarray]]
+
+
+@dataclass(frozen=True)
+class Point:
+    """Half the deviance (up to a constant), the score and the information at `coef`."""
+
+    coef: np.ndarray
+    loss: float
+    score: np.ndarray
+    gram: Gram
+
+    @property
+    def is_valid(self) -> bool:
+        return bool(np.isfinite(self.loss + self.score.sum() + self.gram.main_diagonal().sum()))
+
+
+@dataclass(frozen=True)
+class Problem:
+    matrix: CodedMatrix
+    rows: Observations
+    family: Family
+    link: Link
+    threads: int = 1
+
+    def evaluate(self, coef: np.ndarray, observed: bool = True) -> Point:
+        loss, score, gram = self.tabulate(
+            coef, lambda rows, eta: self.family.working(self.link, rows, eta, observed)
+        )
+        return Point(coef, float(loss), score, gram)
+
+    def tabulate(self, coef: np.ndarray, visit: Visit) -> tuple[Any, np.ndarray, Gram]:
+        """The total of `visit`'s numbers, X' score and X' W X."""
+
+        def add(block: slice, eta: np.ndarray, sums: np.ndarray) -> Any:
+            numbers, score, weight = visit(self.rows[block], eta)
+            self.matrix.add_rows(sums, block, score, weight)
+            return numbers
+
+        total, sums = self.sweep(coef, add, self.matrix.n_sums)
+        with np.errstate(all="ignore"):
+            return total, *self.matrix.assemble(sums)
+
+    def total(
+        self, coef: np.ndarray | None, measure: Callable[[Observations, np.ndarray], Any]
+    ) -> Any:
+        """The sum of `measure(rows, eta)` over the blocks. With no `coef`, eta is the offset."""
+        return self.sweep(coef, lambda block, eta, _: measure(self.rows[block], eta), 0)[0]
+
+    def sweep(
+        self,
+        coef: np.ndarray | None,
+        add: Callable[[slice, np.ndarray, np.ndarray], Any],
+        n_sums: int,
+    ) -> tuple[Any, np.ndarray]:
+        """Call `add(block, eta, sums)` on each block, and add up its results and its sums."""
+        with np.errstate(all="ignore"):
+            effects = None if coef is None else self.matrix.effects(coef)
+        offset = self.rows.offset
+
+        def work(stripe: list[slice]) -> tuple[Any, np.ndarray]:
+            total, sums = 0.0, np.zeros(n_sums)
+            # A trial step may overflow. The solver sees that in the loss, and steps back.
+            with np.errstate(all="ignore"):
+                for block in stripe:
+                    size = block.stop - block.start
+                    eta = np.zeros(size) if offset is None else offset[block].copy()
+                    if effects is not None:
+                        self.matrix.add_effects(eta, effects, block)
+                    total = total + np.asarray(add(block, eta, sums))
+            return total, sums
+
+        results = ordered_map(work, self._stripes(n_sums), self.threads)
+        total, sums = next(results)
+        with np.errstate(all="ignore"):
+            for more, more_sums in results:
+                total = total + more
+                sums += more_sums
+        return total, sums
+
+    def _stripes(self, n_sums: int) -> list[list[slice]]:
+        """Runs of blocks that share one set of sums. They never depend on the thread count."""
+        n, size = self.matrix.n_rows, self.matrix.block_rows
+        count = 1 << max((n // max(size, n_sums)).bit_length() - 1, 0)
+        ends = [n * i // count for i in range(count + 1)]
+        even = -(-(n // count + 1) // -(-(n // count + 1) // size))
+        return [blocks(ends[i + 1], even, ends[i]) for i in range(count)]
+
+    def sample(self, step: int) -> "Problem":
+        """Every `step`-th row, weighted to stand for the rest. Rare claims are all kept."""
+        claims = self.rows.y != 0
+        keep = claims if 4 * np.count_nonzero(claims) < len(claims) else np.zeros_like(claims)
+        chosen = keep.copy()
+        chosen[::step] = True
+        places = np.flatnonzero(chosen)
+        rows = self.rows[places]
+        rows = replace(rows, weight=rows.weight * np.where(keep[places], 1, step))
+        return replace(self, matrix=self.matrix.take(places), rows=rows)
