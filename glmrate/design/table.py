@@ -68,7 +68,7 @@ def as_table(X: Any, array_names: Sequence[str] | None = None, owner: str = "the
     """Wrap `X`. An array's columns are `array_names`, or else x0, x1, and so on."""
     if isinstance(X, Table):
         return X
-    if isinstance(X, Mapping):
+    if isinstance(X, Mapping) and not sparse.issparse(X):
         X = _frame_of(X)
     if isinstance(X, pd.DataFrame):
         if X.columns.equals(pd.RangeIndex(X.shape[1])) and X.shape[1]:

@@ -1,0 +1,73 @@
+"""Parameters and attributes that several estimators document in the same words."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+T = TypeVar("T", bound=type)
+
+FORMULA = """\
+formula : str, optional
+    Such as ``"claims ~ area + band(age, [26, 71]) + log(density)"``. By default, every column
+    that has no other role: text, boolean and categorical ones as factors, numbers as lines.
+exposure : str, optional
+    A column of ``X``. The model is for ``y / exposure``, weighted by exposure. For severity it
+    is the claim count.
+weights : str, optional
+    A column of prior weights, for a ``y`` that is already an average. ``y`` is not divided.
+offset : str, optional
+    A column of known effects on the scale of the link. It is part of the rate.
+base_levels : "first" or dict, optional
+    By default a factor's base is its level with most exposure.
+missing : {"raise", "level"}, default "raise"
+    ``"level"`` prices missing values as a level of their own.
+unseen : {"raise", "base", "mean"}, default "raise"
+    How to price a level that the training rows lack: as the base, or at the mean relativity.
+n_jobs : int, optional
+    Threads; by default one for each core. The answer does not depend on it."""
+
+GLM_OPTIONS = """\
+link : str or float, optional
+    ``"log"``, ``"identity"``, ``"logit"``, ``"probit"``, ``"cloglog"``, ``"inverse"``,
+    ``"inverse_squared"``, ``"sqrt"``, or the exponent of a power link. By default the log; the
+    logit for the binomial, and the identity for the Gaussian.
+cov_type : {"model", "robust"}, default "model"
+    Errors from the expected information, or from the sandwich.
+dispersion : {"pearson", "mle"} or float, optional
+    By default 1 for counts, and otherwise Pearson's estimate. Standard errors use Pearson's
+    estimate whenever the dispersion is estimated.
+max_iter : int, default 100
+tol : float, default 1e-11
+    The fit ends with a Newton step that saves less than this share of the deviance.
+verbose : int, default 0
+    Print each iteration's deviance on standard error."""
+
+GLM_ATTRIBUTES = """\
+coef_, intercept_ : numpy.ndarray, float
+    In the order of `coef_table`; ``coef_`` leaves out the intercept.
+base_rate_ : float
+    The rate with factors at their base and linear terms at 0.
+deviance_, null_deviance_, log_likelihood_ : float
+    The null model has an intercept and keeps the offsets.
+aic_, aicc_, hqic_, bic_ : float
+    They count every estimated parameter: dispersion, power and theta too.
+dispersion_, pearson_dispersion_ : float
+power_, theta_, theta_std_error_ : float or None
+n_rows_, n_parameters_, df_residual_, n_iter_ : int
+converged_ : bool
+warnings_ : list of str
+    What `fit` warned of."""
+
+
+def documented(**parts: str) -> Callable[[T], T]:
+    """Replace each line ``{name}`` of a class's docstring with that part."""
+
+    def fill(cls: T) -> T:
+        lines = []
+        for line in (cls.__doc__ or "").splitlines():
+            part = parts.get(line.strip().strip("{}")) if line.lstrip().startswith("{") else None
+            margin = line[: len(line) - len(line.lstrip())]
+            lines += [line] if part is None else [margin + text for text in part.splitlines()]
+        cls.__doc__ = "\n".join(lines)
+        return cls
+
+    return fill

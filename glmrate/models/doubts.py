@@ -1,0 +1,103 @@
+"""The warnings of a doubtful fit, in the user's terms."""
+
+from collections.abc import Iterable
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+
+from glmrate.design.columns import Level
+from glmrate.design.design import Design
+from glmrate.design.factors import Factor
+from glmrate.design.terms import join_levels
+from glmrate.engine.counts import Binomial
+from glmrate.engine.covariance import DRIFT
+from glmrate.engine.families import Gaussian
+from glmrate.engine.newton import Solution
+from glmrate.engine.problem import Problem
+from glmrate.errors import RatingWarning, count, first_few
+from glmrate.models.formula_model import Training
+
+
+def solution_doubts(training: Training, problem: Problem, solution: Solution) -> list[Warning]:
+    design, texts = training.design, []
+    if not solution.active.all():
+        texts.append(
+            f"Earlier terms already explain {count(int((~solution.active).sum()), 'column')}, "
+            f"which are aliased and get coefficient 0: {_columns(design, ~solution.active)}. "
+            "Remove or regroup one of the terms that overlap."
+        )
+    extreme = []
+    # Under the usual links a level without claims drifts, so a clean fit needs no search for one.
+    is_clean = solution.drift is None and solution.converged and problem.link.unitless
+    if not is_clean and (problem.link.unitless or not isinstance(problem.family, Gaussian)):
+        extreme = one_sided_levels(training, problem.rows.y, isinstance(problem.family, Binomial))
+    texts += extreme
+    if solution.drift is not None and not extreme:
+        drifting = np.abs(solution.drift) * problem.matrix.reach > DRIFT
+        texts.append(
+            f"The data put no limit on {_columns(design, drifting)}: together they separate rows "
+            "with claims from rows without. These are not estimates. Simplify those terms."
+        )
+    doubts: list[Warning] = [RatingWarning(text) for text in texts]
+    if not solution.converged:
+        doubts.append(
+            ConvergenceWarning(
+                f"The fit did not converge in {count(solution.n_iter, 'iteration')}, so its "
+                "figures cannot be relied on. Raise max_iter, simplify the formula, or use the "
+                "family's usual link."
+            )
+        )
+    return doubts
+
+
+def one_sided_levels(training: Training, y: np.ndarray, is_binomial: bool = False) -> list[str]:
+    """A warning for each term that has levels with no claims, or with nothing else."""
+    texts = []
+    outcomes = {"no claims": y != 0} | ({"a claim on every row": y != 1} if is_binomial else {})
+    for term, cells in zip(training.design.terms, training.encoded.cells, strict=True):
+        if term.curves or cells is None:
+            continue
+        fitted = term.exposure > 0 if term.held is None else np.isnan(term.held)
+        for outcome, other in outcomes.items():
+            found = fitted & (np.bincount(cells[other], minlength=len(term.cells)) == 0)
+            if found.any():
+                levels = term.cell_levels()
+                names = [join_levels(levels[cell]) for cell in np.flatnonzero(found)]
+                texts.append(
+                    f"{term.name} has {count(len(names), 'level')} with {outcome}: "
+                    f"{first_few(names, 10)}. The rate there sits at its bound and is not an "
+                    "estimate. Merge thin levels with lump() or group()."
+                )
+    return texts
+
+
+def negative_rates(training: Training, rate: np.ndarray) -> RatingWarning:
+    """Name the cells with the lowest rates."""
+    rows = np.flatnonzero(rate < 0)
+    cells = dict.fromkeys(_cell(training, row) for row in rows[np.argsort(rate[rows])][:1000])
+    return RatingWarning(
+        f"The fitted rate is negative in {training.experience.table.where(rate < 0)}, down to "
+        f"{rate.min():.4g}: {first_few(cells, 3)}. A multiplicative model cannot go below zero."
+    )
+
+
+def _cell(training: Training, row: int) -> str:
+    parts = []
+    for variable in training.design.variables:
+        value = training.encoded.rows[variable.name][row]
+        shown = variable.levels[value] if isinstance(variable, Factor) else f"{value:g}"
+        parts.append(f"{variable.name}={shown}")
+    return ", ".join(parts)
+
+
+def _columns(design: Design, chosen: np.ndarray) -> str:
+    names = design.column_names()
+    by_term: dict[str, list[Level]] = {}
+    for column in np.flatnonzero(chosen):
+        by_term.setdefault(names[column][0], []).append(names[column][1])
+    return "; ".join(_named(term, levels) for term, levels in by_term.items())
+
+
+def _named(term: str, levels: Iterable[Level]) -> str:
+    shown = [level for level in levels if level not in ("", "per unit")]
+    return f"{term} ({first_few(shown)})" if shown else term

@@ -1,0 +1,113 @@
+"""One GLM fit, from a problem to its estimates and statistics."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from glmrate.engine import shapes
+from glmrate.engine.covariance import uncentre
+from glmrate.engine.families import Gaussian, Lognormal
+from glmrate.engine.newton import Control, Solution
+from glmrate.engine.problem import Problem
+from glmrate.engine.solve import fit_baseline, solve
+from glmrate.engine.statistics import Statistics, covariance_of, measure, squared_scores
+from glmrate.models.regression import Estimates
+
+
+@dataclass(frozen=True)
+class Method:
+    """What to estimate besides the coefficients, and how."""
+
+    control: Control
+    dispersion: str | float  # "pearson", "mle" or its value
+    shape: str | None = None  # "power" or "theta", if it is estimated
+    robust: bool = False
+
+
+@dataclass(frozen=True)
+class GLMFit:
+    problem: Problem  # with the family as it was estimated
+    method: Method
+    solution: Solution
+    statistics: Statistics
+    null_deviance: float
+    dispersion: float
+    pearson_dispersion: float
+    log_likelihood: float
+    theta_std_error: float
+
+    @property
+    def rank(self) -> int:
+        return int(self.solution.active.sum())
+
+    @property
+    def n_parameters(self) -> int:
+        """All that the likelihood was maximised over."""
+        estimated = self.problem.family.has_dispersion and isinstance(self.method.dispersion, str)
+        return self.rank + estimated + (self.method.shape is not None)
+
+    @property
+    def error_dispersion(self) -> float:
+        """What scales the errors. Pearson's estimate needs only the variance to be right."""
+        given = self.method.dispersion
+        return self.pearson_dispersion if isinstance(given, str) else given
+
+    def estimates(self) -> Estimates:
+        problem, solution = self.problem, self.solution
+        meat = squared_scores(problem, solution.coef) if self.method.robust else None
+        covariance = covariance_of(problem, solution, self.statistics.information, meat)
+        if meat is None:
+            covariance = covariance.times(self.error_dispersion)
+        shift = 0.0
+        if isinstance(problem.family, Lognormal):
+            # Half the variance of log y on a typical row, so that the weights' unit cancels.
+            shift = float(np.nan_to_num(self.dispersion) / problem.rows.weight.mean() / 2)
+        coef = uncentre(solution.coef, problem.matrix.centres)
+        return Estimates(coef, solution.active, covariance, shift)
+
+
+def fit_glm(problem: Problem, method: Method, allowed: np.ndarray | None = None) -> GLMFit:
+    """`allowed` limits the columns, and needs a method with no shape to estimate."""
+    given = None if isinstance(method.dispersion, str) else method.dispersion
+    solution, theta_std_error = None, np.nan
+    if method.shape == "power":
+        problem, solution = shapes.estimate_power(problem, method.control, given)
+    elif method.shape == "theta":
+        problem, solution, theta_std_error = shapes.estimate_theta(problem, method.control)
+    baseline = fit_baseline(problem.rows, problem.family, problem.link, problem.threads)
+    solution = solution or solve(problem, baseline, method.control, allowed=allowed)
+    statistics = measure(problem, solution.coef)
+
+    spare = len(problem.rows) - int(solution.active.sum())
+    pearson = statistics.pearson / spare if spare > 0 else np.nan
+    dispersion, log_likelihood = _likelihood(problem, statistics.deviance, method, pearson)
+    return GLMFit(
+        problem,
+        method,
+        solution,
+        statistics,
+        max(baseline.deviance, 0.0),
+        dispersion,
+        pearson,
+        log_likelihood,
+        theta_std_error,
+    )
+
+
+def _likelihood(
+    problem: Problem, deviance: float, method: Method, pearson: float
+) -> tuple[float, float]:
+    """The dispersion, and the log-likelihood."""
+    if method.dispersion == "mle":
+        return shapes.estimate_dispersion(problem, deviance)
+    if not isinstance(method.dispersion, str):
+        return method.dispersion, shapes.log_likelihood(problem, deviance, method.dispersion)
+    family = problem.family
+    if isinstance(family, Lognormal) or (
+        isinstance(family, Gaussian) and problem.link.name == "identity"
+    ):
+        # Least squares has one log-likelihood in every package, the maximum.
+        return pearson, shapes.estimate_dispersion(problem, deviance)[1]
+    if np.isnan(pearson) and family.has_dispersion:
+        return pearson, np.nan
+    return pearson, shapes.log_likelihood(problem, deviance, pearson)

@@ -1,0 +1,76 @@
+"""The same model, refitted by statsmodels on the written-out model matrix."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glmrate.design.design import INTERCEPT
+from glmrate.engine.counts import Binomial, NegativeBinomial
+from glmrate.engine.families import Family, Lognormal, Poisson, PowerFamily
+from glmrate.engine.links import Link, Log, Power
+from glmrate.engine.observations import Observations
+from glmrate.errors import DataError
+from glmrate.models.formula_model import Training
+
+_MAX_CELLS = 500_000_000  # 4 GB, of which statsmodels makes several copies
+
+
+def fit_in_statsmodels(
+    training: Training,
+    rows: Observations,
+    family: Family,
+    link: Link,
+    start: np.ndarray,
+    active: np.ndarray,
+    **options: Any,
+) -> Any:
+    import statsmodels.api as sm
+
+    if len(rows) * int(active.sum()) > _MAX_CELLS:
+        raise DataError(
+            f"statsmodels needs the whole model matrix, and {len(rows):,} rows by "
+            f"{active.sum():,} columns is too large. Pass a sample of the rows."
+        )
+    matrix = training.design.model_matrix(training.encoded, slice(None))[:, active].toarray()
+    names = [
+        term if term == INTERCEPT or level == "per unit" else f"{term}[{level}]"
+        for term, level in training.design.column_names()
+    ]
+    exog = pd.DataFrame(matrix, columns=np.array(names)[active], copy=False)
+    if isinstance(family, Lognormal):
+        rows, link = Observations(np.log(rows.y), rows.weight, rows.offset), Link()
+    model = sm.GLM(exog=exog, family=_family(family, link), **_response(rows, family, link))
+    return model.fit(start_params=start[active], **options)
+
+
+def _response(rows: Observations, family: Family, link: Link) -> dict[str, Any]:
+    """Counts stay counts where statsmodels can take them, so that the likelihoods agree."""
+    if rows.size is not None:
+        whole = {"offset": rows.offset, "var_weights": rows.prior_weight}
+        if isinstance(family, Binomial):
+            return {"endog": np.column_stack([rows.total(rows.y), rows.total(1 - rows.y)]), **whole}
+        if isinstance(family, Poisson | NegativeBinomial) and isinstance(link, Log):
+            return {"endog": rows.total(rows.y), "exposure": rows.size, **whole}
+        if isinstance(family, NegativeBinomial):
+            raise ValueError(
+                "statsmodels takes a negative binomial's exposure under the log link only."
+            )
+    return {"endog": rows.y, "offset": rows.offset, "var_weights": rows.weight}
+
+
+def _family(family: Family, link: Link) -> Any:
+    from statsmodels.genmod import families
+
+    links = families.links
+    if isinstance(link, Power):
+        theirs = links.Power(link.exponent)
+    else:
+        theirs = getattr(links, "Identity" if type(link) is Link else type(link).__name__)()
+    options = {"link": theirs, "check_link": False}
+    if isinstance(family, NegativeBinomial):
+        return families.NegativeBinomial(alpha=1 / family.theta, **options)
+    if type(family) is PowerFamily:
+        return families.Tweedie(var_power=family.power, **options)
+    name = "Gaussian" if isinstance(family, Lognormal) else type(family).__name__
+    return getattr(families, name)(**options)

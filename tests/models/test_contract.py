@@ -1,0 +1,121 @@
+"""The contract that every estimator keeps. A new estimator adds one line to ESTIMATORS."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pyarrow as pa
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.base import BaseEstimator, clone
+from sklearn.exceptions import NotFittedError
+from sklearn.model_selection import cross_val_score
+from sklearn.pipeline import make_pipeline
+
+import glmrate as gr
+
+RIGHT, YEARS = "area + band(age, [40])", {"exposure": "years"}
+# Each estimator, unfitted, with the columns of its y. All of them use `area` and `years`.
+ESTIMATORS = [
+    (gr.GLM(RIGHT, family="lognormal", **YEARS), "premium"),
+    (gr.PoissonGLM(RIGHT, **YEARS), "claims"),
+    (gr.GammaGLM(RIGHT, **YEARS), "premium"),
+    (gr.TweedieGLM(RIGHT, **YEARS), "loss"),
+    (gr.BinomialGLM(RIGHT, **YEARS), "claimed"),
+    (gr.NegativeBinomialGLM(RIGHT, **YEARS), "claims"),
+]
+
+
+@pytest.fixture(scope="module")
+def policies():
+    rng, n = np.random.default_rng(3), 1200
+    area, group, years = rng.integers(3, size=n), rng.integers(12, size=n), rng.uniform(0.3, 1, n)
+    rate = np.exp(0.4 * area + rng.normal(0, 0.4, 12)[group] - 0.5)
+    claims = rng.poisson(rate * years * rng.gamma(2, 0.5, n))
+    return pd.DataFrame(
+        {
+            "area": np.array(list("ABC"))[area],
+            "group": [f"g{g}" for g in group],
+            "age": rng.integers(18, 80, n),
+            "years": years,
+            "claims": claims,
+            "claimed": claims > 0,
+            "loss": rng.gamma(2 * claims, 50),
+            "premium": rng.gamma(4, rate * years),
+        }
+    )
+
+
+@pytest.fixture(scope="module", params=ESTIMATORS, ids=lambda pair: type(pair[0]).__name__)
+def fitted(request, policies):
+    model, response = request.param
+    return clone(model).fit(policies, policies[response]), policies[response]
+
+
+def test_every_public_estimator_is_listed():
+    classes = [getattr(gr, name) for name in gr.__all__]
+    ours = {c for c in classes if isinstance(c, type) and hasattr(c, "fit")}
+    assert all(issubclass(c, BaseEstimator) for c in ours)
+    assert ours == {type(model) for model, _ in ESTIMATORS}
+
+
+def test_predictions_are_a_float_vector_in_the_rows_order(fitted, policies):
+    model, _ = fitted
+    prices = model.predict(policies)
+    assert (type(prices), prices.dtype, prices.shape) == (np.ndarray, np.float64, (len(policies),))
+    order = np.random.default_rng(0).permutation(len(policies))
+    shuffled = policies.iloc[order, ::-1].set_axis(order % 7).assign(unused=np.nan)
+    assert_allclose(model.predict(shuffled), prices[order], rtol=1e-12)
+    assert_allclose(model.predict(policies.iloc[[17]]), prices[[17]], rtol=1e-12)
+
+
+def test_rates_need_no_exposure(fitted, policies):
+    model, _ = fitted
+    rates = model.predict_rate(policies.drop(columns="years"))
+    assert_allclose(model.predict(policies.assign(years=1e-9)), rates * 1e-9, rtol=1e-7)
+    with pytest.raises(gr.DataError, match="'years'"):
+        model.predict(policies.drop(columns="years"))
+
+
+@pytest.mark.parametrize("convert", [pl.from_pandas, pa.Table.from_pandas])
+def test_other_libraries_tables_give_the_same_fit(fitted, policies, convert):
+    model, y = fitted
+    again = clone(model).fit(convert(policies), y)
+    assert_allclose(again.predict(convert(policies)), model.predict(policies), rtol=1e-9)
+
+
+def test_it_survives_pickling_and_saving(fitted, policies, tmp_path):
+    model, y = fitted
+    gr.save(model, tmp_path / "model.json")
+    for copy in (pickle.loads(pickle.dumps(model)), gr.load(tmp_path / "model.json")):
+        assert_array_equal(copy.predict(policies), model.predict(policies))
+        assert copy.summary() == model.summary()
+        assert copy.score(policies, y) == model.score(policies, y)
+        assert repr(copy) == repr(model)
+
+
+def test_it_cross_validates_in_a_pipeline_and_beats_one_rate(fitted, policies):
+    model, y = fitted
+    before = policies.copy()
+    scores = cross_val_score(make_pipeline(model), policies, y, cv=2, error_score="raise")
+    assert 0 < scores.mean() < 1
+    pd.testing.assert_frame_equal(policies, before)
+
+
+def test_missing_values_and_empty_tables_are_refused(fitted, policies):
+    model, y = fitted
+    gap = policies.assign(area=policies.area.mask(policies.index == 5))
+    for call in (model.predict, lambda rows: clone(model).fit(rows, y)):
+        with pytest.raises(gr.DataError, match="'area'.*position 5"):
+            call(gap)
+    with pytest.raises(gr.DataError, match="empty"):
+        clone(model).fit(policies.head(0), y.head(0))
+
+
+def test_it_shows_in_a_notebook_before_and_after_fit(fitted, policies):
+    model, _ = fitted
+    assert "<table" in model._repr_mimebundle_()["text/html"]
+    assert type(model).__name__ in clone(model)._repr_mimebundle_()["text/html"]
+    with pytest.raises(NotFittedError):
+        clone(model).predict(policies)
