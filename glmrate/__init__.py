@@ -6,13 +6,23 @@ The public interface is the names in ``__all__``. Every other module is internal
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+from glmrate._version import __version__ as __version__
 
 if TYPE_CHECKING:
+    from glmrate import datasets as datasets
+    from glmrate.engine.catalogue import Tweedie as Tweedie
     from glmrate.errors import DataError as DataError
     from glmrate.errors import FormulaError as FormulaError
     from glmrate.errors import RatingWarning as RatingWarning
     from glmrate.io.reading import read_table as read_table
+    from glmrate.io.saving import load as load
+    from glmrate.io.saving import save as save
+    from glmrate.models.glm import GLM as GLM
+    from glmrate.models.glm import BinomialGLM as BinomialGLM
+    from glmrate.models.glm import GammaGLM as GammaGLM
+    from glmrate.models.glm import NegativeBinomialGLM as NegativeBinomialGLM
+    from glmrate.models.glm import PoissonGLM as PoissonGLM
+    from glmrate.models.glm import TweedieGLM as TweedieGLM
     from glmrate.validation.criteria import information_criteria as information_criteria
 
 # Names load on first use, so that `import glmrate` and `glmrate --help` are instant.
@@ -20,6 +30,15 @@ _HOMES = {
     "DataError": "errors",
     "FormulaError": "errors",
     "RatingWarning": "errors",
+    "GLM": "models.glm",
+    "PoissonGLM": "models.glm",
+    "GammaGLM": "models.glm",
+    "TweedieGLM": "models.glm",
+    "BinomialGLM": "models.glm",
+    "NegativeBinomialGLM": "models.glm",
+    "Tweedie": "engine.catalogue",
+    "save": "io.saving",
+    "load": "io.saving",
     "read_table": "io.reading",
     "information_criteria": "validation.criteria",
 }

@@ -1,0 +1,45 @@
+"""The classes that a saved file may hold, by the name that it calls them.
+
+These names, a dataclass's fields and an estimator's fitted attributes are the file format. A class
+may move, and may gain a field with a default; anything else needs a migration in `saving`.
+"""
+
+from functools import cache
+from importlib import import_module
+
+_HOMES = {
+    "design.curves": ["Curve"],
+    "design.design": ["Design"],
+    "design.expressions": ["Expression"],
+    "design.factors": ["Factor"],
+    "design.roles": ["Roles"],
+    "design.terms": ["Term"],
+    "engine.catalogue": ["Tweedie"],
+    "engine.counts": ["Binomial", "NegativeBinomial"],
+    "engine.covariance": ["Covariance"],
+    "engine.families": [
+        "Gamma",
+        "Gaussian",
+        "InverseGaussian",
+        "Lognormal",
+        "Poisson",
+        "PowerFamily",
+    ],
+    "engine.links": ["CLogLog", "Link", "Log", "Logit", "Power", "Probit"],
+    "models.glm": [
+        "BinomialGLM",
+        "GLM",
+        "GammaGLM",
+        "NegativeBinomialGLM",
+        "PoissonGLM",
+        "TweedieGLM",
+    ],
+    "models.regression": ["Estimates"],
+}
+_HOME_OF = {kind: home for home, kinds in _HOMES.items() for kind in kinds}
+
+
+@cache
+def class_of(kind: str) -> type | None:
+    home = _HOME_OF.get(kind)
+    return None if home is None else getattr(import_module(f"glmrate.{home}"), kind)
