@@ -1,0 +1,50 @@
+"""glmrate demo"""
+
+import time
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import glmrate as gr
+
+_POLICIES = 200_000
+
+
+def register(commands: Any) -> None:
+    about = "Simulate a motor book, fit it, and compare the fit with the truth."
+    parser = commands.add_parser("demo", help=about, description=about)
+    parser.add_argument(
+        "--out", metavar="DIR", default="glmrate-demo", help="the folder for its files"
+    )
+    parser.set_defaults(run=run)
+
+
+def run(options: Namespace) -> None:
+    from glmrate.io.writing import write_table
+
+    folder = Path(options.out).expanduser()
+    folder.mkdir(parents=True, exist_ok=True)
+    book, truth = gr.datasets.simulate_motor(_POLICIES), gr.datasets.motor_truth()
+    print(f"Simulated {len(book):,} motor policies with {book['claims'].sum():,} claims.")
+    print(f"Fitting a Poisson GLM: {truth.formula}", flush=True)
+    start = time.perf_counter()
+    model = gr.PoissonGLM(truth.formula, exposure="exposure").fit(book)
+    print(f"Fitted in {time.perf_counter() - start:.2f} s, with loading the compiled code.\n")
+    _compare(model, truth)
+
+    write_table(book, folder / "policies.csv")
+    gr.save(model, folder / "model.json")
+    print(f"\nWrote policies.csv and model.json to {folder}. Next, try:")
+    print(f"  glmrate score {folder / 'model.json'} {folder / 'policies.csv'} --out priced.csv")
+
+
+def _compare(model: Any, truth: Any) -> None:
+    from glmrate.models.summary import table_text
+
+    true = truth.relativities.rename(columns={"frequency": "true"})
+    table = model.relativities().rename(columns={"relativity": "fitted"}).merge(true)
+    print(table_text(table[["factor", "level", "true", "fitted", "ci_low", "ci_high", "exposure"]]))
+    estimated = table[table["ci_low"] < table["ci_high"]]
+    covered = estimated["true"].between(estimated["ci_low"], estimated["ci_high"]).sum()
+    print(f"\nBase frequency: true {truth.base_frequency:.4f}, fitted {model.base_rate_:.4f}.")
+    print(f"{covered} of the {len(estimated)} intervals hold the true value; 95% should.")

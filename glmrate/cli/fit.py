@@ -1,0 +1,66 @@
+"""glmrate fit"""
+
+from argparse import Namespace
+from typing import Any
+
+import glmrate as gr
+from glmrate.cli.paths import check_output
+
+_FAMILIES = [
+    "poisson",
+    "negative_binomial",
+    "gamma",
+    "inverse_gaussian",
+    "lognormal",
+    "tweedie",
+    "binomial",
+    "gaussian",
+]
+_PASSED_ON = ["exposure", "weights", "offset", "trials", "link", "missing", "unseen", "cov_type"]
+
+
+def register(commands: Any) -> None:
+    about = "Fit a GLM, and print its summary and relativities."
+    parser = commands.add_parser("fit", help=about, description=about)
+    add = parser.add_argument
+    add("data", metavar="DATA", help="a CSV or Parquet file with a row for each policy")
+    add("--formula", required=True, help='such as "claims ~ area + band(age, [26, 71])"')
+    add("--family", choices=_FAMILIES, default="poisson", help="poisson by default")
+    add("--power", type=_number_or_word, help='for tweedie: a number (1.5 by default) or "mle"')
+    add("--theta", type=_number_or_word, default="mle", help="for negative_binomial")
+    add("--link", type=_number_or_word, help="such as log, identity or logit")
+    add("--exposure", metavar="COL", help="years insured, or the claim count for severity")
+    add("--weights", metavar="COL", help="prior weights, for a response that is an average")
+    add("--offset", metavar="COL", help="known effects, on the scale of the link")
+    add("--trials", metavar="COL", help="for binomial counts of successes")
+    add("--missing", choices=["raise", "level"], default="raise", help="level prices them apart")
+    add("--unseen", choices=["raise", "base", "mean"], default="raise", help="for new levels")
+    add("--cov-type", choices=["model", "robust"], default="model", help="the standard errors")
+    add("--out", metavar="FILE", help="save the model here, as JSON")
+    parser.set_defaults(run=run)
+
+
+def run(options: Namespace) -> None:
+    check_output(options.out, options.data)
+    family = options.family
+    if family == "tweedie":
+        family = gr.Tweedie(1.5 if options.power is None else options.power)
+    elif options.power is not None:
+        raise ValueError("--power goes with --family tweedie.")
+    if not options.formula.rpartition("~")[0].strip():
+        raise ValueError('--formula needs the response on its left, as in "claims ~ area".')
+    settings = {name: getattr(options, name) for name in _PASSED_ON}
+    model = gr.GLM(options.formula, family=family, theta=options.theta, **settings)
+    model.fit(gr.read_table(options.data))
+    if options.out:
+        gr.save(model, options.out)
+    print(model.summary())
+    if options.out:
+        print(f"\nSaved the model to {options.out}")
+
+
+def _number_or_word(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text

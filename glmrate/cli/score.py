@@ -1,0 +1,47 @@
+"""glmrate score"""
+
+import sys
+from argparse import Namespace
+from typing import Any
+
+import glmrate as gr
+from glmrate.cli.paths import check_output
+
+
+def register(commands: Any) -> None:
+    about = "Price each row of a file: its columns, then expected and rate."
+    parser = commands.add_parser("score", help=about, description=about)
+    add = parser.add_argument
+    add("model", metavar="MODEL", help="a saved model")
+    add("data", metavar="DATA", help="a CSV or Parquet file")
+    add("--out", metavar="FILE", help="a CSV or Parquet file; CSV on standard output by default")
+    add("--unseen", choices=["raise", "base", "mean"], help="override the rule for new levels")
+    add("--prefix", default="", help="put this before the names of the two new columns")
+    parser.set_defaults(run=run)
+
+
+def run(options: Namespace) -> None:
+    from glmrate.io.reading import read_verbatim
+    from glmrate.io.writing import write_csv, write_table
+
+    check_output(options.out, options.model, options.data)
+    model, book = gr.load(options.model), gr.read_table(options.data)
+    if book.empty:
+        raise gr.DataError(f"{options.data} is empty: it has a header but 0 rows to price.")
+    if options.unseen:
+        rules = [name for name in model.get_params() if name.rpartition("__")[2] == "unseen"]
+        model.set_params(**dict.fromkeys(rules, options.unseen))
+    expected, rate = f"{options.prefix}expected", f"{options.prefix}rate"
+    if taken := [name for name in (expected, rate) if name in book]:
+        raise gr.DataError(
+            f"{options.data} has a column {taken[0]!r} already. "
+            "Give the new columns other names, as with --prefix new_."
+        )
+    prices = {expected: model.predict(book), rate: model.predict_rate(book)}
+    is_typed = str(options.out).lower().endswith(".parquet")
+    priced = (book if is_typed else read_verbatim(options.data)).assign(**prices)
+    if options.out:
+        write_table(priced, options.out)
+        print(f"Wrote {len(priced):,} priced rows to {options.out}", file=sys.stderr)
+    else:
+        write_csv(priced, sys.stdout.buffer)
