@@ -19,6 +19,8 @@ FORMATTED_NUMBER = rf"[+−-]?{_AMOUNT}|\({_AMOUNT}\)"
 
 _GAPS = pa.array(["", ".", "na", "n/a", "#n/a", "<na>", "nan", "null", "none"])
 _ISO_DATE = r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?)?"
+_UNPADDED = r"-?(?:0|[1-9]\d*)(?:\.\d+)?(?:[eE][+-]?\d+)?"
+_SAMPLE_ROWS = 1000
 _EXACT_IN_A_FLOAT = 2**53
 
 
@@ -29,10 +31,27 @@ def spells(cells: pa.Array, pattern: str) -> np.ndarray:
 
 def typed_column(cells: pa.ChunkedArray, name: str) -> pd.Series:
     """Give a column of text the type that its cells spell, judging each distinct cell once."""
+    if (plain := _plain_numbers(cells)) is not None:
+        return plain.to_pandas()
     coded = pc.dictionary_encode(cells).combine_chunks()
     codes = coded.indices.to_numpy()
     distinct = _typed_values(pc.utf8_trim_whitespace(coded.dictionary), codes, name)
     return pd.Series(distinct.array.take(codes), dtype=distinct.dtype, copy=False)
+
+
+def _plain_numbers(cells: pa.ChunkedArray) -> pa.ChunkedArray | None:
+    """A short cut for clean identifiers and amounts, which are too varied to judge by value."""
+    sample = cells[:_SAMPLE_ROWS]
+    if len(pc.unique(sample)) < _SAMPLE_ROWS // 2:
+        return None
+    if pc.all(pc.ascii_is_decimal(cells)).as_py():
+        zero_first = cells.filter(pc.starts_with(cells, "0"))
+        fits = pc.max(pc.binary_length(cells)).as_py() <= 18
+        return cells.cast(pa.int64()) if fits and spells(zero_first, "0").all() else None
+    has_fraction = pc.any(pc.match_substring(sample, ".")).as_py()
+    if has_fraction and spells(sample, _UNPADDED).all() and spells(cells, _UNPADDED).all():
+        return cells.cast(pa.float64())
+    return None
 
 
 def _typed_values(values: pa.Array, codes: np.ndarray, name: str) -> pd.Series:

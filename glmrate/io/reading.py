@@ -4,6 +4,7 @@ import os
 import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from json import JSONDecodeError
 from pathlib import Path
 
 import pandas as pd
@@ -107,10 +108,12 @@ def _read_parquet(content: bytes, source: str, columns: Iterable[str] | None) ->
         file = pq.ParquetFile(pa.BufferReader(content))
         # pandas stores an unnamed index under this name. A named one is read as a column.
         stored = [n for n in file.schema_arrow.names if not re.fullmatch(r"__index_level_\d+__", n)]
-        names = _chosen(stored, columns, source)
-        table = file.read(names).select(names).replace_schema_metadata()
+        ranges = _named_ranges(file)
+        names = _chosen([*stored, *(n for n in ranges if n not in stored)], columns, source)
+        read = file.read([name for name in names if name in stored])
+        table = pa.table({n: read[n] if n in stored else pa.array(ranges[n]) for n in names})
         frame = table.to_pandas()
-    except (pa.ArrowException, OSError, UnicodeDecodeError) as error:
+    except (pa.ArrowException, OSError, UnicodeDecodeError, JSONDecodeError) as error:
         raise DataError(f"{source} is damaged, or is not Parquet: {str(error).strip()}") from None
     for name, column in zip(names, table.columns, strict=True):
         if pa.types.is_integer(column.type) and column.null_count:  # a float would lose digits
@@ -118,6 +121,17 @@ def _read_parquet(content: bytes, source: str, columns: Iterable[str] | None) ->
             whole[column.is_null().to_numpy()] = pd.NA
             frame[name] = whole
     return frame
+
+
+def _named_ranges(file: pq.ParquetFile) -> dict[str, range]:
+    """pandas keeps an evenly spaced index, such as policies 1 to n, in its metadata alone."""
+    indexes = (file.schema_arrow.pandas_metadata or {}).get("index_columns", [])
+    ranges = {
+        str(index["name"]): range(index["start"], index["stop"], index["step"])
+        for index in indexes
+        if isinstance(index, dict) and index.get("name") is not None
+    }
+    return {name: rows for name, rows in ranges.items() if len(rows) == file.metadata.num_rows}
 
 
 def _named(cells: pa.Table, source: str) -> pa.Table:

@@ -71,7 +71,7 @@ def _csv_column(series: pd.Series) -> pa.ChunkedArray:
     """The column as integers, floats or text."""
     column = _arrow(series)
     if pa.types.is_dictionary(column.type):
-        column = column.cast(column.type.value_type)
+        column = pa.chunked_array([column.combine_chunks().dictionary_decode()])
     kind = column.type
     if pa.types.is_integer(kind) or kind in (pa.float32(), pa.float64()):
         return column
