@@ -14,6 +14,11 @@ if TYPE_CHECKING:
     from glmrate.errors import RatingWarning as RatingWarning
     from glmrate.io.reading import read_table as read_table
     from glmrate.validation.criteria import information_criteria as information_criteria
+    from glmrate.validation.overdispersion import excess_variance_test as excess_variance_test
+    from glmrate.validation.overdispersion import (
+        excess_variance_test_from_stats as excess_variance_test_from_stats,
+    )
+    from glmrate.validation.proneness import AccidentProneness as AccidentProneness
 
 # Names load on first use, so that `import glmrate` and `glmrate --help` are instant.
 _HOMES = {
@@ -22,6 +27,9 @@ _HOMES = {
     "RatingWarning": "errors",
     "read_table": "io.reading",
     "information_criteria": "validation.criteria",
+    "excess_variance_test": "validation.overdispersion",
+    "excess_variance_test_from_stats": "validation.overdispersion",
+    "AccidentProneness": "validation.proneness",
 }
 _NAMESPACES = {
     "datasets": "datasets",
