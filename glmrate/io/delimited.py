@@ -22,13 +22,15 @@ _OTHER_FORMATS = {
     codecs.BOM_UTF16_BE: "UTF-16 text",
 }
 _OTHER_SEPARATORS = {";": "semicolons", "\t": "tabs", "|": "bars"}
+# A file that was saved twice may have two byte order marks.
+_PREAMBLE = re.compile(rb"\A(?:\xef\xbb\xbf|[\r\n])*")
 _HEAD_BYTES = 1 << 16
 
 
 def split_cells(content: bytes, source: str) -> pa.Table:
     """Every cell as text, under the header's names. `source` names the file in messages."""
     _require_text(content, source)
-    content = content.removeprefix(codecs.BOM_UTF8).lstrip(b"\r\n")
+    content = _PREAMBLE.sub(b"", content, count=1)
     if not content or content.isspace():
         raise DataError(f"{source} is empty. It needs a header line and a line for each row.")
     _require_commas(content, source)

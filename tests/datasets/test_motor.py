@@ -7,6 +7,9 @@ import statsmodels.api as sm
 from scipy import stats
 
 import glmrate as gr
+from glmrate.design.formula import Formula
+from glmrate.design.learning import learn_design
+from glmrate.design.table import as_table
 
 TRUTH = gr.datasets.motor_truth()
 BANDS = {
@@ -71,6 +74,13 @@ def test_the_formulas_name_the_terms_that_matter():
     assert TRUTH.formula == "claims ~ " + " + ".join(table.factor.unique())
     varying = table[table.severity != 1].factor.unique()
     assert TRUTH.severity_formula == "loss ~ " + " + ".join(varying)
+
+
+def test_the_truth_is_labelled_as_a_model_is(motor):
+    terms = Formula(TRUTH.formula).expand([], [])
+    design, _ = learn_design(terms, as_table(motor), motor.exposure.to_numpy())
+    _, rows = model_matrix(motor)
+    assert design.column_names()[1:] == list(zip(rows.factor, rows.level, strict=True))
 
 
 def test_each_base_is_clearly_the_level_with_most_exposure(motor):

@@ -119,6 +119,7 @@ def test_formatted_numbers_are_refused_rather_than_taken_for_text(column, cells)
     [
         "a,b\n1,x\n2,y",
         "\ufeffa,b\r\n1,x\r\n2,y\r\n",
+        "\ufeff\n\ufeffa,b\n1,x\n2,y\n",
         "a,b\r1,x\r2,y\r",
         '\n"a","b"\n"1","x"\n\n2,y\n\n',
         " a , b\n1, x\n2, y\n",
