@@ -22,8 +22,8 @@ def solution_doubts(training: Training, problem: Problem, solution: Solution) ->
     design, texts = training.design, []
     if not solution.active.all():
         texts.append(
-            f"Earlier terms already explain {count(int((~solution.active).sum()), 'column')}, "
-            f"which are aliased and get coefficient 0: {_columns(design, ~solution.active)}. "
+            f"Earlier terms already explain {count(int((~solution.active).sum()), 'column')}. "
+            f"An aliased column gets coefficient 0: {_columns(design, ~solution.active)}. "
             "Remove or regroup one of the terms that overlap."
         )
     extreme = []
