@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from glmrate._threads import BLOCK_ROWS, blocks
 from glmrate.design.bands import cut, equal_exposure_edges
 from glmrate.design.columns import (
     Column,
@@ -21,6 +22,7 @@ from glmrate.design.specs import FactorSpec
 from glmrate.design.table import Table
 from glmrate.errors import DataError, first_few, suggestion
 
+_LANES = 8
 MISSING_ADVICE = ', or set missing="level" to price them as a level of their own'
 
 
@@ -89,13 +91,8 @@ def learn_factor(
     if isinstance(edges, int):
         edges = equal_exposure_edges(to_numbers(column, spec.source.name), exposure, edges)
     labels = _raw_labels(column, edges, spec.source.name)
-    gaps = labels.codes.min() < 0
-    bins = (
-        np.where(labels.codes < 0, np.intp(len(labels.values)), labels.codes)
-        if gaps
-        else labels.codes
-    )
-    totals = np.bincount(bins, exposure, minlength=len(labels.values) + 1)
+    totals = _exposure_by_code(labels.codes, exposure, len(labels.values))
+    gaps = totals[-1] > 0
     seen = np.flatnonzero(totals[:-1]).tolist()
     if not labels.in_order:
         seen.sort(key=lambda place: sort_key(labels.values[place]))
@@ -127,6 +124,18 @@ def learn_factor(
     if spec.base is not None:
         factor.set_base(spec.base)
     return factor, factor.codes_of(labels)[0]
+
+
+def _exposure_by_code(codes: np.ndarray, exposure: np.ndarray, n_codes: int) -> np.ndarray:
+    """The last total is that of the missing values, whose code is -1."""
+    # A run of one level would wait on a single total, so neighbouring rows add to different ones.
+    lanes = _LANES if n_codes < 1_000 and len(codes) > BLOCK_ROWS else 1
+    totals = np.zeros((lanes, n_codes + 1))
+    shifts = (np.arange(min(len(codes), BLOCK_ROWS)) & (lanes - 1)) * (n_codes + 1)
+    for rows in blocks(len(codes)):
+        places = codes[rows] + shifts[: rows.stop - rows.start]
+        np.add.at(totals.reshape(-1), places, exposure[rows])  # -1 lands last in the lane before
+    return totals.sum(axis=0)
 
 
 def _raw_labels(column: Column, edges: list[float] | None, name: str) -> Labels:

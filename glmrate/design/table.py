@@ -71,11 +71,12 @@ def as_table(X: Any, array_names: Sequence[str] | None = None, owner: str = "the
     if isinstance(X, Mapping) and not sparse.issparse(X):
         X = _frame_of(X)
     if isinstance(X, pd.DataFrame):
-        if X.columns.equals(pd.RangeIndex(X.shape[1])) and X.shape[1]:
-            names = _positional_names(X.shape[1], array_names, owner)
+        labels = X.columns.tolist()
+        if labels and labels == list(range(len(labels))):
+            names = _positional_names(len(labels), array_names, owner)
         else:
-            names = [str(name) for name in X.columns]
-        return Table(names, len(X), lambda i: from_pandas(X.iloc[:, i], names[i]), index=X.index)
+            names = [str(label) for label in labels]
+        return Table(names, len(X), lambda i: from_pandas(X[labels[i]], names[i]), index=X.index)
     if isinstance(X, str) or hasattr(X, "__fspath__"):
         raise DataError("X must be a table, not a file's name. Read it with gr.read_table(path).")
     frame = nw.from_native(X, pass_through=True)

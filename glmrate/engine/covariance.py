@@ -29,8 +29,16 @@ class Covariance:
         """For an intercept at zero, from one at `centres`."""
         if not centres.any():
             return self
-        first = sparse.csr_array(self.loadings[:1].toarray() - centres @ self.loadings)
-        loadings = sparse.vstack([first, self.loadings[1:]], "csr")
+        old, weights = self.loadings, -centres
+        weights[0] = 1.0
+        first, end = old.T @ weights, old.indptr[1]
+        used = np.flatnonzero(first)
+        parts = (
+            np.append(first[used], old.data[end:]),
+            np.append(used, old.indices[end:]),
+            np.append(0, old.indptr[1:] - end + len(used)),
+        )
+        loadings = sparse.csr_array(parts, old.shape)
         drift = None if self.drift is None else uncentre(self.drift, centres)
         return replace(self, loadings=loadings, drift=drift)
 

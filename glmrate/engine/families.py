@@ -118,11 +118,19 @@ class PowerFamily(Family):
         p = self.power
         if not isinstance(link, Log) or not 1.001 < p < 1.999:
             return super().working(link, rows, eta, observed)
-        expected = np.exp((2 - p) * eta) * rows.weight
-        actual = np.exp((1 - p) * eta) * rows.weight * rows.y
+        # In place, and with only the rows that have a loss: this runs on every row of every pass.
+        expected = (2 - p) * eta
+        np.exp(expected, out=expected)
+        expected *= rows.weight
+        claims = np.flatnonzero(rows.y != 0)
+        actual = np.exp((1 - p) * eta[claims]) * rows.weight[claims] * rows.y[claims]
         loss = expected.sum() / (2 - p) + actual.sum() / (p - 1)
-        score = actual - expected
-        return loss, score, expected + (p - 1) * score if observed else expected
+        score = -expected
+        score[claims] += actual
+        if observed:
+            expected *= 2 - p
+            expected[claims] += (p - 1) * actual
+        return loss, score, expected
 
 
 @dataclass(frozen=True)
@@ -195,8 +203,11 @@ class Poisson(PowerFamily):
     def working(self, link: Link, rows: Observations, eta: np.ndarray, observed: bool) -> Working:
         if not isinstance(link, Log):
             return super().working(link, rows, eta, observed)
-        expected, actual = np.exp(eta) * rows.weight, rows.y * rows.weight
-        return expected.sum() - actual @ eta, actual - expected, expected
+        expected, score = np.exp(eta), rows.y * rows.weight
+        expected *= rows.weight
+        loss = expected.sum() - score @ eta
+        score -= expected
+        return loss, score, expected
 
 
 @dataclass(frozen=True)

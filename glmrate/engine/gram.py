@@ -97,9 +97,13 @@ class Factorised:
         """The inverse, or the sandwich of `meat` between two inverses."""
         gram, root = self.gram, self.inverse_lower() * self.scale * self.active[self.gram.rest]
         core, own = root.T @ root, self.active[gram.eliminated] / gram.diagonal
-        identity = sparse.eye_array(len(gram.rest), format="csr")
+        size = len(gram.rest)
+        loadings = identity = sparse.csr_array(
+            (np.ones(size), np.arange(size), np.arange(size + 1)), (size,) * 2
+        )
         order = np.argsort(np.concatenate([gram.eliminated, gram.rest]))
-        loadings = sparse.vstack([sparse.csr_array(-self.slopes), identity], "csr")[order]
+        if len(gram.eliminated):
+            loadings = sparse.vstack([sparse.csr_array(-self.slopes), identity], "csr")[order]
         diagonal = np.zeros(gram.width)
         diagonal[gram.eliminated] = own if meat is None else own * own * meat.diagonal
         if meat is None:

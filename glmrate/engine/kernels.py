@@ -12,10 +12,12 @@ import numpy as np
 
 
 def _compiled(function: Callable[..., None]) -> Any:
+    # Reordering lets a sum use vector instructions. The order is still the same on every call.
+    options: dict[str, Any] = {"nogil": True, "fastmath": {"reassoc"}}
     try:
-        return numba.njit(nogil=True, cache=True)(function)
+        return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # nowhere to write the cache
-        return numba.njit(nogil=True)(function)
+        return numba.njit(**options)(function)
 
 
 @_compiled
@@ -57,14 +59,29 @@ def scatter(
     score: np.ndarray,
     weight: np.ndarray,
     weighted: np.ndarray,
+    with_dense: bool,
 ) -> None:
     """Add rows to the tables in `sums`. `weighted` is the weight times each dense column.
 
+    `with_dense` asks for that to be filled in here, and for the dense columns' own sums.
     A margin is (code, value or -1, where its table begins). Its table has, for each level,
     the score, the weight and each row of `weighted`.
     A pair is (code, code or -1, value or -1, value or -1, row length, where its table begins).
     """
     n, m = len(weight), len(weighted)
+    for j in range(m if with_dense else 0):
+        x, column, total = values[j, start : start + n], weighted[j], 0.0
+        for i in range(n):
+            column[i] = weight[i] * x[i]
+            total += score[i] * x[i]
+        sums[j] += total
+        for k in range(j + 1):
+            x, total = values[k, start : start + n], 0.0
+            for i in range(n):
+                total += column[i] * x[i]
+            sums[m + j * m + k] += total
+            sums[m + k * m + j] = sums[m + j * m + k]
+
     width, one, two, three = np.uint64(2 + m), np.uint64(1), np.uint64(2), np.uint64(3)
     for job in range(len(margins)):
         code, v = codes[margins[job, 0], start : start + n], margins[job, 1]

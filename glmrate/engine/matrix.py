@@ -25,6 +25,7 @@ from glmrate.engine.gram import Gram
 from glmrate.errors import DataError
 
 MAX_DENSE_PARAMETERS = 10_000  # outside the largest factor; their Gram matrix takes 800 MB
+_FEW_DENSE = 6
 _FULL_TABLE = 1 << 18
 _DENSE_BORDER = 20_000_000
 
@@ -168,18 +169,20 @@ class CodedMatrix:
     ) -> None:
         """Add a block of rows to `sums`, which starts as `n_sums` zeros."""
         m = len(self._dense)
-        x = self._values[:m, rows]
-        weighted = x * weight
-        if m:
+        # A matrix product is slow to start, so a few dense columns are left to the kernel.
+        in_kernel = bool(self._channels) and m <= _FEW_DENSE
+        if in_kernel:
+            weighted = np.empty((m, len(weight)))
+        else:
+            x = self._values[:m, rows]
+            weighted = x * weight
             sums[:m] += x @ score
-            # A matrix product is slow to start, which shows when it has only a few columns.
-            squares = weighted @ x.T if m > 4 else np.vecdot(weighted[:, None], x)
-            sums[m : m * (m + 1)] += squares.ravel()
+            sums[m : m * (m + 1)] += (weighted @ x.T).ravel()
         if self._channels:
             from glmrate.engine.kernels import scatter
 
-            jobs = (self._margin_jobs, self._pair_jobs)
-            scatter(sums, self._codes, self._values, rows.start, *jobs, score, weight, weighted)
+            data = (self._codes, self._values, rows.start, self._margin_jobs, self._pair_jobs)
+            scatter(sums, *data, score, weight, weighted, in_kernel)
 
     def assemble(self, sums: np.ndarray) -> tuple[np.ndarray, Gram]:
         """X' score and X' W X, from the sums over all rows."""

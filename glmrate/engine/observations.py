@@ -21,6 +21,18 @@ class Observations:
         offset, size = (None if a is None else a[rows] for a in (self.offset, self.size))
         return Observations(self.y[rows], self.weight[rows], offset, size)
 
+    def pooled(self) -> "Observations":
+        """The rows with claims, and one row for all the others. It suits one rate for all."""
+        is_claim = self.y != 0
+        claims = np.flatnonzero(is_claim)
+        if 2 * len(claims) > len(self):
+            return self
+        y, weight = self.y[claims], self.weight[claims]
+        rest = self.weight.sum() - weight.sum()
+        if rest < weight.sum():  # the difference has lost digits
+            rest = self.weight[~is_claim].sum()
+        return Observations(np.append(y, 0.0), np.append(weight, rest))
+
     def total(self, rate: np.ndarray) -> np.ndarray:
         """A rate, back on the scale of the rows' totals."""
         return rate if self.size is None else rate * self.size

@@ -59,6 +59,11 @@ def resume(
 
 def fit_baseline(rows: Observations, family: Family, link: Link, threads: int = 1) -> Baseline:
     """Fit an intercept alone, beside the offsets."""
+    is_mean = rows.offset is None and (
+        rows.size is None or not isinstance(family, NegativeBinomial)
+    )
+    if is_mean:
+        rows = rows.pooled()
     no_columns = Problem(CodedMatrix([], len(rows)), rows, family, link, threads)
 
     def at(intercept: float) -> Baseline:
@@ -76,7 +81,7 @@ def fit_baseline(rows: Observations, family: Family, link: Link, threads: int = 
             break
     else:
         raise _no_start(family, link)
-    if rows.offset is None and (rows.size is None or not isinstance(family, NegativeBinomial)):
+    if is_mean:
         return baseline
     constant = Piece("", np.array([0]), sparse.csr_array(np.ones((1, 1))))
     problem = replace(no_columns, matrix=CodedMatrix([constant], len(rows)))

@@ -8,7 +8,7 @@ from scipy.linalg import LinAlgError
 
 from glmrate.engine.covariance import Covariance
 from glmrate.engine.gram import Factorised, Gram
-from glmrate.engine.newton import Solution
+from glmrate.engine.newton import Baseline, Solution
 from glmrate.engine.observations import Observations
 from glmrate.engine.problem import Problem
 
@@ -23,19 +23,26 @@ class Statistics:
     information: Gram  # expected, as R has it, at a dispersion of 1
 
 
-def measure(problem: Problem, coef: np.ndarray) -> Statistics:
+def measure(problem: Problem, coef: np.ndarray, baseline: Baseline | None = None) -> Statistics:
+    """With the `baseline`, the deviance can usually be had without a pass of its own."""
     family, link = problem.family, problem.link
 
     def visit(rows: Observations, eta: np.ndarray) -> tuple[list[Any], np.ndarray, np.ndarray]:
-        _, score, weight = family.working(link, rows, eta, False)
+        loss, score, weight = family.working(link, rows, eta, False)
+        # Under any link, score² / information is the squared Pearson residual.
+        pearson = (score / np.maximum(weight, 1e-290)) @ score
         mu = link.inverse(eta)
-        residuals = family.pearson_residuals(rows, mu)
-        totals = [rows.weight @ rows.y, rows.weight @ mu, np.count_nonzero(mu < 0)]
-        return [family.deviance(rows, mu), residuals @ residuals, *totals], score, weight
+        negative = 0 if link.unitless else np.count_nonzero(mu < 0)
+        return [loss, pearson, rows.weight @ rows.y, rows.weight @ mu, negative], score, weight
 
     totals, _, information = problem.tabulate(coef, visit)
-    deviance, pearson, actual, expected, negative = map(float, totals)
-    return Statistics(max(deviance, 0.0), pearson, actual, expected, int(negative), information)
+    loss, pearson, actual, expected, negative = map(float, totals)
+    deviance = 0.0 if baseline is None else baseline.deviance_at(loss)
+    # A difference of losses keeps too few digits of a deviance that is far smaller than they are.
+    if baseline is None or not deviance > 1e-2 * (baseline.size + abs(baseline.loss) + abs(loss)):
+        deviance = problem.total(coef, lambda rows, eta: family.deviance(rows, link.inverse(eta)))
+    deviance = max(float(deviance), 0.0)
+    return Statistics(deviance, pearson, actual, expected, int(negative), information)
 
 
 def squared_scores(problem: Problem, coef: np.ndarray) -> Gram:

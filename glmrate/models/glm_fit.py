@@ -76,7 +76,7 @@ def fit_glm(problem: Problem, method: Method, allowed: np.ndarray | None = None)
         problem, solution, theta_std_error = shapes.estimate_theta(problem, method.control)
     baseline = fit_baseline(problem.rows, problem.family, problem.link, problem.threads)
     solution = solution or solve(problem, baseline, method.control, allowed=allowed)
-    statistics = measure(problem, solution.coef)
+    statistics = measure(problem, solution.coef, baseline)
 
     spare = len(problem.rows) - int(solution.active.sum())
     pearson = statistics.pearson / spare if spare > 0 else np.nan
