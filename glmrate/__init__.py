@@ -21,6 +21,7 @@ _HOMES = {
 }
 _NAMESPACES = {
     "datasets": "datasets",
+    "ratemaking": "ratemaking",
 }
 
 __all__ = sorted([*_HOMES, *_NAMESPACES])

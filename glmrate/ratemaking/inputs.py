@@ -1,0 +1,131 @@
+"""Checks on the numbers and lists that the ratemaking functions take."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glmrate.design.columns import from_numpy, from_pandas, to_numbers
+from glmrate.errors import DataError, count, first_few
+
+
+def numbers(
+    values: Any,
+    name: str,
+    *,
+    at_least: float | None = None,
+    above: float | None = None,
+    at_most: float | None = None,
+    below: float | None = None,
+    infinite: bool = False,
+) -> np.ndarray:
+    """A float64 copy of a number or an array, with none missing or out of range."""
+    array = _floats(values, name)
+    refuse(np.isnan(array), array, f"{name} must not be missing")
+    if not infinite:
+        refuse(np.isinf(array), array, f"{name} must be finite")
+    for bound, breaks, words in (
+        (at_least, np.less, "at least"),
+        (above, np.less_equal, "above"),
+        (at_most, np.greater, "at most"),
+        (below, np.greater_equal, "below"),
+    ):
+        if bound is not None:
+            refuse(breaks(array, bound), array, f"{name} must be {words} {bound:g}")
+    return array
+
+
+def number(value: Any, name: str, **bounds: Any) -> float:
+    """One number, checked as `numbers` checks it."""
+    array = numbers(value, name, **bounds)
+    if array.ndim:
+        raise DataError(f"{name} must be one number, but has {count(array.size, 'value')}.")
+    return float(array)
+
+
+def number_list(values: Any, name: str, **bounds: Any) -> np.ndarray:
+    """One or more numbers in a row, checked as `numbers` checks them."""
+    array = np.atleast_1d(numbers(values, name, **bounds))
+    if array.ndim != 1:
+        raise DataError(f"{name} must be a list of numbers, but has shape {array.shape}.")
+    if not array.size:
+        raise DataError(f"{name} is empty.")
+    return array
+
+
+def beside(values: Any, name: str, main: Any, main_name: str, **bounds: Any) -> np.ndarray:
+    """One number for each value of `main`. A single number stands for all of them."""
+    array = numbers(values, name, **bounds)
+    if not array.ndim:
+        return np.full(np.size(main), array)
+    check_paired(values, name, main, main_name)
+    return array
+
+
+def check_paired(values: Any, name: str, main: Any, main_name: str) -> None:
+    """Refuse two lists that cannot be matched by position."""
+    if np.shape(values) != (np.size(main),):
+        raise DataError(
+            f"{name} has {count(int(np.size(values)), 'value')}, but {main_name} has "
+            f"{np.size(main):,}. Give one flat list with a value for each."
+        )
+    ours, theirs = labels_of(values), labels_of(main)
+    if ours is None or theirs is None or ours.equals(theirs):
+        return
+    if not set(ours).isdisjoint(theirs):  # such as years in another order, or shifted by one
+        raise DataError(
+            f"{name} is labelled {first_few(ours)} and {main_name} is labelled "
+            f"{first_few(theirs)}, so it is not clear which values belong together. "
+            f"Align them, or pass {name}.to_numpy()."
+        )
+
+
+def shares(values: Any, name: str) -> np.ndarray:
+    """Weights scaled to add up to 1."""
+    weights = number_list(values, name, at_least=0)
+    if not weights.any():
+        raise DataError(f"{name} are all zero. At least one must be positive.")
+    return weights / weights.sum()
+
+
+def refuse(bad: np.ndarray, values: np.ndarray, rule: str) -> None:
+    """Raise if any value breaks the rule, and say which."""
+    if not bad.any():
+        return
+    if not bad.ndim:
+        raise DataError(f"{rule}, but is {values.item()!r}.")
+    raise DataError(f"{rule}, but is {first_few(values[bad])} in {rows(bad)}. Correct those.")
+
+
+def rows(mask: np.ndarray) -> str:
+    """Name some rows, for a message: '2 rows (at positions 4, 9)'."""
+    places = np.flatnonzero(mask)
+    noun = "position" if len(places) == 1 else "positions"
+    return f"{count(len(places), 'row')} (at {noun} {first_few(places)})"
+
+
+def like(result: np.ndarray, *given: Any) -> Any:
+    """A float for a number, a series for a series, and otherwise an array."""
+    if not np.ndim(result):
+        return float(result)
+    for values in given:
+        if isinstance(values, pd.Series) and values.shape == result.shape:
+            return pd.Series(result, index=values.index)
+    return result
+
+
+def labels_of(values: Any) -> pd.Index | None:
+    """The index of a series, to label an exhibit's rows with."""
+    return values.index if isinstance(values, pd.Series) else None
+
+
+def _floats(values: Any, name: str) -> np.ndarray:
+    if isinstance(values, str):
+        raise DataError(f"{name} takes numbers, not the text {values!r}.")
+    if isinstance(values, pd.Series):
+        return np.array(to_numbers(from_pandas(values, name), name))
+    try:
+        array = np.asarray(values)
+    except ValueError:
+        raise DataError(f"{name} has rows of different lengths.") from None
+    return np.array(to_numbers(from_numpy(array.ravel(), name), name)).reshape(array.shape)
