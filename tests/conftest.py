@@ -43,10 +43,9 @@ def portfolio(portfolio_path):
 
 @pytest.fixture(scope="session")
 def case():
-    """Read a table of a paper's worked example; skips the test where it is absent."""
-    return lambda paper, table, **options: pd.read_csv(
-        _shared("cases", paper, f"{table}.csv"), **options
-    )
+    """Read a table of a paper's worked example from the tables that glmrate ships."""
+    folder = Path(__file__).parents[1] / "datasets"
+    return lambda paper, table, **options: pd.read_csv(folder / paper / f"{table}.csv", **options)
 
 
 @pytest.fixture
