@@ -1,5 +1,31 @@
 """The rate review: premium, development, trend, credibility, the indication and limits."""
 
+from glmrate.ratemaking.blended_trend import CredibilityTrend, credibility_trend
+from glmrate.ratemaking.dates import years_between
+from glmrate.ratemaking.development import Development, link_ratios
+from glmrate.ratemaking.earning import earned_exposure
+from glmrate.ratemaking.indication import (
+    Indication,
+    loss_ratio_indication,
+    pure_premium_indication,
+    trended_complement,
+)
+from glmrate.ratemaking.layers import price_layers
+from glmrate.ratemaking.limits import (
+    deductible_factors,
+    increased_limits_factors,
+    loss_elimination_ratio,
+)
+from glmrate.ratemaking.on_level import extend_exposures, parallelogram
+from glmrate.ratemaking.poisson_gamma import PoissonGamma
+from glmrate.ratemaking.risk_mix import RiskMix
+from glmrate.ratemaking.severity_curve import SeverityCurve
+from glmrate.ratemaking.severity_fit import (
+    SeverityFit,
+    SeverityRanking,
+    fit_severity,
+    rank_severity,
+)
 from glmrate.ratemaking.standards import (
     buhlmann_credibility,
     fluctuation_bound,
@@ -7,11 +33,39 @@ from glmrate.ratemaking.standards import (
     merit_credibility,
     square_root_credibility,
 )
+from glmrate.ratemaking.trend import ExponentialTrend, exponential_trend, trend_factor, trend_period
 
 __all__ = [
+    "CredibilityTrend",
+    "Development",
+    "ExponentialTrend",
+    "Indication",
+    "PoissonGamma",
+    "RiskMix",
+    "SeverityCurve",
+    "SeverityFit",
+    "SeverityRanking",
     "buhlmann_credibility",
+    "credibility_trend",
+    "deductible_factors",
+    "earned_exposure",
+    "exponential_trend",
+    "extend_exposures",
+    "fit_severity",
     "fluctuation_bound",
     "full_credibility_claims",
+    "increased_limits_factors",
+    "link_ratios",
+    "loss_elimination_ratio",
+    "loss_ratio_indication",
     "merit_credibility",
+    "parallelogram",
+    "price_layers",
+    "pure_premium_indication",
+    "rank_severity",
     "square_root_credibility",
+    "trend_factor",
+    "trend_period",
+    "trended_complement",
+    "years_between",
 ]

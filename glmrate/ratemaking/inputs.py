@@ -1,12 +1,15 @@
-"""Checks on the numbers and lists that the ratemaking functions take."""
+"""Checks on the numbers, lists and tables that the ratemaking functions take."""
 
+from collections.abc import Mapping, Sequence
 from typing import Any
 
+import narwhals as nw
 import numpy as np
 import pandas as pd
 
 from glmrate.design.columns import from_numpy, from_pandas, to_numbers
-from glmrate.errors import DataError, count, first_few
+from glmrate.design.table import as_table
+from glmrate.errors import DataError, count, first_few, warn
 
 
 def numbers(
@@ -86,6 +89,64 @@ def shares(values: Any, name: str) -> np.ndarray:
     if not weights.any():
         raise DataError(f"{name} are all zero. At least one must be positive.")
     return weights / weights.sum()
+
+
+def changes(values: Any, name: str) -> np.ndarray:
+    """Rates of change as fractions. One that looks like a percentage or a factor is queried."""
+    array = numbers(values, f"{name} (a fraction)", above=-1)
+    if (large := array >= 0.9).any():
+        warn(
+            f"{name} of {first_few(array[large])} is read as {array[large][0]:+.0%}. "
+            "Give a change as a fraction: 0.05 for +5%, not 5 or 1.05."
+        )
+    return array
+
+
+def change(value: Any, name: str) -> float:
+    return number(changes(value, name), name)
+
+
+def whole_number(value: Any, name: str, at_least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < at_least:
+        raise ValueError(f"{name} must be a whole number of at least {at_least}, not {value!r}.")
+    return int(value)
+
+
+def series(values: Any, name: str, example: str) -> pd.Series:
+    """A dict or a series, whose labels carry meaning."""
+    if isinstance(values, pd.Series):
+        return values
+    if isinstance(values, Mapping):
+        return pd.Series(list(values.values()), index=list(values), dtype=object)
+    raise DataError(
+        f"{name} takes a dict or a pandas Series, such as {example}, not a {type(values).__name__}."
+    )
+
+
+def frame(table: Any, name: str) -> pd.DataFrame:
+    """A pandas, polars or pyarrow table, or a dict of columns, as pandas. It is not a copy."""
+    if isinstance(table, pd.DataFrame):
+        return table
+    if isinstance(table, Mapping):
+        return pd.DataFrame(dict(table))
+    wrapped = nw.from_native(table, pass_through=True)
+    if not isinstance(wrapped, nw.DataFrame):
+        raise DataError(f"{name} must be a table in memory, not a {type(table).__name__}.")
+    return wrapped.to_pandas()
+
+
+def column(table: pd.DataFrame, name: str, role: str) -> pd.Series:
+    """The column that the argument `role` names."""
+    if not isinstance(name, str):
+        raise DataError(f"{role}= takes a column's name, not a {type(name).__name__}.")
+    as_table(table).require(name, f", which {role}= names")
+    if isinstance(table[name], pd.DataFrame):
+        raise DataError(f"The table has more than one column {name!r}. Rename one.")
+    return table[name]
+
+
+def names(given: str | Sequence[str] | None) -> list[str]:
+    return [] if given is None else [given] if isinstance(given, str) else list(given)
 
 
 def refuse(bad: np.ndarray, values: np.ndarray, rule: str) -> None:
