@@ -26,6 +26,7 @@ from glmrate.ratemaking.severity_fit import (
     fit_severity,
     rank_severity,
 )
+from glmrate.ratemaking.splice import SplicedSeverity
 from glmrate.ratemaking.standards import (
     buhlmann_credibility,
     fluctuation_bound,
@@ -45,6 +46,7 @@ __all__ = [
     "SeverityCurve",
     "SeverityFit",
     "SeverityRanking",
+    "SplicedSeverity",
     "buhlmann_credibility",
     "credibility_trend",
     "deductible_factors",

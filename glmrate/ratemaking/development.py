@@ -10,7 +10,7 @@ from glmrate.errors import DataError, check_choice, first_few, warn
 from glmrate.ratemaking.exhibit import rounded, show
 from glmrate.ratemaking.inputs import number, numbers, series, whole_number
 from glmrate.ratemaking.standards import buhlmann_credibility
-from glmrate.ratemaking.triangle import as_triangle
+from glmrate.ratemaking.triangle import as_triangle, check_oldest_first, latest_ages
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -109,9 +109,10 @@ def link_ratios(
     check_choice("average", average, ["volume", "simple"])
     if (complement is None) != (k is None):
         raise ValueError("complement= and k= go together: k sets the complement's weight.")
+    own = as_triangle(triangle, origin, age, value)
     if latest is not None:
         whole_number(latest, "latest", at_least=1)
-    own = as_triangle(triangle, origin, age, value)
+        check_oldest_first(own)
     _query_zeros(own)
     wide = own if complement is None else own.reindex(columns=_shared_ages(own, complement))
     earlier, later = wide.iloc[:, :-1], wide.shift(-1, axis=1).iloc[:, :-1]
@@ -158,7 +159,13 @@ def _shared_ages(triangle: pd.DataFrame, complement: Development) -> pd.Index:
             f"The complement has no age {first_few(strays)}; it has {first_few(ages, 12)}. "
             "Both triangles must be valued at the same ages."
         )
-    return ages[ages >= triangle.columns[0]]
+    ages = ages[ages >= triangle.columns[0]]
+    if len(skipped := ages[ages < triangle.columns[-1]].difference(triangle.columns)):
+        raise DataError(
+            f"The triangle has no age {first_few(skipped)}, which the complement has. "
+            "Both triangles must be valued at the same ages."
+        )
+    return ages
 
 
 def _averages(
@@ -224,7 +231,7 @@ def _tail(tail: float | str | None, links: pd.Series) -> float:
 
 
 def _ultimates(triangle: pd.DataFrame, to_ultimate: pd.Series) -> pd.DataFrame:
-    ages = triangle.notna().iloc[:, ::-1].idxmax(axis=1)
+    ages = latest_ages(triangle)
     table = pd.DataFrame({"age": ages, "latest": triangle.ffill(axis=1).iloc[:, -1]})
     table["to_ultimate"] = ages.map(to_ultimate)
     table["ultimate"] = table["latest"] * table["to_ultimate"]

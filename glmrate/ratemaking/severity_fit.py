@@ -46,6 +46,7 @@ class SeverityFit(SeverityCurve):
     def __init__(self, claims: RecordedClaims, family: str, fixed: Mapping[str, float]) -> None:
         parameters, self.std_errors, self.converged = maximise(claims, family, fixed)
         super().__init__(family, **parameters)
+        self._threshold = claims.threshold
         self.n_claims = float(claims.count.sum())
         self.log_likelihood = claims.log_likelihood(FAMILIES[family], parameters)
         self.aic = 2 * len(self.std_errors) - 2 * self.log_likelihood
@@ -57,6 +58,19 @@ class SeverityFit(SeverityCurve):
         doubt = "" if self.converged else ", not converged"
         fit = f"fitted to {self.n_claims:,.0f} claims: AIC {self.aic:,.1f}{doubt}"
         return f"{super().__repr__()} {fit}"
+
+    def _integral(
+        self, lower: np.ndarray, upper: np.ndarray, order: float, ph: float
+    ) -> np.ndarray:
+        result = super()._integral(lower, upper, order, ph)
+        # Reaching below a modest deductible is what the fit is for; below a tail's, it is a guess.
+        if (lower < self._threshold).any() and not 0.25 < self.survival(self._threshold) < 1:
+            warn(
+                f"The curve was fitted only to claims above {self._threshold:,g}, and says "
+                "little of smaller ones, on which this result depends. Join it to the small "
+                "claims with SplicedSeverity, or price only layers above that size."
+            )
+        return result
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -230,5 +244,5 @@ def _query(fit: SeverityFit, claims: RecordedClaims) -> None:
         warn(
             f"The claims pay {actual:,.6g} on average, but the {fit.family} curve {expects}. "
             "Before pricing high limits with it, compare its limited means with the claims' own. "
-            "To follow the tail, fit the large claims alone, with their threshold as deductible=."
+            "SplicedSeverity joins the claims to a curve fitted to the large ones alone."
         )

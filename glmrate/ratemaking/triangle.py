@@ -38,6 +38,21 @@ def as_triangle(data: Any, origin: str | None, age: str | None, value: str | Non
     return triangle.sort_index(axis=0).sort_index(axis=1)
 
 
+def latest_ages(triangle: pd.DataFrame) -> pd.Series:
+    return triangle.notna().iloc[:, ::-1].idxmax(axis=1)
+
+
+def check_oldest_first(triangle: pd.DataFrame) -> None:
+    """Years and dates sort by time. Names such as 'Q1 2024', and row numbers, may not."""
+    origins = triangle.index
+    doubtful = isinstance(origins[0], str) or origins.equals(pd.RangeIndex(len(origins)))
+    if doubtful and not latest_ages(triangle).is_monotonic_decreasing:
+        raise DataError(
+            f"latest= needs origins that sort from oldest to newest, and {first_few(origins)} "
+            "do not. Label them with years, dates or pandas periods."
+        )
+
+
 def _amounts(values: pd.Series, name: str) -> np.ndarray:
     amounts = to_numbers(from_pandas(values, name), name)
     rule = f"Column {name!r} must hold cumulative amounts, finite and at least 0"

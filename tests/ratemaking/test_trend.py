@@ -68,6 +68,12 @@ def test_trend_periods_and_offsetting_exposure_trend():
     assert rm.trend_factor(3, severity=0.04, exposure=0.04) == 1
 
 
+def test_years_between_dates_keep_their_labels():
+    starts = pd.Series(["2023-07-01", "2024-04-16"], index=["a", "b"])
+    years = rm.years_between(starts, "2025-01-01")
+    assert years.to_dict() == pytest.approx({"a": 1.5, "b": 8.5 / 12})
+
+
 def test_van_slykes_blend(case):
     data, expected = case(VAN_SLYKE, "data"), case(VAN_SLYKE, "expected_projection_computed")
     with pytest.warns(gr.RatingWarning, match="At 7, 8, 10, 20 the blend has turned back"):
