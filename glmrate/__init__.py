@@ -10,6 +10,7 @@ from glmrate._version import __version__ as __version__
 
 if TYPE_CHECKING:
     from glmrate import datasets as datasets
+    from glmrate import ratemaking as ratemaking
     from glmrate.engine.catalogue import Tweedie as Tweedie
     from glmrate.errors import DataError as DataError
     from glmrate.errors import FormulaError as FormulaError

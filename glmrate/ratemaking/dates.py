@@ -45,7 +45,8 @@ def times(values: Any, name: str) -> np.ndarray:
     if kind == "period":
         return np.mean(spans(values, name), axis=0).reshape(np.shape(values))
     if kind == "number":
-        return numbers(values, name)
+        # A code such as 202401 would pass for a time, with a leap at every new year.
+        return numbers(values, f"{name} (in years, or else dates or periods)", below=10_000)
     return in_years(dates(values, name)).reshape(np.shape(values))
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from glmrate.errors import DataError, check_choice
+from glmrate.errors import DataError, check_choice, warn
 from glmrate.ratemaking.exhibit import rounded, show
 from glmrate.ratemaking.experience import Amount, project_years
 from glmrate.ratemaking.inputs import change, check_paired, number, numbers
@@ -264,6 +264,11 @@ def _blend(
         if z is None:
             raise ValueError("A complement needs claims= with standard=, or credibility=.")
         stages["complement"] = stated("complement", number(complement, "complement", at_least=0))
+        if experience and not 1 / 30 < complement / experience < 30:
+            warn(
+                f"The complement, {complement:g}, is far from the experience, {experience:.4g}. "
+                f"Check that it is a {ratio.replace('_', ' ')} in the same units."
+            )
         blended += (1 - stages["credibility"]) * stages["complement"]
     elif stages["credibility"] < 1:
         raise ValueError(
@@ -278,7 +283,7 @@ def _provisions(
 ) -> tuple[dict[str, float], float]:
     """The exhibit's lines for what varies with premium, and the share that they leave."""
     named: dict[str, Any] = {"expenses": expenses}
-    if isinstance(expenses, Mapping):
+    if isinstance(expenses, Mapping | pd.Series):
         named = {f"expenses: {name}": value for name, value in expenses.items()}
     lines = {name: number(value, name, at_least=0) for name, value in named.items()}
     lines["profit"] = number(profit, "profit", above=-1)

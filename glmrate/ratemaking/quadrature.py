@@ -8,6 +8,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from glmrate.errors import DataError
+
 LogSurvival = Callable[[np.ndarray], np.ndarray]
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(12)
@@ -40,6 +42,11 @@ def survival_integral(
     with np.errstate(over="ignore"):
         panels = (order * np.exp(order * nodes + log_survival(np.exp(nodes))) * half) @ _WEIGHTS
         first, last = np.exp(order * edges[[0, -1]] + log_survival(np.exp(edges[[0, -1]])))
+    if np.isinf(tail_index) and np.isinf(upper).any() and not last < 1e-12 * panels.sum():
+        raise DataError(
+            f"The moment of order {order:g} rests on claims too large to compute with. "
+            "Check the curve's parameters, or give a finite limit."
+        )
     beyond = order * last / (tail_index - order) if order < tail_index < np.inf else 0.0
     with np.errstate(divide="ignore"):
         start, stop = (np.searchsorted(np.r_[-np.inf, edges], np.log(b)) for b in (lower, upper))

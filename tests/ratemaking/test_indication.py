@@ -97,6 +97,11 @@ def test_without_a_current_rate_there_is_no_change():
     assert (found.rate, found.change) == (pytest.approx(100), None)
 
 
+def test_a_complement_in_other_units_is_queried():
+    with pytest.warns(gr.RatingWarning, match="a loss ratio in the same units"):
+        rm.loss_ratio_indication(700, 1000, expenses=0.3, credibility=0.9, complement=65)
+
+
 def test_a_trend_typed_as_a_rate_is_queried():
     with pytest.warns(gr.RatingWarning, match="read as a factor"):
         rm.loss_ratio_indication(700, 1000, expenses=0.3, loss_trend=0.05)

@@ -59,6 +59,12 @@ def test_extension_agrees_with_the_parallelogram_on_a_book_written_evenly():
     assert_allclose(drawn["on_level_factor"], extended["on_level_factor"], rtol=5e-4)
 
 
+def test_a_fitted_model_rates_the_policies(book):
+    model = gr.PoissonGLM("claims ~ zone", exposure="exposure").fit(book)
+    table = rm.extend_exposures(book.assign(paid=1), model, premium="paid", by="zone")
+    assert_allclose(table["on_level_factor"], [1, 1.5])
+
+
 def test_extension_keeps_rows_without_a_group_or_a_premium():
     policies = pd.DataFrame({"zone": ["A", None], "paid": [100, 0]}, index=[7, 7])
     by_zone = rm.extend_exposures(policies, lambda p: [110, 50], premium="paid", by="zone")

@@ -104,6 +104,7 @@ def test_a_curve_pickles_and_its_parameters_are_a_copy():
     ("call", "message"),
     [
         (lambda: SeverityCurve("lognorm", mu=1, sigma=1), "Did you mean 'lognormal'"),
+        (lambda: SeverityCurve("lognormal", mu=5, sigma=20).moment(2), "too large to compute"),
         (lambda: SeverityCurve("gamma", shape=1, theta=1), "takes 'alpha', 'theta'"),
         (lambda: SeverityCurve("gamma", alpha=-1, theta=1), "alpha must be above 0"),
         (lambda: SeverityCurve("lognormal", mu=5000, sigma=1), "mean of the logarithm"),

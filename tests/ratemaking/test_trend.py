@@ -95,6 +95,7 @@ def test_van_slykes_blend(case):
         (lambda: rm.exponential_trend([1, 2], [5, 6, 7]), "times has 2 values"),
         (lambda: rm.exponential_trend([1, 2], [5, 6], latest=5), "has 2 times"),
         (lambda: rm.exponential_trend([2022, 2023], [5, 6]).project("2025-07-01"), "to numbers"),
+        (lambda: rm.exponential_trend([202312, 202401], [5, 6]), "in years, or else dates"),
         (lambda: rm.credibility_trend([1], [5], at=2), "different times"),
         (lambda: rm.trend_period(24, effective="2026-01-01"), "calendar years"),
         (lambda: rm.years_between("2024-02-30", "2025-01-01"), "not a date"),
