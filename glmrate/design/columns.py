@@ -28,9 +28,10 @@ class Labels:
     values: list[Level]
     in_order: bool = False  # the user chose the order of `values`
     doubt: str | None = None  # why the column's type does not settle that it is a factor
+    ranked: bool = False  # the order of `values` is declared to run from low to high
 
     def take(self, rows: np.ndarray) -> "Labels":
-        return Labels(self.codes[rows], self.values, self.in_order, self.doubt)
+        return Labels(self.codes[rows], self.values, self.in_order, self.doubt, self.ranked)
 
 
 # Numbers keep their own dtype, and NaN marks a missing one.
@@ -42,7 +43,8 @@ def from_pandas(series: pd.Series, name: str) -> Column:
     if isinstance(dtype, pd.CategoricalDtype):
         categories = dtype.categories
         exact = categories.to_numpy() if categories.dtype == np.float32 else categories.tolist()
-        return Labels(series.array.codes, _plain_values(exact, name), in_order=True)
+        values = _plain_values(exact, name)
+        return Labels(series.array.codes, values, in_order=True, ranked=bool(dtype.ordered))
     if isinstance(dtype, np.dtype):
         return from_numpy(series.to_numpy(), name)
     if (
@@ -91,7 +93,9 @@ def from_arrow(array: pa.Array | pa.ChunkedArray, name: str) -> Column:
         codes = np.append(np.where(gaps, -1, np.cumsum(~gaps) - 1), -1)[codes]
         values = [value for value, gap in zip(values, gaps, strict=True) if not gap]
     if declared:
-        return Labels(codes, _plain_values(values, name), in_order=kind.ordered)
+        return Labels(
+            codes, _plain_values(values, name), in_order=kind.ordered, ranked=kind.ordered
+        )
     return _labels_of_objects(codes, values, name)
 
 

@@ -14,6 +14,7 @@ from glmrate.design.levels import MISSING
 from glmrate.design.pieces import Piece
 from glmrate.design.table import Table
 from glmrate.design.terms import Term, Variable, join_levels
+from glmrate.design.territories import Territories
 from glmrate.errors import DataError, count, first_few, warn
 
 INTERCEPT = "Intercept"
@@ -28,6 +29,8 @@ class Encoded:
     cells: list[np.ndarray | None]  # by term
     offset: np.ndarray | None
     at_mean: list[int] = field(default_factory=list)  # terms with rows to price at their mean
+    # By variable, rows × levels: what new territories, coded as the base, take from neighbours.
+    borrowed: dict[str, sparse.csr_array] = field(default_factory=dict)
 
 
 @dataclass
@@ -58,12 +61,16 @@ class Design:
     def encode(self, table: Table, unseen: str = "raise", threads: int = 1) -> Encoded:
         """Code new rows, applying the rule for levels and cells that fit did not see."""
         coded = ordered_map(lambda v: self._encode_variable(v, table), self.variables, threads)
-        rows = {}
+        rows, borrowed = {}, {}
         for variable, (values, strangers) in zip(self.variables, coded, strict=True):
+            if strangers and isinstance(variable, Territories) and variable.places is not None:
+                values, borrowed[variable.name] = variable.borrow(table, values)
+                strangers = [MISSING] * int(values.max() == len(variable.levels))
             if strangers:
                 values = _fall_back(variable, values, strangers, unseen)
             rows[variable.name] = values
         encoded = self.assemble(rows, table)
+        encoded.borrowed = borrowed
         for place, (term, cells) in enumerate(zip(self.terms, encoded.cells, strict=True)):
             if cells is not None and cells.max(initial=-1) == len(term.cells):
                 _report_empty_cells(term, rows, cells, unseen)
@@ -90,6 +97,8 @@ class Design:
         parts = [sparse.csr_array(np.ones((size, int(self.intercept))))]
         for term, cells in zip(self.terms, encoded.cells, strict=True):
             part = term.basis[np.zeros(size, int) if cells is None else cells[block]]
+            if term.name in encoded.borrowed:
+                part = part + encoded.borrowed[term.name][block] @ term.basis[:-1]
             if term.curves:
                 entries, width = part.tocoo(), term.curve_width
                 values = term.curve_columns(encoded.rows, block).T[entries.row]

@@ -35,6 +35,9 @@ class Effects:
         eta = np.empty(encoded.n_rows)
         for _ in ordered_map(lambda b: self._fill(eta, encoded, b), blocks(len(eta)), threads):
             pass
+        for term, table in zip(self.design.terms, self.tables, strict=True):
+            if encoded.borrowed and term.name in encoded.borrowed:
+                eta += encoded.borrowed[term.name] @ table[0, :-1]
         means: dict[int, np.ndarray] = {}
         for place in sorted(encoded.at_mean, key=lambda p: len(self.design.terms[p].variables)):
             means[place] = self._mean_effects(place, encoded, means)
@@ -75,7 +78,7 @@ class Effects:
         known = patterns < [len(factor.levels) for factor in term.factors]
         effects, is_whole = np.empty((len(patterns), len(own))), np.zeros(len(patterns), bool)
         for i, pattern in enumerate(patterns):
-            alike = (term.cells == pattern)[:, known[i]].all(axis=1)
+            alike = (term.cells == pattern)[:, known[i]].all(axis=1) & (term.exposure > 0)
             is_whole[i] = alike.any()
             values, share = (whole, term.exposure * alike) if is_whole[i] else (own, term.exposure)
             if self.multiplicative and not term.curves:

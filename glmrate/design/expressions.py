@@ -21,7 +21,8 @@ from glmrate.design.levels import match
 from glmrate.design.table import Table
 from glmrate.errors import DataError, FormulaError, first_few, suggestion
 
-TERM_FUNCTIONS = ("C", "band", "lump", "group", "fixed", "bs", "cr", "offset")
+TERM_FUNCTIONS: tuple[str, ...] = ("C", "band", "lump", "group", "fixed", "bs", "cr", "offset")
+TERM_FUNCTIONS += ("fuse", "smooth", "monotone", "spatial")
 
 _FUNCTIONS: dict[str, tuple[Callable[..., Any], int]] = {
     "log": (np.log, 1),

@@ -120,7 +120,7 @@ def learn_factor(
         missing_level=place_of.get(MISSING),
         held=held,
     )
-    factor.base = _default_base(factor, first_as_base)
+    factor.base = default_base(factor, first_as_base)
     if spec.base is not None:
         factor.set_base(spec.base)
     return factor, factor.codes_of(labels)[0]
@@ -144,7 +144,7 @@ def _raw_labels(column: Column, edges: list[float] | None, name: str) -> Labels:
     return cut(to_numbers(column, name) if isinstance(column, Labels) else column, edges)
 
 
-def _default_base(factor: Factor, first: bool) -> int:
+def default_base(factor: Factor, first: bool) -> int:
     eligible = factor.exposure > 0
     if factor.held is not None:
         at_one = factor.held == 1

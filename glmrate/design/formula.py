@@ -11,7 +11,8 @@ from patsy.desc import Evaluator, IntermediateExpr
 from patsy.parse_formula import parse_formula
 
 from glmrate.design.expressions import Expression
-from glmrate.design.specs import FactorSpec, OffsetSpec, Spec, column_spec, read_spec
+from glmrate.design.shaped_specs import read_variable
+from glmrate.design.specs import FactorSpec, OffsetSpec, Spec, column_spec
 from glmrate.errors import FormulaError
 
 MAX_TERMS = 5_000
@@ -101,7 +102,7 @@ class Formula:
 
     def _read(self, text: str, origin: Any) -> Spec:
         try:
-            return read_spec(text)
+            return read_variable(text)
         except FormulaError as error:
             raise self._error(str(error), origin) from None
         except RecursionError:

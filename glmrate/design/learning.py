@@ -12,10 +12,10 @@ from glmrate.design.curves import learn_curve
 from glmrate.design.design import Design, Encoded
 from glmrate.design.factors import MISSING_ADVICE, Factor, learn_factor
 from glmrate.design.formula import Terms
-from glmrate.design.specs import FactorSpec, Spec, SplineSpec
+from glmrate.design.specs import FactorSpec, ShapedSpec, Spec, SplineSpec
 from glmrate.design.table import Table
 from glmrate.design.terms import Variable, learn_term
-from glmrate.errors import DataError, check_choice, suggestion
+from glmrate.errors import DataError, FormulaError, check_choice, suggestion
 
 BaseLevels = str | Mapping[str, Any] | None
 
@@ -34,6 +34,11 @@ def learn_design(
         check_choice("base_levels, unless it is a dict by column,", base_levels, [None, "first"])
 
     def learn(spec: Spec) -> tuple[Variable, np.ndarray] | None:
+        if isinstance(spec, ShapedSpec):
+            raise FormulaError(
+                f"{spec.name} is a penalised or constrained term, which this model does not fit. "
+                "Use one of the GLMs, such as gr.PoissonGLM, or write an ordinary term."
+            )
         if isinstance(spec, SplineSpec):
             return None
         column = spec.source.evaluate(table, allow_missing=allow_missing, advice=MISSING_ADVICE)

@@ -28,16 +28,16 @@ def match(values: Sequence[Level], known: Sequence[Level]) -> np.ndarray:
     if unmatched:
         spelt: dict[Level | None, list[int]] = {}
         for place, level in enumerate(known):
-            spelt.setdefault(_spelt(level), []).append(place)
+            spelt.setdefault(spelt_value(level), []).append(place)
         for i in unmatched:
-            meaning = _spelt(values[i])
+            meaning = spelt_value(values[i])
             candidates = [] if meaning is None else spelt.get(meaning, [])
             if len(candidates) == 1 and _interchangeable(values[i], known[candidates[0]], meaning):
                 places[i] = candidates[0]
     return places
 
 
-def _spelt(level: Level) -> Level | None:
+def spelt_value(level: Level) -> Level | None:
     if not isinstance(level, str):
         return level
     if level.lower() in ("true", "false"):

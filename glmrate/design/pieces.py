@@ -18,3 +18,4 @@ class Piece:
     basis: sparse.csr_array
     codes: np.ndarray | None = None
     values: np.ndarray | None = None
+    coupled: bool = False  # a penalty ties the columns together, so their block is not diagonal

@@ -49,6 +49,15 @@ class SplineSpec(Spec):
     spans_constant: bool = False
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ShapedSpec(Spec):
+    """A variable under a constraint and, in the classes of `shaped_specs`, under a penalty."""
+
+    inner: Spec
+    sign: int = 0  # of its steps, if it is monotone
+    alpha: float | None = None
+
+
 def read_spec(text: str) -> Spec:
     """Read one variable, such as ``Area`` or ``band(Age, [26, 71])``."""
     if keyword.iskeyword(text):  # `class` is a common name for a rating factor

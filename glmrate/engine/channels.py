@@ -36,7 +36,7 @@ def is_large(piece: Piece) -> bool:
 
 def selects(piece: Piece) -> bool:
     """Whether a row has at most one of the piece's columns, which makes its block diagonal."""
-    return bool(np.diff(piece.basis.indptr).max() <= 1)
+    return not piece.coupled and bool(np.diff(piece.basis.indptr).max() <= 1)
 
 
 def group_small_factors(pieces: Sequence[Piece], n_rows: int) -> list[list[Piece]]:

@@ -41,6 +41,7 @@ class Solution:
     n_iter: int
     converged: bool
     drift: np.ndarray | None = None  # the direction in which the coefficients have no limit
+    last: Point | None = None  # where the rows were last read, one small step before `coef`
 
 
 def minimise(
@@ -74,7 +75,7 @@ def minimise(
             coef = point.coef + step
             if not unitless and not problem.evaluate(coef).is_valid:  # the optimum is on a bound
                 coef = point.coef
-            return Solution(coef, active, iteration, True, drift)
+            return Solution(coef, active, iteration, True, drift, point)
         better = _retreat(problem, point, step, saving, penalty, 1e-13 * baseline.size)
         if better is None:
             return Solution(point.coef, active, iteration, False)

@@ -49,7 +49,11 @@ def estimate_dispersion(problem: Problem, deviance: float) -> tuple[float, float
 
 
 def estimate_power(
-    problem: Problem, control: Control, dispersion: float | None, penalty: NoPenalty = NO_PENALTY
+    problem: Problem,
+    control: Control,
+    dispersion: float | None,
+    penalty: NoPenalty = NO_PENALTY,
+    start: Solution | None = None,
 ) -> tuple[Problem, Solution]:
     """Maximise the profile likelihood over the power, and over the dispersion unless given."""
     from scipy import optimize
@@ -58,7 +62,7 @@ def estimate_power(
 
     def loss(power: float) -> float:
         trial = replace(problem, family=PowerFamily(float(power)))
-        earlier = fits[min(fits, key=lambda tried: abs(tried - power))][1] if fits else None
+        earlier = fits[min(fits, key=lambda tried: abs(tried - power))][1] if fits else start
         solution = _refit(trial, earlier, control, penalty)
         fits[power] = trial, solution
         deviance = float(
@@ -78,13 +82,16 @@ def estimate_power(
 
 
 def estimate_theta(
-    problem: Problem, control: Control, penalty: NoPenalty = NO_PENALTY
+    problem: Problem,
+    control: Control,
+    penalty: NoPenalty = NO_PENALTY,
+    start: Solution | None = None,
 ) -> tuple[Problem, Solution, float]:
     """Fit theta and the coefficients in turn. The last result is theta's standard error.
 
     Counts that vary no more than a Poisson's get a huge theta, and an infinite error.
     """
-    solution = _refit(replace(problem, family=Poisson()), None, control, penalty)
+    solution = _refit(replace(problem, family=Poisson()), start, control, penalty)
     rows = problem.rows
     ceiling = 1e6 * max(float(rows.total(rows.y).mean()), 1.0)
     theta, n_iter = 1.0, solution.n_iter

@@ -14,6 +14,7 @@ _HOMES = {
     "design.factors": ["Factor"],
     "design.roles": ["Roles"],
     "design.terms": ["Term"],
+    "design.territories": ["Territories"],
     "engine.catalogue": ["Tweedie"],
     "engine.counts": ["Binomial", "NegativeBinomial"],
     "engine.covariance": ["Covariance"],
@@ -34,6 +35,8 @@ _HOMES = {
         "PoissonGLM",
         "TweedieGLM",
     ],
+    "models.penalised_fit": ["Penalisation"],
+    "models.penalty": ["Penalty"],
     "models.regression": ["Estimates"],
 }
 _HOME_OF = {kind: home for home, kinds in _HOMES.items() for kind in kinds}

@@ -35,6 +35,9 @@ cov_type : {"model", "robust"}, default "model"
 dispersion : {"pearson", "mle"} or float, optional
     By default 1 for counts, and otherwise Pearson's estimate. Standard errors use Pearson's
     estimate whenever the dispersion is estimated.
+penalty : Penalty, optional
+    A ridge, lasso or elastic net. The formula may also hold ``fuse``, ``smooth``, ``monotone``
+    and ``spatial`` terms.
 max_iter : int, default 100
 tol : float, default 1e-11
     The fit ends with a Newton step that saves less than this share of the deviance.
@@ -53,6 +56,14 @@ aic_, aicc_, hqic_, bic_ : float
 dispersion_, pearson_dispersion_ : float
 power_, theta_, theta_std_error_ : float or None
 n_rows_, n_parameters_, df_residual_, n_iter_ : int
+    Under a penalty, parameters are counted as effective degrees of freedom, and need not be whole.
+alpha_ : float
+    The strength of ``penalty``, as given or chosen; 0 without one.
+cv_results_ : pandas.DataFrame or None
+    For ``alpha="cv"``: each ``alpha`` tried, its held-out ``deviance`` per unit of weight, the
+    ``std_error`` of that deviance's excess over the best, and ``n_nonzero`` coefficients.
+penalties_ : pandas.DataFrame
+    Each penalised ``term``, its ``penalty``, ``alpha``, what that was ``chosen_by``, and ``edf``.
 converged_ : bool
 warnings_ : list of str
     What `fit` warned of."""

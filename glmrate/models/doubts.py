@@ -1,6 +1,6 @@
 """The warnings of a doubtful fit, in the user's terms."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
@@ -18,7 +18,14 @@ from glmrate.errors import RatingWarning, count, first_few
 from glmrate.models.formula_model import Training
 
 
-def solution_doubts(training: Training, problem: Problem, solution: Solution) -> list[Warning]:
+def solution_doubts(
+    training: Training,
+    problem: Problem,
+    solution: Solution,
+    reach: np.ndarray | None = None,
+    shrunk: Collection[str] = (),
+) -> list[Warning]:
+    """`reach` is the size of the design's columns, where they are not the problem's."""
     design, texts = training.design, []
     if not solution.active.all():
         texts.append(
@@ -30,10 +37,13 @@ def solution_doubts(training: Training, problem: Problem, solution: Solution) ->
     # Under the usual links a level without claims drifts, so a clean fit needs no search for one.
     is_clean = solution.drift is None and solution.converged and problem.link.unitless
     if not is_clean and (problem.link.unitless or not isinstance(problem.family, Gaussian)):
-        extreme = one_sided_levels(training, problem.rows.y, isinstance(problem.family, Binomial))
+        is_binomial = isinstance(problem.family, Binomial)
+        extreme = one_sided_levels(training, problem.rows.y, is_binomial, shrunk)
     texts += extreme
     if solution.drift is not None and not extreme:
-        drifting = np.abs(solution.drift) * problem.matrix.reach > DRIFT
+        drifting = (
+            np.abs(solution.drift) * (problem.matrix.reach if reach is None else reach) > DRIFT
+        )
         texts.append(
             f"The data put no limit on {_columns(design, drifting)}: together they separate rows "
             "with claims from rows without. These are not estimates. Simplify those terms."
@@ -50,12 +60,14 @@ def solution_doubts(training: Training, problem: Problem, solution: Solution) ->
     return doubts
 
 
-def one_sided_levels(training: Training, y: np.ndarray, is_binomial: bool = False) -> list[str]:
+def one_sided_levels(
+    training: Training, y: np.ndarray, is_binomial: bool = False, shrunk: Collection[str] = ()
+) -> list[str]:
     """A warning for each term that has levels with no claims, or with nothing else."""
     texts = []
     outcomes = {"no claims": y != 0} | ({"a claim on every row": y != 1} if is_binomial else {})
     for term, cells in zip(training.design.terms, training.encoded.cells, strict=True):
-        if term.curves or cells is None:
+        if term.curves or cells is None or term.name in shrunk:
             continue
         fitted = term.exposure > 0 if term.held is None else np.isnan(term.held)
         for outcome, other in outcomes.items():

@@ -1,6 +1,6 @@
 """Estimators that turn a formula into a table of effects for each term."""
 
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from glmrate.design.formula import Formula, Terms
 from glmrate.design.learning import BaseLevels, learn_design
 from glmrate.design.roles import Experience, Roles, check_column_name
 from glmrate.design.screening import code_notes, screen
+from glmrate.design.shaping import Shape
 from glmrate.design.table import Table, as_table
 from glmrate.engine.counts import Binomial
 from glmrate.engine.links import CLogLog, Link
@@ -35,6 +36,7 @@ class Training:
     design: Design
     encoded: Encoded
     doubts: list[Warning]
+    shapes: dict[str, Shape] = field(default_factory=dict)  # of the penalised terms, by name
 
     def facts(self, formula: str | None) -> dict[str, str]:
         """The summary's first lines."""
@@ -90,15 +92,22 @@ class FormulaModel(RatingModel):
         terms = self._terms(formula, table, roles)
         experience = roles.experience(table, y, sample_weight)
         doubts: list[Warning] = [RatingWarning(text) for text in screen(terms, roles, experience)]
+        design, encoded, shapes = self._learn(terms, experience)
+        return Training(table, roles, experience, design, encoded, doubts, shapes)
+
+    def _learn(
+        self, terms: Terms, experience: Experience
+    ) -> tuple[Design, Encoded, dict[str, Shape]]:
+        """This refuses penalised terms. A model that fits them supplies their shapes."""
         design, encoded = learn_design(
             terms,
             experience.table,
             experience.volume,
             base_levels=self.base_levels,
             allow_missing=self.missing == "level",
-            threads=self._threads(table),
+            threads=self._threads(experience.table),
         )
-        return Training(table, roles, experience, design, encoded, doubts)
+        return design, encoded, {}
 
     def _formula(self) -> Formula:
         return Formula(self.formula)

@@ -1,6 +1,7 @@
 """What all the GLMs share. The public classes in `glm` only choose a family."""
 
 import sys
+from collections.abc import Iterable
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any, Self
@@ -10,6 +11,7 @@ import pandas as pd
 
 from glmrate._threads import one_blas_thread
 from glmrate.design.effects import Effects, known_offset
+from glmrate.design.pieces import Piece
 from glmrate.engine.catalogue import Tweedie, get_family, is_mle, is_real
 from glmrate.engine.counts import NegativeBinomial
 from glmrate.engine.families import Family, Gaussian, Lognormal, PowerFamily
@@ -19,10 +21,10 @@ from glmrate.engine.newton import Control
 from glmrate.engine.problem import Problem
 from glmrate.engine.shapes import POWER_RANGE
 from glmrate.errors import RatingWarning, check_choice
-from glmrate.models.doubts import negative_rates, solution_doubts
+from glmrate.models.doubts import negative_rates
 from glmrate.models.formula_model import Training
 from glmrate.models.glm_fit import GLMFit, Method, fit_glm
-from glmrate.models.regression import RegressionModel
+from glmrate.models.penalised import PenalisedModel
 from glmrate.models.response import choose_link, rate_form, require_claims
 from glmrate.models.summary import Summary, figure, summarise
 from glmrate.models.term_tests import drop_each_term
@@ -31,7 +33,7 @@ from glmrate.validation.criteria import information_criteria
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
-class BaseGLM(RegressionModel):
+class BaseGLM(PenalisedModel):
     link: str | float | None = None
     cov_type: str = "model"
     dispersion: str | float | None = None
@@ -67,12 +69,10 @@ class BaseGLM(RegressionModel):
         >>> round(model.base_rate_, 6)
         0.5
         """
-        family = get_family(self._family_asked(), getattr(self, "theta", "mle"))
-        link = choose_link(self.link, family, self.exposure is not None)
-        method = self._method(family)
+        family, link, method = self._setting()
         with one_blas_thread():
             training = self._prepare(X, y, sample_weight)
-            fit = fit_glm(self._problem(training, family, link), method)
+            training, fit = self._optimum(training, family, link, method)
             estimates = fit.estimates()
             doubts = [*training.doubts, *_doubts(training, fit)]
         self._estimated(training, fit.problem.family, link, estimates)
@@ -126,6 +126,7 @@ class BaseGLM(RegressionModel):
            term  df  deviance  deviance_change     aic  statistic  p_value
         0  zone   1      4.36            1.483  14.974      1.483    0.223
         """
+        self._refuse_if_penalised("drop1", "compare penalised models by their held-out deviance")
         with one_blas_thread():
             training = self._prepare(self._table(X), y, sample_weight)
             problem = self._problem(training, self._family, self._fitted_link())
@@ -153,6 +154,7 @@ class BaseGLM(RegressionModel):
         >>> model.to_statsmodels(book).params.round(4).to_dict()
         {'Intercept': -0.6931, 'zone[B]': 1.0986}
         """
+        self._refuse_if_penalised("to_statsmodels", "its refit would drop the penalty")
         table, link, method = self._table(X), self._fitted_link(), self._method(self._family)
         experience = self._roles.experience(table, y, sample_weight)
         encoded = self._design.encode(experience.table)
@@ -169,13 +171,20 @@ class BaseGLM(RegressionModel):
             cov_type="HC0" if method.robust else "nonrobust",
         )
 
-    def _problem(self, training: Training, family: Family, link: Link) -> Problem:
+    def _setting(self) -> tuple[Family, Link, Method]:
+        family = get_family(self._family_asked(), getattr(self, "theta", "mle"))
+        link = choose_link(self.link, family, self.exposure is not None)
+        return family, link, self._method(family)
+
+    def _problem(
+        self, training: Training, family: Family, link: Link, pieces: Iterable[Piece] | None = None
+    ) -> Problem:
         design, experience = training.design, training.experience
         offset = known_offset(design, training.encoded, link.multiplicative)
         rows = rate_form(experience, family, offset)
         require_claims(rows, family, experience.name)
         threads = self._threads(experience.table)
-        matrix = CodedMatrix(list(design.pieces(training.encoded)), len(rows), threads)
+        matrix = CodedMatrix(list(pieces or design.pieces(training.encoded)), len(rows), threads)
         return Problem(matrix, rows, family, link, threads)
 
     def _method(self, family: Family) -> Method:
@@ -225,6 +234,7 @@ class BaseGLM(RegressionModel):
         self._title = f"{family.name} GLM, {fit.problem.link.name} link"
         self._facts = training.facts(self.formula) | self._fit_facts(training, fit)
         self._notes = training.notes()
+        self._record_penalties(fit, self._facts, self._notes)
 
     def _fit_facts(self, training: Training, fit: GLMFit) -> dict[str, str]:
         statistics, method = fit.statistics, fit.method
@@ -236,7 +246,7 @@ class BaseGLM(RegressionModel):
         facts["Base rate"] = f"{base}, with factors at their base and linear terms at 0"
         explained = 1 - self.deviance_ / self.null_deviance_ if self.null_deviance_ else 0.0
         facts["Deviance"] = (
-            f"{figure(self.deviance_, 7)} on {self.df_residual_:,} degrees of freedom"
+            f"{figure(self.deviance_, 7)} on {round(self.df_residual_, 2):,} degrees of freedom"
         )
         facts["Null deviance"] = f"{figure(self.null_deviance_, 7)} ({explained:.2%} explained)"
         how = {"pearson": "Pearson", "mle": "maximum likelihood"}.get(
@@ -252,7 +262,7 @@ class BaseGLM(RegressionModel):
             error = f", standard error {figure(fit.theta_std_error, 4)}" if method.shape else ""
             facts["Theta"] = f"{figure(self._family.theta)} ({origin}{error})"
         facts["Log-likelihood"] = (
-            f"{figure(self.log_likelihood_, 7)}, {fit.n_parameters:,} parameters"
+            f"{figure(self.log_likelihood_, 7)}, {round(fit.n_parameters, 2):,} parameters"
         )
         criteria = {"AIC": self.aic_, "AICc": self.aicc_, "HQIC": self.hqic_, "BIC": self.bic_}
         facts["Criteria"] = "; ".join(f"{name} {figure(x, 7)}" for name, x in criteria.items())
@@ -273,7 +283,7 @@ class BaseGLM(RegressionModel):
 
 def _doubts(training: Training, fit: GLMFit) -> list[Warning]:
     problem, family = fit.problem, fit.problem.family
-    doubts = solution_doubts(training, problem, fit.solution)
+    doubts = fit.doubts(training)
     if fit.statistics.n_negative and problem.rows.y.min() >= 0:
         effects = Effects.of(training.design, fit.estimates().coef, problem.link.multiplicative)
         rate = problem.link.inverse(effects.linear_predictor(training.encoded))

@@ -11,6 +11,8 @@ from glmrate.engine.newton import Control, Solution
 from glmrate.engine.problem import Problem
 from glmrate.engine.solve import fit_baseline, solve
 from glmrate.engine.statistics import Statistics, covariance_of, measure, squared_scores
+from glmrate.models.doubts import solution_doubts
+from glmrate.models.formula_model import Training
 from glmrate.models.regression import Estimates
 
 
@@ -37,11 +39,11 @@ class GLMFit:
     theta_std_error: float
 
     @property
-    def rank(self) -> int:
+    def rank(self) -> float:
         return int(self.solution.active.sum())
 
     @property
-    def n_parameters(self) -> int:
+    def n_parameters(self) -> float:
         """All that the likelihood was maximised over."""
         estimated = self.problem.family.has_dispersion and isinstance(self.method.dispersion, str)
         return self.rank + estimated + (self.method.shape is not None)
@@ -51,6 +53,9 @@ class GLMFit:
         """What scales the errors. Pearson's estimate needs only the variance to be right."""
         given = self.method.dispersion
         return self.pearson_dispersion if isinstance(given, str) else given
+
+    def doubts(self, training: Training) -> list[Warning]:
+        return solution_doubts(training, self.problem, self.solution)
 
     def estimates(self) -> Estimates:
         problem, solution = self.problem, self.solution
@@ -80,7 +85,7 @@ def fit_glm(problem: Problem, method: Method, allowed: np.ndarray | None = None)
 
     spare = len(problem.rows) - int(solution.active.sum())
     pearson = statistics.pearson / spare if spare > 0 else np.nan
-    dispersion, log_likelihood = _likelihood(problem, statistics.deviance, method, pearson)
+    dispersion, log_likelihood = likelihood(problem, statistics.deviance, method, pearson)
     return GLMFit(
         problem,
         method,
@@ -94,7 +99,7 @@ def fit_glm(problem: Problem, method: Method, allowed: np.ndarray | None = None)
     )
 
 
-def _likelihood(
+def likelihood(
     problem: Problem, deviance: float, method: Method, pearson: float
 ) -> tuple[float, float]:
     """The dispersion, and the log-likelihood."""

@@ -1,0 +1,186 @@
+"""Learning a design that has penalised terms, and the coefficients that each is fitted in."""
+
+import math
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from glmrate.design.columns import Labels
+from glmrate.design.curves import Curve, learn_curve
+from glmrate.design.design import Design, Encoded
+from glmrate.design.factors import MISSING_ADVICE, Factor
+from glmrate.design.formula import Terms
+from glmrate.design.neighbourhood import map_basis, map_roughness
+from glmrate.design.ordering import level_steps, natural_order
+from glmrate.design.shaped_specs import FuseSpec, SmoothSpec, SpatialSpec
+from glmrate.design.specs import FactorSpec, ShapedSpec, Spec, SplineSpec
+from glmrate.design.spline_steps import bends, curve_steps, smooth_knots
+from glmrate.design.table import Table
+from glmrate.design.terms import Term, Variable
+from glmrate.design.territories import learn_territories
+from glmrate.errors import DataError, FormulaError, first_few
+
+_MOST_LEVELS = 1_000  # in a row: their steps have a dense Gram matrix
+_OWN_BANDS = 100  # a fused number with no more values than this starts with a band for each
+_EQUAL_BANDS = 50
+_MOST_CELLS = 2_000_000
+
+
+@dataclass(frozen=True)
+class Shape:
+    """How one penalised term is fitted: `basis` takes its coefficients to its levels or columns.
+
+    The penalty or the constraint acts on the first `n_penalised`; any other prices missing values.
+    """
+
+    spec: ShapedSpec
+    variable: Variable
+    basis: sparse.csr_array
+    n_penalised: int
+    roughness: sparse.csr_array | None = None  # the penalty is on the squares of these rows
+    ranks: np.ndarray | None = None  # of the levels, if the coefficients are steps between them
+    has_order: bool = True  # of its own, before the data rank its levels
+
+    def ranked(self, ranks: np.ndarray) -> "Shape":
+        basis = level_steps(ranks, self.variable.exposure)
+        return replace(
+            self, basis=basis, n_penalised=max(ranks.max(), 0), ranks=ranks, roughness=None
+        )
+
+
+def learn_shaped(
+    terms: Terms,
+    table: Table,
+    exposure: np.ndarray,
+    learn: Callable[[Terms], tuple[Design, Encoded]],
+    *,
+    allow_missing: bool,
+) -> tuple[Design, Encoded, dict[str, Shape]]:
+    """`learn` learns the design with an ordinary variable in the place of each penalised one."""
+    specs = [spec for spec in terms.variables if isinstance(spec, ShapedSpec)]
+    if not specs:
+        return *learn(terms), {}
+    _refuse_misplaced(terms)
+    plain = {spec.name: _plain(spec, table, allow_missing) for spec in specs}
+    ordinary = [tuple(plain.get(spec.name, spec) for spec in term) for term in terms.terms]
+    design, encoded = learn(replace(terms, terms=ordinary))
+    variables, shapes = {variable.name: variable for variable in design.variables}, {}
+    for spec in specs:
+        variable, rows = variables[spec.name], encoded.rows[spec.name]
+        if isinstance(variable, Factor):
+            shapes[spec.name] = _factor_shape(spec, variable, rows, table)
+        elif isinstance(spec, SmoothSpec):
+            whole = learn_curve(plain[spec.name], rows, exposure, needs_constant=True)
+            shapes[spec.name] = _curve_shape(spec, whole)
+        else:
+            shapes[spec.name] = _curve_shape(spec, variable)
+    return with_variables(design, [shape.variable for shape in shapes.values()]), encoded, shapes
+
+
+def with_variables(design: Design, variables: list[Variable]) -> Design:
+    """A copy of the design with other forms of some variables, each of which is a term alone."""
+    new = {variable.name: variable for variable in variables}
+    terms = [_alone(new[t.name], t) if t.name in new else replace(t) for t in design.terms]
+    return replace(design, variables=[new.get(v.name, v) for v in design.variables], terms=terms)
+
+
+def with_every_cell(design: Design, but: Collection[str]) -> Design:
+    """A column for every cell with data, base or not, so that a penalty treats all alike.
+
+    Cells without data are listed too. They have no column, and so no effect of their own.
+    """
+    terms = [
+        replace(term)
+        if term.name in but or not term.factors or term.held is not None
+        else _full(term)
+        for term in design.terms
+    ]
+    return replace(design, terms=terms)
+
+
+def _full(term: Term) -> Term:
+    sizes = [len(factor.levels) for factor in term.factors]
+    if math.prod(sizes) > _MOST_CELLS:
+        raise DataError(
+            f"{term.name} has {math.prod(sizes):,} cells, and a penalised interaction may have "
+            f"{_MOST_CELLS:,}. lump() or group() the levels of its factors."
+        )
+    seen = np.ravel_multi_index(tuple(term.cells.T), sizes)
+    exposure, columns = np.zeros(math.prod(sizes)), np.full(math.prod(sizes), -1)
+    exposure[seen], columns[seen] = term.exposure, np.arange(len(seen))
+    return Term(
+        term.variables, np.indices(sizes).reshape(len(sizes), -1).T, exposure, columns[None]
+    )
+
+
+def _alone(variable: Variable, old: Term) -> Term:
+    if isinstance(variable, Curve):
+        return replace(old, variables=[variable])
+    levels = np.arange(len(variable.levels))
+    columns = np.where(levels == variable.base, -1, levels - (levels > variable.base))
+    return Term([variable], levels[:, None], variable.exposure, columns[None])
+
+
+def _refuse_misplaced(terms: Terms) -> None:
+    for term in terms.terms:
+        for spec in term:
+            if isinstance(spec, ShapedSpec) and len(term) > 1:
+                raise FormulaError(
+                    f"{spec.name} cannot be part of an interaction. Keep it as a term of its own, "
+                    "and shrink an interaction of ordinary terms with penalty=."
+                )
+            if isinstance(spec, ShapedSpec) and not terms.intercept:
+                raise FormulaError(f"{spec.name} needs the intercept. Take out the `- 1` or `0 +`.")
+
+
+def _plain(spec: ShapedSpec, table: Table, allow_missing: bool) -> Spec:
+    name, source = spec.name, spec.source
+    if isinstance(spec, SmoothSpec):
+        x = source.numbers(table, allow_missing=allow_missing, advice=MISSING_ADVICE)
+        return SplineSpec(name, source, inner_knots=smooth_knots(x, spec.df), spans_constant=True)
+    if type(spec.inner) is not Spec or type(spec) is ShapedSpec:
+        return replace(spec.inner, name=name)
+    if not isinstance(spec, FuseSpec) or spec.ordered is False:
+        return FactorSpec(name, source)
+    column = source.evaluate(table, allow_missing=allow_missing, advice=MISSING_ADVICE)
+    if isinstance(column, Labels):
+        if column.doubt:
+            raise DataError(f"Column {source.name!r} {column.doubt}, or write fuse(C(...)).")
+        return FactorSpec(name, source)
+    values = np.unique(column[~np.isnan(column)]).astype(np.float64)
+    bands = values[1:].tolist() if len(values) <= _OWN_BANDS else _EQUAL_BANDS
+    return FactorSpec(name, source, bands=bands)
+
+
+def _curve_shape(spec: ShapedSpec, curve: Curve) -> Shape:
+    basis = curve_steps(curve)
+    roughness = bends(curve.knots or []) if isinstance(spec, SmoothSpec) else None
+    return Shape(spec, curve, basis, basis.shape[1] - curve.has_missing, roughness)
+
+
+def _factor_shape(spec: ShapedSpec, factor: Factor, codes: np.ndarray, table: Table) -> Shape:
+    if isinstance(spec, SpatialSpec):
+        territories, pairs = learn_territories(spec, factor, codes, table)
+        basis = map_basis(pairs, territories.exposure)
+        roughness = map_roughness(pairs, territories.exposure) @ basis
+        return Shape(spec, territories, basis, basis.shape[1], roughness)
+    size = len(factor.levels)
+    if size > _MOST_LEVELS:
+        raise DataError(
+            f"{spec.name} has {size:,} levels, and may have {_MOST_LEVELS:,}. Use band() or lump() "
+            "inside it, or spatial() for territories."
+        )
+    ordered = True if spec.sign else getattr(spec, "ordered", None)
+    ranks = None if ordered is False else natural_order(factor, table, read_text=bool(ordered))
+    if ranks is None and ordered:
+        raise DataError(
+            f"{spec.name} needs levels that have an order, but those of {factor.source.name!r} are "
+            f"unordered: {first_few(factor.levels)}. Make the column an ordered categorical, as in "
+            "pd.Categorical(x, categories=[...], ordered=True), and group only neighbouring levels."
+        )
+    # Levels with no order are first fitted with a ridge, which ranks them by credible experience.
+    each = sparse.eye_array(size, format="csr")
+    shape = Shape(spec, factor, each, size, each, has_order=ranks is not None)
+    return shape if ranks is None else shape.ranked(ranks)
