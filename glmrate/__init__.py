@@ -12,12 +12,42 @@ if TYPE_CHECKING:
     from glmrate.errors import DataError as DataError
     from glmrate.errors import FormulaError as FormulaError
     from glmrate.errors import RatingWarning as RatingWarning
+    from glmrate.validation.experience_rating import bias_slope as bias_slope
+    from glmrate.validation.experience_rating import bias_slope_by_size as bias_slope_by_size
+    from glmrate.validation.experience_rating import efficiency as efficiency
+    from glmrate.validation.experience_rating import quintile_test as quintile_test
+    from glmrate.validation.gini import gini_index as gini_index
+    from glmrate.validation.gini import gini_table as gini_table
+    from glmrate.validation.gini import gini_test as gini_test
+    from glmrate.validation.lift import actual_vs_expected as actual_vs_expected
+    from glmrate.validation.lift import double_lift_table as double_lift_table
+    from glmrate.validation.lift import lift_table as lift_table
+    from glmrate.validation.lift import one_way_table as one_way_table
+    from glmrate.validation.scores import loss_ratio_curve as loss_ratio_curve
+    from glmrate.validation.scores import loss_ratio_table as loss_ratio_table
+    from glmrate.validation.scores import rank_correlations as rank_correlations
+    from glmrate.validation.scores import score_summary as score_summary
 
 # Names load on first use, so that `import glmrate` and `glmrate --help` are instant.
 _HOMES = {
     "DataError": "errors",
     "FormulaError": "errors",
     "RatingWarning": "errors",
+    "gini_index": "validation.gini",
+    "gini_table": "validation.gini",
+    "gini_test": "validation.gini",
+    "actual_vs_expected": "validation.lift",
+    "double_lift_table": "validation.lift",
+    "lift_table": "validation.lift",
+    "one_way_table": "validation.lift",
+    "loss_ratio_curve": "validation.scores",
+    "loss_ratio_table": "validation.scores",
+    "rank_correlations": "validation.scores",
+    "score_summary": "validation.scores",
+    "bias_slope": "validation.experience_rating",
+    "bias_slope_by_size": "validation.experience_rating",
+    "efficiency": "validation.experience_rating",
+    "quintile_test": "validation.experience_rating",
 }
 _NAMESPACES = {
     "datasets": "datasets",

@@ -1,0 +1,194 @@
+"""Reading and checking the plain arrays that every measure takes."""
+
+from collections.abc import Mapping
+from numbers import Integral, Real
+from typing import Any
+
+import narwhals as nw
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from glmrate.design.columns import Column, Labels, all_finite, from_arrow, from_pandas, to_numbers
+from glmrate.errors import DataError, count, first_few
+
+# Two rates this close, relatively, are one rate that multiplying and dividing has blurred.
+ROUNDING = 1e-12
+_FLOAT32_ROUNDING = 4 * float(np.finfo(np.float32).eps)
+
+
+class Inputs:
+    """The arrays of one call. Each must have the length, and any index, of those before it."""
+
+    def __init__(self) -> None:
+        self._length: tuple[str, int] | None = None
+        self._index: tuple[str, pd.Index] | None = None
+        self._float32: set[str] = set()
+
+    def align(self, name: str, n_rows: int, index: pd.Index | None = None) -> None:
+        if n_rows == 0:
+            raise DataError(f"{name} is empty: it has 0 rows.")
+        first, length = self._length = self._length or (name, n_rows)
+        if n_rows != length:
+            raise DataError(
+                f"{name} has {count(n_rows, 'value')}, but {first} has {length:,}. "
+                "They must have the same length, with one value for each row."
+            )
+        if index is not None:
+            first, known = self._index = self._index or (name, index)
+            if not index.equals(known):
+                raise DataError(
+                    f"{name} and {first} have different indexes, so it is not clear which value "
+                    "belongs to which row. Align them with .reindex(), or use .to_numpy() to "
+                    "match them by position."
+                )
+
+    def column(self, values: Any, name: str) -> Column:
+        """Numbers or labels, as they are."""
+        if isinstance(values, str):
+            raise DataError(f"{name} takes the values themselves, as in X[{values!r}], not a name.")
+        if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
+            values = values.iloc[:, 0]
+        column = _as_column(values, name)
+        n_rows = len(column.codes if isinstance(column, Labels) else column)
+        self.align(name, n_rows, values.index if isinstance(values, pd.Series) else None)
+        return column
+
+    def numbers(self, values: Any, name: str) -> np.ndarray:
+        """Finite float64 values. May be a view of the user's data."""
+        column = self.column(values, name)
+        if not isinstance(column, Labels) and column.dtype == np.float32:
+            self._float32.add(name)
+        numbers = to_numbers(column, name)
+        if not all_finite(numbers):
+            raise DataError(
+                f"{name} is missing (NaN) or infinite in {_where(~np.isfinite(numbers))}. "
+                "Correct or remove those rows."
+            )
+        return numbers
+
+    def losses(self, values: Any, name: str = "y_true") -> np.ndarray:
+        """Observed totals. A recovery may make a row negative, but not the whole book."""
+        losses = self.numbers(values, name)
+        if (total := losses.sum()) <= 0:
+            found = f"adds up to {total:g}" if losses.any() else "is zero in every row"
+            raise DataError(
+                f"There are no losses to judge by: {name} {found}. Use more rows, or a longer "
+                "period."
+            )
+        return losses
+
+    def exposure(self, values: Any, losses: np.ndarray | None = None) -> np.ndarray:
+        """Exposure of each row, from an array or one number for all."""
+        exposure = self._amounts(values, "exposure")
+        least = exposure.min()
+        if least < 0:
+            _refuse(exposure < 0, exposure, "exposure is negative")
+        if least == 0 and losses is not None and (claims := (exposure == 0) & (losses != 0)).any():
+            raise DataError(
+                f"There are losses on zero exposure in {_where(claims)}. A claim needs exposure: "
+                "correct or remove those rows."
+            )
+        if least == 0 and not exposure.any():
+            raise DataError("exposure is zero in every row, so there is nothing to measure.")
+        return exposure
+
+    def positive(self, values: Any, name: str, among: np.ndarray | None = None) -> np.ndarray:
+        """A premium, or anything else to divide by. With `among`, only those rows must be."""
+        amounts = self._amounts(values, name)
+        if amounts.min() <= 0:
+            bad = amounts <= 0 if among is None else (amounts <= 0) & among
+            if bad.any():
+                _refuse(bad, amounts, f"{name} must be positive, but is zero or negative")
+        return amounts
+
+    def base(self, losses: np.ndarray, exposure: Any, premium: Any) -> tuple[str, np.ndarray]:
+        """Whichever of exposure and premium was given, with its name."""
+        if (exposure is None) == (premium is None):
+            raise DataError(
+                f"Give exactly one of exposure= and premium=, not "
+                f"{'neither' if exposure is None else 'both'}. exposure= ranks the rows by "
+                "predicted rate (use exposure=1 for equal rows); premium= ranks them by "
+                "prediction over today's premium."
+            )
+        if premium is None:
+            return "exposure", self.exposure(exposure, losses)
+        return "premium", self.positive(premium, "premium")
+
+    def rounding(self, *names: str) -> float:
+        """How far apart two equal ratios of these arrays may have come out."""
+        return _FLOAT32_ROUNDING if self._float32.intersection(names) else ROUNDING
+
+    def _amounts(self, values: Any, name: str) -> np.ndarray:
+        if isinstance(values, Real) and self._length is not None:
+            values = np.full(self._length[1], float(values))
+        return self.numbers(values, name)
+
+
+def named_scores(scores: Any) -> dict[str, Any]:
+    """The arrays of a dict, or the columns of a table, by name."""
+    if not isinstance(scores, Mapping | pd.DataFrame):
+        frame = nw.from_native(scores, eager_only=True, pass_through=True)
+        if not isinstance(frame, nw.DataFrame):
+            raise DataError(
+                "scores must be a table with a column for each score, or a dict such as "
+                f'{{"old": old, "new": new}}, not a {type(scores).__name__}.'
+            )
+        scores = frame.to_dict()
+    pairs = [(str(name), values) for name, values in scores.items()]
+    if not pairs or len(dict(pairs)) < len(pairs):
+        raise DataError(
+            "scores needs at least one score, each with a name of its own, but has "
+            f"[{first_few(name for name, _ in pairs)}]."
+        )
+    return dict(pairs)
+
+
+def check_count(argument: str, value: Any) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 1:
+        raise ValueError(f"{argument} must be a whole number of at least 1, not {value!r}.")
+    return int(value)
+
+
+def check_positive(argument: str, value: Any) -> float:
+    if not isinstance(value, Real) or not 0 < float(value) < np.inf:
+        raise ValueError(f"{argument} must be a positive number, not {value!r}.")
+    return float(value)
+
+
+def tail_probability(confidence: Any) -> float:
+    """The probability on each side of an interval."""
+    if not isinstance(confidence, Real) or not 0 < float(confidence) < 1:
+        raise ValueError(f"confidence must be between 0 and 1, as in 0.95, not {confidence!r}.")
+    return (1 - float(confidence)) / 2
+
+
+def _as_column(values: Any, name: str) -> Column:
+    if isinstance(values, pa.Array | pa.ChunkedArray):
+        return from_arrow(values, name)
+    if isinstance(values, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
+        return from_pandas(pd.Series(values, copy=False), name)
+    series = nw.from_native(values, series_only=True, pass_through=True)
+    if isinstance(series, nw.Series):
+        return from_arrow(series.to_arrow(), name)
+    # A list may mix text and numbers, which NumPy would turn into text.
+    array = np.asanyarray(values, dtype=object if isinstance(values, list | tuple) else None)
+    if array.ndim == 2 and array.shape[1] == 1:
+        array = array[:, 0]
+    if array.ndim != 1:
+        found = f"has shape {array.shape}" if array.ndim else f"is a {type(values).__name__}"
+        raise DataError(f"{name} must have one value for each row, but {found}.")
+    if array.dtype.kind in "SU":
+        array = array.astype(object)
+    return from_pandas(pd.Series(array, copy=False), name)
+
+
+def _where(mask: np.ndarray) -> str:
+    rows = np.flatnonzero(mask)
+    return f"{count(len(rows), 'row')} (at position{'s' * (len(rows) > 1)} {first_few(rows)})"
+
+
+def _refuse(bad: np.ndarray, values: np.ndarray, fault: str) -> None:
+    raise DataError(
+        f"{fault} in {_where(bad)}: {first_few(values[bad])}. Correct or remove those rows."
+    )
