@@ -12,6 +12,8 @@ if TYPE_CHECKING:
     from glmrate.errors import DataError as DataError
     from glmrate.errors import FormulaError as FormulaError
     from glmrate.errors import RatingWarning as RatingWarning
+    from glmrate.io.reading import read_table as read_table
+    from glmrate.validation.criteria import information_criteria as information_criteria
     from glmrate.validation.experience_rating import bias_slope as bias_slope
     from glmrate.validation.experience_rating import bias_slope_by_size as bias_slope_by_size
     from glmrate.validation.experience_rating import efficiency as efficiency
@@ -48,9 +50,12 @@ _HOMES = {
     "bias_slope_by_size": "validation.experience_rating",
     "efficiency": "validation.experience_rating",
     "quintile_test": "validation.experience_rating",
+    "read_table": "io.reading",
+    "information_criteria": "validation.criteria",
 }
 _NAMESPACES = {
     "datasets": "datasets",
+    "plot": "reporting.plot",
 }
 
 __all__ = sorted([*_HOMES, *_NAMESPACES])
