@@ -1,0 +1,1 @@
+"""Internal: the charts of `glmrate.plot`, and the HTML report."""

@@ -1,0 +1,21 @@
+"""Charts of a rating model. Each function takes a matplotlib ``ax=`` to draw on, and returns it."""
+
+from glmrate.reporting.plot._interaction import interaction
+from glmrate.reporting.plot._lift import actual_vs_expected, double_lift, lift
+from glmrate.reporting.plot._lorenz import lorenz
+from glmrate.reporting.plot._loss_ratio import loss_ratio, quintiles
+from glmrate.reporting.plot._relativities import relativities
+from glmrate.reporting.plot._residuals import qq, residuals
+
+__all__ = [
+    "actual_vs_expected",
+    "double_lift",
+    "interaction",
+    "lift",
+    "lorenz",
+    "loss_ratio",
+    "qq",
+    "quintiles",
+    "relativities",
+    "residuals",
+]

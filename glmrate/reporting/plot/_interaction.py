@@ -1,0 +1,116 @@
+"""An interaction's cells as a heat map."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.colors import LinearSegmentedColormap
+
+from glmrate.errors import DataError
+from glmrate.reporting.plot import _style as style
+from glmrate.reporting.plot._terms import find_factor, relativity_table, term_of
+
+_MOST_PRINTED = 10  # with more rows or columns than this, a cell has no room for its figure
+_SHADES = LinearSegmentedColormap.from_list(
+    "cheaper to dearer", [style.COLOURS[0], "#f7f7f7", style.COLOURS[1]]
+).with_extremes(bad="#bdbdbd")
+
+
+def interaction(model: Any, factor: str | None = None, *, ax: Axes | None = None) -> Axes:
+    """Draw an interaction as a heat map: blue for cheaper cells, orange for dearer ones.
+
+    The figures apply on top of the main effects. A cell with no rows or no claims is grey.
+
+    Parameters
+    ----------
+    model : fitted model or pandas.DataFrame
+        A model, or the table that its ``relativities()`` gives.
+    factor : str, optional
+        The interaction's name in that table, such as "zone:fuel". It may be left out if there is
+        only one. The last variable runs across, and the others down.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default, on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import glmrate as gr
+    >>> book = {"zone": list("AABB"), "fuel": list("DPDP"), "claims": [10, 20, 30, 90]}
+    >>> ax = gr.plot.interaction(gr.PoissonGLM("claims ~ zone * fuel").fit(book))
+    >>> [text.get_text() for text in ax.texts]
+    ['1.00', '1.00', '1.00', '1.50']
+    """
+    table = relativity_table(model)
+    layouts = table.attrs.get("cells", {})
+    if not layouts:
+        raise DataError("The model has no interaction to draw. Add one, as in 'zone * fuel'.")
+    term = term_of(table, find_factor(factor, list(layouts), "interaction"))
+    *variables, last = layouts[term.name]["variables"]
+    cells = layouts[term.name]["levels"]
+    if len(cells) != len(term.rows):
+        raise DataError(f"The table lacks rows of {term.name!r}. Pass relativities() whole.")
+    down, rows = _axis([cell[:-1] for cell in cells], table, variables)
+    across, columns = _axis([cell[-1:] for cell in cells], table, [last])
+    grid = np.full((len(rows), len(columns)), np.nan)
+    grid[down, across] = term.rows["relativity"].mask(term.rows["no_claims"])
+    effect = np.log(np.where(grid > 0, grid, np.nan)) if term.multiplies else grid
+    reach = float(np.abs(effect[np.isfinite(effect)]).max(initial=0)) or 0.1
+
+    ax = style.prepare(ax)
+    image = ax.imshow(
+        effect, cmap=_SHADES, vmin=-reach, vmax=reach, aspect="auto", interpolation="nearest"
+    )
+    _colour_bar(ax, image, reach, term.multiplies, term.measure)
+    if max(grid.shape) <= _MOST_PRINTED:
+        _print_cells(ax, grid, np.abs(effect) > 0.75 * reach, term.multiplies)
+    style.label_levels(ax, columns)
+    style.label_levels(ax, rows, "y")
+    style.label_axes(ax, last, ":".join(variables))
+    ax.set_xlim(-0.5, len(columns) - 0.5)
+    ax.grid(False)
+    ax.spines[:].set_visible(False)
+    return ax
+
+
+def _axis(
+    keys: list[tuple[Any, ...]], table: pd.DataFrame, variables: list[str]
+) -> tuple[list[int], list[str]]:
+    """Each cell's place, and the places' names. An empty cell must not upset the levels' order."""
+    distinct = list(dict.fromkeys(keys))
+    main = table.loc[table["factor"] == ":".join(variables), "level"]
+    order = {(level,): place for place, level in enumerate(main)}
+    distinct.sort(key=lambda key: order.get(key, len(order)))
+    places = {key: place for place, key in enumerate(distinct)}
+    return [places[key] for key in keys], [":".join(map(_level_text, key)) for key in distinct]
+
+
+def _level_text(level: Any) -> str:
+    return f"{level:.6g}" if isinstance(level, float) else str(level)
+
+
+def _colour_bar(ax: Axes, image: Any, reach: float, multiplies: bool, measure: str) -> None:
+    bar: Any = ax.figure.colorbar(image, ax=ax, fraction=0.05, pad=0.03)
+    ticks = np.linspace(-reach, reach, 5)
+    shown = np.exp(ticks) if multiplies else ticks
+    bar.set_ticks(ticks, labels=[_figure(value, multiplies) for value in shown])
+    bar.set_label(measure, fontsize=style.FONT_SIZE, color=style.INK)
+    bar.ax.tick_params(labelsize=style.FONT_SIZE, length=0)
+    bar.outline.set_visible(False)
+
+
+def _print_cells(ax: Axes, grid: np.ndarray, dark: np.ndarray, multiplies: bool) -> None:
+    for (row, column), value in np.ndenumerate(grid):
+        if np.isfinite(value):
+            colour = "white" if dark[row, column] else style.INK
+            text = _figure(value, multiplies)
+            ax.text(column, row, text, ha="center", va="center", color=colour, fontsize=8)
+
+
+def _figure(value: float, multiplies: bool) -> str:
+    if abs(value) >= 100:
+        return f"{value:,.0f}"
+    return f"{value:.2f}" if multiplies and value >= 0.01 else f"{value:.3g}"

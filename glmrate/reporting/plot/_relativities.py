@@ -1,0 +1,113 @@
+"""One factor's relativities with their intervals, over its exposure."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from glmrate.errors import check_choice
+from glmrate.reporting.plot import _style as style
+from glmrate.reporting.plot._terms import Term, find_factor, relativity_table, term_of
+from glmrate.validation.inputs import check_count
+
+_WIDE_RANGE = 25  # relativities this many times apart need a log scale
+
+
+def relativities(
+    model: Any,
+    factor: str | None = None,
+    *,
+    order: str = "level",
+    max_levels: int | None = None,
+    confidence: float = 0.95,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw one factor's relativities and intervals, over bars of exposure.
+
+    A level without claims has no estimate, and gets a cross at the foot of the chart.
+
+    Parameters
+    ----------
+    model : fitted model or pandas.DataFrame
+        A model, or the table that its ``relativities()`` gives.
+    factor : str, optional
+        A name from that table, or the column that it is made from: "age" for ``band(age, 5)``.
+        It may be left out if there is only one.
+    order : {"level", "relativity", "exposure"}
+        The order of the levels. "relativity" suits a factor with hundreds.
+    max_levels : int, optional
+        Draw only this many levels, those with most exposure.
+    confidence : float
+        The level of the intervals, if `model` is a model.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default, on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import glmrate as gr
+    >>> book = {"zone": list("AABB"), "years": [1, 3, 0.5, 1.5], "claims": [1, 1, 2, 1]}
+    >>> model = gr.PoissonGLM("claims ~ zone", exposure="years").fit(book)
+    >>> gr.plot.relativities(model, "zone").get_ylabel()
+    'Relativity'
+    """
+    check_choice("order", order, ["level", "relativity", "exposure"])
+    table = relativity_table(model, confidence)
+    term = term_of(table, find_factor(factor, table["factor"].unique().tolist()))
+    rows, label = term.rows, term.name
+    if max_levels is not None and len(rows) > check_count("max_levels", max_levels):
+        label += f" (largest {max_levels:,} of {len(rows):,} levels)"
+        rows = largest(rows, max_levels)
+    if order != "level":
+        rows = rows.sort_values(order, ascending=order == "relativity", kind="stable")
+    ax = style.prepare(ax)
+    if term.kind == "curve" and pd.to_numeric(rows["level"], errors="coerce").notna().all():
+        _draw_curve(ax, term.rows)
+    else:
+        _draw_levels(ax, rows, joined=term.kind in ("band", "curve") and order == "level")
+    style.guide(ax, float(term.multiplies))
+    _set_scale(ax, term, rows[~rows["no_claims"]])
+    style.label_axes(ax, label, term.measure)
+    return ax
+
+
+def largest(rows: pd.DataFrame, limit: int) -> pd.DataFrame:
+    """The rows with most exposure, in their own order."""
+    return rows.iloc[np.sort(np.argsort(-rows["exposure"].to_numpy(), kind="stable")[:limit])]
+
+
+def _draw_levels(ax: Axes, rows: pd.DataFrame, *, joined: bool) -> None:
+    places, colour = np.arange(len(rows)), style.COLOURS[0]
+    unknown = rows["no_claims"].to_numpy()
+    values = rows["relativity"].mask(unknown)
+    style.exposure_bars(ax, rows["exposure"])
+    style.estimates(ax, places, values, rows["ci_low"], rows["ci_high"], colour)
+    if joined:
+        ax.plot(places, values, color=colour, linewidth=0.9)
+    if unknown.any():
+        foot = np.full(unknown.sum(), 0.025)
+        marks = ax.plot(
+            places[unknown], foot, "x", color=style.COLOURS[1], transform=ax.get_xaxis_transform()
+        )
+        style.legend(ax, [(marks[0], "No claims, so no estimate")])
+    style.label_levels(ax, rows["level"])
+
+
+def _draw_curve(ax: Axes, rows: pd.DataFrame) -> None:
+    x, colour = pd.to_numeric(rows["level"]).to_numpy(dtype=float), style.COLOURS[0]
+    style.exposure_bars(ax, rows["exposure"], at=x)
+    ax.fill_between(x, rows["ci_low"], rows["ci_high"], color=colour, alpha=0.18, linewidth=0)
+    ax.plot(x, rows["relativity"], **style.series(0))
+
+
+def _set_scale(ax: Axes, term: Term, rows: pd.DataFrame) -> None:
+    values = np.append(rows["relativity"].dropna(), float(term.multiplies))
+    if term.multiplies and 0 < _WIDE_RANGE * values.min() < values.max():
+        ax.set_ylim(values.min() / 2, values.max() * 2)
+        style.log_scale(ax, "y", values.max() / values.min())
+    else:
+        style.focus(ax, values, rows[["ci_low", "ci_high"]])
