@@ -13,6 +13,8 @@ if TYPE_CHECKING:
     from glmrate.errors import FormulaError as FormulaError
     from glmrate.errors import RatingWarning as RatingWarning
     from glmrate.io.reading import read_table as read_table
+    from glmrate.models.scoring import scorer as scorer
+    from glmrate.reporting.report import report as report
     from glmrate.validation.criteria import information_criteria as information_criteria
     from glmrate.validation.experience_rating import bias_slope as bias_slope
     from glmrate.validation.experience_rating import bias_slope_by_size as bias_slope_by_size
@@ -52,6 +54,8 @@ _HOMES = {
     "quintile_test": "validation.experience_rating",
     "read_table": "io.reading",
     "information_criteria": "validation.criteria",
+    "scorer": "models.scoring",
+    "report": "reporting.report",
 }
 _NAMESPACES = {
     "datasets": "datasets",

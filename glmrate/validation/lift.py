@@ -163,10 +163,11 @@ def actual_vs_expected(
     actual = inputs.losses(y_true)
     expected = {"expected": inputs.numbers(y_pred, "y_pred")}
     volume = inputs.exposure(exposure, actual)
-    levels = group_rows(inputs.column(by, "by"), volume, bins)
+    column = inputs.column(by, "by")
+    levels = group_rows(column, volume, bins)
     table = _with_ratio(_totals(levels.codes, actual, volume, expected, rebalance, confidence))
     table.insert(0, "level", level_column(levels))
-    table.attrs["by"] = name_of(by)
+    table.attrs = {"by": name_of(by), "numeric": isinstance(column, np.ndarray)}
     return table
 
 

@@ -9,7 +9,7 @@ from matplotlib.colors import LinearSegmentedColormap
 
 from glmrate.errors import DataError
 from glmrate.reporting.plot import _style as style
-from glmrate.reporting.plot._terms import find_factor, relativity_table, term_of
+from glmrate.reporting.plot._terms import find_factor, level_text, relativity_table, term_of
 
 _MOST_PRINTED = 10  # with more rows or columns than this, a cell has no room for its figure
 _SHADES = LinearSegmentedColormap.from_list(
@@ -85,11 +85,7 @@ def _axis(
     order = {(level,): place for place, level in enumerate(main)}
     distinct.sort(key=lambda key: order.get(key, len(order)))
     places = {key: place for place, key in enumerate(distinct)}
-    return [places[key] for key in keys], [":".join(map(_level_text, key)) for key in distinct]
-
-
-def _level_text(level: Any) -> str:
-    return f"{level:.6g}" if isinstance(level, float) else str(level)
+    return [places[key] for key in keys], [":".join(map(level_text, key)) for key in distinct]
 
 
 def _colour_bar(ax: Axes, image: Any, reach: float, multiplies: bool, measure: str) -> None:

@@ -1,5 +1,6 @@
 """One factor's rows of a table of relativities, ready to draw."""
 
+import inspect
 import re
 from dataclasses import dataclass
 from typing import Any
@@ -36,16 +37,22 @@ class Term:
 
 def relativity_table(model: Any, confidence: float = 0.95) -> pd.DataFrame:
     """A model's relativities, or the table itself if that is what was given."""
-    if not isinstance(model, pd.DataFrame):
-        if not hasattr(model, "relativities"):
-            raise DataError(
-                f"{type(model).__name__} has no relativities(). Pass a fitted rating model, or "
-                "its table of relativities."
-            )
-        # A model without intervals may not take their level.
-        options = {} if confidence == 0.95 else {"confidence": confidence}
-        model = model.relativities(**options)
-    return require_columns(model, ["factor", "level", "relativity"], "relativities()")
+    table = model if isinstance(model, pd.DataFrame) else fitted_relativities(model, confidence)
+    if table is None:
+        raise DataError(
+            f"{type(model).__name__} has no relativities to draw. Pass a fitted rating model with "
+            "at least one factor, or the table that its relativities() gives."
+        )
+    return require_columns(table, ["factor", "level", "relativity"], "relativities()")
+
+
+def fitted_relativities(model: Any, confidence: float) -> pd.DataFrame | None:
+    """None if the model has none. One without intervals need not take their level."""
+    if not hasattr(model, "relativities"):
+        return None
+    takes_level = "confidence" in inspect.signature(model.relativities).parameters
+    table = model.relativities(confidence=confidence) if takes_level else model.relativities()
+    return table if len(table) else None
 
 
 def find_factor(name: Any, names: list[str], noun: str = "factor") -> str:
@@ -63,13 +70,18 @@ def find_factor(name: Any, names: list[str], noun: str = "factor") -> str:
     raise DataError(f"There is no {noun} {name!r}.{hint} The model has {first_few(names, 12)}.")
 
 
+def level_text(level: Any) -> str:
+    """A level as typed, but a point of a curve's grid without its last digits."""
+    return f"{level:.10g}" if isinstance(level, float) else str(level)
+
+
 def term_of(table: pd.DataFrame, name: str) -> Term:
     columns = ["level", "relativity", "ci_low", "ci_high", "exposure"]
-    rows = table[table["factor"] == name].reindex(columns=columns).reset_index(drop=True)
+    chosen = table["factor"].to_numpy() == name
+    rows = pd.DataFrame({c: table[c].to_numpy()[chosen] if c in table else np.nan for c in columns})
     rows = rows.astype(dict.fromkeys(columns[1:], float))
     rows["no_claims"] = (
         (rows["ci_low"] == 0) & (rows["ci_high"] == np.inf) & (rows["relativity"] < 1)
     )
-    rows.attrs = {}
     kind = table.attrs.get("kinds", {}).get(name, "factor")
     return Term(name, kind, table.attrs.get("scale", "relativity"), rows)

@@ -1,0 +1,45 @@
+"""glmrate validate"""
+
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import glmrate as gr
+from glmrate.cli.paths import check_output
+
+
+def register(commands: Any) -> None:
+    about = "Judge saved models on held-out rows, and write an HTML report."
+    parser = commands.add_parser("validate", help=about, description=about)
+    add = parser.add_argument
+    add("models", metavar="MODEL", nargs="+", help="saved models, each named after its file")
+    add("data", metavar="DATA", help="a CSV or Parquet file of rows that no model was fitted on")
+    add("--out", metavar="FILE", default="report.html", help="report.html by default")
+    add("--premium", metavar="COL", help="today's premium, as a base to beat")
+    add("--response", metavar="COL", help="each row's total, if the formulas have no left side")
+    add("--exposure", metavar="COL", help="for models that name no exposure")
+    add("--by", metavar="COL", action="append", default=[], help="a further column to check")
+    add("--bins", type=int, default=10, help="for lift and for numeric columns")
+    add("--title", default="Validation report", help="the page's heading")
+    parser.set_defaults(run=run)
+
+
+def run(options: Namespace) -> None:
+    from glmrate.design.table import as_table
+    from glmrate.reporting.gathering import gather
+    from glmrate.reporting.report import write_report
+    from glmrate.reporting.verdict import verdict_text
+
+    check_output(options.out, *options.models, options.data)
+    names = [Path(file).stem for file in options.models]
+    names = names if len(set(names)) == len(names) else options.models
+    models = {name: gr.load(file) for name, file in zip(names, options.models, strict=True)}
+    book, y = gr.read_table(options.data), None
+    if options.response:
+        as_table(book).require(options.response, ", which --response names")
+        y = book[options.response]
+    settings = {name: getattr(options, name) for name in ("premium", "exposure", "by", "bins")}
+    review = gather(models, book, y, **settings)
+    write_report(review, options.out, options.title)
+    print(verdict_text(review))
+    print(f"\nWrote the report to {options.out}")

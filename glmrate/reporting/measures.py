@@ -1,0 +1,194 @@
+"""The report's sections on each model as a whole: Gini, lift, warnings and method."""
+
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from glmrate.reporting import plot
+from glmrate.reporting.page import (
+    Chart,
+    Grid,
+    Part,
+    Section,
+    Text,
+    amount,
+    number,
+    p_value,
+    percent,
+    points,
+    span,
+)
+from glmrate.reporting.plot._lift import draw_rates, ratio_labels
+from glmrate.reporting.review import Entry, Review
+from glmrate.validation.lift import double_lift_table, lift_table
+
+
+def gini_section(review: Review) -> Section:
+    about = Text(
+        "The Gini index says how well a plan tells good risks from bad: 0% is no better than one "
+        "rate for all, and higher is better. The further a Lorenz curve sags, the higher the index."
+    )
+    charts = [Chart("Lorenz curve", partial(plot.lorenz, review.ginis), 3.8)]
+    if review.premium is not None:
+        draw = partial(plot.lorenz, review.ginis_against_premium)
+        charts.append(Chart("Lorenz curve against today's premium", draw, 3.8))
+    grids = [_scoreboard(review), *([_pairs(review)] if review.tests else [])]
+    return Section("Measures", [Part(texts=[about], charts=charts, grids=grids)])
+
+
+def lift_section(review: Review) -> Section:
+    about = Text(
+        "Policies stand in bins of equal exposure, from the lowest predicted rate to the highest. "
+        "In a good plan the actual rate climbs steeply, and the expected rate follows it."
+    )
+    tables = {
+        entry.name: lift_table(
+            review.actual,
+            entry.expected,
+            exposure=review.exposure,
+            bins=review.bins,
+            confidence=review.confidence,
+        )
+        for entry in review.entries
+    }
+    charts = [_lift_chart(review, name, table) for name, table in tables.items()]
+    grids = [
+        rates_grid("Bin", t["bin"], {name: t}, f"Table for {name}") for name, t in tables.items()
+    ]
+    parts = [Part(texts=[about], charts=charts, grids=grids)]
+    best, *others = review.ranked
+    # A ratio of two plans needs positive prices.
+    rivals = [other for other in others if min(other.expected.min(), best.expected.sum()) > 0]
+    if doubles := [_double_lift(review, best, rival) for rival in rivals]:
+        about = Text(
+            "Policies are ordered by how much two plans disagree, and both plans are scaled to the "
+            "actual total. The better plan is the one that the actual rate follows at both ends."
+        )
+        parts.append(Part("Double lift", [about], doubles))
+    return Section("Lift", parts)
+
+
+def warnings_section(review: Review) -> Section | None:
+    parts = [
+        Part(entry.name, [Text(caution, "caution") for caution in entry.cautions])
+        for entry in review.models
+        if entry.cautions
+    ]
+    if not parts and all(entry.model is None for entry in review.models):
+        return None
+    return Section("Warnings", parts or [Part(texts=[Text("No fit gave a warning.")])])
+
+
+def method_section(review: Review) -> Section:
+    notes = [
+        "The figures are fair only on rows that no model was fitted on. Intervals are at "
+        f"{100 * review.confidence:g}%, and treat the rows as independent.",
+        "The Gini index and its paired test follow Frees, Meyers and Cummings (2011), Summarizing "
+        "Insurance Scores Using a Gini Index. Equal rates are pooled.",
+    ]
+    if len(review.tests) > 1:
+        notes.append("Significance allows for the number of comparisons, by Holm's rule.")
+    if review.family:
+        notes.append(
+            f"The deviance is that of the {review.family} family for every plan, per unit of "
+            "weight. Lower is better."
+        )
+    if review.premium is not None:
+        notes.append("Today's premium is scaled to the actual total, so only its shape is judged.")
+    rows = [(entry.name, _description(entry)) for entry in review.models]
+    texts = [Text(note, "note") for note in notes]
+    return Section("Method", [Part(texts=texts, grids=[Grid(["Plan", "Model"], rows, labels=2)])])
+
+
+def rates_grid(label: str, levels: pd.Series, tables: dict[str, pd.DataFrame], folded: str) -> Grid:
+    """The actual experience of each level, then each model's expected rate and ratio."""
+    table = next(iter(tables.values()))
+    columns = {
+        "Exposure": map(amount, table["exposure"]),
+        "Actual": map(amount, table["actual"]),
+        "Actual rate": map(number, table["actual_rate"]),
+        "Interval": map(span, table["ci_low"], table["ci_high"]),
+    }
+    for name, model in tables.items():
+        whose = f"{name}: " if len(tables) > 1 else ""
+        columns[f"{whose}Expected rate"] = map(number, model["expected_rate"])
+        columns[f"{whose}Actual ÷ expected"] = map(percent, model["ratio"])
+    rows = list(zip(map(str, levels), *columns.values(), strict=True))
+    return Grid([label, *columns], rows, folded=folded)
+
+
+def _scoreboard(review: Review) -> Grid:
+    rows = []
+    for entry in review.ranked:
+        gini, row = review.ginis[entry.name], {"Plan": entry.name}
+        row["Gini index"] = percent(gini.value)
+        row["Interval"] = span(*gini.interval(review.confidence), percent)
+        if against := review.ginis_against_premium.get(entry.name):
+            row["Gini against premium"] = percent(against.value)
+            row["Its interval"] = span(*against.interval(review.confidence), percent)
+        if not entry.is_premium:
+            row["Actual ÷ expected"] = percent(review.balances[entry.name]["ratio"])
+        if not np.isnan(entry.deviance):
+            row["Deviance"] = number(entry.deviance, 5)
+        rows.append(row)
+    header = list(dict.fromkeys(name for row in sorted(rows, key=len)[::-1] for name in row))
+    return Grid(header, [[row.get(name, "") for name in header] for row in rows])
+
+
+def _pairs(review: Review) -> Grid:
+    rows = [
+        (
+            *pair,
+            points(test.difference),
+            span(*test.interval(review.confidence), points),
+            p_value(test.p_value),
+            "yes" if review.significant[pair] else "no",
+        )
+        for pair, test in review.tests.items()
+    ]
+    header = ["Plan", "Against", "Gini lead, points", "Interval", "p-value", "Significant"]
+    return Grid(header, rows, labels=2)
+
+
+def _lift_chart(review: Review, name: str, table: pd.DataFrame) -> Chart:
+    rates, caption = table["actual_rate"], name
+    if len(table) > 1 and rates.iloc[0] > 0:
+        caption += f": last bin {rates.iloc[-1] / rates.iloc[0]:.1f} times the first"
+    draw = partial(
+        draw_rates,
+        table=table,
+        rates={name: table["expected_rate"]},
+        levels=table["bin"],
+        label="Bin, from lowest predicted rate to highest",
+        places=review.places,
+    )
+    return Chart(caption, draw)
+
+
+def _double_lift(review: Review, a: Entry, b: Entry) -> Chart:
+    table = double_lift_table(
+        review.actual,
+        a.expected,
+        b.expected,
+        exposure=review.exposure,
+        bins=review.bins,
+        rebalance=True,
+        confidence=review.confidence,
+    )
+    draw = partial(
+        draw_rates,
+        table=table,
+        rates={a.name: table["expected_a_rate"], b.name: table["expected_b_rate"]},
+        levels=ratio_labels(table),
+        label=f"{a.name} ÷ {b.name}, by bin",
+        places=review.places,
+    )
+    return Chart(f"{a.name} against {b.name}", draw)
+
+
+def _description(entry: Entry) -> str:
+    if entry.model is None:
+        return "Predictions from outside glmrate"
+    formula = getattr(entry.model, "formula", None)
+    return type(entry.model).__name__ + (f": {formula}" if isinstance(formula, str) else "")
