@@ -67,8 +67,6 @@ _HOMES = {
     "bias_slope_by_size": "validation.experience_rating",
     "efficiency": "validation.experience_rating",
     "quintile_test": "validation.experience_rating",
-    "read_table": "io.reading",
-    "information_criteria": "validation.criteria",
     "scorer": "models.scoring",
     "report": "reporting.report",
     "GLM": "models.glm",

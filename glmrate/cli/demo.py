@@ -8,10 +8,11 @@ from typing import Any
 import glmrate as gr
 
 _POLICIES = 200_000
+_OLD_PLAN = "claims ~ area + band(driver_age, [26, 71])"
 
 
 def register(commands: Any) -> None:
-    about = "Simulate a motor book, fit it, and compare the fit with the truth."
+    about = "Simulate a motor book, fit it, compare the fit with the truth, and write a report."
     parser = commands.add_parser("demo", help=about, description=about)
     parser.add_argument(
         "--out", metavar="DIR", default="glmrate-demo", help="the folder for its files"
@@ -34,8 +35,22 @@ def run(options: Namespace) -> None:
 
     write_table(book, folder / "policies.csv")
     gr.save(model, folder / "model.json")
-    print(f"\nWrote policies.csv and model.json to {folder}. Next, try:")
+    _validate(model, book, folder)
+    print(f"\nWrote policies.csv, model.json and report.html to {folder}.")
+    print(f"Open {folder / 'report.html'} in a browser. Next, try:")
     print(f"  glmrate score {folder / 'model.json'} {folder / 'policies.csv'} --out priced.csv")
+
+
+def _validate(model: Any, book: Any, folder: Path) -> None:
+    from glmrate.reporting.gathering import gather
+    from glmrate.reporting.report import write_report
+    from glmrate.reporting.verdict import verdict_text
+
+    print(f"\nJudging it on {_POLICIES:,} new policies, against {_OLD_PLAN}", flush=True)
+    plans = {"New plan": model, "Old plan": gr.PoissonGLM(_OLD_PLAN, exposure="exposure").fit(book)}
+    review = gather(plans, gr.datasets.simulate_motor(_POLICIES, random_state=1))
+    write_report(review, folder / "report.html", "Claim frequency of a simulated motor book")
+    print(verdict_text(review))
 
 
 def _compare(model: Any, truth: Any) -> None:

@@ -9,6 +9,7 @@ from glmrate.reporting.measures import rates_grid
 from glmrate.reporting.page import Chart, Grid, Part, Section, Text, amount, number, span
 from glmrate.reporting.plot._lift import draw_rates
 from glmrate.reporting.plot._relativities import largest
+from glmrate.reporting.plot._style import series
 from glmrate.reporting.plot._terms import Term, fitted_relativities, level_text, term_of
 from glmrate.reporting.review import Review
 
@@ -52,7 +53,8 @@ def _part(review: Review, tables: dict[str, pd.DataFrame], name: str) -> Part:
             draw = partial(plot.interaction, table, name)
         else:
             limit = None if term.kind == "curve" else _MOST_DRAWN
-            draw = partial(plot.relativities, table, name, max_levels=limit)
+            colour = series(review.places[model])["color"]
+            draw = partial(plot.relativities, table, name, max_levels=limit, color=colour)
         charts.append(Chart(f"{term.measure}{whose}", draw))
         grids.append(_relativity_grid(term, whose))
     if name in review.variables:

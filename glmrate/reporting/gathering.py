@@ -13,6 +13,7 @@ from glmrate.design.columns import Column, Labels, to_numbers
 from glmrate.design.roles import Roles, check_column_name
 from glmrate.design.table import Table, as_table
 from glmrate.engine.catalogue import Tweedie, get_family
+from glmrate.engine.families import PowerFamily
 from glmrate.errors import DataError, first_few, warn
 from glmrate.models.base import Observed, RatingModel
 from glmrate.models.scoring import check_family, kept_rows, mean_deviance, totals
@@ -63,10 +64,11 @@ def gather(
         else:
             expected = kept_rows(_predictions(model, name, X, table), experience)
             entries.append(Entry(name, expected * (volume if name in rates else observed.weights)))
+    rows = kept_rows(np.arange(table.n_rows), experience)
     for column in by:
         table.require(column, ", which by= names")
-        variables.setdefault(column, _series(experience.table.column(column), column))
-    base = None if premium is None else _premium(premium, table, observed)
+        variables.setdefault(column, _series(table.take(rows).column(column), column))
+    base = None if premium is None else _premium(premium, table, rows)
     if base is not None:
         if PREMIUM in named:
             raise ValueError(f"A model is named {PREMIUM!r}, as premium= is. Rename the model.")
@@ -185,14 +187,14 @@ def _predictions(model: Any, name: str, X: Any, table: Table) -> np.ndarray:
     return inputs.numbers(model, repr(name))
 
 
-def _premium(premium: Any, table: Table, observed: Observed) -> np.ndarray:
+def _premium(premium: Any, table: Table, rows: np.ndarray) -> np.ndarray:
     inputs = Inputs()
     inputs.align("X", table.n_rows, table.index)
     if isinstance(premium, str):
         table.require(premium, ", which premium= names")
         premium = to_numbers(table.column(premium), premium)
-    live = observed.experience.spread(np.ones(len(observed.actual)), 0) > 0
-    return inputs.positive(premium, "premium", live)[live]
+    live = np.bincount(rows, minlength=table.n_rows) > 0
+    return inputs.positive(premium, "premium", live)[rows]
 
 
 def _series(column: Column, name: str) -> pd.Series:
@@ -223,4 +225,4 @@ def _add_deviances(
                 entry.deviance = mean_deviance(judge, rows, family)
         except DataError as error:
             entry.cautions += [] if entry.is_premium else [f"It has no deviance here. {error}"]
-    return chosen.name
+    return f"Tweedie {chosen.power:.3g}" if type(chosen) is PowerFamily else chosen.name

@@ -4,6 +4,7 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 
 from glmrate.reporting import plot
 from glmrate.reporting.page import (
@@ -19,7 +20,8 @@ from glmrate.reporting.page import (
     points,
     span,
 )
-from glmrate.reporting.plot._lift import draw_rates, ratio_labels
+from glmrate.reporting.plot._lift import LIFT_LABEL, draw_rates, ratio_labels
+from glmrate.reporting.plot._style import focus
 from glmrate.reporting.review import Entry, Review
 from glmrate.validation.lift import double_lift_table, lift_table
 
@@ -52,10 +54,8 @@ def lift_section(review: Review) -> Section:
         )
         for entry in review.entries
     }
-    charts = [_lift_chart(review, name, table) for name, table in tables.items()]
-    grids = [
-        rates_grid("Bin", t["bin"], {name: t}, f"Table for {name}") for name, t in tables.items()
-    ]
+    charts = [_lift_chart(review, name, tables) for name in tables]
+    grids = [rates_grid("Bin", t["bin"], {name: t}, f"Table: {name}") for name, t in tables.items()]
     parts = [Part(texts=[about], charts=charts, grids=grids)]
     best, *others = review.ranked
     # A ratio of two plans needs positive prices.
@@ -151,19 +151,19 @@ def _pairs(review: Review) -> Grid:
     return Grid(header, rows, labels=2)
 
 
-def _lift_chart(review: Review, name: str, table: pd.DataFrame) -> Chart:
-    rates, caption = table["actual_rate"], name
-    if len(table) > 1 and rates.iloc[0] > 0:
-        caption += f": last bin {rates.iloc[-1] / rates.iloc[0]:.1f} times the first"
-    draw = partial(
-        draw_rates,
-        table=table,
-        rates={name: table["expected_rate"]},
-        levels=table["bin"],
-        label="Bin, from lowest predicted rate to highest",
-        places=review.places,
-    )
-    return Chart(caption, draw)
+def _lift_chart(review: Review, name: str, tables: dict[str, pd.DataFrame]) -> Chart:
+    table, every = tables[name], pd.concat(tables.values())
+
+    def draw(ax: Axes) -> Axes:
+        rates = {name: table["expected_rate"]}
+        draw_rates(ax, table, rates, table["bin"], LIFT_LABEL, places=review.places)
+        # One scale for all plans, so that a steeper line is a better one.
+        focus(ax, every[["actual_rate", "expected_rate"]], every[["ci_low", "ci_high"]])
+        return ax
+
+    first, last = table["actual_rate"].iloc[[0, -1]]
+    spread = len(table) > 1 and first > 0
+    return Chart(f"{name}: last bin {last / first:.1f} times the first" if spread else name, draw)
 
 
 def _double_lift(review: Review, a: Entry, b: Entry) -> Chart:

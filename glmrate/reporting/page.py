@@ -17,6 +17,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from glmrate.models.summary import figure
+from glmrate.reporting.plot._style import MAY_GROW
 
 # Text stays text, so that it can be searched and the browser draws any script.
 _SVG = {"svg.fonttype": "none", "font.sans-serif": ["DejaVu Sans"]}
@@ -87,6 +88,7 @@ def _svg(chart: Chart, number: int) -> Markup:
     ):
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
         canvas = Figure(figsize=(5, chart.height), layout="constrained")
+        MAY_GROW.add(canvas)
         chart.draw(ax=canvas.add_subplot())
         canvas.savefig(stream, format="svg", dpi=150, metadata=_NO_METADATA)
     opening = re.search(r'<svg [^>]*(viewBox="[^"]*")[^>]*>', stream.getvalue())

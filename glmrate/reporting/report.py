@@ -4,8 +4,8 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-import glmrate
 from glmrate._files import StrPath, atomic_write
+from glmrate._version import __version__
 from glmrate.engine.catalogue import Tweedie
 from glmrate.errors import count
 from glmrate.reporting.factors import factor_section
@@ -117,5 +117,5 @@ def _subtitle(review: Review) -> str:
     idle = f" (and {review.n_idle:,} without exposure or weight)" if review.n_idle else ""
     return (
         f"{count(len(review.actual), 'row')}{idle} · exposure {amount(review.exposure.sum())} · "
-        f"{review.response} {amount(review.actual.sum())} · glmrate {glmrate.__version__}"
+        f"{review.response} {amount(review.actual.sum())} · glmrate {__version__}"
     )

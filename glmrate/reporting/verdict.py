@@ -10,6 +10,7 @@ from glmrate.reporting.review import Entry, Review
 
 _EXACT = 1e-8  # no held-out book balances this closely
 _FEW_CLAIMS = 100
+_COUNTS = ("Poisson", "Negative binomial", "Binomial")
 
 
 def verdict(review: Review) -> Section:
@@ -38,7 +39,7 @@ def _against_flat_rate(review: Review) -> list[Text]:
         judgement = "not significant"
     detail = (
         f"Its Gini index is {percent(gini.value)} ({_interval(review)} "
-        f"{span(low, high, percent)}), where one rate for all has 0%. The difference is {judgement}."
+        f"{span(low, high, percent)}), where one rate for all has 0%. That is {judgement}."
     )
     return [Text(lead, "lead"), Text(detail)]
 
@@ -130,7 +131,12 @@ def _cautions(review: Review) -> list[str]:
         cautions.append(
             f"The deviance, which also judges the size of each price, favours {_within(closest)}."
         )
-    if (claims := np.count_nonzero(review.actual)) < _FEW_CLAIMS:
+    if review.premium is not None and review.family in _COUNTS:
+        cautions.append(
+            "Today's premium also prices the size of claims, so judging it on their number alone "
+            "is hard on it."
+        )
+    if (claims := int(np.count_nonzero(review.actual))) < _FEW_CLAIMS:
         cautions.append(f"With a loss on only {count(claims, 'row')}, every interval is rough.")
     if warned := [entry for entry in review.models if entry.cautions]:
         cautions.append(f"There are warnings about {_listed(warned)}: see the end of this report.")

@@ -58,7 +58,8 @@ def interaction(model: Any, factor: str | None = None, *, ax: Axes | None = None
     grid = np.full((len(rows), len(columns)), np.nan)
     grid[down, across] = term.rows["relativity"].mask(term.rows["no_claims"])
     effect = np.log(np.where(grid > 0, grid, np.nan)) if term.multiplies else grid
-    reach = float(np.abs(effect[np.isfinite(effect)]).max(initial=0)) or 0.1
+    # Effects of a few percent stay pale.
+    reach = float(np.abs(effect[np.isfinite(effect)]).max(initial=0.1 * term.multiplies)) or 1.0
 
     ax = style.prepare(ax)
     image = ax.imshow(

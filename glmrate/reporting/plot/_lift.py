@@ -12,6 +12,7 @@ from glmrate.reporting.plot import _style as style
 from glmrate.validation import lift as tables
 from glmrate.validation.grouping import Bins
 
+LIFT_LABEL = "Bin, from lowest predicted rate to highest"
 _SHARED = ["exposure", "actual_rate", "ci_low", "ci_high"]
 
 
@@ -50,8 +51,7 @@ def lift(
             y_true, y_pred, exposure=exposure, bins=bins, rebalance=rebalance, confidence=confidence
         )
     table = style.require_columns(y_true, ["bin", "expected_rate", *_SHARED], "gr.lift_table")
-    label = "Bin, from lowest predicted rate to highest"
-    return draw_rates(ax, table, {"Expected": table["expected_rate"]}, table["bin"], label)
+    return draw_rates(ax, table, {"Expected": table["expected_rate"]}, table["bin"], LIFT_LABEL)
 
 
 def double_lift(
@@ -190,7 +190,7 @@ def draw_rates(
         look = style.series(places[name] if places else place, len(x))
         if not ordered:  # a line would suggest an order, so the marks stand side by side
             look["linestyle"] = ""
-        shift = 0 if ordered else min(0.16, 0.4 / len(rates)) * (place + 1)
+        shift = 0 if ordered else min(0.016 * len(x), 0.4 / len(rates)) * (place + 1)
         entries.append((ax.plot(x + shift, rate, **look)[0], name))
     style.focus(ax, [table["actual_rate"], *rates.values()], table[["ci_low", "ci_high"]])
     style.label_levels(ax, levels)

@@ -67,7 +67,7 @@ def lorenz(
         entries.append((line, f"{name}{': ' if name != '' else ''}Gini {index.value:.1%}"))
     ax.margins(0)
     style.guide(ax)
-    style.legend(ax, entries)
+    style.legend(ax, entries, inside=len(entries) <= 4)
     base = bases.pop()
     order = "rate" if base == "exposure" else "prediction ÷ premium"
     style.label_axes(ax, f"Share of {base}, lowest {order} first", "Share of actual")

@@ -10,6 +10,8 @@ from glmrate.validation.experience_rating import quintile_test
 from glmrate.validation.inputs import tail_probability
 from glmrate.validation.scores import loss_ratio_curve, loss_ratio_table
 
+_THIN = 0.01  # a window with a smaller share of the rows shows only noise
+
 
 def loss_ratio(
     y_true: Any,
@@ -28,7 +30,8 @@ def loss_ratio(
     y_true, y_pred, premium, bins
         As in `loss_ratio_table`.
     bandwidth : float or None
-        As in `loss_ratio_curve`; None leaves the smoothed line out.
+        As in `loss_ratio_curve`; None leaves the smoothed line out. The line has a gap where a
+        window holds under 1% of the rows.
     confidence : float
         The level of the bins' intervals.
     ax : matplotlib.axes.Axes, optional
@@ -53,7 +56,8 @@ def loss_ratio(
     points = style.estimates(ax, table["relativity"], ratio, ratio - margin, ratio + margin)
     entries = [(points, "Bins of equal count")]
     if curve is not None:
-        line = ax.plot(curve["relativity"], curve["loss_ratio"], **style.series(0))[0]
+        smoothed = curve["loss_ratio"].where(curve["count"] >= _THIN * table["count"].sum())
+        line = ax.plot(curve["relativity"], smoothed, **style.series(0))[0]
         entries.append((line, "Smoothed"))
     style.guide(ax)
     style.legend(ax, entries)

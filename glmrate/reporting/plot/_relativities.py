@@ -21,6 +21,7 @@ def relativities(
     order: str = "level",
     max_levels: int | None = None,
     confidence: float = 0.95,
+    color: str = style.COLOURS[0],
     ax: Axes | None = None,
 ) -> Axes:
     """Draw one factor's relativities and intervals, over bars of exposure.
@@ -40,6 +41,8 @@ def relativities(
         Draw only this many levels, those with most exposure.
     confidence : float
         The level of the intervals, if `model` is a model.
+    color : str
+        Any matplotlib colour.
     ax : matplotlib.axes.Axes, optional
         Where to draw; by default, on a new figure.
 
@@ -66,9 +69,9 @@ def relativities(
         rows = rows.sort_values(order, ascending=order == "relativity", kind="stable")
     ax = style.prepare(ax)
     if term.kind == "curve" and pd.to_numeric(rows["level"], errors="coerce").notna().all():
-        _draw_curve(ax, term.rows)
+        _draw_curve(ax, term.rows, color)
     else:
-        _draw_levels(ax, rows, joined=term.kind in ("band", "curve") and order == "level")
+        _draw_levels(ax, rows, color, joined=term.kind in ("band", "curve") and order == "level")
     style.guide(ax, float(term.multiplies))
     _set_scale(ax, term, rows[~rows["no_claims"]])
     style.label_axes(ax, label, term.measure)
@@ -80,8 +83,8 @@ def largest(rows: pd.DataFrame, limit: int) -> pd.DataFrame:
     return rows.iloc[np.sort(np.argsort(-rows["exposure"].to_numpy(), kind="stable")[:limit])]
 
 
-def _draw_levels(ax: Axes, rows: pd.DataFrame, *, joined: bool) -> None:
-    places, colour = np.arange(len(rows)), style.COLOURS[0]
+def _draw_levels(ax: Axes, rows: pd.DataFrame, colour: str, *, joined: bool) -> None:
+    places = np.arange(len(rows))
     unknown = rows["no_claims"].to_numpy()
     values = rows["relativity"].mask(unknown)
     style.exposure_bars(ax, rows["exposure"])
@@ -97,11 +100,11 @@ def _draw_levels(ax: Axes, rows: pd.DataFrame, *, joined: bool) -> None:
     style.label_levels(ax, rows["level"])
 
 
-def _draw_curve(ax: Axes, rows: pd.DataFrame) -> None:
-    x, colour = pd.to_numeric(rows["level"]).to_numpy(dtype=float), style.COLOURS[0]
+def _draw_curve(ax: Axes, rows: pd.DataFrame, colour: str) -> None:
+    x = pd.to_numeric(rows["level"]).to_numpy(dtype=float)
     style.exposure_bars(ax, rows["exposure"], at=x)
     ax.fill_between(x, rows["ci_low"], rows["ci_high"], color=colour, alpha=0.18, linewidth=0)
-    ax.plot(x, rows["relativity"], **style.series(0))
+    ax.plot(x, rows["relativity"], color=colour)
 
 
 def _set_scale(ax: Axes, term: Term, rows: pd.DataFrame) -> None:

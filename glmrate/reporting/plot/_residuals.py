@@ -1,14 +1,15 @@
 """Residuals: against fitted values, against a predictor, and against the normal's quantiles."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from matplotlib.axes import Axes
 from scipy import special
 
 from glmrate.design.columns import Column, Labels
 from glmrate.errors import DataError
+from glmrate.models.base import Observed
 from glmrate.reporting.plot import _style as style
 from glmrate.validation.grouping import group_rows, name_of
 from glmrate.validation.inputs import Inputs, check_count, tail_probability
@@ -34,7 +35,8 @@ def residuals(
     """Draw residuals against the fitted rate, or against a predictor.
 
     Single residuals of rare claims show only stripes, so on large or sparse data the chart has
-    the mean of each bin, with its interval. A sound model leaves these scattered about 0.
+    the mean of each bin, with its interval. A sound model leaves these scattered about 0. The mean
+    weights a row by the root of its exposure, except for response residuals.
 
     Parameters
     ----------
@@ -70,7 +72,8 @@ def residuals(
     'Deviance residual'
     """
     z = -special.ndtri(tail_probability(confidence))
-    actual, live = _observed(model, X, y)
+    observed, live = _observed(model, X, y)
+    actual = observed.actual
     if bins == "auto":
         crowded = len(actual) > _MOST_POINTS or np.mean(actual == 0) > _MOSTLY_ZERO
         bins = int(np.clip(np.sqrt(np.count_nonzero(actual)) / 2, 5, 40)) if crowded else None
@@ -80,10 +83,17 @@ def residuals(
     label, column = _predictor(model, X, by, np.flatnonzero(live))
 
     ax = style.prepare(ax)
+    # A row counts by the root of its exposure, or a few claims on short policies would rule a bin.
+    weights = np.sqrt(observed.experience.volume) if kind != "response" else np.ones(len(values))
+    draw = partial(_draw_means, weights=weights, z=z) if n_bins else _draw_rows
     if isinstance(column, Labels) or not np.isfinite(column).all():  # a gap has no place on a scale
-        _draw_by_level(ax, column, values, n_bins, z)
+        levels = group_rows(column, np.ones(len(values)), n_bins or 10)
+        draw(ax, levels.codes, values, levels.codes)
+        style.label_levels(ax, levels.values)
     else:
-        _draw_by_number(ax, column.astype(float), values, n_bins, z)
+        x = column.astype(float)
+        draw(ax, x, values, equal_bins(x, np.ones(len(x)), n_bins) if n_bins else None)
+        _spread_out(ax, x)
     style.guide(ax, 0)
     name = "Pearson" if kind == "pearson" else kind
     style.label_axes(ax, label, f"Mean {name} residual" if n_bins else f"{name.title()} residual")
@@ -129,18 +139,18 @@ def qq(
         steps = special.ndtri(0.5 / n) * np.linspace(1, -1, _MOST_POINTS - 100)
         ranks = np.unique(np.r_[ranks[:50], (special.ndtr(steps) * n).astype(int), ranks[-50:]])
     ax = style.prepare(ax, (5, 5))
-    _draw_points(ax, special.ndtri((ranks + 0.5) / n), values[ranks])
+    _draw_rows(ax, special.ndtri((ranks + 0.5) / n), values[ranks], None)
     style.guide(ax)
     style.label_axes(ax, "Normal quantile", f"{kind.title()} residual")
     return ax
 
 
-def _observed(model: Any, X: Any, y: Any) -> tuple[np.ndarray, np.ndarray]:
-    """The observed totals of the rows that carry weight, and a mask of those rows."""
+def _observed(model: Any, X: Any, y: Any) -> tuple[Observed, np.ndarray]:
+    """The rows that carry weight, and a mask of them."""
     if not hasattr(model, "residuals"):
         raise DataError(f"{type(model).__name__} has no residuals(). Pass a fitted GLM.")
     observed = model._observed(X, y)
-    return observed.actual, observed.experience.spread(np.ones(len(observed.actual)), 0) > 0
+    return observed, observed.experience.spread(np.ones(len(observed.actual)), 0) > 0
 
 
 def _predictor(model: Any, X: Any, by: Any, rows: np.ndarray) -> tuple[str, Column]:
@@ -154,32 +164,17 @@ def _predictor(model: Any, X: Any, by: Any, rows: np.ndarray) -> tuple[str, Colu
     return name_of(by) or "Predictor", inputs.column(by, "by").take(rows)
 
 
-def _draw_by_level(
-    ax: Axes, column: Column, values: np.ndarray, bins: int | None, z: float
-) -> None:
-    levels = group_rows(column, np.ones(len(values)), bins or 10)
-    if bins:
-        _draw_means(ax, levels.codes, values, levels.codes, z)
-    else:
-        jitter = np.random.default_rng(0).uniform(-0.25, 0.25, len(values))
-        _draw_points(ax, levels.codes + jitter, values)
-    style.label_levels(ax, levels.values)
-
-
-def _draw_by_number(
-    ax: Axes, x: np.ndarray, values: np.ndarray, bins: int | None, z: float
-) -> None:
-    if bins:
-        _draw_means(ax, x, values, equal_bins(x, np.ones(len(x)), bins), z)
-    else:
-        _draw_points(ax, x, values)
-    # Rates and densities are skewed, and would crowd at the left of an even scale.
+def _spread_out(ax: Axes, x: np.ndarray) -> None:
+    """Rates and densities are skewed, and would crowd at the left of an even scale."""
     low, middle, high = np.percentile(x, [1, 50, 99])
     if x.min() > 0 and high - middle > 4 * (middle - low) and high > 5 * low:
         style.log_scale(ax, "x", high / low)
 
 
-def _draw_points(ax: Axes, x: np.ndarray, values: np.ndarray) -> None:
+def _draw_rows(ax: Axes, x: np.ndarray, values: np.ndarray, groups: np.ndarray | None) -> None:
+    """A point for each row; those of one level are spread a little, so that they show."""
+    if groups is not None:
+        x = x + np.random.default_rng(0).uniform(-0.25, 0.25, len(x))
     look: dict[str, Any] = {"markersize": 3.5, "markeredgewidth": 0, "alpha": 0.6}
     ax.plot(x, values, "o", color=style.COLOURS[0], rasterized=len(x) > _MOST_POINTS, **look)
     if lost := int((~np.isfinite(values)).sum()):
@@ -187,12 +182,16 @@ def _draw_points(ax: Axes, x: np.ndarray, values: np.ndarray) -> None:
         ax.set_title(note, loc="left", fontsize=style.FONT_SIZE, color=style.COLOURS[1])
 
 
-def _draw_means(ax: Axes, x: np.ndarray, values: np.ndarray, groups: np.ndarray, z: float) -> None:
-    means = pd.DataFrame({"x": x, "residual": values}).groupby(groups).mean()
+def _draw_means(
+    ax: Axes, x: np.ndarray, values: np.ndarray, groups: Any, *, weights: np.ndarray, z: float
+) -> None:
+    sizes, total = np.bincount(groups), np.bincount(groups, weights)
+    mean = np.bincount(groups, weights * values) / total
+    squares = np.bincount(groups, weights**2)
+    own = np.bincount(groups, (weights * (values - mean[groups])) ** 2) / squares
     # A thin bin without claims has almost no spread of its own.
-    own = pd.Series(values).groupby(groups).var(ddof=0).to_numpy()
-    sizes = np.bincount(groups)
-    margin = z * np.sqrt((sizes * own + _BORROWED * values.var()) / (sizes + _BORROWED) / sizes)
-    mean = means["residual"].to_numpy()
-    style.estimates(ax, means["x"], mean, mean - margin, mean + margin, style.COLOURS[0])
+    book = np.average(values**2, weights=weights**2)
+    margin = z * np.sqrt((sizes * own + _BORROWED * book) / (sizes + _BORROWED) * squares) / total
+    centres = np.bincount(groups, x) / sizes
+    style.estimates(ax, centres, mean, mean - margin, mean + margin, style.COLOURS[0])
     style.focus(ax, [0, *mean], [mean - margin, mean + margin])

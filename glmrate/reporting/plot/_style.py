@@ -8,12 +8,13 @@ import math
 import textwrap
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Literal
+from weakref import WeakSet
 
 import numpy as np
 import pandas as pd
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
-from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
+from matplotlib.ticker import Formatter, FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
 from glmrate.errors import DataError, first_few
 from glmrate.validation.inputs import named_scores
@@ -31,6 +32,10 @@ FONT_SIZE = 9
 MANY_LEVELS = 60  # beyond this, marks shrink and bars merge
 _LONGEST_LEVEL = 40
 _CHARACTER = 0.62 * FONT_SIZE  # a generous mean width, in points
+_LABEL_ROOM = 45  # points that a figure has to spare for the levels' names
+
+# Figures that are ours and not the user's, so they may grow to make room for long names.
+MAY_GROW: WeakSet[Any] = WeakSet()
 
 
 def prepare(ax: Axes | None, size: tuple[float, float] = (7, 4.2)) -> Axes:
@@ -39,20 +44,30 @@ def prepare(ax: Axes | None, size: tuple[float, float] = (7, 4.2)) -> Axes:
         from matplotlib import pyplot
 
         ax = pyplot.subplots(figsize=size, layout="constrained")[1]
+        MAY_GROW.add(ax.figure)
     ax.spines[["top", "right"]].set_visible(False)
     ax.spines[["left", "bottom"]].set_color(GUIDE)
     ax.tick_params(color=GUIDE, labelcolor=INK, labelsize=FONT_SIZE)
     ax.grid(False)
     ax.grid(axis="y", color=GUIDE, alpha=0.15, linewidth=0.6)
     ax.set_axisbelow(True)
-    ax.xaxis.set_major_formatter(plain_numbers())
-    ax.yaxis.set_major_formatter(plain_numbers())
+    ax.xaxis.set_major_formatter(_PlainNumbers())
+    ax.yaxis.set_major_formatter(_PlainNumbers())
     return ax
 
 
-def plain_numbers() -> FuncFormatter:
-    """Tick labels in full, with no offset or power of ten in a corner."""
-    return FuncFormatter(lambda value, _: f"{round(value, 12) + 0:,.10g}")
+class _PlainNumbers(Formatter):
+    """Tick labels in full, with no offset or power of ten in a corner, and with equal decimals."""
+
+    def __call__(self, x: float, pos: int | None = None) -> str:
+        return f"{round(x, 12) + 0:,.12g}"
+
+    def format_ticks(self, values: list[float]) -> list[str]:
+        labels = [self(value) for value in values]
+        if any("e" in label for label in labels):
+            return labels
+        decimals = max((len(label.partition(".")[2]) for label in labels), default=0)
+        return [f"{round(value, 12) + 0:,.{decimals}f}" for value in values]
 
 
 def log_scale(ax: Axes, axis: Literal["x", "y"], span: float) -> None:
@@ -60,7 +75,7 @@ def log_scale(ax: Axes, axis: Literal["x", "y"], span: float) -> None:
     ax.set(**{f"{axis}scale": "log"})
     target = ax.xaxis if axis == "x" else ax.yaxis
     target.set_major_locator(LogLocator(subs=(1, 2, 5) if span < 500 else (1,)))
-    target.set_major_formatter(plain_numbers())
+    target.set_major_formatter(FuncFormatter(_PlainNumbers()))
     target.set_minor_formatter(NullFormatter())
 
 
@@ -101,23 +116,31 @@ def label_levels(ax: Axes, levels: Iterable[Any], axis: Literal["x", "y"] = "x")
         slanted = slot > 1.8 * FONT_SIZE and longest < 90
         look = {"rotation": 45 if slanted else 90, "ha": "right", "rotation_mode": "anchor"}
         look["va"] = "top" if slanted else "center"
-    step = math.ceil(1.15 * FONT_SIZE / slot)
+    step = 1 if slot > 1.1 * FONT_SIZE else math.ceil(1.7 * FONT_SIZE / slot)
     target = ax.xaxis if axis == "x" else ax.yaxis
     target.set_ticks(range(0, len(names), step), names[::step], **look, **AS_TYPED)
     if axis == "x":
         ax.set_xlim(-0.6, len(names) - 0.4)
+    if ax.figure in MAY_GROW and longest > _LABEL_ROOM:
+        figure: Any = ax.figure
+        boxes = [label.get_window_extent() for label in target.get_ticklabels()]
+        needed = max(box.height if axis == "x" else box.width for box in boxes) / figure.dpi
+        size = figure.get_size_inches()
+        size[int(axis == "x")] += max(needed - _LABEL_ROOM / 72, 0)
+        figure.set_size_inches(size)
 
 
-def legend(ax: Axes, entries: Sequence[tuple[Artist, str]]) -> None:
-    """Put the legend above the chart, where it hides nothing."""
+def legend(ax: Axes, entries: Sequence[tuple[Artist, str]], *, inside: bool = False) -> None:
+    """Put the legend above the chart, where it hides nothing, or else `inside` its top left."""
     width = _size(ax)[0]
     widths = [len(text) * _CHARACTER + 32 for _, text in entries]
+    columns = len(entries) if sum(widths) < width else max(int(width // max(widths)), 1)
     box = ax.legend(
         [artist for artist, _ in entries],
         ["-"] * len(entries),  # some versions of matplotlib drop a label that starts with "_"
-        loc="lower left",
-        bbox_to_anchor=(0, 1),
-        ncols=len(entries) if sum(widths) < width else max(int(width // max(widths)), 1),
+        loc="upper left" if inside else "lower left",
+        bbox_to_anchor=(0.02 * inside, 1),
+        ncols=1 if inside else columns,
         frameon=False,
         fontsize=FONT_SIZE,
         borderaxespad=0.2,
@@ -153,7 +176,7 @@ def exposure_bars(ax: Axes, exposure: Any, label: str = "Exposure", at: Any = No
     elif len(heights) <= MANY_LEVELS:
         bars.bar(range(len(heights)), heights, width=0.7, color=BARS)
     else:
-        bars.stairs(heights, np.arange(len(heights) + 1) - 0.5, fill=True, color=BARS)
+        bars.stairs(heights, np.arange(len(heights) + 1) - 0.5, fill=True, color=GUIDE, alpha=0.5)
     top = heights.max()
     bars.set_yticks([tick for tick in MaxNLocator(3).tick_values(0, top) if tick <= 1.2 * top])
     bars.set_ylim(0, 3 * top)
@@ -176,7 +199,7 @@ def focus(ax: Axes, values: Any, ends: Any) -> None:
         return
     usual = np.percentile(ends, [15, 85], method="nearest")
     low, high = min(values.min(), usual[0]), max(values.max(), usual[1])
-    reach = (high - low) / 2
+    reach = high - low
     low, high = min(low, max(ends.min(), low - reach)), max(high, min(ends.max(), high + reach))
     if high > low:
         ax.set_ylim(low - 0.06 * (high - low), high + 0.06 * (high - low))
