@@ -48,9 +48,7 @@ def test_the_page_draws_in_a_browser_with_names_as_typed_and_asks_for_nothing(od
         for width in (1200, 360):
             page.set_viewport_size({"width": width, "height": 800})
             sizes = np.array(page.evaluate(CHART_SIZES))
-            assert (
-                len(sizes) == 10
-            )  # 2 Lorenz, 2 lift, 1 double lift, 2 for each factor, 1 heat map
+            assert len(sizes) == 10  # 2 Lorenz, 3 of lift, 2 for each factor, 1 heat map
             assert (sizes > [300, 150, 300, 5]).all()
             assert page.evaluate("document.documentElement.scrollWidth") <= width
         page.emulate_media(media="print")
@@ -84,7 +82,7 @@ def test_warnings_of_the_fit_and_of_scoring_are_in_the_page(book, tmp_path):
         "not seen in fit",
     ]:
         assert words in page
-    assert "http" not in page
+    assert "://" not in page
 
 
 class Flat(RatingModel):

@@ -1,5 +1,6 @@
 """An interaction's cells as a heat map."""
 
+from collections import Counter
 from typing import Any
 
 import numpy as np
@@ -53,8 +54,9 @@ def interaction(model: Any, factor: str | None = None, *, ax: Axes | None = None
     cells = layouts[term.name]["levels"]
     if len(cells) != len(term.rows):
         raise DataError(f"The table lacks rows of {term.name!r}. Pass relativities() whole.")
-    down, rows = _axis([cell[:-1] for cell in cells], table, variables)
-    across, columns = _axis([cell[-1:] for cell in cells], table, [last])
+    firsts, lasts = [cell[:-1] for cell in cells], [cell[-1:] for cell in cells]
+    down, rows = _axis(firsts, lasts, table, variables)
+    across, columns = _axis(lasts, firsts, table, [last])
     grid = np.full((len(rows), len(columns)), np.nan)
     grid[down, across] = term.rows["relativity"].mask(term.rows["no_claims"])
     effect = np.log(np.where(grid > 0, grid, np.nan)) if term.multiplies else grid
@@ -78,10 +80,12 @@ def interaction(model: Any, factor: str | None = None, *, ax: Axes | None = None
 
 
 def _axis(
-    keys: list[tuple[Any, ...]], table: pd.DataFrame, variables: list[str]
+    keys: list[Any], others: list[Any], table: pd.DataFrame, variables: list[str]
 ) -> tuple[list[int], list[str]]:
     """Each cell's place, and the places' names. An empty cell must not upset the levels' order."""
-    distinct = list(dict.fromkeys(keys))
+    fullest = Counter(others).most_common(1)[0][0]
+    line = [key for key, other in zip(keys, others, strict=True) if other == fullest]
+    distinct = list(dict.fromkeys(line + keys))
     main = table.loc[table["factor"] == ":".join(variables), "level"]
     order = {(level,): place for place, level in enumerate(main)}
     distinct.sort(key=lambda key: order.get(key, len(order)))

@@ -1,3 +1,5 @@
+from itertools import pairwise
+
 import matplotlib
 import numpy as np
 import pandas as pd
@@ -77,7 +79,7 @@ def test_level_names_never_overlap_or_squeeze_the_chart(n, stem):
     ax.figure.draw_without_rendering()
     boxes = [label.get_window_extent() for label in ax.get_xticklabels()]
     assert len(points(ax)) == n
-    assert not any(a.overlaps(b) for a, b in zip(boxes, boxes[1:], strict=False))
+    assert not any(a.overlaps(b) for a, b in pairwise(boxes))
     assert ax.get_window_extent().height / ax.figure.dpi > 2.5
 
 
