@@ -53,6 +53,8 @@ def gather(
     experience = observed.experience
     actual, _, volume = totals(observed)
     Inputs().losses(actual, repr(experience.name))
+    if len(actual) < 2:
+        raise DataError("A report compares rows, but only 1 has exposure. Use more rows.")
 
     entries: list[Entry] = []
     variables: dict[str, pd.Series] = {}

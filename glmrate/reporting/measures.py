@@ -31,12 +31,21 @@ def gini_section(review: Review) -> Section:
         "The Gini index says how well a plan tells good risks from bad: 0% is no better than one "
         "rate for all, and higher is better. The further a Lorenz curve sags, the higher the index."
     )
-    charts = [Chart("Lorenz curve", partial(plot.lorenz, review.ginis), 3.8)]
+    charts = [Chart("Lorenz curve", partial(plot.lorenz, review.ginis))]
     if review.premium is not None:
         draw = partial(plot.lorenz, review.ginis_against_premium)
-        charts.append(Chart("Lorenz curve against today's premium", draw, 3.8))
+        charts.append(Chart("Lorenz curve against today's premium", draw))
+    best, *others = review.ranked
+    # A ratio of two plans needs positive prices.
+    rivals = [other for other in others if min(other.expected.min(), best.expected.sum()) > 0]
+    charts += [_double_lift(review, best, rival) for rival in rivals]
+    double = Text(
+        "A double lift orders policies by how much two plans disagree, with both scaled to the "
+        "actual total. The better plan is the one that the actual rate follows at both ends."
+    )
+    texts = [about, double] if rivals else [about]
     grids = [_scoreboard(review), *([_pairs(review)] if review.tests else [])]
-    return Section("Measures", [Part(texts=[about], charts=charts, grids=grids)])
+    return Section("Measures", [Part(texts=texts, charts=charts, grids=grids)])
 
 
 def lift_section(review: Review) -> Section:
@@ -56,17 +65,7 @@ def lift_section(review: Review) -> Section:
     }
     charts = [_lift_chart(review, name, tables) for name in tables]
     grids = [rates_grid("Bin", t["bin"], {name: t}, f"Table: {name}") for name, t in tables.items()]
-    parts = [Part(texts=[about], charts=charts, grids=grids)]
-    best, *others = review.ranked
-    # A ratio of two plans needs positive prices.
-    rivals = [other for other in others if min(other.expected.min(), best.expected.sum()) > 0]
-    if doubles := [_double_lift(review, best, rival) for rival in rivals]:
-        about = Text(
-            "Policies are ordered by how much two plans disagree, and both plans are scaled to the "
-            "actual total. The better plan is the one that the actual rate follows at both ends."
-        )
-        parts.append(Part("Double lift", [about], doubles))
-    return Section("Lift", parts)
+    return Section("Lift", [Part(texts=[about], charts=charts, grids=grids)])
 
 
 def warnings_section(review: Review) -> Section | None:
@@ -184,7 +183,7 @@ def _double_lift(review: Review, a: Entry, b: Entry) -> Chart:
         label=f"{a.name} ÷ {b.name}, by bin",
         places=review.places,
     )
-    return Chart(f"{a.name} against {b.name}", draw)
+    return Chart(f"Double lift: {a.name} against {b.name}", draw)
 
 
 def _description(entry: Entry) -> str:

@@ -34,7 +34,6 @@ class Text:
 class Chart:
     caption: str
     draw: Callable[..., Axes]  # called with ax=
-    height: float = 3.3  # inches, to a width of 5
 
 
 @dataclass(frozen=True)
@@ -87,7 +86,7 @@ def _svg(chart: Chart, number: int) -> Markup:
         warnings.catch_warnings(),
     ):
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
-        canvas = Figure(figsize=(5, chart.height), layout="constrained")
+        canvas = Figure(figsize=(5, 3.4), layout="constrained")
         MAY_GROW.add(canvas)
         chart.draw(ax=canvas.add_subplot())
         canvas.savefig(stream, format="svg", dpi=150, metadata=_NO_METADATA)

@@ -94,6 +94,7 @@ def test_the_input_is_never_overwritten():
 def test_the_demo_recovers_the_truth_and_leaves_files_that_score(capsys):
     assert main(["demo", "--out", "demo"]) == 0
     assert "intervals hold the true value" in capsys.readouterr().out
+    assert "New plan sorts risk better" in Path("demo/report.html").read_text("utf-8")
     fitted = gr.load("demo/model.json").relativities().merge(gr.datasets.motor_truth().relativities)
     assert fitted.frequency.between(fitted.ci_low, fitted.ci_high).mean() > 0.85
     assert main(["score", "demo/model.json", "demo/policies.csv", "--out", "priced.parquet"]) == 0

@@ -110,3 +110,5 @@ def test_what_cannot_be_compared_is_refused(good, train, holdout):
             gather(models, holdout, **options)
     with pytest.raises(gr.DataError, match="no losses"):
         gather(good, holdout.assign(claims=0))
+    with pytest.raises(gr.DataError, match="only 1 has exposure"):
+        gather(good, holdout.head(1).assign(claims=1))
