@@ -65,7 +65,8 @@ def gather(
                 variables.setdefault(column, values)
         else:
             expected = kept_rows(_predictions(model, name, X, table), experience)
-            entries.append(Entry(name, expected * (volume if name in rates else observed.weights)))
+            expected = expected * (volume if name in rates else observed.weights)
+            entries.append(Entry(name, expected, _description(model)))
     rows = kept_rows(np.arange(table.n_rows), experience)
     for column in by:
         table.require(column, ", which by= names")
@@ -113,7 +114,8 @@ class _Ours:
 
     def entry(self, name: str, common: Observed) -> Entry:
         cautions = [*getattr(self.model, "warnings_", []), *self.cautions]
-        return Entry(name, kept_rows(self.whole()[1], common.experience), self.model, cautions)
+        expected = kept_rows(self.whole()[1], common.experience)
+        return Entry(name, expected, _description(self.model), self.model, cautions)
 
     def variables(self, common: Observed) -> dict[str, pd.Series]:
         own = self.observed.experience
@@ -137,6 +139,13 @@ def _named(models: Any) -> dict[str, Any]:
     if not pairs or len(dict(pairs)) < len(pairs):
         raise ValueError("A report needs at least one model, and each needs a name of its own.")
     return dict(pairs)
+
+
+def _description(model: Any) -> str:
+    if not hasattr(model, "predict"):
+        return "Given as numbers"
+    formula = getattr(model, "formula", None)
+    return type(model).__name__ + (f": {formula}" if isinstance(formula, str) else "")
 
 
 def _common_ground(

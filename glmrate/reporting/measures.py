@@ -95,7 +95,7 @@ def method_section(review: Review) -> Section:
         )
     if review.premium is not None:
         notes.append("Today's premium is scaled to the actual total, so only its shape is judged.")
-    rows = [(entry.name, _description(entry)) for entry in review.models]
+    rows = [(entry.name, entry.description) for entry in review.models]
     texts = [Text(note, "note") for note in notes]
     return Section("Method", [Part(texts=texts, grids=[Grid(["Plan", "Model"], rows, labels=2)])])
 
@@ -184,10 +184,3 @@ def _double_lift(review: Review, a: Entry, b: Entry) -> Chart:
         places=review.places,
     )
     return Chart(f"Double lift: {a.name} against {b.name}", draw)
-
-
-def _description(entry: Entry) -> str:
-    if entry.model is None:
-        return "Predictions from outside glmrate"
-    formula = getattr(entry.model, "formula", None)
-    return type(entry.model).__name__ + (f": {formula}" if isinstance(formula, str) else "")

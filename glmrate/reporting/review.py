@@ -19,6 +19,7 @@ class Entry:
 
     name: str
     expected: np.ndarray  # totals, on the review's rows
+    description: str = ""
     model: RatingModel | None = None
     cautions: list[str] = field(default_factory=list)
     deviance: float = np.nan
