@@ -4,18 +4,23 @@ from glmrate.reporting.plot._interaction import interaction
 from glmrate.reporting.plot._lift import actual_vs_expected, double_lift, lift
 from glmrate.reporting.plot._lorenz import lorenz
 from glmrate.reporting.plot._loss_ratio import loss_ratio, quintiles
+from glmrate.reporting.plot._penalties import cv_curve, penalty_path
 from glmrate.reporting.plot._relativities import relativities
 from glmrate.reporting.plot._residuals import qq, residuals
+from glmrate.reporting.plot._territories import territories
 
 __all__ = [
     "actual_vs_expected",
+    "cv_curve",
     "double_lift",
     "interaction",
     "lift",
     "lorenz",
     "loss_ratio",
+    "penalty_path",
     "qq",
     "quintiles",
     "relativities",
     "residuals",
+    "territories",
 ]

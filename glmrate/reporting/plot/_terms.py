@@ -11,7 +11,7 @@ import pandas as pd
 from glmrate.errors import DataError, first_few, suggestion
 from glmrate.reporting.plot._style import require_columns
 
-_SCALES = {
+SCALES = {
     "relativity": "Relativity",
     "odds ratio": "Odds ratio",
     "amount": "Amount added",
@@ -32,7 +32,7 @@ class Term:
 
     @property
     def measure(self) -> str:
-        return _SCALES.get(self.scale, self.scale.capitalize())
+        return SCALES.get(self.scale, self.scale.capitalize())
 
 
 def relativity_table(model: Any, confidence: float = 0.95) -> pd.DataFrame:
