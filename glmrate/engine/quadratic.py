@@ -62,20 +62,27 @@ class Quadratic:
         # along that direction finite, and the first coefficient to reach zero ends it.
         diagonal = self.gram.main_diagonal()
         gram = self.gram.plus_diagonal(np.where(self.l1 > 0, 1e-10, 1e-13) * diagonal + 1e-200)
-        noise = 1e-13 * np.sqrt(np.abs(diagonal) * (np.abs(diagonal) @ x**2))
-        solved = False
+        lengths, solved = np.sqrt(np.abs(diagonal)), False
         for _ in range(100 + 10 * len(x)):
             score = self.score - times(gram, x - self.centre)
             pull = np.where(self.signs * score < 0, 0.0, np.abs(score))
+            # What rounding and the damping can add to a score.
+            noise = np.linalg.norm(lengths * (1e-13 * np.abs(x) + 1e-9 * np.abs(x - self.centre)))
+            beaten = pull > self.l1 * (1 + _MARGIN) + noise * lengths
             resting = kinked & (x == 0)
-            released = self.active & resting & (pull > self.l1 * (1 + _MARGIN) + noise)
+            released = self.active & resting & beaten & solved
             if solved and not released.any():
                 return x
             side = np.sign(np.where(resting, score, x)) * kinked
             free = self.active & (~resting | released)
             step = self._direction(gram, score, side, free, released)
-            if solved and not step[released].any():  # only rounding had released them
-                return x
+            if solved and not step[released].any():
+                # The one that breaks its condition most can always move, bar rounding.
+                excess = np.where(released, (pull - self.l1) / lengths.clip(1e-100), 0.0)
+                released = np.arange(len(x)) == np.argmax(excess)
+                step = self._direction(gram, score, side, free & (~resting | released), released)
+                if not step[released].any():
+                    return x
             x, solved = self._advance(gram, score, x, step, side)
         raise LinAlgError("The penalised step did not settle.")
 
@@ -87,16 +94,27 @@ class Quadratic:
         free: np.ndarray,
         released: np.ndarray,
     ) -> np.ndarray:
-        """Newton's step on the free columns, less any released that would set off the wrong way."""
-        while True:
-            step = np.zeros(len(free))
-            if free.any():
-                right = score[free] - self.l1[free] * side[free]
-                step[free] = Factorised(restricted(gram, free), free[free]).solve(right)
+        """Newton's step on the free columns, less some that were released.
+
+        Those wait that would set off the wrong way, or that repeat others: the two levels of a
+        factor would otherwise share an effect that one alone can carry.
+        """
+        step = np.zeros(len(free))
+        while free.any():
+            factorised = Factorised(restricted(gram, free), free[free])
+            repeated = np.zeros_like(free)
+            repeated[np.flatnonzero(free)[factorised.gram.rest]] = (
+                factorised.lower.diagonal() < 1e-4
+            )
+            if (released & repeated).any() and (released & free & ~repeated).any():
+                free = free & ~(released & repeated)
+                continue
+            step[free] = factorised.solve(score[free] - self.l1[free] * side[free])
             backward = released & (step * side < 0)
             if not backward.any():
-                return step
-            free = free & ~backward
+                break
+            free, step = free & ~backward, np.zeros(len(free))
+        return step
 
     def _advance(
         self, gram: Gram, score: np.ndarray, x: np.ndarray, step: np.ndarray, side: np.ndarray

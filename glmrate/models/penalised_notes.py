@@ -34,7 +34,7 @@ def facts(known: dict[str, str], found: Penalisation, penalty: Penalty | None) -
         lines["Formula"] = textwrap.shorten(known["Formula"], _LONGEST_FORMULA)
     if penalty is not None:
         text = f"{penalty._name}, alpha {found.alpha:.4g}"
-        text += f", l1_ratio {penalty.l1_ratio:g}" * (0 < penalty.l1_ratio < 1)
+        text += f", l1_ratio {penalty.l1_ratio:g}" * bool(0 < penalty.l1_ratio < 1)
         text += ", on standardised columns" * bool(penalty.standardize)
         if found.cv_results is not None:
             text += f"; chosen by {penalty.cv}-fold cross-validation"

@@ -50,17 +50,17 @@ def large():
     return simulate(30_000, 1)
 
 
-def convex_optimum(x, rows, kinks=None, rising=None, rough=None):
-    """Expected claims at SLSQP's minimum of the mean Poisson loss + |kinks @ b| + b' rough b / 2."""
+def convex_optimum(x, rows, kinks=None, rising=None):
+    """Expected claims at SLSQP's minimum of the mean Poisson loss + sum(|kinks @ b|)."""
     p, weight = x.shape[1], rows.years.sum()
     kinks, rising = (np.zeros((0, p)) if a is None else a for a in (kinks, rising))
-    rough, k = np.zeros((p, p)) if rough is None else rough, len(kinks)
+    k = len(kinks)
     y, years = rows.claims.to_numpy(), rows.years.to_numpy()
 
     def objective(z):  # each absolute value has a bound of its own after the coefficients
         b, mu = z[:p], years * np.exp(x @ z[:p])
-        value = (mu.sum() - y @ x @ b) / weight + z[p:].sum() + b @ rough @ b / 2
-        return value, np.append(x.T @ (mu - y) / weight + rough @ b, np.ones(k))
+        value = (mu.sum() - y @ x @ b) / weight + z[p:].sum()
+        return value, np.append(x.T @ (mu - y) / weight, np.ones(k))
 
     bounds = np.block(
         [[kinks, np.eye(k)], [-kinks, np.eye(k)], [rising, np.zeros((len(rising), k))]]

@@ -198,7 +198,9 @@ def test_grouped_folds_are_not_fooled_by_repeated_rows_and_noise_is_left_out(pol
 
 def test_alpha_can_be_searched(policies):
     model = gr.PoissonGLM(FORMULA, penalty=gr.Penalty(1.0), **YEARS)
-    search = GridSearchCV(model, {"penalty__alpha": [0.01, 100]}, cv=2).fit(policies)
+    search = GridSearchCV(
+        model, {"penalty__alpha": np.array([0.01, 100]), "penalty__l1_ratio": np.array([0.5])}, cv=2
+    ).fit(policies)
     assert search.best_estimator_.alpha_ == 0.01
     assert model.penalty.alpha == 1.0
 
@@ -240,3 +242,10 @@ def test_what_would_ignore_the_penalty_is_refused(book, method):
     model = gr.PoissonGLM("claims ~ zone", exposure="exposure", penalty=gr.Penalty(1)).fit(book)
     with pytest.raises(ValueError, match="no penalty"):
         getattr(model, method)(book)
+
+
+def test_the_lasso_gives_a_factor_of_two_levels_one_coefficient(policies):
+    model = gr.PoissonGLM("claims ~ (x > 40) + area", penalty=gr.Penalty(1e-4, l1_ratio=1), **YEARS)
+    path = model.penalty_path(policies, alphas=20).query("term == 'x > 40' and coef != 0")
+    assert path.groupby("alpha").size().max() == 1
+    assert np.count_nonzero(model.fit(policies).coef_[:2]) == 1
