@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from glmrate.models.glm import NegativeBinomialGLM as NegativeBinomialGLM
     from glmrate.models.glm import PoissonGLM as PoissonGLM
     from glmrate.models.glm import TweedieGLM as TweedieGLM
+    from glmrate.models.simulation import Simulation as Simulation
     from glmrate.validation.criteria import information_criteria as information_criteria
     from glmrate.validation.overdispersion import excess_variance_test as excess_variance_test
     from glmrate.validation.overdispersion import (
@@ -41,6 +42,7 @@ _HOMES = {
     "TweedieGLM": "models.glm",
     "BinomialGLM": "models.glm",
     "NegativeBinomialGLM": "models.glm",
+    "Simulation": "models.simulation",
     "Tweedie": "engine.catalogue",
     "save": "io.saving",
     "load": "io.saving",

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -10,15 +11,18 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.exceptions import NotFittedError
 from sklearn.utils import estimator_html_repr
 
+from glmrate._threads import thread_count
 from glmrate.design.roles import Experience, Roles, multiply
 from glmrate.design.table import Table, as_table
 from glmrate.engine.counts import Binomial
 from glmrate.engine.families import Family
 from glmrate.engine.links import Link
 from glmrate.engine.observations import Observations
+from glmrate.engine.outcomes import Outcome, run_trials
 from glmrate.engine.solve import fit_baseline
 from glmrate.errors import DataError, warn
-from glmrate.models.response import choose_link, rate_form
+from glmrate.models.response import choose_link, random_rows, rate_form
+from glmrate.models.simulation import Simulation
 from glmrate.models.summary import Summary
 
 
@@ -133,6 +137,42 @@ class RatingModel(RegressorMixin, BaseEstimator):
         deviance, null = float(weight @ unit_deviance), self._null_deviance(observed.experience)
         return 1 - deviance / null if null > 0 else float(deviance == 0)
 
+    def simulate(
+        self,
+        X: Any,
+        *,
+        n_trials: int = 10_000,
+        random_state: int | np.random.Generator | None = None,
+    ) -> Simulation:
+        """Draw the total of a book many times, taking the fitted model as the truth.
+
+        Parameters
+        ----------
+        X : table or array
+            The book, with its exposure. Under ``weights=``, a row counts as its weight times y.
+        n_trials : int, default 10,000
+        random_state : int or numpy.random.Generator, optional
+            The seed.
+
+        Returns
+        -------
+        Simulation
+            The totals, with their quantiles and tail means.
+
+        Examples
+        --------
+        >>> import glmrate as gr
+        >>> book = {"zone": list("AABB"), "years": [1, 3, 0.5, 1.5], "claims": [1, 1, 2, 1]}
+        >>> model = gr.PoissonGLM("claims ~ zone", exposure="years").fit(book)
+        >>> model.simulate(book, random_state=0).quantile(0.95)
+        9.0
+        """
+        if not isinstance(n_trials, Integral) or n_trials < 2:
+            raise ValueError(f"n_trials must be a whole number from 2 up, not {n_trials!r}.")
+        outcome, rng = self._outcome(self._table(X)), np.random.default_rng(random_state)
+        threads = thread_count(getattr(self, "n_jobs", None))
+        return Simulation(run_trials(outcome, int(n_trials), rng, threads), outcome.expected)
+
     def summary(self) -> Summary:
         raise NotImplementedError
 
@@ -140,6 +180,11 @@ class RatingModel(RegressorMixin, BaseEstimator):
 
     def _rate(self, table: Table) -> np.ndarray:
         raise NotImplementedError
+
+    def _outcome(self, table: Table) -> Outcome:
+        """The book's random total. By default its rows are independent, of the model's family."""
+        dispersion = getattr(self, "dispersion_", np.nan)
+        return random_rows(table, self._roles, self._family, self._predict(table), dispersion)
 
     def _rating_variables(self, X: Any) -> dict[str, pd.Series]:
         """Each row's level (as an ordered categorical) or number, by rating variable."""

@@ -2,11 +2,13 @@
 
 import numpy as np
 
-from glmrate.design.roles import Experience, multiply
+from glmrate.design.roles import Experience, Roles, multiply
+from glmrate.design.table import Table
 from glmrate.engine.counts import Binomial
 from glmrate.engine.families import Family, Gaussian, Lognormal
 from glmrate.engine.links import CLogLog, Link, get_link
 from glmrate.engine.observations import Observations
+from glmrate.engine.outcomes import Amounts, Counts, Successes, independent_rows
 from glmrate.errors import DataError, first_few
 
 
@@ -49,6 +51,37 @@ def require_claims(rows: Observations, family: Family, name: str) -> None:
         raise DataError(f"{name!r} is zero in every row. With no claims, there is no rate to fit.")
     if isinstance(family, Binomial) and rows.y.min() == 1:
         raise DataError(f"{name!r} is a success in every row, so there is no chance to fit.")
+
+
+def random_rows(
+    table: Table, roles: Roles, family: Family, expected: np.ndarray, dispersion: float
+) -> Counts | Successes | Amounts:
+    """The rows as independent draws about their expected totals."""
+    if not dispersion >= 0:
+        raise DataError(
+            "This model has no estimate of how much its rows vary, so it cannot be simulated. "
+            "Fit a GLM, on more rows than it has parameters."
+        )
+    is_chance, ones = isinstance(family, Binomial), np.ones(table.n_rows)
+    size, weight = (
+        ones if amounts is None else amounts
+        for amounts in (
+            roles.amounts(table, "trials" if is_chance else "exposure"),
+            roles.amounts(table, "weights"),
+        )
+    )
+    rate, volume = np.divide(expected, size, out=0 * ones, where=size > 0), size * weight
+    if type(family) is not Gaussian and (bad := (rate < 0) | (is_chance & (rate > 1))).any():
+        raise DataError(
+            f"No {family.name} distribution has the mean that the model gives {table.where(bad)}: "
+            f"{first_few(rate[bad])}. Leave those rows out, or use the family's usual link."
+        )
+    if is_chance and (bad := np.abs(volume - np.round(volume)) > 1e-6).any():
+        raise DataError(
+            f"A binomial needs a whole number of trials, but trials times weight is "
+            f"{first_few(volume[bad])} in {table.where(bad)}. Round them."
+        )
+    return independent_rows(family, rate, volume, dispersion, weight)
 
 
 def _impossible(experience: Experience, family: Family, bad: np.ndarray) -> str:
