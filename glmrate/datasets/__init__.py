@@ -2,9 +2,12 @@
 
 from glmrate.datasets.french import fetch_french_motor
 from glmrate.datasets.motor import motor_truth, simulate_motor
+from glmrate.datasets.published import list_tables, load_table
 
 __all__ = [
     "fetch_french_motor",
+    "list_tables",
+    "load_table",
     "motor_truth",
     "simulate_motor",
 ]
