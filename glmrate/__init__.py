@@ -11,6 +11,7 @@ from glmrate._version import __version__ as __version__
 if TYPE_CHECKING:
     from glmrate import datasets as datasets
     from glmrate import ratemaking as ratemaking
+    from glmrate.design.stacking import stack_ages as stack_ages
     from glmrate.engine.catalogue import Tweedie as Tweedie
     from glmrate.errors import DataError as DataError
     from glmrate.errors import FormulaError as FormulaError
@@ -18,6 +19,8 @@ if TYPE_CHECKING:
     from glmrate.io.reading import read_table as read_table
     from glmrate.io.saving import load as load
     from glmrate.io.saving import save as save
+    from glmrate.models.development import trend_and_development as trend_and_development
+    from glmrate.models.gee import GEE as GEE
     from glmrate.models.glm import GLM as GLM
     from glmrate.models.glm import BinomialGLM as BinomialGLM
     from glmrate.models.glm import GammaGLM as GammaGLM
@@ -43,6 +46,9 @@ _HOMES = {
     "TweedieGLM": "models.glm",
     "BinomialGLM": "models.glm",
     "NegativeBinomialGLM": "models.glm",
+    "GEE": "models.gee",
+    "stack_ages": "design.stacking",
+    "trend_and_development": "models.development",
     "Simulation": "models.simulation",
     "Tweedie": "engine.catalogue",
     "save": "io.saving",

@@ -2,6 +2,7 @@
 
 from glmrate.datasets.french import fetch_french_motor
 from glmrate.datasets.motor import motor_truth, simulate_motor
+from glmrate.datasets.panel import panel_truth, simulate_panel
 from glmrate.datasets.published import list_tables, load_table
 
 __all__ = [
@@ -9,5 +10,7 @@ __all__ = [
     "list_tables",
     "load_table",
     "motor_truth",
+    "panel_truth",
     "simulate_motor",
+    "simulate_panel",
 ]

@@ -56,6 +56,27 @@ class Table:
             positions=rows if self._positions is None else self._positions[rows],
         )
 
+    def holding(self, at: Mapping[str, Any], known: Sequence[str]) -> "Table":
+        """The same rows, with some of the `known` columns at one value each. They may be new."""
+        if not isinstance(at, Mapping) or any(np.ndim(value) for value in at.values()):
+            raise DataError(f'at= takes one value a column, as in {{"Year": 2025}}, not {at!r}.')
+        for name in at:
+            if name not in known:
+                hint = suggestion(str(name), known)
+                raise DataError(f"at= names {name!r}, which the model does not use.{hint}")
+        point, first = as_table(dict(at)), np.zeros(self.n_rows, np.intp)
+        names = self.names + [name for name in at if name not in self.names]
+        return Table(
+            names,
+            self.n_rows,
+            lambda i: (
+                point.column(names[i]).take(first) if names[i] in at else self.column(names[i])
+            ),
+            is_array=self.is_array,
+            index=self.index,
+            positions=self._positions,
+        )
+
     def where(self, mask: np.ndarray) -> str:
         """Name some rows, for a message: '2 rows (at positions 4, 9)'."""
         rows = np.flatnonzero(mask)

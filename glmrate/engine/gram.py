@@ -115,3 +115,11 @@ class Factorised:
         extra = sparse.vstack([sparse.csr_array(scale_rows(across, own)), 0 * identity], "csr")
         both = np.block([[core @ inner @ core, core], [core, np.zeros_like(core)]])
         return Covariance(diagonal, sparse.hstack([loadings, extra[order]], "csr"), both)
+
+
+def factorise(gram: Gram, active: np.ndarray) -> Factorised:
+    """Damped, if it must be."""
+    try:
+        return Factorised(gram, active)
+    except linalg.LinAlgError:
+        return Factorised(gram.damped(), active)

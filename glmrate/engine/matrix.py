@@ -156,6 +156,20 @@ class CodedMatrix:
         by_code = (channel.basis @ coef[channel.columns] for channel in self._channels)
         return np.concatenate([coef[self._dense], *by_code])
 
+    def stacked_basis(self) -> sparse.csr_array:
+        """The matrix that `effects` multiplies the coefficients by."""
+        identity = sparse.eye_array(self.width, format="csr")
+        bases = (sparse.csr_array(c.basis) @ identity[c.columns] for c in self._channels)
+        return sparse.vstack([identity[self._dense], *bases], "csr")
+
+    def coded_rows(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The codes, the values, and the jobs that take them to rows of `stacked_basis`."""
+        return self._codes, self._values, self._gather_jobs
+
+    @property
+    def eliminated_codes(self) -> np.ndarray | None:
+        return None if self._large is None else self._codes[self._large.code]
+
     def add_effects(self, eta: np.ndarray, effects: np.ndarray, rows: slice) -> None:
         if not self._channels:
             eta += effects @ self._values[:, rows]

@@ -4,10 +4,9 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy.linalg import LinAlgError
 
 from glmrate.engine.covariance import Covariance
-from glmrate.engine.gram import Factorised, Gram
+from glmrate.engine.gram import Gram, factorise
 from glmrate.engine.newton import Baseline, Solution
 from glmrate.engine.observations import Observations
 from glmrate.engine.problem import Problem
@@ -59,9 +58,6 @@ def covariance_of(
     problem: Problem, solution: Solution, information: Gram, meat: Gram | None = None
 ) -> Covariance:
     """At a dispersion of 1, for the columns as the design has them."""
-    try:
-        factorised = Factorised(information, solution.active)
-    except LinAlgError:
-        factorised = Factorised(information.damped(), solution.active)
+    factorised = factorise(information, solution.active)
     covariance = replace(factorised.covariance(meat), drift=solution.drift)
     return covariance.uncentred(problem.matrix.centres)

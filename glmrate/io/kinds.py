@@ -26,6 +26,7 @@ _HOMES = {
         "PowerFamily",
     ],
     "engine.links": ["CLogLog", "Link", "Log", "Logit", "Power", "Probit"],
+    "models.gee": ["GEE"],
     "models.glm": [
         "BinomialGLM",
         "GLM",

@@ -1,6 +1,6 @@
 """The contract that every estimator keeps."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any
@@ -67,13 +67,15 @@ class RatingModel(RegressorMixin, BaseEstimator):
     _signed = False  # y had negative values, so a negative rate is no surprise
     warnings_: list[str]
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: Any, *, at: Mapping[str, Any] | None = None) -> np.ndarray:
         """The expected total of each row, exposure included.
 
         Parameters
         ----------
         X : table or array
             With the rating variables, and the exposure if the model has one.
+        at : dict, optional
+            Columns to hold at one value for every row, such as ``{"year": 2027, "recall": 0}``.
 
         Returns
         -------
@@ -86,15 +88,17 @@ class RatingModel(RegressorMixin, BaseEstimator):
         >>> gr.PoissonGLM("claims ~ zone", exposure="years").fit(book).predict(book)
         array([0.5 , 1.5 , 0.75, 2.25])
         """
-        return self._predict(self._table(X))
+        return self._predict(self._table_at(X, at))
 
-    def predict_rate(self, X: Any) -> np.ndarray:
+    def predict_rate(self, X: Any, *, at: Mapping[str, Any] | None = None) -> np.ndarray:
         """The expected value of each row per unit of exposure.
 
         Parameters
         ----------
         X : table or array
             With the rating variables. It needs no exposure.
+        at : dict, optional
+            Columns to hold at one value for every row, such as ``{"year": 2027, "recall": 0}``.
 
         Returns
         -------
@@ -107,7 +111,7 @@ class RatingModel(RegressorMixin, BaseEstimator):
         >>> gr.PoissonGLM("claims ~ zone", exposure="years").fit(book).predict_rate({"zone": "B"})
         array([1.5])
         """
-        table = self._table(X)
+        table = self._table_at(X, at)
         return self._checked(self._rate(table), table)
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
@@ -143,6 +147,7 @@ class RatingModel(RegressorMixin, BaseEstimator):
         *,
         n_trials: int = 10_000,
         random_state: int | np.random.Generator | None = None,
+        at: Mapping[str, Any] | None = None,
     ) -> Simulation:
         """Draw the total of a book many times, taking the fitted model as the truth.
 
@@ -153,6 +158,8 @@ class RatingModel(RegressorMixin, BaseEstimator):
         n_trials : int, default 10,000
         random_state : int or numpy.random.Generator, optional
             The seed.
+        at : dict, optional
+            Columns to hold at one value for every row, such as ``{"year": 2027, "recall": 0}``.
 
         Returns
         -------
@@ -169,7 +176,7 @@ class RatingModel(RegressorMixin, BaseEstimator):
         """
         if not isinstance(n_trials, Integral) or n_trials < 2:
             raise ValueError(f"n_trials must be a whole number from 2 up, not {n_trials!r}.")
-        outcome, rng = self._outcome(self._table(X)), np.random.default_rng(random_state)
+        outcome, rng = self._outcome(self._table_at(X, at)), np.random.default_rng(random_state)
         threads = thread_count(getattr(self, "n_jobs", None))
         return Simulation(run_trials(outcome, int(n_trials), rng, threads), outcome.expected)
 
@@ -185,6 +192,10 @@ class RatingModel(RegressorMixin, BaseEstimator):
         """The book's random total. By default its rows are independent, of the model's family."""
         dispersion = getattr(self, "dispersion_", np.nan)
         return random_rows(table, self._roles, self._family, self._predict(table), dispersion)
+
+    def _priced_columns(self) -> list[str]:
+        """The columns that `at` may hold."""
+        return self._columns
 
     def _rating_variables(self, X: Any) -> dict[str, pd.Series]:
         """Each row's level (as an ordered categorical) or number, by rating variable."""
@@ -211,6 +222,10 @@ class RatingModel(RegressorMixin, BaseEstimator):
     def _table(self, X: Any) -> Table:
         self._require_fitted()
         return as_table(X, self._columns, type(self).__name__)
+
+    def _table_at(self, X: Any, at: Mapping[str, Any] | None) -> Table:
+        table = self._table(X)
+        return table if at is None else table.holding(at, self._priced_columns())
 
     def _predict(self, table: Table) -> np.ndarray:
         return self._expected(table, self._checked(self._rate(table), table))

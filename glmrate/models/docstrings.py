@@ -32,6 +32,9 @@ link : str or float, optional
     logit for the binomial, and the identity for the Gaussian.
 cov_type : {"model", "robust"}, default "model"
     Errors from the expected information, or from the sandwich.
+cov_group : str, optional
+    A column of groups whose rows may be correlated, such as policies. The errors are then the
+    sandwich's by group, whatever ``cov_type`` is.
 dispersion : {"pearson", "mle"} or float, optional
     By default 1 for counts, and otherwise Pearson's estimate. Standard errors use Pearson's
     estimate whenever the dispersion is estimated.

@@ -149,6 +149,10 @@ class FormulaModel(RatingModel):
         is_hazard = isinstance(self._family, Binomial) and self._roles.exposure is not None
         return CLogLog() if is_hazard else self._link
 
+    def _priced_columns(self) -> list[str]:
+        sources = [variable.source for variable in self._design.variables] + self._design.offsets
+        return [name for source in sources for name in source.columns] + self._roles.columns
+
     def _rating_variables(self, X: Any) -> dict[str, pd.Series]:
         table, variables = self._table(X), {}
         for variable in self._design.variables:

@@ -10,6 +10,9 @@ import pandas as pd
 
 from glmrate._threads import one_blas_thread
 from glmrate.design.effects import Effects, known_offset
+from glmrate.design.groups import learn_groups
+from glmrate.design.roles import check_column_name
+from glmrate.design.table import Table
 from glmrate.engine.catalogue import Tweedie, get_family, is_mle, is_real
 from glmrate.engine.counts import NegativeBinomial
 from glmrate.engine.families import Family, Gaussian, Lognormal, PowerFamily
@@ -22,6 +25,7 @@ from glmrate.errors import RatingWarning, check_choice
 from glmrate.models.doubts import negative_rates, solution_doubts
 from glmrate.models.formula_model import Training
 from glmrate.models.glm_fit import GLMFit, Method, fit_glm
+from glmrate.models.grouping import Grouping
 from glmrate.models.regression import RegressionModel
 from glmrate.models.response import choose_link, rate_form, require_claims
 from glmrate.models.summary import Summary, figure, summarise
@@ -34,6 +38,7 @@ from glmrate.validation.criteria import information_criteria
 class BaseGLM(RegressionModel):
     link: str | float | None = None
     cov_type: str = "model"
+    cov_group: str | None = None
     dispersion: str | float | None = None
     max_iter: int = 100
     tol: float = 1e-11
@@ -72,11 +77,16 @@ class BaseGLM(RegressionModel):
         method = self._method(family)
         with one_blas_thread():
             training = self._prepare(X, y, sample_weight)
+            grouping = self._grouping(training.experience.table)
             fit = fit_glm(self._problem(training, family, link), method)
-            estimates = fit.estimates()
+            estimates = fit.estimates(grouping)
             doubts = [*training.doubts, *_doubts(training, fit)]
         self._estimated(training, fit.problem.family, link, estimates)
         self._record(training, fit)
+        if grouping is not None:
+            self._facts["Covariance"] = f"robust (sandwich) by group: {grouping.describe()}"
+            self._notes += grouping.notes()
+            doubts += grouping.doubts(fit.rank)
         self._finish(training.table, doubts)
         return self
 
@@ -166,8 +176,23 @@ class BaseGLM(RegressionModel):
             self._estimates.coef,
             self._estimates.active,
             scale="X2" if isinstance(method.dispersion, str) else method.dispersion,
-            cov_type="HC0" if method.robust else "nonrobust",
+            **self._statsmodels_errors(experience.table, method),
         )
+
+    def _statsmodels_errors(self, table: Table, method: Method) -> dict[str, Any]:
+        if self.cov_group is None:
+            return {"cov_type": "HC0" if method.robust else "nonrobust"}
+        codes = learn_groups(table, self.cov_group, allow_missing=False)[1]
+        return {"cov_type": "cluster", "cov_kwds": {"groups": codes, "use_correction": False}}
+
+    def _grouping(self, table: Table) -> Grouping | None:
+        if self.cov_group is None:
+            return None
+        return Grouping.of(table, self.cov_group, threads=self._threads(table))
+
+    def _reserved_columns(self) -> list[str]:
+        check_column_name("cov_group", self.cov_group)
+        return [] if self.cov_group is None else [self.cov_group]
 
     def _problem(self, training: Training, family: Family, link: Link) -> Problem:
         design, experience = training.design, training.experience
@@ -227,13 +252,7 @@ class BaseGLM(RegressionModel):
         self._notes = training.notes()
 
     def _fit_facts(self, training: Training, fit: GLMFit) -> dict[str, str]:
-        statistics, method = fit.statistics, fit.method
-        expected = statistics.expected * np.exp(self._estimates.shift)
-        facts = {"Observed mean": figure(statistics.actual / training.experience.volume.sum())}
-        if expected and not self._signed:
-            facts["Actual / expected"] = f"{statistics.actual / expected:.4f}"
-        base = figure(self._base_rate())
-        facts["Base rate"] = f"{base}, with factors at their base and linear terms at 0"
+        method, facts = fit.method, self._level_facts(training, fit.statistics)
         explained = 1 - self.deviance_ / self.null_deviance_ if self.null_deviance_ else 0.0
         facts["Deviance"] = (
             f"{figure(self.deviance_, 7)} on {self.df_residual_:,} degrees of freedom"

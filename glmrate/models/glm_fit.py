@@ -7,10 +7,12 @@ import numpy as np
 from glmrate.engine import shapes
 from glmrate.engine.covariance import uncentre
 from glmrate.engine.families import Gaussian, Lognormal
+from glmrate.engine.gee import in_order, squared_group_scores
 from glmrate.engine.newton import Control, Solution
 from glmrate.engine.problem import Problem
 from glmrate.engine.solve import fit_baseline, solve
 from glmrate.engine.statistics import Statistics, covariance_of, measure, squared_scores
+from glmrate.models.grouping import Grouping
 from glmrate.models.regression import Estimates
 
 
@@ -52,18 +54,26 @@ class GLMFit:
         given = self.method.dispersion
         return self.pearson_dispersion if isinstance(given, str) else given
 
-    def estimates(self) -> Estimates:
-        problem, solution = self.problem, self.solution
-        meat = squared_scores(problem, solution.coef) if self.method.robust else None
+    def estimates(self, grouping: Grouping | None = None) -> Estimates:
+        problem, solution, meat = self.problem, self.solution, None
+        if grouping is not None:
+            ordered = in_order(problem, grouping.order)
+            meat = squared_group_scores(ordered, solution.coef, grouping.panel)
+        elif self.method.robust:
+            meat = squared_scores(problem, solution.coef)
         covariance = covariance_of(problem, solution, self.statistics.information, meat)
         if meat is None:
             covariance = covariance.times(self.error_dispersion)
-        shift = 0.0
-        if isinstance(problem.family, Lognormal):
-            # Half the variance of log y on a typical row, so that the weights' unit cancels.
-            shift = float(np.nan_to_num(self.dispersion) / problem.rows.weight.mean() / 2)
         coef = uncentre(solution.coef, problem.matrix.centres)
-        return Estimates(coef, solution.active, covariance, shift)
+        return Estimates(coef, solution.active, covariance, mean_shift(problem, self.dispersion))
+
+
+def mean_shift(problem: Problem, dispersion: float) -> float:
+    """From a lognormal's median to its mean, on the log scale. Other families need none."""
+    if not isinstance(problem.family, Lognormal):
+        return 0.0
+    # Half the variance of log y on a typical row, so that the weights' unit cancels.
+    return float(np.nan_to_num(dispersion) / problem.rows.weight.mean() / 2)
 
 
 def fit_glm(problem: Problem, method: Method, allowed: np.ndarray | None = None) -> GLMFit:

@@ -1,5 +1,6 @@
 """Estimators with coefficients and a covariance: their tables, intervals and residuals."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,10 +14,12 @@ from glmrate.engine.counts import Binomial
 from glmrate.engine.covariance import Covariance
 from glmrate.engine.families import Family
 from glmrate.engine.links import Link, Log, Power
+from glmrate.engine.statistics import Statistics
 from glmrate.errors import check_choice
 from glmrate.models.base import Observed
 from glmrate.models.formula_model import FormulaModel, Training
 from glmrate.models.relativities import Exhibit, base_effect, normal_quantile
+from glmrate.models.summary import figure
 
 _CAPTIONS = {
     "relativity": "Relativities",
@@ -149,7 +152,9 @@ class RegressionModel(FormulaModel):
         margin = normal_quantile(confidence) * self._estimates.std_errors(exhibit.contrasts)
         return exhibit.table(effect, effect - margin, effect + margin)
 
-    def predict_interval(self, X: Any, *, confidence: float = 0.95) -> pd.DataFrame:
+    def predict_interval(
+        self, X: Any, *, confidence: float = 0.95, at: Mapping[str, Any] | None = None
+    ) -> pd.DataFrame:
         """Each row's expected total, with a confidence interval for that expected value.
 
         The interval reflects the error in the coefficients, not the randomness of claims.
@@ -158,6 +163,8 @@ class RegressionModel(FormulaModel):
         ----------
         X : table or array
         confidence : float, default 0.95
+        at : dict, optional
+            Columns to hold at one value for every row, such as ``{"year": 2027, "recall": 0}``.
 
         Returns
         -------
@@ -174,7 +181,7 @@ class RegressionModel(FormulaModel):
            expected  ci_low  ci_high
         0       3.0    0.97      9.3
         """
-        table, link = self._table(X), self._link
+        table, link = self._table_at(X, at), self._link
         encoded = self._encode(table)
         eta, margin = self._effects().linear_predictor(encoded), np.empty(table.n_rows)
         for rows in blocks(table.n_rows):
@@ -253,6 +260,15 @@ class RegressionModel(FormulaModel):
 
     def _as_mean(self, expected: np.ndarray) -> np.ndarray:
         return expected * np.exp(-self._estimates.shift) if self._estimates.shift else expected
+
+    def _level_facts(self, training: Training, statistics: Statistics) -> dict[str, str]:
+        expected = statistics.expected * np.exp(self._estimates.shift)
+        facts = {"Observed mean": figure(statistics.actual / training.experience.volume.sum())}
+        if expected and not self._signed:
+            facts["Actual / expected"] = f"{statistics.actual / expected:.4f}"
+        base = figure(self._base_rate())
+        facts["Base rate"] = f"{base}, with factors at their base and linear terms at 0"
+        return facts
 
     def _summary_tables(self) -> dict[str, pd.DataFrame]:
         tables = {"Coefficients": self.coef_table().iloc[:, :6]}

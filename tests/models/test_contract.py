@@ -24,6 +24,7 @@ ESTIMATORS = [
     (gr.TweedieGLM(RIGHT, **YEARS), "loss"),
     (gr.BinomialGLM(RIGHT, **YEARS), "claimed"),
     (gr.NegativeBinomialGLM(RIGHT, **YEARS), "claims"),
+    (gr.GEE(RIGHT, group="group", **YEARS), "claims"),
 ]
 
 
