@@ -70,9 +70,9 @@ def stack_ages(
     values = np.where(_reached(table, months, origin, through), np.column_stack(columns), np.nan)
     known = ~np.isnan(values)
     _check_gaps(table, known, incremental)
-    if not incremental and _mostly_falls(values):
+    if not incremental and _falls(values):
         warn(
-            "The values add up to less at each later age, as increments do. If they are not "
+            "Many values fall with age, which cumulative ones seldom do. If they are not "
             "cumulative, pass incremental=True; if the future is zeros, origin= and through=."
         )
     rows, places = np.nonzero(known)
@@ -116,11 +116,13 @@ def _check_gaps(table: Table, known: np.ndarray, incremental: bool) -> None:
         warn(f"{found}. Those ages are left out: fill in zeros if they had no claims.")
 
 
-def _mostly_falls(values: np.ndarray) -> bool:
-    """Whether the rows that have two ages in turn lose over a quarter, at every such pair."""
+def _falls(values: np.ndarray) -> bool:
+    """Whether, from some age to the next, the total loses a quarter or many values vanish."""
     change = np.diff(values, axis=1)
-    before = np.where(np.isnan(change), 0, values[:, :-1]).sum(axis=0)
-    return bool(len(before)) and bool((np.nansum(change, axis=0) < -np.abs(before) / 4).all())
+    before = np.where(np.isnan(change), 0, values[:, :-1])
+    shrinks = np.nansum(change, axis=0) < -np.abs(before).sum(axis=0) / 4
+    vanish = ((before > 0) & (values[:, 1:] == 0)).sum(axis=0) > (before > 0).sum(axis=0) / 20
+    return bool((shrinks | vanish).any())
 
 
 def _frame(X: Any) -> pd.DataFrame:
