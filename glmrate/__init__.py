@@ -27,19 +27,53 @@ if TYPE_CHECKING:
     from glmrate.models.glm import NegativeBinomialGLM as NegativeBinomialGLM
     from glmrate.models.glm import PoissonGLM as PoissonGLM
     from glmrate.models.glm import TweedieGLM as TweedieGLM
+    from glmrate.models.scoring import scorer as scorer
     from glmrate.models.simulation import Simulation as Simulation
+    from glmrate.reporting.report import report as report
     from glmrate.validation.criteria import information_criteria as information_criteria
+    from glmrate.validation.experience_rating import bias_slope as bias_slope
+    from glmrate.validation.experience_rating import bias_slope_by_size as bias_slope_by_size
+    from glmrate.validation.experience_rating import efficiency as efficiency
+    from glmrate.validation.experience_rating import quintile_test as quintile_test
+    from glmrate.validation.gini import gini_index as gini_index
+    from glmrate.validation.gini import gini_table as gini_table
+    from glmrate.validation.gini import gini_test as gini_test
+    from glmrate.validation.lift import actual_vs_expected as actual_vs_expected
+    from glmrate.validation.lift import double_lift_table as double_lift_table
+    from glmrate.validation.lift import lift_table as lift_table
+    from glmrate.validation.lift import one_way_table as one_way_table
     from glmrate.validation.overdispersion import excess_variance_test as excess_variance_test
     from glmrate.validation.overdispersion import (
         excess_variance_test_from_stats as excess_variance_test_from_stats,
     )
     from glmrate.validation.proneness import AccidentProneness as AccidentProneness
+    from glmrate.validation.scores import loss_ratio_curve as loss_ratio_curve
+    from glmrate.validation.scores import loss_ratio_table as loss_ratio_table
+    from glmrate.validation.scores import rank_correlations as rank_correlations
+    from glmrate.validation.scores import score_summary as score_summary
 
 # Names load on first use, so that `import glmrate` and `glmrate --help` are instant.
 _HOMES = {
     "DataError": "errors",
     "FormulaError": "errors",
     "RatingWarning": "errors",
+    "gini_index": "validation.gini",
+    "gini_table": "validation.gini",
+    "gini_test": "validation.gini",
+    "actual_vs_expected": "validation.lift",
+    "double_lift_table": "validation.lift",
+    "lift_table": "validation.lift",
+    "one_way_table": "validation.lift",
+    "loss_ratio_curve": "validation.scores",
+    "loss_ratio_table": "validation.scores",
+    "rank_correlations": "validation.scores",
+    "score_summary": "validation.scores",
+    "bias_slope": "validation.experience_rating",
+    "bias_slope_by_size": "validation.experience_rating",
+    "efficiency": "validation.experience_rating",
+    "quintile_test": "validation.experience_rating",
+    "scorer": "models.scoring",
+    "report": "reporting.report",
     "GLM": "models.glm",
     "PoissonGLM": "models.glm",
     "GammaGLM": "models.glm",
@@ -61,6 +95,7 @@ _HOMES = {
 }
 _NAMESPACES = {
     "datasets": "datasets",
+    "plot": "reporting.plot",
     "ratemaking": "ratemaking",
 }
 
