@@ -40,7 +40,10 @@ def fit_in_statsmodels(
     exog = pd.DataFrame(matrix, columns=np.array(names)[active], copy=False)
     if isinstance(family, Lognormal):
         rows, link = Observations(np.log(rows.y), rows.weight, rows.offset), Link()
-    model = sm.GLM(exog=exog, family=_family(family, link), **_response(rows, family, link))
+    response = _response(rows, family, link)
+    if (response["var_weights"] == 1).all():  # with any weights, it doubts its errors by group
+        del response["var_weights"]
+    model = sm.GLM(exog=exog, family=_family(family, link), **response)
     return model.fit(start_params=start[active], **options)
 
 
