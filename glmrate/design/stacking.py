@@ -104,12 +104,12 @@ def _reached(
 
 
 def _check_gaps(table: Table, known: np.ndarray, incremental: bool) -> None:
-    if (empty := ~known.any(axis=1)).any():
+    if (empty := known.sum(axis=1) == 0).any():
         raise DataError(
             f"No age has a value in {table.where(empty)}, which would be lost. "
             "Remove those rows, or fill in zeros where there were no claims."
         )
-    if (gaps := (known[:, 1:] & ~known[:, :-1]).any(axis=1)).any():
+    if (gaps := (known[:, 1:] & ~known[:, :-1]).sum(axis=1) > 0).any():
         found = f"An age is missing before a later one that is known, in {table.where(gaps)}"
         if incremental:
             raise DataError(f"{found}, so the increments cannot be added up. Fill in zeros.")

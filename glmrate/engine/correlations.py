@@ -42,6 +42,10 @@ class Independence:
         """The inverse of the block's correlation matrix."""
         return sparse.eye_array(len(block), format="csr"), np.ones(len(block))
 
+    def solve(self, block: Block, value: float | np.ndarray, right: np.ndarray) -> np.ndarray:
+        """That inverse times a vector."""
+        return right
+
     def pair_total(self, sums: np.ndarray, value: float | np.ndarray) -> float:
         """The sum over the pairs of their correlation times their product."""
         return float(sums.sum() * value)
@@ -78,6 +82,10 @@ class Exchangeable(Independence):
         weights = np.concatenate([np.ones(n), -value / (1 + (block.sizes - 1) * value)])
         return combinations, weights / (1 - value)
 
+    def solve(self, block: Block, value: float | np.ndarray, right: np.ndarray) -> np.ndarray:
+        shared = np.add.reduceat(right, block.starts[:-1]) * value / (1 + (block.sizes - 1) * value)
+        return (right - shared.repeat(block.sizes)) / (1 - value)
+
 
 class _ByPair(Independence):
     """Sums by the two rows' `ticks`, which are whole numbers."""
@@ -89,6 +97,10 @@ class _ByPair(Independence):
         from glmrate.engine.panel_kernels import add_pairs
 
         add_pairs(sums, block.starts, self.ticks[block.rows], self.stride, residuals)
+
+    def solve(self, block: Block, value: float | np.ndarray, right: np.ndarray) -> np.ndarray:
+        combinations, weights = self.inverse(block, value)
+        return combinations.T @ (weights * (combinations @ right))
 
 
 class Autoregressive(_ByPair):

@@ -42,7 +42,7 @@ class Equations:
         self, problem: Problem, structure: Independence, drift: np.ndarray | None = None
     ) -> None:
         self.problem, self.structure, self.panel = problem, structure, structure.panel
-        self._products = Products(problem.matrix, self.panel)
+        self.products = Products(problem.matrix, self.panel)
         self._live = None
         if drift is not None:
             moves = np.zeros(self.panel.n_rows)
@@ -74,6 +74,14 @@ class Equations:
         products = sums[3:] / scale if sums[1] > 1e4 * rounding else 0 * sums[3:]
         return State(coef, root, residuals, scale, rounding, self.structure.estimate(products))
 
+    def first_state(self, coef: np.ndarray) -> State:
+        if (state := self.state(coef)) is None:
+            raise DataError(
+                "The GLM that starts the GEE leaves some rows with a mean on its bound. "
+                "Use the family's usual link."
+            )
+        return state
+
     def score(self, state: State) -> np.ndarray:
         matrix = self.problem.matrix
 
@@ -91,16 +99,15 @@ class Equations:
             combinations.data *= state.root[block.rows].take(combinations.indices)
             return combinations, weights
 
-        return self._products(combine)
+        return self.products(combine)
 
     def meat(self, state: State) -> Gram:
         """The middle of the sandwich: the sum of each group's score times itself."""
-        return self._products(lambda block: block.totals(self._scores(state, block)))
+        return self.products(lambda block: block.totals(self._scores(state, block)))
 
     def _scores(self, state: State, block: Block) -> np.ndarray:
-        combinations, weights = self.structure.inverse(block, state.correlation.value)
-        whitened = weights * (combinations @ state.residuals[block.rows])
-        return state.root[block.rows] * (combinations.T @ whitened)
+        solved = self.structure.solve(block, state.correlation.value, state.residuals[block.rows])
+        return state.root[block.rows] * solved
 
 
 def solve_equations(
@@ -111,12 +118,7 @@ def solve_equations(
     The information is costly and changes little, so it is kept while the steps shrink fast, and
     Anderson's mixing of the last few steps makes up for its error.
     """
-    state = equations.state(start.coef)
-    if state is None:
-        raise DataError(
-            "The GLM that starts the GEE leaves some rows with a mean on its bound. "
-            "Use the family's usual link."
-        )
+    state = equations.first_state(start.coef)
     information = equations.information(state)
     active = _movable(information, start)
     factorised, before = factorise(information, active), np.inf

@@ -117,6 +117,10 @@ class Products:
             )
         self._basis = matrix.stacked_basis()[:, np.concatenate([self._rest, self._eliminated])]
 
+    def in_layout(self, gram: Gram) -> bool:
+        """Whether `gram` sets the same columns apart as the products do."""
+        return len(gram.eliminated) == len(self._eliminated)
+
     def __call__(self, combine: Callable[[Block], Combinations]) -> Gram:
         from glmrate.engine.panel_kernels import add_products
 

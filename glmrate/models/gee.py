@@ -8,7 +8,6 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from sklearn.exceptions import ConvergenceWarning
 
 from glmrate._threads import one_blas_thread
 from glmrate.design.table import Table
@@ -17,10 +16,10 @@ from glmrate.engine.families import Lognormal, PowerFamily
 from glmrate.engine.gee import in_order
 from glmrate.engine.newton import Control
 from glmrate.engine.outcomes import Outcome
-from glmrate.errors import RatingWarning, count
 from glmrate.models.docstrings import FORMULA, documented
 from glmrate.models.formula_model import Training
 from glmrate.models.gee_fit import GEEFit, common_scale, fit_gee
+from glmrate.models.gee_remarks import gee_doubts, gee_facts
 from glmrate.models.gee_simulation import correlated_rows
 from glmrate.models.glm import GLM
 from glmrate.models.glm_base import _doubts as glm_doubts
@@ -28,7 +27,7 @@ from glmrate.models.glm_fit import GLMFit, fit_glm, mean_shift
 from glmrate.models.grouping import Grouping, structure_name, working_structure
 from glmrate.models.regression import Estimates, RegressionModel
 from glmrate.models.response import choose_link
-from glmrate.models.summary import Summary, figure, summarise
+from glmrate.models.summary import Summary, summarise
 
 
 @documented(formula=FORMULA)
@@ -141,7 +140,7 @@ class GEE(RegressionModel):
             start = replace(start, problem=in_order(start.problem, grouping.order))
             fit = fit_gee(start, structure, control)
             self._record(training, grouping, start, fit)
-        self._finish(training.table, doubts + self._doubts(grouping, fit))
+        self._finish(training.table, doubts + gee_doubts(self, grouping, start, fit))
         return self
 
     def coef_table(self, *, confidence: float = 0.95) -> pd.DataFrame:
@@ -264,48 +263,8 @@ class GEE(RegressionModel):
         self.qic_, self.qicu_ = self._criteria(self.qic_dispersion_)
         self._title = f"{family.name} GEE, {problem.link.name} link"
         self._facts = training.facts(self.formula) | {"Groups": grouping.describe()}
-        self._facts |= self._level_facts(training, fit.statistics) | self._fit_facts(name)
+        self._facts |= self._level_facts(training, fit.statistics) | gee_facts(self, name)
         self._notes = training.notes() + grouping.notes()
-
-    def _fit_facts(self, structure: str) -> dict[str, str]:
-        if structure in ("exchangeable", "ar1"):
-            structure += f", {self.correlation_:.4f}"
-        if self.time_step_ is not None and self.time is not None:
-            structure += f" between rows whose {self.time} differs by {self.time_step_:g}"
-        elif self.time is None and (self.time_step_ is not None or self.times_ is not None):
-            structure += ", with each group's rows taken in the table's order"
-        how = "given" if self.dispersion else "mean squared Pearson residual"
-        facts = {"Correlation": structure, "Dispersion": f"{figure(self.dispersion_)} ({how})"}
-        if type(self._family) is PowerFamily:
-            facts["Power"] = f"{self.power_:.5g}"
-        if self.theta_ is not None:
-            facts["Theta"] = figure(self.theta_)
-        return facts | {
-            "Criteria": f"QIC {self.qic_:,.2f}; QICu {self.qicu_:,.2f}; "
-            f"at a dispersion of {figure(self.qic_dispersion_)}",
-            "Covariance": f"robust (sandwich) by {self.group}; model_std_error is model-based",
-            "Converged": f"{'yes' if self.converged_ else 'NO'}, after iteration {self.n_iter_}",
-        }
-
-    def _doubts(self, grouping: Grouping, fit: GEEFit) -> list[Warning]:
-        doubts = grouping.doubts(self.n_parameters_)
-        if grouping.panel.sizes.max() == 1 and structure_name(self.correlation) != "independence":
-            text = f"Every group of {self.group!r} has one row, so there is no correlation to fit."
-            doubts.append(RatingWarning(text))
-        if fit.correlation.limited:
-            text = (
-                "The working correlation is singular or no valid correlation, so it was drawn in "
-                "until it is valid. The rows of a group may be copies, or their variances may not "
-                'be the family\'s. Choose a simpler structure, such as "independence".'
-            )
-            doubts.append(RatingWarning(text))
-        if not self.converged_:
-            text = (
-                f"The GEE did not converge in {count(self.n_iter_, 'iteration')}, so its figures "
-                "cannot be relied on. Raise max_iter, or choose a simpler correlation or formula."
-            )
-            doubts.append(ConvergenceWarning(text))
-        return doubts
 
 
 def _positive(dispersion: Any) -> float:

@@ -35,10 +35,18 @@ def fit_gee(start: GLMFit, structure: Independence, control: Control) -> GEEFit:
     """`start` has its rows in the order of the structure's panel."""
     problem, centres = start.problem, start.problem.matrix.centres
     equations = Equations(problem, structure, start.solution.drift)
-    solution, state = solve_equations(equations, start.solution, control)
-    factorised = factorise(equations.information(state), solution.active)
+    solution, statistics, information = (
+        start.solution,
+        start.statistics,
+        start.statistics.information,
+    )
+    if type(structure) is Independence and equations.products.in_layout(information):
+        state = equations.first_state(solution.coef)  # the GLM has solved these equations
+    else:
+        solution, state = solve_equations(equations, solution, control)
+        statistics, information = measure(problem, solution.coef), equations.information(state)
+    factorised = factorise(information, solution.active)
     robust, model_based = factorised.covariance(equations.meat(state)), factorised.covariance()
-    statistics = measure(problem, solution.coef)
     return GEEFit(
         solution,
         uncentre(solution.coef, centres),

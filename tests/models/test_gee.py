@@ -218,14 +218,14 @@ def test_the_group_and_the_time_are_no_rating_variables_by_default(panel):
     assert set(glm.relativities().factor) == {"year", "zone"}
 
 
-@pytest.mark.parametrize("movers", [0, 0.05])
-def test_a_large_factor_gets_the_errors_of_its_dummies(movers):
+@pytest.mark.parametrize(("movers", "structure"), [(0, "exchangeable"), (0.05, "independence")])
+def test_a_large_factor_gets_the_errors_of_its_dummies(movers, structure):
     """Its block is eliminated while every group keeps to one level."""
     rng, rows = np.random.default_rng(1), make_panel(1600)
     number = rows.policy.str[1:].astype(int) + (rng.random(len(rows)) < movers)
     rows["district"] = (number % 310).map("d{:03}".format)
     dummies = pd.get_dummies(rows.district, dtype=float).iloc[:, 1:]
-    options = {"family": "gamma", **PANEL}
+    options = {"family": "gamma", "correlation": structure, **PANEL}
     coded = gr.GEE("cost ~ district + x", **options).fit(rows)
     written = gr.GEE(**options).fit(dummies.join(rows[["x", "policy", "year"]]), rows.cost)
     columns = ["coef", "std_error", "model_std_error"]
@@ -298,11 +298,12 @@ def test_criteria_share_one_scale_and_find_the_formula():
     assert (known.qic_, known.qicu_) == pytest.approx(fits[1].qic(0.5))
 
 
+@pytest.mark.parametrize("structure", ["independence", "exchangeable"])
 @pytest.mark.parametrize("empty", ["A", "C"])
-def test_a_level_without_claims_is_named_and_spoils_no_other(panel, empty):
+def test_a_level_without_claims_is_named_and_spoils_no_other(panel, empty, structure):
     rows = panel.assign(claims=panel.claims * (panel.zone != empty))
     with pytest.warns(gr.RatingWarning, match=f"no claims: '{empty}'"):
-        model = gr.GEE("claims ~ zone + x", **PANEL).fit(rows)
+        model = gr.GEE("claims ~ zone + x", correlation=structure, **PANEL).fit(rows)
     rest = rows[rows.zone != empty]
     assert_allclose(model.predict(rest), clone(model).fit(rest).predict(rest), rtol=0.05)
     errors = model.coef_table().std_error
@@ -340,6 +341,21 @@ def test_doubtful_fits_warn(panel, capsys):
     assert "iteration 1" in capsys.readouterr().err
     with pytest.warns(gr.RatingWarning, match="3 groups for 3 parameters"):
         gr.PoissonGLM("claims ~ zone", cov_group="zone").fit(panel)
+
+
+def test_a_fit_that_is_far_from_balance_warns():
+    """Risky policies stay for ten years and safe ones for one, and the GEE counts policies."""
+    years = np.tile([10, 1], 200)
+    policy = np.arange(400).repeat(years)
+    claims = np.random.default_rng(0).poisson(years[policy] * (1 + policy % 3))
+    with pytest.warns(gr.RatingWarning, match=r"total is -\d\d.*does not balance"):
+        gr.GEE("claims ~ 1", group="policy").fit({"policy": policy, "claims": claims})
+
+
+def test_it_works_in_the_report(panel, tmp_path):
+    model = gr.GEE("claims ~ zone + x", exposure="years", **PANEL).fit(panel)
+    gr.report(model, panel, path=tmp_path / "report.html")
+    assert "Poisson GEE" in (tmp_path / "report.html").read_text("utf-8")
 
 
 def test_a_repeated_time_names_the_group_and_the_rows():
