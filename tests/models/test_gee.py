@@ -355,7 +355,7 @@ def test_a_fit_that_is_far_from_balance_warns():
 def test_it_works_in_the_report(panel, tmp_path):
     model = gr.GEE("claims ~ zone + x", exposure="years", **PANEL).fit(panel)
     gr.report(model, panel, path=tmp_path / "report.html")
-    assert "Poisson GEE" in (tmp_path / "report.html").read_text("utf-8")
+    assert "GEE: claims ~ zone + x" in (tmp_path / "report.html").read_text("utf-8")
 
 
 def test_a_repeated_time_names_the_group_and_the_rows():
