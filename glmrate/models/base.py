@@ -114,33 +114,6 @@ class RatingModel(RegressorMixin, BaseEstimator):
         table = self._table_at(X, at)
         return self._checked(self._rate(table), table)
 
-    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
-        """The share of deviance explained, against one rate fitted to these same rows.
-
-        Parameters
-        ----------
-        X : table or array
-        y : array, optional
-            Each row's total. Leave it out if the formula has a left side.
-        sample_weight : array, optional
-
-        Returns
-        -------
-        float
-            1 is a perfect fit, and below 0 is worse than one rate for all.
-
-        Examples
-        --------
-        >>> import glmrate as gr
-        >>> book = {"zone": list("AABB"), "years": [1, 3, 0.5, 1.5], "claims": [1, 1, 2, 1]}
-        >>> round(gr.PoissonGLM("claims ~ zone", exposure="years").fit(book).score(book), 3)
-        0.34
-        """
-        observed = self._observed(X, y, sample_weight)
-        unit_deviance, weight = self._unit_deviance(observed)
-        deviance, null = float(weight @ unit_deviance), self._null_deviance(observed.experience)
-        return 1 - deviance / null if null > 0 else float(deviance == 0)
-
     def simulate(
         self,
         X: Any,
@@ -179,6 +152,33 @@ class RatingModel(RegressorMixin, BaseEstimator):
         outcome, rng = self._outcome(self._table_at(X, at)), np.random.default_rng(random_state)
         threads = thread_count(getattr(self, "n_jobs", None))
         return Simulation(run_trials(outcome, int(n_trials), rng, threads), outcome.expected)
+
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+        """The share of deviance explained, against one rate fitted to these same rows.
+
+        Parameters
+        ----------
+        X : table or array
+        y : array, optional
+            Each row's total. Leave it out if the formula has a left side.
+        sample_weight : array, optional
+
+        Returns
+        -------
+        float
+            1 is a perfect fit, and below 0 is worse than one rate for all.
+
+        Examples
+        --------
+        >>> import glmrate as gr
+        >>> book = {"zone": list("AABB"), "years": [1, 3, 0.5, 1.5], "claims": [1, 1, 2, 1]}
+        >>> round(gr.PoissonGLM("claims ~ zone", exposure="years").fit(book).score(book), 3)
+        0.34
+        """
+        observed = self._observed(X, y, sample_weight)
+        unit_deviance, weight = self._unit_deviance(observed)
+        deviance, null = float(weight @ unit_deviance), self._null_deviance(observed.experience)
+        return 1 - deviance / null if null > 0 else float(deviance == 0)
 
     def summary(self) -> Summary:
         raise NotImplementedError
