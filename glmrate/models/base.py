@@ -1,7 +1,8 @@
 """The contract that every estimator keeps."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -10,15 +11,18 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.exceptions import NotFittedError
 from sklearn.utils import estimator_html_repr
 
+from glmrate._threads import thread_count
 from glmrate.design.roles import Experience, Roles, multiply
 from glmrate.design.table import Table, as_table
 from glmrate.engine.counts import Binomial
 from glmrate.engine.families import Family
 from glmrate.engine.links import Link
 from glmrate.engine.observations import Observations
+from glmrate.engine.outcomes import Outcome, run_trials
 from glmrate.engine.solve import fit_baseline
 from glmrate.errors import DataError, warn
-from glmrate.models.response import choose_link, rate_form
+from glmrate.models.response import choose_link, random_rows, rate_form
+from glmrate.models.simulation import Simulation
 from glmrate.models.summary import Summary
 
 
@@ -63,13 +67,15 @@ class RatingModel(RegressorMixin, BaseEstimator):
     _signed = False  # y had negative values, so a negative rate is no surprise
     warnings_: list[str]
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: Any, *, at: Mapping[str, Any] | None = None) -> np.ndarray:
         """The expected total of each row, exposure included.
 
         Parameters
         ----------
         X : table or array
             With the rating variables, and the exposure if the model has one.
+        at : dict, optional
+            Columns to hold at one value for every row, such as ``{"year": 2027, "recall": 0}``.
 
         Returns
         -------
@@ -82,15 +88,17 @@ class RatingModel(RegressorMixin, BaseEstimator):
         >>> gr.PoissonGLM("claims ~ zone", exposure="years").fit(book).predict(book)
         array([0.5 , 1.5 , 0.75, 2.25])
         """
-        return self._predict(self._table(X))
+        return self._predict(self._table_at(X, at))
 
-    def predict_rate(self, X: Any) -> np.ndarray:
+    def predict_rate(self, X: Any, *, at: Mapping[str, Any] | None = None) -> np.ndarray:
         """The expected value of each row per unit of exposure.
 
         Parameters
         ----------
         X : table or array
             With the rating variables. It needs no exposure.
+        at : dict, optional
+            Columns to hold at one value for every row, such as ``{"year": 2027, "recall": 0}``.
 
         Returns
         -------
@@ -103,8 +111,47 @@ class RatingModel(RegressorMixin, BaseEstimator):
         >>> gr.PoissonGLM("claims ~ zone", exposure="years").fit(book).predict_rate({"zone": "B"})
         array([1.5])
         """
-        table = self._table(X)
+        table = self._table_at(X, at)
         return self._checked(self._rate(table), table)
+
+    def simulate(
+        self,
+        X: Any,
+        *,
+        n_trials: int = 10_000,
+        random_state: int | np.random.Generator | None = None,
+        at: Mapping[str, Any] | None = None,
+    ) -> Simulation:
+        """Draw the total of a book many times, taking the fitted model as the truth.
+
+        Parameters
+        ----------
+        X : table or array
+            The book, with its exposure. Under ``weights=``, a row counts as its weight times y.
+        n_trials : int, default 10,000
+        random_state : int or numpy.random.Generator, optional
+            The seed.
+        at : dict, optional
+            Columns to hold at one value for every row, such as ``{"year": 2027, "recall": 0}``.
+
+        Returns
+        -------
+        Simulation
+            The totals, with their quantiles and tail means.
+
+        Examples
+        --------
+        >>> import glmrate as gr
+        >>> book = {"zone": list("AABB"), "years": [1, 3, 0.5, 1.5], "claims": [1, 1, 2, 1]}
+        >>> model = gr.PoissonGLM("claims ~ zone", exposure="years").fit(book)
+        >>> model.simulate(book, random_state=0).quantile(0.95)
+        9.0
+        """
+        if not isinstance(n_trials, Integral) or n_trials < 2:
+            raise ValueError(f"n_trials must be a whole number from 2 up, not {n_trials!r}.")
+        outcome, rng = self._outcome(self._table_at(X, at)), np.random.default_rng(random_state)
+        threads = thread_count(getattr(self, "n_jobs", None))
+        return Simulation(run_trials(outcome, int(n_trials), rng, threads), outcome.expected)
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """The share of deviance explained, against one rate fitted to these same rows.
@@ -141,6 +188,15 @@ class RatingModel(RegressorMixin, BaseEstimator):
     def _rate(self, table: Table) -> np.ndarray:
         raise NotImplementedError
 
+    def _outcome(self, table: Table) -> Outcome:
+        """The book's random total. By default its rows are independent, of the model's family."""
+        dispersion = getattr(self, "dispersion_", np.nan)
+        return random_rows(table, self._roles, self._family, self._predict(table), dispersion)
+
+    def _priced_columns(self) -> list[str]:
+        """The columns that `at` may hold."""
+        return self._columns
+
     def _rating_variables(self, X: Any) -> dict[str, pd.Series]:
         """Each row's level (as an ordered categorical) or number, by rating variable."""
         return {}
@@ -166,6 +222,10 @@ class RatingModel(RegressorMixin, BaseEstimator):
     def _table(self, X: Any) -> Table:
         self._require_fitted()
         return as_table(X, self._columns, type(self).__name__)
+
+    def _table_at(self, X: Any, at: Mapping[str, Any] | None) -> Table:
+        table = self._table(X)
+        return table if at is None else table.holding(at, self._priced_columns())
 
     def _predict(self, table: Table) -> np.ndarray:
         return self._expected(table, self._checked(self._rate(table), table))
