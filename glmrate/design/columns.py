@@ -86,7 +86,7 @@ def from_arrow(array: pa.Array | pa.ChunkedArray, name: str) -> Column:
     if indices.null_count or not pa.types.is_signed_integer(indices.type):
         indices = pc.fill_null(pc.cast(indices, pa.int32()), -1)
     codes, values = indices.to_numpy(), coded.dictionary.to_pylist()
-    gaps = np.array([pd.isna(value) for value in values], dtype=bool)
+    gaps = pc.is_null(coded.dictionary, nan_is_null=True).to_numpy(zero_copy_only=False)
     if gaps.any():
         codes = np.append(np.where(gaps, -1, np.cumsum(~gaps) - 1), -1)[codes]
         values = [value for value, gap in zip(values, gaps, strict=True) if not gap]
@@ -111,6 +111,8 @@ def _from_objects(values: np.ndarray, name: str) -> Column:
 
 
 def _labels_of_objects(codes: np.ndarray, values: list[Any], name: str) -> Labels:
+    if set(map(type, values)) == {str}:
+        return Labels(codes, values)
     plain = _plain_values(values, name)
     words = [value for value in plain if not is_number(value)]
     doubt = None
@@ -122,6 +124,8 @@ def _labels_of_objects(codes: np.ndarray, values: list[Any], name: str) -> Label
 
 
 def _plain_values(values: Any, name: str) -> list[Level]:
+    if set(map(type, values)) <= {str, int, float}:  # a column of identifiers has millions
+        return list(values)
     return [value if type(value) is str else plain_value(value, name) for value in values]
 
 
