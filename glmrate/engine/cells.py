@@ -1,0 +1,52 @@
+"""Numbering the combinations of several codes that occur."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+_DENSE = 4  # keys that span at most this many times the rows need no sorting
+
+
+@dataclass(frozen=True)
+class Cells:
+    """The cell of each row. Cells are numbered in the lexical order of their codes."""
+
+    of_row: np.ndarray
+    sample: np.ndarray  # one row of each cell
+
+    def __len__(self) -> int:
+        return len(self.sample)
+
+    def total(self, values: np.ndarray) -> np.ndarray:
+        return np.bincount(self.of_row, values, minlength=len(self))
+
+
+def number_cells(codes: Sequence[np.ndarray], sizes: Sequence[int], n_rows: int) -> Cells:
+    """Cross codes that each run from 0 to below their size. With no codes there is one cell."""
+    keys, span = np.zeros(n_rows, dtype=np.int32), 1
+    for code, size in zip(codes, sizes, strict=True):
+        if span * size >= 2**62:
+            keys, span = _close_gaps(keys, span)
+        span *= size
+        if span >= 2**31:
+            keys = keys.astype(np.int64, copy=False)
+        keys *= size
+        keys += code
+    of_row, n_cells = _close_gaps(keys, span)
+    sample = np.empty(n_cells, dtype=np.intp)
+    sample[of_row] = np.arange(n_rows)
+    return Cells(of_row, sample)
+
+
+def _close_gaps(keys: np.ndarray, span: int) -> tuple[np.ndarray, int]:
+    if span > _DENSE * len(keys) + 1_000:
+        distinct, places = np.unique(keys, return_inverse=True)
+        return places, len(distinct)
+    keys = keys.astype(np.intp, copy=False)
+    occurs = np.zeros(span, dtype=bool)
+    occurs[keys] = True
+    seen = np.flatnonzero(occurs)
+    lookup = np.empty(span, dtype=np.int32 if span < 2**31 else np.intp)
+    lookup[seen] = np.arange(len(seen))
+    return lookup.take(keys).astype(np.intp), len(seen)
