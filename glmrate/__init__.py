@@ -17,12 +17,18 @@ if TYPE_CHECKING:
     from glmrate.io.reading import read_table as read_table
     from glmrate.io.saving import load as load
     from glmrate.io.saving import save as save
+    from glmrate.models.buhlmann_straub import BuhlmannStraub as BuhlmannStraub
     from glmrate.models.glm import GLM as GLM
     from glmrate.models.glm import BinomialGLM as BinomialGLM
     from glmrate.models.glm import GammaGLM as GammaGLM
     from glmrate.models.glm import NegativeBinomialGLM as NegativeBinomialGLM
     from glmrate.models.glm import PoissonGLM as PoissonGLM
     from glmrate.models.glm import TweedieGLM as TweedieGLM
+    from glmrate.models.hierarchical_credibility import (
+        HierarchicalCredibility as HierarchicalCredibility,
+    )
+    from glmrate.models.minimum_bias import MinimumBias as MinimumBias
+    from glmrate.models.regression_credibility import RegressionCredibility as RegressionCredibility
     from glmrate.validation.criteria import information_criteria as information_criteria
     from glmrate.validation.overdispersion import excess_variance_test as excess_variance_test
     from glmrate.validation.overdispersion import (
@@ -41,6 +47,10 @@ _HOMES = {
     "TweedieGLM": "models.glm",
     "BinomialGLM": "models.glm",
     "NegativeBinomialGLM": "models.glm",
+    "BuhlmannStraub": "models.buhlmann_straub",
+    "HierarchicalCredibility": "models.hierarchical_credibility",
+    "MinimumBias": "models.minimum_bias",
+    "RegressionCredibility": "models.regression_credibility",
     "Tweedie": "engine.catalogue",
     "save": "io.saving",
     "load": "io.saving",

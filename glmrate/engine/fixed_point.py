@@ -3,6 +3,8 @@
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +17,13 @@ class Path:
     points: np.ndarray  # the start, then the result of each step
     changes: np.ndarray  # the most that each step moved any value
     converged: bool
+
+
+def check_limits(max_iter: Any, tol: Any) -> None:
+    if not isinstance(max_iter, Integral) or max_iter < 1:
+        raise ValueError(f"max_iter must be a whole number from 1 up, not {max_iter!r}.")
+    if not isinstance(tol, Real) or not 0 <= float(tol) < np.inf:
+        raise ValueError(f"tol must be a number that is not negative, not {tol!r}.")
 
 
 def iterate(

@@ -36,6 +36,17 @@ class RegressionFit:
     coef: np.ndarray
     error: np.ndarray  # groups × p × p
 
+    def in_terms_of(self, change: np.ndarray) -> "RegressionFit":
+        """The same fit for the coefficients ``change @ coef``."""
+        return RegressionFit(
+            change @ self.collective,
+            change @ self.collective_error @ change.T,
+            change @ self.between @ change.T,
+            change @ self.credibility @ np.linalg.inv(change),
+            self.coef @ change.T,
+            change @ self.error @ change.T,
+        )
+
 
 def orthonormal_basis(x: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Upper triangular R such that x R⁻¹ is orthonormal, and which columns repeat earlier ones."""
@@ -133,6 +144,8 @@ def shrink_separately(
         root = np.zeros(len(own), dtype=np.intp)
         pairs = zip(own.T, weight.T, strict=True)
         between = np.diag([max(between_variance(b, w, root, within, method), 0) for b, w in pairs])
+    elif not plain.any():
+        return shrink(groups, within, between)
     precision = 1 / (np.diag(between) + within / weight)
     mean = (precision * own).sum(axis=0) / precision.sum(axis=0)
     mean_error = np.diag(1 / precision.sum(axis=0))

@@ -12,11 +12,14 @@ _HOMES = {
     "design.design": ["Design"],
     "design.expressions": ["Expression"],
     "design.factors": ["Factor"],
+    "design.groups": ["Groups"],
+    "design.nesting": ["Nesting"],
     "design.roles": ["Roles"],
     "design.terms": ["Term"],
     "engine.catalogue": ["Tweedie"],
     "engine.counts": ["Binomial", "NegativeBinomial"],
     "engine.covariance": ["Covariance"],
+    "engine.credibility": ["Credibility", "Tier"],
     "engine.families": [
         "Gamma",
         "Gaussian",
@@ -26,6 +29,10 @@ _HOMES = {
         "PowerFamily",
     ],
     "engine.links": ["CLogLog", "Link", "Log", "Logit", "Power", "Probit"],
+    "engine.regression_credibility": ["RegressionFit"],
+    "models.bias_fit": ["Tariff"],
+    "models.buhlmann_straub": ["BuhlmannStraub"],
+    "models.differentials": ["Differentials"],
     "models.glm": [
         "BinomialGLM",
         "GLM",
@@ -34,6 +41,10 @@ _HOMES = {
         "PoissonGLM",
         "TweedieGLM",
     ],
+    "models.hierarchical_credibility": ["HierarchicalCredibility"],
+    "models.minimum_bias": ["MinimumBias"],
+    "models.regression_credibility": ["RegressionCredibility"],
+    "models.regression_lines": ["Lines"],
     "models.regression": ["Estimates"],
 }
 _HOME_OF = {kind: home for home, kinds in _HOMES.items() for kind in kinds}

@@ -57,6 +57,27 @@ converged_ : bool
 warnings_ : list of str
     What `fit` warned of."""
 
+PRIOR = """\
+prior : str, optional
+    A column of a priori rates per unit of exposure, such as a GLM's ``predict_rate``. Credibility
+    then applies to actual ÷ expected, weighted by the expected, and multiplies those rates."""
+
+CREDIBILITY = f"""\
+exposure : str, optional
+    A column of ``X``. The model is for ``y / exposure``, weighted by exposure.
+weights : str, optional
+    A column of weights, for a ``y`` that is already an average. ``y`` is not divided.
+{PRIOR}
+offset : str, optional
+    A column with the logarithm of such a rate, as for a GLM.
+within_variance : float, optional
+    Supply it instead of estimating it. It is per unit of exposure.
+collective : {{"credibility", "exposure"}} or float
+    The complement of credibility. By default the credibility-weighted mean, with which the
+    estimates add up to the observed total; or the exposure-weighted mean; or this rate.
+missing : {{"raise", "level"}}, default "raise"
+    ``"level"`` makes the rows whose group is missing a group of their own."""
+
 
 def documented(**parts: str) -> Callable[[T], T]:
     """Replace each line ``{name}`` of a class's docstring with that part."""

@@ -23,7 +23,7 @@ def solution_doubts(training: Training, problem: Problem, solution: Solution) ->
     if not solution.active.all():
         texts.append(
             f"Earlier terms already explain {count(int((~solution.active).sum()), 'column')}. "
-            f"An aliased column gets coefficient 0: {_columns(design, ~solution.active)}. "
+            f"An aliased column gets coefficient 0: {column_list(design, ~solution.active)}. "
             "Remove or regroup one of the terms that overlap."
         )
     extreme = []
@@ -35,7 +35,7 @@ def solution_doubts(training: Training, problem: Problem, solution: Solution) ->
     if solution.drift is not None and not extreme:
         drifting = np.abs(solution.drift) * problem.matrix.reach > DRIFT
         texts.append(
-            f"The data put no limit on {_columns(design, drifting)}: together they separate rows "
+            f"The data put no limit on {column_list(design, drifting)}: together they separate rows "
             "with claims from rows without. These are not estimates. Simplify those terms."
         )
     doubts: list[Warning] = [RatingWarning(text) for text in texts]
@@ -74,14 +74,14 @@ def one_sided_levels(training: Training, y: np.ndarray, is_binomial: bool = Fals
 def negative_rates(training: Training, rate: np.ndarray) -> RatingWarning:
     """Name the cells with the lowest rates."""
     rows = np.flatnonzero(rate < 0)
-    cells = dict.fromkeys(_cell(training, row) for row in rows[np.argsort(rate[rows])][:1000])
+    cells = dict.fromkeys(cell_name(training, row) for row in rows[np.argsort(rate[rows])][:1000])
     return RatingWarning(
         f"The fitted rate is negative in {training.experience.table.where(rate < 0)}, down to "
         f"{rate.min():.4g}: {first_few(cells, 3)}. A multiplicative model cannot go below zero."
     )
 
 
-def _cell(training: Training, row: int) -> str:
+def cell_name(training: Training, row: int) -> str:
     parts = []
     for variable in training.design.variables:
         value = training.encoded.rows[variable.name][row]
@@ -90,7 +90,7 @@ def _cell(training: Training, row: int) -> str:
     return ", ".join(parts)
 
 
-def _columns(design: Design, chosen: np.ndarray) -> str:
+def column_list(design: Design, chosen: np.ndarray) -> str:
     names = design.column_names()
     by_term: dict[str, list[Level]] = {}
     for column in np.flatnonzero(chosen):

@@ -1,6 +1,7 @@
 """The rate review: premium, development, trend, credibility, the indication and limits."""
 
 from glmrate.ratemaking.blended_trend import CredibilityTrend, credibility_trend
+from glmrate.ratemaking.blending import blend_relativities
 from glmrate.ratemaking.dates import years_between
 from glmrate.ratemaking.development import Development, link_ratios
 from glmrate.ratemaking.earning import earned_exposure
@@ -18,6 +19,8 @@ from glmrate.ratemaking.limits import (
 )
 from glmrate.ratemaking.on_level import extend_exposures, parallelogram
 from glmrate.ratemaking.poisson_gamma import PoissonGamma
+from glmrate.ratemaking.rates import base_rates, round_rates
+from glmrate.ratemaking.relativities import RelativityExhibit, relativity_exhibit
 from glmrate.ratemaking.risk_mix import RiskMix
 from glmrate.ratemaking.severity_curve import SeverityCurve
 from glmrate.ratemaking.severity_fit import (
@@ -42,11 +45,14 @@ __all__ = [
     "ExponentialTrend",
     "Indication",
     "PoissonGamma",
+    "RelativityExhibit",
     "RiskMix",
     "SeverityCurve",
     "SeverityFit",
     "SeverityRanking",
     "SplicedSeverity",
+    "base_rates",
+    "blend_relativities",
     "buhlmann_credibility",
     "credibility_trend",
     "deductible_factors",
@@ -65,6 +71,8 @@ __all__ = [
     "price_layers",
     "pure_premium_indication",
     "rank_severity",
+    "relativity_exhibit",
+    "round_rates",
     "square_root_credibility",
     "trend_factor",
     "trend_period",

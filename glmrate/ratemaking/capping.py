@@ -54,7 +54,9 @@ class Review:
         while True:
             fits = list(zip(self.subjects, ties, self._fit(ties), strict=True))
             stages = [self._stages(*fit) for fit in fits]
-            broken = [_tie_new(s, tie, stage) for (s, tie, _), stage in zip(fits, stages, strict=True)]
+            broken = [
+                _tie_new(s, tie, stage) for (s, tie, _), stage in zip(fits, stages, strict=True)
+            ]
             if not any(broken):
                 for subject, stage in zip(self.subjects, stages, strict=True):
                     _warn_free_cover(subject, stage)

@@ -221,7 +221,9 @@ def _totals(factor: Factor, codes: np.ndarray, values: np.ndarray) -> np.ndarray
 def _warn_left_out(factor: Factor, codes: np.ndarray, table: Table) -> None:
     if (codes == len(factor.levels)).any():
         levels = factor.encode(table, allow_missing=False)[1]
-        warn(f"{factor.name!r} has no premium in {first_few(levels)}, which the exhibit leaves out.")
+        warn(
+            f"{factor.name!r} has no premium in {first_few(levels)}, which the exhibit leaves out."
+        )
 
 
 def _credibility(

@@ -24,6 +24,11 @@ ESTIMATORS = [
     (gr.TweedieGLM(RIGHT, **YEARS), "loss"),
     (gr.BinomialGLM(RIGHT, **YEARS), "claimed"),
     (gr.NegativeBinomialGLM(RIGHT, **YEARS), "claims"),
+    (gr.MinimumBias(RIGHT, **YEARS), "claims"),
+    (gr.MinimumBias(RIGHT, structure="mixed", additive=["age"], **YEARS), "claims"),
+    (gr.BuhlmannStraub("area", **YEARS), "claims"),
+    (gr.HierarchicalCredibility(["group", "area"], **YEARS), "premium"),
+    (gr.RegressionCredibility("age", group="area", **YEARS), "premium"),
 ]
 
 

@@ -58,7 +58,9 @@ def test_a_capped_level_is_at_its_cap_and_the_rest_are_refitted_around_it(cells)
     table = by_level(exhibit(cells, current=CURRENT, limits={"policy_type": (None, 1.022)}))
     assert table.index[table["limited"]].tolist() == ["office"]
     assert table.loc["office", "indicated"] == pytest.approx(1.022)
-    assert table.loc["office", "balanced"] / table.loc["mono", "balanced"] * 0.98 == pytest.approx(1.022)
+    assert table.loc["office", "balanced"] / table.loc["mono", "balanced"] * 0.98 == pytest.approx(
+        1.022
+    )
     assert np.isnan(table.loc["office", "credibility"])
 
     glm = smf.glm(
