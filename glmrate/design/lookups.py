@@ -36,7 +36,8 @@ def by_level(factor: Factor, given: Any, argument: str, *, spare: bool = False) 
     """A dict's or a series' values under the places of their levels. `spare` allows others."""
     if not isinstance(given, Mapping | pd.Series):
         raise ValueError(f"{argument} needs a dict by level for {factor.name!r}, not {given!r}.")
-    values, strangers = {}, []
+    values: dict[int, Any] = {}
+    strangers = []
     for level, value in given.items():
         if (place := factor.find(level)) is None:
             strangers.append(level)

@@ -60,7 +60,7 @@ class CellTotals:
 
 
 class CellMatrix:
-    """The formula's columns over the cells. Sweeps do not notice factors that overlap; this does."""
+    """The formula's columns over the cells. It finds overlaps, which sweeps do not notice."""
 
     def __init__(self, totals: CellTotals) -> None:
         pieces = list(totals.training.design.pieces(totals.encoded))

@@ -14,7 +14,7 @@ from glmrate.engine.minimum_bias import METHODS, Powers
 from glmrate.errors import DataError, FormulaError, RatingWarning, check_choice, count, first_few
 from glmrate.models.bias_cells import CellTotals
 from glmrate.models.bias_fit import BiasFit, Recipe, terms_overlap
-from glmrate.models.doubts import column_list, negative_rates, one_sided_levels
+from glmrate.models.doubts import name_columns, negative_rates, one_sided_levels
 
 # Under these a sum is free to fall below zero. The others divide by the fitted rate.
 LINEAR_METHODS = ("bailey", "least_squares", "one_way")
@@ -106,7 +106,7 @@ def bias_doubts(totals: CellTotals, recipe: Recipe, fit: BiasFit) -> list[Warnin
     if fit.aliased.any():
         texts.append(
             f"Earlier terms already explain {count(int(fit.aliased.sum()), 'level')}, which are "
-            f"aliased and get no effect: {column_list(training.design, fit.aliased)}. "
+            f"aliased and get no effect: {name_columns(training.design, fit.aliased)}. "
             "Remove or regroup one of the terms that overlap."
         )
     empty = np.zeros(len(totals.rate), dtype=bool)
@@ -142,9 +142,9 @@ def bias_doubts(totals: CellTotals, recipe: Recipe, fit: BiasFit) -> list[Warnin
 def _refuse_bound(totals: CellTotals, recipe: Recipe, at_bound: np.ndarray) -> None:
     if at_bound.any():
         raise DataError(
-            f"The {recipe.method} method needs fitted rates above zero, but this {recipe.structure} "
-            f"plan reaches zero in {totals.name(at_bound)}. Merge levels that have few claims, "
-            'check any starting values, or use method="bailey" or a multiplicative plan.'
+            f"The {recipe.method} method needs fitted rates above zero, but this plan reaches "
+            f"zero in {totals.name(at_bound)}. Merge levels that have few claims, check any "
+            'starting values, or use method="bailey" or a multiplicative plan.'
         )
 
 

@@ -14,7 +14,7 @@ from glmrate.engine.minimum_bias import Grid, Powers, one_way, sweep
 from glmrate.engine.sweeps import Margin, split
 from glmrate.errors import DataError, FormulaError
 from glmrate.models.bias_cells import CellMatrix, CellTotals
-from glmrate.models.doubts import column_list
+from glmrate.models.doubts import name_columns
 
 
 @dataclass(frozen=True)
@@ -170,7 +170,7 @@ def _refuse_aliased_parts(design: Design, matrix: CellMatrix, adds: list[bool]) 
             among[term.columns] = term_adds == part
         if (aliased := matrix.aliased(among)).any():
             raise FormulaError(
-                f"Earlier terms already explain {column_list(design, aliased)}, which is aliased. "
+                f"Earlier terms already explain {name_columns(design, aliased)}, which is aliased. "
                 "Remove or regroup one of the terms that overlap."
             )
 

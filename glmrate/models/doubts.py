@@ -23,7 +23,7 @@ def solution_doubts(training: Training, problem: Problem, solution: Solution) ->
     if not solution.active.all():
         texts.append(
             f"Earlier terms already explain {count(int((~solution.active).sum()), 'column')}. "
-            f"An aliased column gets coefficient 0: {column_list(design, ~solution.active)}. "
+            f"An aliased column gets coefficient 0: {name_columns(design, ~solution.active)}. "
             "Remove or regroup one of the terms that overlap."
         )
     extreme = []
@@ -35,8 +35,8 @@ def solution_doubts(training: Training, problem: Problem, solution: Solution) ->
     if solution.drift is not None and not extreme:
         drifting = np.abs(solution.drift) * problem.matrix.reach > DRIFT
         texts.append(
-            f"The data put no limit on {column_list(design, drifting)}: together they separate rows "
-            "with claims from rows without. These are not estimates. Simplify those terms."
+            f"The data put no limit on {name_columns(design, drifting)}: together they separate "
+            "rows with claims from rows without. These are not estimates. Simplify those terms."
         )
     doubts: list[Warning] = [RatingWarning(text) for text in texts]
     if not solution.converged:
@@ -90,7 +90,7 @@ def cell_name(training: Training, row: int) -> str:
     return ", ".join(parts)
 
 
-def column_list(design: Design, chosen: np.ndarray) -> str:
+def name_columns(design: Design, chosen: np.ndarray) -> str:
     names = design.column_names()
     by_term: dict[str, list[Level]] = {}
     for column in np.flatnonzero(chosen):

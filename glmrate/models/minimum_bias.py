@@ -196,12 +196,12 @@ class MinimumBias(FormulaModel):
         --------
         >>> import glmrate as gr
         >>> cells = gr.datasets.load_table("holler_minimum_bias")
-        >>> model = gr.MinimumBias("claims ~ car + C(age)", exposure="exposure", base_levels="first")
+        >>> model = gr.MinimumBias("claims ~ car + C(age)", exposure="exposure")
         >>> model.fit(cells).balance_table()[["level", "one_way", "relativity"]].head(3).round(3)
             level  one_way  relativity
-        0   large    1.000       1.000
-        1  medium    1.725       2.920
-        2   small    4.237       5.837
+        0   large    0.580       0.342
+        1  medium    1.000       1.000
+        2   small    2.456       1.999
         """
         table = self.relativities()
         return exhibits.balance(

@@ -207,7 +207,7 @@ class RegressionCredibility(FormulaModel):
         >>> model = gr.RegressionCredibility("cost ~ t", group="state", center=True).fit(years)
         >>> model.predict_interval({"state": "B", "t": 4}).round(1)
            expected  ci_low  ci_high
-        0      16.7    13.1     20.4
+        0      16.8    13.1     20.4
         """
         table = self._table(X)
         rate, error = self._moments(self._encode(table), self._codes(table), errors=True)

@@ -12,7 +12,7 @@ from glmrate.design.groups import Groups
 from glmrate.engine import regression_credibility as engine
 from glmrate.engine.fixed_point import check_limits
 from glmrate.errors import DataError, FormulaError, RatingWarning, count, first_few
-from glmrate.models.doubts import column_list
+from glmrate.models.doubts import name_columns
 from glmrate.models.formula_model import Training
 
 _MAX_COEFFICIENTS = 50
@@ -52,7 +52,7 @@ class Lines:
                 shape = term.curve_columns(encoded.rows, rows)[:, unseen]
             x[unseen, term.columns] = np.kron(mean, shape.T)
         # Not a matrix product, whose order of summing depends on the size of the batch.
-        return sum(x[:, [j]] * row for j, row in enumerate(self.transform))
+        return sum((x[:, [j]] * row for j, row in enumerate(self.transform)), np.zeros_like(x))
 
     @staticmethod
     def known(design: Design, encoded: Encoded) -> np.ndarray | float:
@@ -138,7 +138,7 @@ def _regressors(
     r, aliased = engine.orthonormal_basis(x, weight)
     if aliased.any():
         raise DataError(
-            f"Earlier terms already explain {column_list(design, aliased)}, which is aliased and "
+            f"Earlier terms already explain {name_columns(design, aliased)}, which is aliased and "
             "can have no credibility. Remove one of the terms that overlap."
         )
     return x, r

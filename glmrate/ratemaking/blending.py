@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from glmrate.errors import DataError, check_choice
+from glmrate.ratemaking.exhibit import rounded
 from glmrate.ratemaking.inputs import beside, labels_of, number, number_list
-from glmrate.ratemaking.rates import round_to_places
 
 BLENDS = ("power", "linear")
 
@@ -62,7 +62,7 @@ def blend_relativities(
     z = beside(credibility, "credibility", *main, at_least=0, at_most=1)
     weight = beside(weights, "weights", *main, at_least=0)
     other = beside(complement, "complement", *main, above=0)
-    weighted = round_to_places(weigh(raw, z, other, blend), decimals)
+    weighted = rounded(weigh(raw, z, other, blend), decimals)
     balanced = balance(weighted, weight, decimals)
     level = 1 + number(overall_change, "overall_change (a fraction)", above=-1)
     stages = {"weight": weight, "raw": raw, "credibility": z, "weighted": weighted}
@@ -75,10 +75,10 @@ def weigh(raw: np.ndarray, z: np.ndarray, other: np.ndarray | float, blend: str)
 
 
 def balance(values: np.ndarray, weight: np.ndarray, decimals: int | None) -> np.ndarray:
-    mean = round_to_places(np.average(values, weights=weight), decimals) if weight.any() else 0
+    mean = rounded(np.average(values, weights=weight), decimals) if weight.any() else 0
     if not mean > 0:
         raise DataError(
             "The relativities cannot be balanced, because their weighted mean is zero. "
             "Give some weight to a level with a positive relativity."
         )
-    return round_to_places(values / mean, decimals)
+    return rounded(values / mean, decimals)

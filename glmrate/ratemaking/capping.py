@@ -9,7 +9,7 @@ from glmrate.engine.minimum_bias import FLOOR, Grid, one_way, sweep
 from glmrate.engine.sweeps import Margin, split
 from glmrate.errors import DataError, first_few, warn
 from glmrate.ratemaking.blending import balance, weigh
-from glmrate.ratemaking.rates import round_to_places
+from glmrate.ratemaking.exhibit import rounded
 
 _MAX_SWEEPS = 5_000
 
@@ -95,8 +95,8 @@ class Review:
         factor, limited = subject.factor, ~np.isnan(tie)
         if self.center:
             raw = balance(raw, factor.exposure, None)
-        raw, z = (round_to_places(x, self.decimals) for x in (raw, subject.credibility))
-        weighted = round_to_places(weigh(raw, z, 1.0, self.blend), self.decimals)
+        raw, z = (rounded(x, self.decimals) for x in (raw, subject.credibility))
+        weighted = rounded(weigh(raw, z, 1.0, self.blend), self.decimals)
         if not weighted[factor.base]:
             raise DataError(
                 f"The base level {factor.levels[factor.base]!r} of {factor.name!r} has no losses, "
@@ -105,9 +105,9 @@ class Review:
         weighted = np.where(limited, weighted[factor.base] * tie, weighted)
         balanced = balance(weighted, subject.balance_on, self.decimals)
         ratio = np.where(limited, tie, balanced / balanced[factor.base])
-        indicated = round_to_places(subject.current * ratio, self.decimals)
+        indicated = rounded(subject.current * ratio, self.decimals)
         indicated = np.where(limited, np.clip(indicated, subject.floor, subject.cap), indicated)
-        weighted = round_to_places(weighted, self.decimals)
+        weighted = rounded(weighted, self.decimals)
         return Stages(raw, z, weighted, balanced, indicated, limited)
 
 

@@ -1,13 +1,13 @@
 """From relativities to manual rates: off-balance, base rates and rounding."""
 
 from collections.abc import Mapping
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from glmrate.errors import DataError, first_few
+from glmrate.ratemaking.exhibit import rounded
 from glmrate.ratemaking.inputs import (
     beside,
     check_paired,
@@ -79,8 +79,8 @@ def base_rates(
     money_of, adjusted_of = np.bincount(codes, money)[codes], np.bincount(codes, adjusted)[codes]
     if (empty := (money_of == 0) | (adjusted_of == 0)).any():
         raise DataError(
-            f"A base rate needs premium and exposure, but group {first_few(pd.unique(names[empty]))}"
-            " has none. Put those classes in a group that has some."
+            "A base rate needs premium and exposure, but group "
+            f"{first_few(pd.unique(names[empty]))} has none. Put those classes in another group."
         )
     shared = np.empty(codes.max() + 1)
     shared[codes] = factor
@@ -131,21 +131,8 @@ def round_rates(rates: Any, *, steps: Mapping[float, float] | None = None) -> An
     bounds = number_list(list(steps), "The bounds in steps", at_least=0)
     sizes = number_list(list(steps.values()), "The steps", above=0)[np.argsort(bounds)]
     step = sizes[np.searchsorted(np.sort(bounds), values, side="right") - 1]
-    return like(_nearest(values, step), rates)
-
-
-def round_to_places(values: Any, decimals: int | None) -> np.ndarray:
-    """Round as a spreadsheet does, or not at all."""
-    if decimals is None:
-        return values
-    if not isinstance(decimals, Integral) or not 0 <= decimals <= 10:
-        raise ValueError(f"decimals must be None or a whole number up to 10, not {decimals!r}.")
-    return _nearest(values, 10.0**-decimals)
-
-
-def _nearest(values: np.ndarray, step: np.ndarray | float) -> np.ndarray:
-    # 0.285 / 0.01 is a hair under 28.5 in binary, and 3 × 0.1 a hair over 0.3.
-    return np.round(np.floor(np.round(values / step, 9) + 0.5) * step, 12)
+    # The second rounding is because 3 × 0.1 is a hair over 0.3 in binary.
+    return like(np.round(rounded(values / step, 0) * step, 12), rates)
 
 
 def _group_codes(group: Any, premium: Any, size: int) -> tuple[np.ndarray, np.ndarray]:

@@ -18,6 +18,7 @@ from glmrate.design.table import Table, as_table
 from glmrate.errors import DataError, check_choice, first_few, warn
 from glmrate.ratemaking.blending import BLENDS
 from glmrate.ratemaking.capping import Review, Stages, Subject
+from glmrate.ratemaking.exhibit import show
 from glmrate.ratemaking.inputs import number, numbers
 from glmrate.ratemaking.standards import buhlmann_credibility, square_root_credibility
 
@@ -34,9 +35,9 @@ class RelativityExhibit:
         `change` is `balanced` × (1 + overall change) − 1. `indicated` is `current` ×
         `balanced` ÷ the base level's `balanced`, and `limited` marks a level at its limit.
     cells : DataFrame
-        The factors and `premium` of each row that has premium, the product of its balanced relativities
-        as `relativity`, its `change`, and that change with the off-balance applied, as
-        `corrected_change`.
+        The factors and `premium` of each row that has premium, the product of its balanced
+        relativities as `relativity`, its `change`, and that change with the off-balance
+        applied, as `corrected_change`.
     off_balance : float
         Total premium ÷ the total of premium × `relativity`.
     loss_ratio : float
@@ -57,10 +58,11 @@ class RelativityExhibit:
     loss_ratio: float
 
     def __repr__(self) -> str:
-        return f"{self._heading()}\n{self.table.to_string(index=False, float_format=_figure)}"
+        return f"{self._heading()}\n{show(self.table, index=False)}"
 
     def _repr_html_(self) -> str:
-        return f"<p>{self._heading()}</p>{self.table.to_html(index=False, float_format=_figure)}"
+        table = self.table.round(4).to_html(index=False, na_rep="")
+        return f"<p>{self._heading()}</p>{table}"
 
     def _heading(self) -> str:
         return f"Overall loss ratio {self.loss_ratio:.4g}, off-balance {self.off_balance:.4f}"
@@ -282,7 +284,3 @@ def _rows(review: Review, subject: Subject, stages: Stages, level: float) -> pd.
         "limited": stages.limited,
     }
     return pd.DataFrame({name: values for name, values in columns.items() if values is not None})
-
-
-def _figure(value: float) -> str:
-    return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.3f}"
