@@ -9,14 +9,12 @@ from _timing import portfolio, print_table, race
 
 import glmrate as gr
 
-SEVEN_FACTORS = (
-    "ClaimNb ~ Area + C(VehPower) + band(VehAge, [1, 11]) + VehBrand + VehGas + Region"
-    " + band(DrivAge, [21, 26, 31, 41, 51, 71])"
-)
+SIX_FACTORS = "ClaimNb ~ Area + C(VehPower) + band(VehAge, [1, 11]) + VehBrand + VehGas + Region"
+SEVEN_FACTORS = SIX_FACTORS + " + band(DrivAge, [21, 26, 31, 41, 51, 71])"
 FORMULAS = {
     "seven factors": SEVEN_FACTORS,
     "seven, two nearly confounded": SEVEN_FACTORS.replace("VehGas", "band(Density, 10)"),
-    "seven, with each driver's age": SEVEN_FACTORS.split(" + band(DrivAge")[0] + " + C(DrivAge)",
+    "seven, with each driver's age": SIX_FACTORS + " + C(minimum(DrivAge, 90))",
 }
 ROWS, GROUPS = 5_000_000, 1_000_000
 

@@ -131,15 +131,14 @@ class RegressionCredibility(FormulaModel):
         self._family, self._groups, self._lines, self._prior = Gaussian(), groups, lines, self.prior
         self._exposure = np.bincount(codes, experience.volume)
         self.collective_, self.between_variance_ = lines.fit.collective, lines.fit.between
-        self.within_variance_, self.center_ = lines.within, lines.center
-        with np.errstate(all="ignore"):
-            self.k_ = lines.within / np.diag(lines.fit.between)
+        self.within_variance_, self.k_, self.center_ = lines.within, lines.k, lines.center
         self.n_rows_, self.n_iter_, self.converged_ = len(codes), lines.n_iter, lines.converged
         fitted = self._moments(encoded, codes)[0]
-        self._facts = training.facts(self.formula) | self._describe(options)
+        self._facts = training.facts(self.formula)
         self._facts["Observed mean"] = figure(weight @ rate / experience.volume.sum())
         if not self._signed and weight @ fitted:
             self._facts["Actual / expected"] = f"{weight @ rate / (weight @ fitted):.4f}"
+        self._facts |= self._describe(options)
         self._finish(training.table, [*training.doubts, *doubts])
         return self
 
@@ -261,7 +260,7 @@ class RegressionCredibility(FormulaModel):
         facts = {"Groups": f"{len(self._groups):,} of {self.group}"}
         if self.prior is not None:
             facts["A priori rate"] = f"{self.prior}; the regression is a factor on it"
-        if options.centred and len(self.center_):
+        if options.centred and self._design.intercept and len(self.center_):
             points = zip(coefficient_names(self._design)[1:], self.center_, strict=True)
             facts["Intercept at"] = ", ".join(f"{name} = {figure(x)}" for name, x in points)
         facts["Within variance"] = figure(self.within_variance_)

@@ -38,6 +38,7 @@ class Lines:
     transform: np.ndarray
     center: np.ndarray
     within: float
+    k: np.ndarray
     n_iter: int
     converged: bool
 
@@ -103,6 +104,8 @@ def fit_lines(
             between = engine.unbiased_covariance(own, noise)
         fit = engine.shrink(own, noise, between)
 
+    with np.errstate(divide="ignore"):
+        k = noise / np.diag(shown @ fit.between @ shown.T)
     if np.isnan(within):  # k gave the variances' ratio, but nothing gives their size
         unknown = np.full_like(fit.between, np.nan)
         fit = replace(fit, collective_error=unknown, between=unknown, error=fit.error * np.nan)
@@ -114,6 +117,7 @@ def fit_lines(
         if options.centred and design.intercept
         else np.zeros(design.width - design.intercept),
         within,
+        k,
         n_iter,
         converged,
     )

@@ -132,7 +132,7 @@ def test_each_method_equals_its_glm_on_the_swedish_table(
     back, link = np.positive, LOG if structure == "multiplicative" else IDENTITY
     if method == "lognormal":
         rate, back, link = np.log(rate), np.exp, IDENTITY
-    family = sm.families.Tweedie(link, var_power=power)
+    family = sm.families.Poisson() if power == 1 else sm.families.Tweedie(link, var_power=power)
     x = np.asarray(patsy.dmatrix(SWEDISH, cells))
     start = np.eye(x.shape[1])[0] * link(rate.mean())
     glm = sm.GLM(rate, x, family, var_weights=weight)
