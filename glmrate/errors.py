@@ -62,12 +62,12 @@ def count(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
-def first_few(values: Iterable[Any], limit: int = 5) -> str:
+def first_few(values: Iterable[Any], limit: int = 5, width: int = 80) -> str:
     """List the first values as a user would type them, and say how many more there are."""
     items = values if isinstance(values, Sized) else list(values)
     shown = [repr(v.item() if hasattr(v, "item") else v) for v in islice(items, limit)]
     more = len(items) - len(shown)
-    text = ", ".join(s if len(s) <= 80 else s[:77] + "..." for s in shown)
+    text = ", ".join(s if len(s) <= width else s[: width - 3] + "..." for s in shown)
     return f"{text} and {more:,} more" if more else text
 
 

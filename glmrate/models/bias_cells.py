@@ -12,7 +12,7 @@ from glmrate.engine.cells import Cells, number_cells
 from glmrate.engine.gram import Factorised, Gram
 from glmrate.engine.matrix import CodedMatrix
 from glmrate.errors import count, first_few
-from glmrate.models.doubts import cell_name
+from glmrate.models.doubts import CELL_WIDTH, cell_name
 from glmrate.models.formula_model import Training
 
 
@@ -54,7 +54,7 @@ class CellTotals:
     def name(self, chosen: np.ndarray) -> str:
         """Name some cells, for a message."""
         rows = self.cells.sample[chosen]
-        names = first_few([cell_name(self.training, row) for row in rows[:3]])
+        names = first_few([cell_name(self.training, row) for row in rows[:3]], 3, CELL_WIDTH)
         more = f" and {len(rows) - 3:,} more" if len(rows) > 3 else ""
         return f"{count(len(rows), 'cell')} ({names}{more})"
 

@@ -17,6 +17,8 @@ from glmrate.engine.problem import Problem
 from glmrate.errors import RatingWarning, count, first_few
 from glmrate.models.formula_model import Training
 
+CELL_WIDTH = 1_000  # a cell is named in full, however many factors it has
+
 
 def solution_doubts(training: Training, problem: Problem, solution: Solution) -> list[Warning]:
     design, texts = training.design, []
@@ -77,7 +79,8 @@ def negative_rates(training: Training, rate: np.ndarray) -> RatingWarning:
     cells = dict.fromkeys(cell_name(training, row) for row in rows[np.argsort(rate[rows])][:1000])
     return RatingWarning(
         f"The fitted rate is negative in {training.experience.table.where(rate < 0)}, down to "
-        f"{rate.min():.4g}: {first_few(cells, 3)}. A multiplicative model cannot go below zero."
+        f"{rate.min():.4g}: {first_few(cells, 3, CELL_WIDTH)}. "
+        "A multiplicative model cannot go below zero."
     )
 
 

@@ -231,6 +231,12 @@ def test_a_negative_rate_in_an_empty_cell_is_named():
         bias("claims ~ a + b", structure="additive").fit(cells)
 
 
+def test_a_cell_with_a_long_name_is_named_in_full(cars):
+    cars["car"] += " car" * 30
+    with pytest.warns(gr.RatingWarning, match=r"'car=large( car){30}, C\(age\)=1'"):
+        bias(structure="additive").fit(cars)
+
+
 def test_stopping_early_warns(cars):
     with pytest.warns(ConvergenceWarning, match="2 sweeps"):
         model = bias(max_iter=2).fit(cars)
