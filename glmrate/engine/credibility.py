@@ -1,6 +1,6 @@
 """Bühlmann-Straub credibility, and Jewell's hierarchy of it, on group totals.
 
-The estimators are those of Bühlmann and Gisler (2005), chapters 4 and 6, and Ohlsson (2005).
+The variance estimators are those that R's actuar offers.
 Weighted means are passed up the tree, then estimates and their errors are passed down it.
 """
 

@@ -32,8 +32,8 @@ def iterate(
     """Apply `step`, which gives NaN for a point that it cannot use, until it moves under `tol`.
 
     The first `PLAIN_STEPS` each begin where the last ended, as they would by hand. Later ones
-    begin at a point extrapolated from the last few (Anderson, 1965), which has the same limit
-    but gets there in tens of steps where plain repetition can take thousands.
+    begin at a point extrapolated from the last few (Anderson's method), which has the same
+    limit but gets there in tens of steps where plain repetition can take thousands.
     """
     points, changes = [start], [np.inf]
     recent: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=_MEMORY)

@@ -1,4 +1,4 @@
-"""Minimum bias methods on cell totals (Bailey 1963; Bailey and Simon 1960; Fu and Wu 2007)."""
+"""Minimum bias methods on cell totals."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from glmrate.engine.fixed_point import Path, iterate
-from glmrate.engine.sweeps import CellSweep, Margin, PowerSweep, parts, split
+from glmrate.engine.sweeps import CellSweep, Margin, PowerSweep, SumSweep, parts, split
 
 Powers = tuple[float, float, float]
 
@@ -46,14 +46,14 @@ def sweep(grid: Grid, method: str | Powers, *, max_iter: int, tol: float) -> Pat
     k, p, q = POWERS.get(method, (1, 1, 1)) if isinstance(method, str) else method
     weight = (grid.weight / grid.weight.mean()) ** p
     margins, known = grid.margins, (grid.product, grid.added)
-    step: PowerSweep | CellSweep
+    step: PowerSweep | SumSweep | CellSweep
     if any(margin.additive for margin in margins):
         step = CellSweep(margins, grid.rate, weight, known, str(method))
+        if not step.needs_positive_fit and all(margin.additive for margin in margins):
+            step = SumSweep(margins, grid.rate - grid.product - grid.added, weight)
         return iterate(step, _start(margins), max_iter=max_iter, tol=tol)
     if method == "lognormal":
-        in_logs = [replace(margin, additive=True) for margin in margins]
-        known = np.zeros(len(weight)), np.log(grid.product)
-        step = CellSweep(in_logs, np.log(grid.rate), weight, known, "bailey")
+        step = SumSweep(margins, np.log(grid.rate / grid.product), weight)
     else:
         margins, weight = _without_empty_levels(grid, weight)
         step = PowerSweep(margins, grid.rate, weight, grid.product, k, q)

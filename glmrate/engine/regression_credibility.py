@@ -129,7 +129,7 @@ def shrink(
 def shrink_separately(
     groups: GroupRegressions, within: float, method: str, between: np.ndarray | None
 ) -> RegressionFit:
-    """Bühlmann-Straub for each coefficient alone (Bühlmann and Gisler 2005, chapter 8).
+    """Bühlmann-Straub for each coefficient alone, as in the centred model of R's actuar.
 
     That treats the columns as orthogonal within each group. A group for which they are far from
     it, such as one seen only in the last periods, gets the matrix formula with the same variances.

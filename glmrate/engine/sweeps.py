@@ -44,12 +44,49 @@ def parts(
     return product, added
 
 
-class PowerSweep:
+class _TwoRuns:
+    """The cells as a sparse table, with the first run of factors down and the rest across.
+
+    Updating a run leaves the other alone, so one product with the table serves all its factors:
+    a sweep reads the cells twice however many factors there are.
+    """
+
+    def __init__(self, margins: Sequence[Margin]) -> None:
+        self._margins = margins
+        sizes = [len(margin.start) for margin in margins]
+        bits = np.cumsum(np.log([1, *sizes]))
+        cut, n_cells = int(np.argmin(np.abs(bits - bits[-1] / 2))), len(margins[0].codes)
+        self._runs = [range(cut), range(cut, len(margins))]
+        self._sides = [
+            number_cells([margins[i].codes for i in run], [sizes[i] for i in run], n_cells)
+            for run in self._runs
+        ]
+        self._codes = [
+            margins[i].codes[side.sample].astype(np.intp)
+            for run, side in zip(self._runs, self._sides, strict=True)
+            for i in run
+        ]
+
+    def _table(self, values: np.ndarray) -> tuple[sparse.sparray, sparse.sparray]:
+        """The table as each run sees it."""
+        down, across = self._sides
+        table = sparse.csr_array((values, (down.of_row, across.of_row)), (len(down), len(across)))
+        table.eliminate_zeros()
+        return table, table.T
+
+    def _sum(self, side: int, values: list[np.ndarray]) -> np.ndarray:
+        total = np.zeros(len(self._sides[side]))
+        for i in self._runs[side]:
+            total += values[i].take(self._codes[i])
+        return total
+
+    def _by_level(self, i: int, values: np.ndarray) -> np.ndarray:
+        return np.bincount(self._codes[i], values, len(self._margins[i].start))
+
+
+class PowerSweep(_TwoRuns):
     """Fu and Wu's update, x = (sum w r^k y^(q-k) / sum w y^q)^(1/k), for a product of factors.
 
-    The factors are cut into two runs, and the cells laid out as a sparse table with one run down
-    and the other across. Updating a run leaves the other alone, so one product with the table
-    serves all its factors: a sweep reads the cells twice however many factors there are.
     It takes and gives the logarithms of the relativities.
     """
 
@@ -62,55 +99,54 @@ class PowerSweep:
         k: float,
         q: float,
     ) -> None:
-        self._margins, self._k, self._q = margins, k, q
-        sizes = [len(margin.start) for margin in margins]
-        bits = np.cumsum(np.log([1, *sizes]))
-        cut = int(np.argmin(np.abs(bits - bits[-1] / 2)))
-        self._runs = [range(cut), range(cut, len(margins))]
-        down, across = sides = [
-            number_cells([margins[i].codes for i in run], [sizes[i] for i in run], len(rate))
-            for run in self._runs
-        ]
-        self._sizes = [len(down), len(across)]
-        self._codes = [
-            margins[i].codes[side.sample].astype(np.intp)
-            for run, side in zip(self._runs, sides, strict=True)
-            for i in run
-        ]
-        places, shape = (down.of_row, across.of_row), (len(down), len(across))
-        above = sparse.csr_array((weight * rate**k * known ** (q - k), places), shape)
-        below = sparse.csr_array((weight * known**q, places), shape)
-        above.eliminate_zeros()
-        self._tables = [(above, below), (above.T, below.T)]
+        super().__init__(margins)
+        self._k, self._q = k, q
+        self._above = self._table(weight * rate**k * known ** (q - k))
+        self._below = self._table(weight * known**q)
 
     def __call__(self, point: np.ndarray) -> np.ndarray:
         point, k, q = point.copy(), self._k, self._q
         values = split(point, self._margins)
-        for side, (above, below) in enumerate(self._tables):
-            other, own = self._logs(1 - side, values), self._logs(side, values)
+        for side, run in enumerate(self._runs):
+            other, own = self._sum(1 - side, values), self._sum(side, values)
             # Weighted totals of actual and fitted, which the solution makes equal on each level.
-            actual = (above @ np.exp((q - k) * other)) * np.exp((q - k) * own)
-            fitted = (below @ np.exp(q * other)) * np.exp(q * own)
-            for i in self._runs[side]:
-                codes, size = self._codes[i], len(values[i])
-                ratio = np.bincount(codes, actual, size) / np.bincount(codes, fitted, size)
+            actual = (self._above[side] @ np.exp((q - k) * other)) * np.exp((q - k) * own)
+            fitted = (self._below[side] @ np.exp(q * other)) * np.exp(q * own)
+            for i in run:
+                ratio = self._by_level(i, actual) / self._by_level(i, fitted)
                 move = np.where(self._margins[i].free, np.log(ratio) / k, 0)
                 values[i] += move
-                fitted *= np.exp(q * move).take(codes)
+                fitted *= np.exp(q * move).take(self._codes[i])
                 if q != k:
-                    actual *= np.exp((q - k) * move).take(codes)
+                    actual *= np.exp((q - k) * move).take(self._codes[i])
         return point
 
-    def _logs(self, side: int, values: list[np.ndarray]) -> np.ndarray:
-        total = np.zeros(self._sizes[side])
-        for i in self._runs[side]:
-            total += values[i].take(self._codes[i])
-        return total
+
+class SumSweep(_TwoRuns):
+    """Bailey's update, x = sum w (r - y) / sum w, for a sum of factors."""
+
+    def __init__(self, margins: Sequence[Margin], rate: np.ndarray, weight: np.ndarray) -> None:
+        super().__init__(margins)
+        self._weights = self._table(weight)
+        self._totals = [(side.total(weight), side.total(weight * rate)) for side in self._sides]
+
+    def __call__(self, point: np.ndarray) -> np.ndarray:
+        point = point.copy()
+        values = split(point, self._margins)
+        for side, (weight, actual) in enumerate(self._totals):
+            gap = actual - weight * self._sum(side, values)
+            gap -= self._weights[side] @ self._sum(1 - side, values)
+            for i in self._runs[side]:
+                mean = self._by_level(i, gap) / self._by_level(i, weight)
+                move = np.where(self._margins[i].free, mean, 0)
+                values[i] += move
+                gap -= weight * move.take(self._codes[i])
+        return point
 
 
 @dataclass(frozen=True)
 class CellSweep:
-    """The update for sums and mixed plans: the step of each level that best meets `criterion`.
+    """The update for any plan, cell by cell: the step of each level that best meets `criterion`.
 
     It is exact for balance and least squares, and a guarded Newton step for the others.
     """
