@@ -43,7 +43,7 @@ def level_totals(totals: CellTotals, fitted: np.ndarray) -> list[np.ndarray]:
 def misfit(totals: CellTotals, fitted: np.ndarray) -> tuple[float, float]:
     """The mean absolute bias, and the chi-square if the fitted rates allow one."""
     gap = totals.rate - fitted
-    chi_square = float(totals.weight @ (gap**2 / fitted)) if fitted.min() > 0 else np.nan
+    chi_square = float(totals.weight @ (gap * (gap / fitted))) if fitted.min() > 0 else np.nan
     return float(np.average(np.abs(gap), weights=totals.weight)), chi_square
 
 
@@ -82,9 +82,7 @@ def relativities(design: Design, tariff: Tariff, structure: str) -> pd.DataFrame
     blank = np.full(len(values), np.nan)
     table = Exhibit.of(design, Link()).table(blank, blank, blank)
     table["relativity"] = values
-    table.attrs["scale"] = {"multiplicative": "relativity", "additive": "amount"}.get(
-        structure, "mixed"
-    )
+    table.attrs["scale"] = "amount" if structure == "additive" else "relativity"
     table.attrs["additive"] = [
         t.name for t, adds in zip(design.terms, tariff.adds, strict=True) if adds
     ]

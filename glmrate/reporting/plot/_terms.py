@@ -84,4 +84,5 @@ def term_of(table: pd.DataFrame, name: str) -> Term:
         (rows["ci_low"] == 0) & (rows["ci_high"] == np.inf) & (rows["relativity"] < 1)
     )
     kind = table.attrs.get("kinds", {}).get(name, "factor")
-    return Term(name, kind, table.attrs.get("scale", "relativity"), rows)
+    adds = name in table.attrs.get("additive", ())  # a mixed plan has factors of both kinds
+    return Term(name, kind, "amount" if adds else table.attrs.get("scale", "relativity"), rows)
