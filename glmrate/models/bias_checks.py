@@ -93,6 +93,16 @@ def check_response(totals: CellTotals, recipe: Recipe) -> None:
         )
 
 
+def require_finite(fit: BiasFit) -> None:
+    """Where zero cells leave a method no solution, its sweeps can run off without limit."""
+    values = np.concatenate([[fit.tariff.base_rate], fit.fitted, *fit.tariff.tables])
+    if not np.abs(values).max() < 1e100:
+        raise DataError(
+            "The sweeps diverge, because cells without claims leave this method no solution. "
+            'Merge thin levels with lump() or group(), or use method="bailey".'
+        )
+
+
 def bias_doubts(totals: CellTotals, recipe: Recipe, fit: BiasFit) -> list[Warning]:
     training, path = totals.training, fit.path
     mean = np.average(np.abs(totals.rate), weights=totals.weight)

@@ -121,7 +121,7 @@ class MinimumBias(FormulaModel):
         if not (is_real(self.relative_to) and float(self.relative_to) > 0):
             argument = "relative_to, unless it is a positive number,"
             check_choice(argument, self.relative_to, ["mean", "base"])
-        with one_blas_thread():
+        with one_blas_thread(), np.errstate(all="ignore"):
             training = self._prepare(X, y, sample_weight)
             design, rows = training.design, training.experience.table
             checks.require_factors(design)
@@ -135,6 +135,7 @@ class MinimumBias(FormulaModel):
             )
             checks.check_response(totals, recipe)
             fit = fit_bias(totals, recipe)
+            checks.require_finite(fit)
             doubts = [*training.doubts, *checks.bias_doubts(totals, recipe, fit)]
 
         self._adopt(training, Link() if self.structure == "additive" else Log())

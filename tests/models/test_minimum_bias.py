@@ -225,6 +225,17 @@ def test_factors_that_together_separate_a_cell_are_not_passed_as_estimates():
     assert any("a=x, b=q" in str(warning.message) for warning in caught)
 
 
+def test_sweeps_that_diverge_are_refused():
+    cells = {
+        "a": list("xxyy"),
+        "b": list("pqpq"),
+        "exposure": [1, 99, 1, 1],
+        "claims": [1, 0, 1, 1],
+    }
+    with pytest.raises(gr.DataError, match="diverge"):
+        bias("claims ~ a + b", method="gamma").fit(cells)
+
+
 def test_a_negative_rate_in_an_empty_cell_is_named():
     cells = {"a": list("xyy"), "b": list("qpq"), "exposure": 1.0, "claims": [1, 1, 5]}
     with pytest.warns(gr.RatingWarning, match="negative, -3.*a=x, b=p"):

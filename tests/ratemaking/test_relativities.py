@@ -181,3 +181,9 @@ def test_bad_options(cells, options, message):
 def test_bad_values_name_their_column(cells, column, value):
     with pytest.raises(gr.DataError, match=column):
         exhibit(cells.assign(**{column: cells[column].where(cells.index != 3, value)}))
+
+
+def test_the_printed_office_margin():
+    office = load_table("graves_castillo_relativities/office_margin").assign(policy_type="office")
+    table = exhibit(office, "policy_type", claims="premium", overall_loss_ratio=0.353).table
+    assert table["raw"][0] == pytest.approx(1.306, abs=1e-3)  # the paper rounds to .461 / .353
