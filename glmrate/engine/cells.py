@@ -41,8 +41,7 @@ def number_cells(codes: Sequence[np.ndarray], sizes: Sequence[int], n_rows: int)
 
 def _close_gaps(keys: np.ndarray, span: int) -> tuple[np.ndarray, int]:
     if span > _DENSE * len(keys) + 1_000:
-        distinct, places = np.unique(keys, return_inverse=True)
-        return places, len(distinct)
+        return _rank(keys, span)
     keys = keys.astype(np.intp, copy=False)
     occurs = np.zeros(span, dtype=bool)
     occurs[keys] = True
@@ -50,3 +49,21 @@ def _close_gaps(keys: np.ndarray, span: int) -> tuple[np.ndarray, int]:
     lookup = np.empty(span, dtype=np.int32 if span < 2**31 else np.intp)
     lookup[seen] = np.arange(len(seen))
     return lookup.take(keys).astype(np.intp), len(seen)
+
+
+def _rank(keys: np.ndarray, span: int) -> tuple[np.ndarray, int]:
+    bits = len(keys).bit_length()
+    if span << bits >= 2**63:
+        distinct, places = np.unique(keys, return_inverse=True)
+        return places, len(distinct)
+    # Sorting keys that carry their row in the low bits is several times faster than argsort.
+    packed = keys.astype(np.int64)
+    packed <<= bits
+    packed |= np.arange(len(keys))
+    packed.sort()
+    ordered = packed >> bits
+    ranks = np.zeros(len(keys), dtype=np.intp)
+    np.cumsum(ordered[1:] != ordered[:-1], out=ranks[1:])
+    packed &= (1 << bits) - 1
+    ordered[packed] = ranks
+    return ordered, int(ranks.max(initial=-1)) + 1
