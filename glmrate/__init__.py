@@ -11,6 +11,7 @@ from glmrate._version import __version__ as __version__
 if TYPE_CHECKING:
     from glmrate import datasets as datasets
     from glmrate import ratemaking as ratemaking
+    from glmrate.design.stacking import stack_ages as stack_ages
     from glmrate.engine.catalogue import Tweedie as Tweedie
     from glmrate.errors import DataError as DataError
     from glmrate.errors import FormulaError as FormulaError
@@ -19,6 +20,8 @@ if TYPE_CHECKING:
     from glmrate.io.saving import load as load
     from glmrate.io.saving import save as save
     from glmrate.models.buhlmann_straub import BuhlmannStraub as BuhlmannStraub
+    from glmrate.models.development import trend_and_development as trend_and_development
+    from glmrate.models.gee import GEE as GEE
     from glmrate.models.glm import GLM as GLM
     from glmrate.models.glm import BinomialGLM as BinomialGLM
     from glmrate.models.glm import GammaGLM as GammaGLM
@@ -31,6 +34,7 @@ if TYPE_CHECKING:
     from glmrate.models.minimum_bias import MinimumBias as MinimumBias
     from glmrate.models.regression_credibility import RegressionCredibility as RegressionCredibility
     from glmrate.models.scoring import scorer as scorer
+    from glmrate.models.simulation import Simulation as Simulation
     from glmrate.reporting.report import report as report
     from glmrate.validation.criteria import information_criteria as information_criteria
     from glmrate.validation.experience_rating import bias_slope as bias_slope
@@ -86,6 +90,10 @@ _HOMES = {
     "HierarchicalCredibility": "models.hierarchical_credibility",
     "MinimumBias": "models.minimum_bias",
     "RegressionCredibility": "models.regression_credibility",
+    "GEE": "models.gee",
+    "stack_ages": "design.stacking",
+    "trend_and_development": "models.development",
+    "Simulation": "models.simulation",
     "Tweedie": "engine.catalogue",
     "save": "io.saving",
     "load": "io.saving",

@@ -33,6 +33,7 @@ _HOMES = {
     "models.bias_fit": ["Tariff"],
     "models.buhlmann_straub": ["BuhlmannStraub"],
     "models.differentials": ["Differentials"],
+    "models.gee": ["GEE"],
     "models.glm": [
         "BinomialGLM",
         "GLM",

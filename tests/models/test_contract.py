@@ -29,6 +29,7 @@ ESTIMATORS = [
     (gr.BuhlmannStraub("area", **YEARS), "claims"),
     (gr.HierarchicalCredibility(["group", "area"], **YEARS), "premium"),
     (gr.RegressionCredibility("age", group="area", **YEARS), "premium"),
+    (gr.GEE(RIGHT, group="group", **YEARS), "claims"),
 ]
 
 
