@@ -294,6 +294,10 @@ class TieredCredibility(RatingModel):
             return super()._null_model(experience)
         return rate_form(experience, self._family, np.log(prior)), Log()
 
+    def _priced_columns(self) -> list[str]:
+        names = [groups.name for groups in self._nesting.groups] + self._roles.columns
+        return [*names, *filter(None, [self._prior, self._offset])]
+
     def _rating_variables(self, X: Any) -> dict[str, pd.Series]:
         table = self._table(X)
         return {g.name: group_variable(g, table, self._allow_missing) for g in self._nesting.groups}

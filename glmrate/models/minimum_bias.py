@@ -232,6 +232,9 @@ class MinimumBias(FormulaModel):
                 tables[caption] = rows
         return summarise(self._title, self._facts, tables, (), self.warnings_)
 
+    def _priced_columns(self) -> list[str]:
+        return [*super()._priced_columns(), *self._reserved_columns()]
+
     def _reserved_columns(self) -> list[str]:
         return [self.differentials] if isinstance(self.differentials, str) else []
 

@@ -268,6 +268,9 @@ class RegressionCredibility(FormulaModel):
         facts["Between variance"] = self.method if estimated else "supplied"
         return facts
 
+    def _priced_columns(self) -> list[str]:
+        return [*super()._priced_columns(), *self._reserved_columns()]
+
     def _reserved_columns(self) -> list[str]:
         return [name for name in (self.group, self.prior) if isinstance(name, str)]
 

@@ -318,6 +318,15 @@ def test_a_large_mean_costs_no_digits(years):
     assert fit(shifted).k_ == pytest.approx(fit(years).k_, rel=1e-6)
 
 
+def test_at_holds_only_columns_that_are_priced_and_nothing_is_simulated(years):
+    model = fit(years)
+    assert_allclose(model.predict_rate(years, at={"group": "new"}), model.collective_)
+    with pytest.raises(gr.DataError, match="does not use"):
+        model.predict(years, at={"year": 1994})
+    with pytest.raises(gr.DataError, match="cannot be simulated"):
+        model.simulate(years)
+
+
 def test_groups_of_one_row_need_k(years):
     with pytest.raises(gr.DataError, match="just one row.*supply k"):
         fit(years.drop_duplicates("group"))

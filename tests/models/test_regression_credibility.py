@@ -134,6 +134,11 @@ def test_a_factor_in_the_formula_follows_the_rule_for_unseen_levels():
         assert model.predict({"g": 1, "t": 2, "half": "new"})[0] == pytest.approx(both.mean())
 
 
+def test_at_can_hold_the_group():
+    rows, model = panel(), lines().fit(panel())
+    assert_allclose(model.predict(rows, at={"g": 99, "t": 2}), model.collective_ @ [1, 2])
+
+
 def test_stopping_early_warns():
     with pytest.warns(ConvergenceWarning):
         assert not lines(max_iter=1).fit(panel()).converged_
