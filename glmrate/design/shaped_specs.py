@@ -8,13 +8,13 @@ from typing import Any
 from glmrate.design.columns import Level
 from glmrate.design.expressions import Expression, function_name, parse, source
 from glmrate.design.specs import (
+    Call,
     FactorSpec,
     ShapedSpec,
     Spec,
     SplineSpec,
-    _Call,
-    _is_finite,
-    _is_level,
+    is_finite,
+    is_level,
     read_spec,
 )
 from glmrate.errors import FormulaError
@@ -54,10 +54,10 @@ def read_variable(text: str) -> Spec:
         return read_spec(text)
     if not node.args:
         raise FormulaError(f"{name}() needs a column as its first argument.")
-    return _READERS[name](_Call(text, node))
+    return _READERS[name](Call(text, node))
 
 
-def _inner(call: _Call) -> Spec:
+def _inner(call: Call) -> Spec:
     return read_variable(source(call.node.args[0], call.text))
 
 
@@ -65,9 +65,9 @@ def _is_fitted_factor(spec: Spec) -> bool:
     return type(spec) is Spec or (isinstance(spec, FactorSpec) and spec.held is None)
 
 
-def _alpha(call: _Call, options: dict[str, Any], *, may_be_zero: bool = False) -> float | None:
+def _alpha(call: Call, options: dict[str, Any], *, may_be_zero: bool = False) -> float | None:
     alpha: Any = options.get("alpha")
-    is_allowed = _is_finite(alpha) and (alpha >= 0 if may_be_zero else alpha > 0)
+    is_allowed = is_finite(alpha) and (alpha >= 0 if may_be_zero else alpha > 0)
     if alpha is not None and not is_allowed:
         raise FormulaError(
             f"In {call.text[:200]}, alpha must be a number that is "
@@ -77,7 +77,7 @@ def _alpha(call: _Call, options: dict[str, Any], *, may_be_zero: bool = False) -
     return alpha
 
 
-def _fuse(call: _Call) -> Spec:
+def _fuse(call: Call) -> Spec:
     usage = "fuse(area), fuse(band(age, 20)), fuse(age, alpha=0.001) or fuse(code, ordered=False)"
     options, inner, sign = call.options(usage, "alpha", "ordered"), _inner(call), 0
     if type(inner) is ShapedSpec:
@@ -89,7 +89,7 @@ def _fuse(call: _Call) -> Spec:
     return FuseSpec(call.text, inner.source, inner=inner, alpha=alpha, sign=sign, ordered=ordered)
 
 
-def _smooth(call: _Call) -> Spec:
+def _smooth(call: Call) -> Spec:
     usage = "smooth(x), smooth(x, df=20) with df from 3 to 200, or smooth(x, alpha=0.01)"
     options, x = call.options(usage, "df", "alpha"), call.expression()
     df: Any = options.get("df", 20)
@@ -97,7 +97,7 @@ def _smooth(call: _Call) -> Spec:
     return SmoothSpec(call.text, x, inner=Spec(x.name, x), alpha=_alpha(call, options), df=df)
 
 
-def _monotone(call: _Call) -> Spec:
+def _monotone(call: Call) -> Spec:
     usage = 'monotone(term, "increasing") or monotone(term, "decreasing")'
     direction, inner = call.options(usage, "direction").get("direction"), _inner(call)
     call.expect(isinstance(direction, str) and direction in _SIGNS, usage)
@@ -114,7 +114,7 @@ def _monotone(call: _Call) -> Spec:
     )
 
 
-def _spatial(call: _Call) -> Spec:
+def _spatial(call: Call) -> Spec:
     usage = (
         'spatial(postcode, lat=latitude, lon=longitude) or spatial(zone, neighbours={"A": ["B"]}), '
         "and if you wish groups=10, nearest=6 or alpha=0.001"
@@ -125,7 +125,7 @@ def _spatial(call: _Call) -> Spec:
     name, inner = call.text, _inner(call)
     if "neighbours" in given:  # the list may run to pages
         name = name.replace(source(given["neighbours"], call.text), "...")
-    call = _Call(name, ast.Call(call.node.func, call.node.args, rest))
+    call = Call(name, ast.Call(call.node.func, call.node.args, rest))
     call.expect(len(call.node.args) == 1, usage)
     options = call.options(usage, "neighbours", "nearest", "groups", "alpha")
     call.expect(len(coordinates) == 2 or (not coordinates and "neighbours" in options), usage)
@@ -153,7 +153,7 @@ def _column(node: ast.expr, text: str) -> Expression:
     return Expression(source(node, text))
 
 
-def _pairs(call: _Call, neighbours: Any, usage: str) -> list[tuple[Level, Level]]:
+def _pairs(call: Call, neighbours: Any, usage: str) -> list[tuple[Level, Level]]:
     """From a dict of each territory's neighbours, or from a list of pairs."""
     if isinstance(neighbours, dict):
         call.expect(
@@ -163,11 +163,11 @@ def _pairs(call: _Call, neighbours: Any, usage: str) -> list[tuple[Level, Level]
     call.expect(isinstance(neighbours, list | tuple | set) and bool(neighbours), usage)
     for pair in neighbours:
         call.expect(isinstance(pair, list | tuple) and len(pair) == 2, usage)
-        call.expect(all(map(_is_level, pair)), usage)
+        call.expect(all(map(is_level, pair)), usage)
     return [(a, b) for a, b in neighbours]
 
 
-_READERS: dict[str, Callable[[_Call], Spec]] = {
+_READERS: dict[str, Callable[[Call], Spec]] = {
     "fuse": _fuse,
     "smooth": _smooth,
     "monotone": _monotone,

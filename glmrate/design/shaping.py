@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
+from glmrate.design.bands import equal_exposure_edges
 from glmrate.design.columns import Labels
 from glmrate.design.curves import Curve, learn_curve
 from glmrate.design.design import Design, Encoded
@@ -23,8 +24,7 @@ from glmrate.design.territories import learn_territories
 from glmrate.errors import DataError, FormulaError, first_few
 
 _MOST_LEVELS = 1_000  # in a row: their steps have a dense Gram matrix
-_OWN_BANDS = 100  # a fused number with no more values than this starts with a band for each
-_EQUAL_BANDS = 50
+_MOST_BANDS = 100  # that a fused number starts with
 _MOST_CELLS = 2_000_000
 
 
@@ -63,7 +63,7 @@ def learn_shaped(
     if not specs:
         return *learn(terms), {}
     _refuse_misplaced(terms)
-    plain = {spec.name: _plain(spec, table, allow_missing) for spec in specs}
+    plain = {spec.name: _plain(spec, table, exposure, allow_missing) for spec in specs}
     ordinary = [tuple(plain.get(spec.name, spec) for spec in term) for term in terms.terms]
     design, encoded = learn(replace(terms, terms=ordinary))
     variables, shapes = {variable.name: variable for variable in design.variables}, {}
@@ -135,7 +135,7 @@ def _refuse_misplaced(terms: Terms) -> None:
                 raise FormulaError(f"{spec.name} needs the intercept. Take out the `- 1` or `0 +`.")
 
 
-def _plain(spec: ShapedSpec, table: Table, allow_missing: bool) -> Spec:
+def _plain(spec: ShapedSpec, table: Table, exposure: np.ndarray, allow_missing: bool) -> Spec:
     name, source = spec.name, spec.source
     if isinstance(spec, SmoothSpec):
         x = source.numbers(table, allow_missing=allow_missing, advice=MISSING_ADVICE)
@@ -149,9 +149,17 @@ def _plain(spec: ShapedSpec, table: Table, allow_missing: bool) -> Spec:
         if column.doubt:
             raise DataError(f"Column {source.name!r} {column.doubt}, or write fuse(C(...)).")
         return FactorSpec(name, source)
-    values = np.unique(column[~np.isnan(column)]).astype(np.float64)
-    bands = values[1:].tolist() if len(values) <= _OWN_BANDS else _EQUAL_BANDS
-    return FactorSpec(name, source, bands=bands)
+    return FactorSpec(name, source, bands=_fine_edges(column.astype(np.float64), exposure))
+
+
+def _fine_edges(x: np.ndarray, exposure: np.ndarray) -> list[float]:
+    """Half by exposure and half by distinct values, so that a thin tail has bands too."""
+    known = ~np.isnan(x)
+    values, places = np.unique(x[known], return_inverse=True)
+    if len(values) <= _MOST_BANDS:
+        return values[1:].tolist()
+    volume = np.bincount(places, exposure[known])
+    return equal_exposure_edges(values, volume + volume.mean(), _MOST_BANDS)
 
 
 def _curve_shape(spec: ShapedSpec, curve: Curve) -> Shape:

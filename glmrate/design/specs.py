@@ -74,7 +74,7 @@ def read_spec(text: str) -> Spec:
         return Spec(expression.name, expression)
     if not node.args:
         raise FormulaError(f"{function_name(node)}() needs a column as its first argument.")
-    return reader(_Call(text, node))
+    return reader(Call(text, node))
 
 
 def column_spec(name: str) -> Spec:
@@ -86,7 +86,7 @@ def _is_test(node: ast.expr) -> bool:
 
 
 @dataclass(frozen=True)
-class _Call:
+class Call:
     text: str
     node: ast.Call
 
@@ -130,31 +130,31 @@ def _value(node: ast.expr) -> Any:
     return literal(node)
 
 
-def _is_level(value: Any) -> bool:
+def is_level(value: Any) -> bool:
     return isinstance(value, str | int | float)
 
 
-def _is_finite(value: Any) -> bool:
+def is_finite(value: Any) -> bool:
     return is_number(value) and abs(value) < 1e300 and math.isfinite(value)
 
 
 def _is_increasing(values: Any) -> bool:
     return (
         isinstance(values, list | tuple)
-        and all(map(_is_finite, values))
+        and all(map(is_finite, values))
         and all(a < b for a, b in pairwise(values))
     )
 
 
-def _categorical(call: _Call) -> Spec:
+def _categorical(call: Call) -> Spec:
     usage = 'C(x), C(x, base="B1") or C(x, Treatment("B1"))'
     options = call.options(usage, "contrast", "base")
     bases = [base for base in options.values() if base is not None]
-    call.expect(len(bases) <= 1 and all(map(_is_level, bases)), usage)
+    call.expect(len(bases) <= 1 and all(map(is_level, bases)), usage)
     return replace(call.factor(), base=bases[0]) if bases else call.factor()
 
 
-def _band(call: _Call) -> Spec:
+def _band(call: Call) -> Spec:
     usage = "band(x, [21, 26]) with increasing edges, or band(x, 10) with 2 or more bands"
     bands = call.options(usage, "edges").get("edges")
     if type(bands) is int:
@@ -164,7 +164,7 @@ def _band(call: _Call) -> Spec:
     return FactorSpec(call.text, call.expression(), bands=[float(edge) for edge in bands or ()])
 
 
-def _lump(call: _Call) -> Spec:
+def _lump(call: Call) -> Spec:
     usage = "lump(x, 0.01), with a share of exposure between 0 and 1"
     share: Any = call.options(usage, "share").get("share")
     call.expect(is_number(share) and 0 < share < 1, usage)
@@ -172,27 +172,27 @@ def _lump(call: _Call) -> Spec:
     return replace(inner, regroupings=(*inner.regroupings, share))
 
 
-def _group(call: _Call) -> Spec:
+def _group(call: Call) -> Spec:
     usage = 'group(x, {"North": ["A", "B"]}), with each level in one group at most'
     given: Any = call.options(usage, "groups").get("groups")
     call.expect(isinstance(given, dict) and bool(given), usage)
     groups = {k: list(v) if isinstance(v, list | tuple | set) else [v] for k, v in given.items()}
     members = [member for group in groups.values() for member in group]
-    call.expect(all(map(_is_level, [*groups, *members])), usage)
+    call.expect(all(map(is_level, [*groups, *members])), usage)
     call.expect(len(set(members)) == len(members), usage)
     inner = call.factor()
     return replace(inner, regroupings=(*inner.regroupings, groups))
 
 
-def _fixed(call: _Call) -> Spec:
+def _fixed(call: Call) -> Spec:
     usage = 'fixed(x, {"A": 1.0, "B": 1.2})'
     held: Any = call.options(usage, "relativities").get("relativities")
     call.expect(isinstance(held, dict) and bool(held), usage)
-    call.expect(all(map(_is_level, held)) and all(map(_is_finite, held.values())), usage)
+    call.expect(all(map(is_level, held)) and all(map(is_finite, held.values())), usage)
     return replace(call.factor(), held={level: float(value) for level, value in held.items()})
 
 
-def _b_spline(call: _Call) -> Spec:
+def _b_spline(call: Call) -> Spec:
     usage = "bs(x, df=5) with df at least the degree (3), or bs(x, knots=[30, 50])"
     names = ("df", "knots", "degree", "include_intercept", "lower_bound", "upper_bound")
     options = call.options(usage, *names)
@@ -202,7 +202,7 @@ def _b_spline(call: _Call) -> Spec:
     return replace(spec, degree=degree, spans_constant=whole)
 
 
-def _natural_spline(call: _Call) -> Spec:
+def _natural_spline(call: Call) -> Spec:
     usage = "cr(x, df=5) with df at least 3, or cr(x, knots=[30, 50])"
     options = call.options(usage, "df", "knots", "lower_bound", "upper_bound", "constraints")
     call.expect(options.get("constraints") in (None, "center"), usage)
@@ -211,10 +211,10 @@ def _natural_spline(call: _Call) -> Spec:
     return replace(spec, natural=True, spans_constant=not centred)
 
 
-def _spline(call: _Call, options: dict[str, Any], usage: str, df_without_knots: int) -> SplineSpec:
+def _spline(call: Call, options: dict[str, Any], usage: str, df_without_knots: int) -> SplineSpec:
     df, knots = options.get("df"), options.get("knots")
     low, high = options.get("lower_bound"), options.get("upper_bound")
-    call.expect(all(bound is None or _is_finite(bound) for bound in (low, high)), usage)
+    call.expect(all(bound is None or is_finite(bound) for bound in (low, high)), usage)
     inner: int | list[float]
     if knots is None:
         call.expect(
@@ -230,12 +230,12 @@ def _spline(call: _Call, options: dict[str, Any], usage: str, df_without_knots: 
     )
 
 
-def _offset(call: _Call) -> Spec:
+def _offset(call: Call) -> Spec:
     call.options("offset(log(x))")
     return OffsetSpec(call.text, call.expression())
 
 
-_READERS: dict[str, Callable[[_Call], Spec]] = {
+_READERS: dict[str, Callable[[Call], Spec]] = {
     "C": _categorical,
     "band": _band,
     "lump": _lump,

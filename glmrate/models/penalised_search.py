@@ -165,8 +165,11 @@ class Search:
         ranked = {}
         for name, shape in self.coordinates.shapes.items():
             if not shape.has_order:
-                ranks = np.argsort(np.argsort(self._effects(name), kind="stable"))
-                ranked[name] = shape.ranked(ranks * min(len(ranks), _MOST_RANKS) // len(ranks))
+                effects = self._effects(name)
+                known = np.arange(len(effects)) != getattr(shape.variable, "missing_level", None)
+                places, ranks = np.argsort(effects[known], kind="stable"), np.full(len(known), -1)
+                ranks[known] = np.argsort(places) * min(len(places), _MOST_RANKS) // len(places)
+                ranked[name] = shape.ranked(ranks)
         self._reshape(ranked)
         self._set_penalties()
 

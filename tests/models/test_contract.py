@@ -20,6 +20,10 @@ RIGHT, YEARS = "area + band(age, [40])", {"exposure": "years"}
 ESTIMATORS = [
     (gr.GLM(RIGHT, family="lognormal", **YEARS), "premium"),
     (gr.PoissonGLM(RIGHT, **YEARS), "claims"),
+    (
+        gr.PoissonGLM("area + smooth(age) + fuse(group)", penalty=gr.Penalty(0.01), **YEARS),
+        "claims",
+    ),
     (gr.GammaGLM(RIGHT, **YEARS), "premium"),
     (gr.TweedieGLM(RIGHT, **YEARS), "loss"),
     (gr.BinomialGLM(RIGHT, **YEARS), "claimed"),

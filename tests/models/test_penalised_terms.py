@@ -228,7 +228,7 @@ def test_missing_values_stand_apart_and_everything_saves(small, tmp_path):
         }
     )
     model = fit(EVERYTHING, gaps, missing="level", penalty=gr.Penalty(l1_ratio=1, cv=2))
-    for name in ("age", "grade", "wave"):
+    for name in ("age", "brand", "grade", "wave"):
         lost = gaps[gaps[name].isna()]
         assert model.predict(lost).sum() == pytest.approx(lost.claims.sum())
     gr.save(model, tmp_path / "model.json")
@@ -292,3 +292,17 @@ def test_bad_terms_are_named(small, term, message):
 def test_a_categorical_that_is_not_ordered_has_no_order(small):
     with pytest.raises(gr.DataError, match="unordered"):
         fit("monotone(grade, 'increasing')", small.assign(grade=small.grade.cat.as_unordered()))
+
+
+@pytest.mark.parametrize("term", ["fuse(age)", "smooth(age)", "monotone(age, 'increasing')"])
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda right: gr.MinimumBias(right),
+        lambda right: gr.GEE(right, group="brand"),
+        lambda right: gr.RegressionCredibility(right, group="brand"),
+    ],
+)
+def test_other_estimators_refuse_them(small, make, term):
+    with pytest.raises(gr.FormulaError, match="penalised or constrained term"):
+        make(f"claims ~ {term}").fit(small)

@@ -33,6 +33,7 @@ class ZeroOneBinomial(gr.BinomialGLM):
     [
         gr.GLM(family="gaussian"),
         gr.PoissonGLM(),
+        gr.PoissonGLM(penalty=gr.Penalty(0.01, l1_ratio=0.5)),
         gr.GammaGLM(),
         gr.TweedieGLM(),
         gr.NegativeBinomialGLM(),

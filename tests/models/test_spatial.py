@@ -97,9 +97,13 @@ def test_groups_price_the_book_with_k_rates_that_balance(towns, known):
     assert_allclose(model.base_rate_ * grouped.group_relativity, model.predict_rate(known))
 
 
-def test_a_map_too_large_for_a_coefficient_each_is_still_smoothed():
-    rows = country(45, 60)
-    assert error(fit(MAP, rows).predict_rate(rows), rows) < 0.08  # raw rates are out by 0.35
+def test_a_map_too_large_for_a_coefficient_each_is_smoothed_as_well(monkeypatch):
+    rows = country(20, 100)
+    each = fit(MAP, rows).predict_rate(rows)
+    monkeypatch.setattr("glmrate.design.neighbourhood._MOST_COEFFICIENTS", 60)
+    patches = fit(MAP, rows)
+    assert patches.penalties_.edf.item() < 60
+    assert error(patches.predict_rate(rows), rows) < 1.05 * error(each, rows)
 
 
 def test_a_dot_leaves_out_the_coordinates_and_missing_territories_follow_the_rules(known):
