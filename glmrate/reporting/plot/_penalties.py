@@ -80,7 +80,7 @@ def penalty_path(path: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     for place, (term, rows) in enumerate(terms):
         rows = rows.assign(column=rows.groupby("alpha").cumcount())
         lines = rows.pivot(index="alpha", columns="column", values="coef")
-        drawn = ax.plot(lines.index, lines.to_numpy(), **style.series(place) | {"linewidth": 1})
+        drawn = ax.plot(lines.index, lines.to_numpy(), **style.series(place))
         is_slope = (rows["level"] == PER_UNIT).all()
         entries.append((drawn[0], f"{term}, {PER_UNIT}" if is_slope else str(term)))
     style.guide(ax, 0)
