@@ -98,7 +98,7 @@ class Grouping:
             return []
         text = (
             f"{self.name!r} has {count(self.panel.n_groups, 'group')} for "
-            f"{count(n_parameters, 'parameter')}, so the robust errors are far too small. "
+            f"{count(round(n_parameters), 'parameter')}, so the robust errors are far too small. "
             "Use model-based errors, or a finer group."
         )
         return [RatingWarning(text)]
