@@ -159,7 +159,7 @@ def vector(values: Any, name: str, table: Table) -> np.ndarray:
     if isinstance(values, str):
         raise DataError(f"{name} takes the values themselves, as in X[{values!r}], not a name.")
     if isinstance(values, pd.Series | pd.DataFrame):
-        _refuse_reordered(values.index, table.index, name)
+        refuse_reordered(values.index, table.index, name)
     series = nw.from_native(values, series_only=True, pass_through=True)
     if isinstance(values, pd.Series):
         column = from_pandas(values, name)
@@ -195,7 +195,7 @@ def _sample_weight(values: Any, table: Table) -> np.ndarray | None:
     return weight
 
 
-def _refuse_reordered(index: pd.Index, rows: pd.Index | None, name: str) -> None:
+def refuse_reordered(index: pd.Index, rows: pd.Index | None, name: str) -> None:
     if rows is None or len(index) != len(rows) or index.equals(rows):
         return
     if index.isin(rows).all() and rows.isin(index).all():

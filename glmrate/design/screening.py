@@ -1,6 +1,7 @@
 """Slips that give a plausible but wrong fit: leaks, double exposure and codes used as numbers."""
 
 import re
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from glmrate.design.curves import Curve
 from glmrate.design.design import Design, Encoded
 from glmrate.design.formula import Terms
 from glmrate.design.roles import Experience, Roles
+from glmrate.design.table import Table
 from glmrate.errors import DataError, FormulaError
 
 _GLIMPSE = 2_000  # rows enough to clear almost every column without reading the rest
@@ -71,14 +73,17 @@ def _filled_only_with_claims(column: Column, y: np.ndarray) -> bool:
     no_claim = y <= 0
     if not no_claim.any():
         return False
-    if isinstance(column, Labels):
-        blank = [value == "" or value == 0 for value in column.values]
-        filled = ~np.array([*blank, True])[column.codes]
-    else:
-        gaps = missing_rows(column)
-        filled = column != 0 if gaps is None else (column != 0) & ~gaps
+    filled = _filled(column)
     # A rare flag can miss the claim-free rows by chance; a leak covers the rows with claims.
     return not filled[no_claim].any() and 2 * filled.sum() >= (~no_claim).sum() > 0
+
+
+def _filled(column: Column) -> np.ndarray:
+    if isinstance(column, Labels):
+        blank = [value == "" or value == 0 for value in column.values]
+        return ~np.array([*blank, True])[column.codes]
+    gaps = missing_rows(column)
+    return column != 0 if gaps is None else (column != 0) & ~gaps
 
 
 def code_notes(design: Design, encoded: Encoded) -> list[str]:
@@ -101,3 +106,26 @@ def code_notes(design: Design, encoded: Encoded) -> list[str]:
                 f"values are labels, write C({curve.name}); if it is an identifier, leave it out."
             )
     return notes
+
+
+def outcome_columns(table: Table, losses: Sequence[np.ndarray]) -> tuple[list[str], list[str]]:
+    """The columns that equal one of the losses, and others filled only where one is positive."""
+    equal, filled = [], []
+    glimpse = np.arange(min(table.n_rows, _GLIMPSE))
+    for name in [] if table.is_array else table.names:
+        try:
+            column = table.column(name)
+        except DataError:  # only a part that uses the column need refuse it
+            continue
+        head = _filled(column.take(glimpse))
+        suspects = [loss for loss in losses if not head[loss[glimpse] <= 0].any()]
+        if any(_equals(column, loss) or _is_rounded(column, loss) for loss in suspects):
+            equal.append(name)
+        elif any(_filled_only_with_claims(column, loss) for loss in suspects):
+            filled.append(name)
+    return equal, filled
+
+
+def _is_rounded(column: Column, y: np.ndarray) -> bool:
+    """Whether the column is y but for the order in which its amounts were added up."""
+    return not isinstance(column, Labels) and len(y) > 1 and np.allclose(column, y, 1e-6, 0)

@@ -1,0 +1,157 @@
+"""A design learnt on the rows with claims, which prices the book's other levels at the mean."""
+
+from dataclasses import dataclass, fields, replace
+
+import numpy as np
+
+from glmrate.design.columns import Level
+from glmrate.design.design import Design, Encoded
+from glmrate.design.effects import Effects
+from glmrate.design.factors import Factor
+from glmrate.design.levels import MISSING
+from glmrate.design.table import Table
+from glmrate.design.terms import Term, Variable, join_levels, learn_term
+
+# A borrowed cell's exposure: too little to move a mean, but a mean of such cells alone is defined.
+_TRACE = 1e-200
+
+
+@dataclass(kw_only=True)
+class BorrowingDesign(Design):
+    """`book` has the levels and cells of every training row, and so decides what is unseen.
+
+    Its factors list their own levels first, and then the borrowed ones.
+    """
+
+    book: Design
+
+    def encode(self, table: Table, unseen: str = "raise", threads: int = 1) -> Encoded:
+        whole = self.book.encode(table, unseen, threads)
+        encoded = self.assemble(self._narrowed(whole.rows), table)
+        for place, (term, cells) in enumerate(zip(self.terms, encoded.cells, strict=True)):
+            if cells is None or cells.max(initial=-1) < len(term.cells):
+                continue
+            encoded.at_mean.append(place)
+            no_effect = np.flatnonzero((term.contrasts < 0).all(axis=0))
+            if unseen == "base" and len(no_effect):
+                is_new = whole.cells[place] == len(self.book.terms[place].cells)
+                encoded.cells[place] = np.where(is_new, no_effect[0], cells)
+        return encoded
+
+    def borrowed(self) -> dict[str, list[Level]]:
+        """The levels without claims by variable, and the other such cells by interaction."""
+        found: dict[str, list[Level]] = {}
+        for own, wide in zip(self.variables, self.book.variables, strict=True):
+            if isinstance(own, Factor) and isinstance(wide, Factor):
+                found[own.name] = wide.levels[len(own.levels) :]
+            elif own is not wide:
+                found[own.name] = [MISSING]
+        for term, whole in zip(self.terms, self.book.terms, strict=True):
+            if len(term.factors) > 1:
+                known = (whole.cells < [len(factor.levels) for factor in term.factors]).all(axis=1)
+                levels = whole.cell_levels()
+                empty = np.flatnonzero(known & (whole.exposure == _TRACE))
+                found[term.name] = [join_levels(levels[cell]) for cell in empty]
+        return {name: levels for name, levels in found.items() if levels}
+
+    def widened(self, effects: Effects) -> Effects:
+        """The same effects as tables of `book`, with the means written in."""
+        tables = []
+        for place, (term, whole) in enumerate(zip(self.terms, self.book.terms, strict=True)):
+            table = effects.tables[place]
+            if term.factors:
+                table = np.column_stack([self._cell_effects(effects, place, whole), table[:, -1]])
+            # A curve whose missing values are borrowed has one column more in the book.
+            for axis, (own, wide) in enumerate(zip(term.curves, whole.curves, strict=True)):
+                if own is not wide:
+                    shape = [len(c.labels) for c in (*whole.curves[:axis], *term.curves[axis:])]
+                    basis = np.vstack([np.eye(len(own.means)), own.means])
+                    grown = np.tensordot(basis, table.reshape(*shape, -1), (1, axis))
+                    table = np.moveaxis(grown, 0, axis).reshape(-1, table.shape[1])
+            tables.append(table)
+        return replace(effects, design=self.book, tables=tables)
+
+    def _cell_effects(self, effects: Effects, place: int, whole: Term) -> np.ndarray:
+        """Curve columns × the book's cells."""
+        term = self.terms[place]
+        rows = self._narrowed(dict(zip((f.name for f in term.factors), whole.cells.T, strict=True)))
+        if term.curves:
+            cells = np.asarray(term.locate(rows))
+            table, empty = effects.tables[place][:, cells], cells == len(term.cells)
+            patterns = np.column_stack(list(rows.values()))[empty]
+            table[:, empty] = effects.pattern_means(place, patterns)[0].T
+            return table
+        # The term's own effect is what it adds to those of the terms that it contains.
+        lower = effects.lower_terms(term)
+        added = _total(effects, [*lower, place], rows) - _total(effects, lower, rows)
+        return added[None]
+
+    def _narrowed(self, rows: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        sizes = {v.name: len(v.levels) for v in self.variables if isinstance(v, Factor)}
+        return {
+            name: np.minimum(values, sizes[name], dtype=np.intp) if name in sizes else values
+            for name, values in rows.items()
+        }
+
+
+def borrowing(design: Design, table: Table) -> Design:
+    """The design, able to price every row of `table`. It is unchanged if it can already."""
+    variables, rows = {}, {}
+    for variable in design.variables:
+        values, strangers = design._encode_variable(variable, table)
+        if strangers:
+            variable = _with_levels(variable, strangers)
+            values = design._encode_variable(variable, table)[0]
+        variables[variable.name], rows[variable.name] = variable, values
+    terms = [_with_cells(term, variables, rows) for term in design.terms]
+    same_levels = all(variables[variable.name] is variable for variable in design.variables)
+    if same_levels and not any((term.exposure == _TRACE).any() for term in terms):
+        return design
+    book = replace(design, variables=list(variables.values()), terms=terms)
+    own = {field.name: getattr(design, field.name) for field in fields(Design) if field.init}
+    return BorrowingDesign(**own, book=book)
+
+
+def _with_levels(variable: Variable, strangers: list[Level]) -> Variable:
+    if not isinstance(variable, Factor):
+        return replace(variable, has_missing=True, exposure=np.append(variable.exposure, _TRACE))
+    levels, more = [*variable.levels, *strangers], len(strangers)
+    held = variable.held
+    return replace(
+        variable,
+        values=[*variable.values, *strangers],
+        targets=np.append(variable.targets, np.arange(len(variable.levels), len(levels))),
+        levels=levels,
+        exposure=np.append(variable.exposure, [_TRACE] * more),
+        missing_level=levels.index(MISSING) if MISSING in levels else None,
+        held=None if held is None else np.append(held, [np.nan] * more),
+    )
+
+
+def _with_cells(term: Term, variables: dict[str, Variable], rows: dict[str, np.ndarray]) -> Term:
+    wide = replace(term, variables=[variables[variable.name] for variable in term.variables])
+    factors = wide.factors
+    if not factors:
+        return wide
+    if len(factors) == 1:
+        cells = np.arange(len(factors[0].levels))[:, None]
+    else:
+        cells = learn_term(list(factors), [], rows, np.ones(len(rows[factors[0].name]))).cells
+    places = np.asarray(wide.locate(dict(zip((f.name for f in factors), cells.T, strict=True))))
+    places = np.minimum(places, len(term.cells))
+    none = np.full((len(term.contrasts), 1), -1)
+    return replace(
+        wide,
+        cells=cells,
+        exposure=np.append(term.exposure, _TRACE)[places],
+        contrasts=np.hstack([term.contrasts, none])[:, places],
+    )
+
+
+def _total(effects: Effects, places: list[int], rows: dict[str, np.ndarray]) -> np.ndarray:
+    """The sum of some terms of factors, with unseen cells at the mean."""
+    terms = [replace(effects.design.terms[place]) for place in places]
+    design = Design(False, [], terms, [], False)
+    some = Effects(design, 0.0, [effects.tables[p] for p in places], effects.multiplicative)
+    n_rows, cells = len(next(iter(rows.values()))), [term.locate(rows) for term in terms]
+    return some.linear_predictor(Encoded(n_rows, rows, cells, None, list(range(len(terms)))))
