@@ -15,16 +15,20 @@ if TYPE_CHECKING:
     from glmrate.errors import DataError as DataError
     from glmrate.errors import FormulaError as FormulaError
     from glmrate.errors import RatingWarning as RatingWarning
+    from glmrate.io.joining import join_claims as join_claims
     from glmrate.io.reading import read_table as read_table
     from glmrate.io.saving import load as load
     from glmrate.io.saving import save as save
+    from glmrate.models.frequency_severity import FrequencySeverity as FrequencySeverity
     from glmrate.models.glm import GLM as GLM
     from glmrate.models.glm import BinomialGLM as BinomialGLM
     from glmrate.models.glm import GammaGLM as GammaGLM
     from glmrate.models.glm import NegativeBinomialGLM as NegativeBinomialGLM
     from glmrate.models.glm import PoissonGLM as PoissonGLM
     from glmrate.models.glm import TweedieGLM as TweedieGLM
+    from glmrate.models.multi_peril import MultiPeril as MultiPeril
     from glmrate.validation.criteria import information_criteria as information_criteria
+    from glmrate.validation.dependence import peril_dependence as peril_dependence
     from glmrate.validation.overdispersion import excess_variance_test as excess_variance_test
     from glmrate.validation.overdispersion import (
         excess_variance_test_from_stats as excess_variance_test_from_stats,
@@ -43,6 +47,10 @@ _HOMES = {
     "BinomialGLM": "models.glm",
     "NegativeBinomialGLM": "models.glm",
     "Tweedie": "engine.catalogue",
+    "FrequencySeverity": "models.frequency_severity",
+    "MultiPeril": "models.multi_peril",
+    "peril_dependence": "validation.dependence",
+    "join_claims": "io.joining",
     "save": "io.saving",
     "load": "io.saving",
     "read_table": "io.reading",

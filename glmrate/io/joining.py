@@ -205,7 +205,9 @@ def _disagreements(
         table.require(name, " of policies, which counts= names")
         stated = Expression.of_column(name).numbers(table, allow_missing=True)
         at = np.flatnonzero(stated != own)
-        tables += [book[keys].iloc[at].assign(row=at, column=name, stated=stated[at], found=own[at])]
+        tables += [
+            book[keys].iloc[at].assign(row=at, column=name, stated=stated[at], found=own[at])
+        ]
     if not tables:
         return pd.DataFrame(columns=[*keys, "row", "column", "stated", "found"])
     return pd.concat(tables, ignore_index=True)
@@ -247,7 +249,9 @@ def _findings(
             f"{count(disagreements['row'].nunique(), 'policy row')} ({keys}); see .disagreements."
         )
     if repeats.any():
-        findings.append(f"Joined, but sharing an identifier: {claims(repeats)}; see .repeated_claims.")
+        findings.append(
+            f"Joined, but sharing an identifier: {claims(repeats)}; see .repeated_claims."
+        )
     if (unpaid := (paid <= 0) & (rows.of_claim >= 0)).any():
         findings.append(f"Counted, but with an amount of zero or less: {claims(unpaid)}.")
     return findings

@@ -8,6 +8,7 @@ from functools import cache
 from importlib import import_module
 
 _HOMES = {
+    "design.borrowing": ["BorrowingDesign"],
     "design.curves": ["Curve"],
     "design.design": ["Design"],
     "design.expressions": ["Expression"],
@@ -26,6 +27,9 @@ _HOMES = {
         "PowerFamily",
     ],
     "engine.links": ["CLogLog", "Link", "Log", "Logit", "Power", "Probit"],
+    "models.components": ["Component"],
+    "models.frequency_severity": ["FrequencySeverity"],
+    "models.multi_peril": ["MultiPeril"],
     "models.glm": [
         "BinomialGLM",
         "GLM",

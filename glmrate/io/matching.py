@@ -64,7 +64,7 @@ class Period:
         first, last = (_days(policies, name) for name in self.columns)
         if (bad := ~(first <= last)).any():
             raise DataError(
-                f"The period from {self.columns[0]!r} to {self.columns[1]!r} has a missing date, or "
+                f"The period from {self.columns[0]!r} to {self.columns[1]!r} lacks a date, or "
                 f"ends before it starts, in {table.where(bad)}. Correct those rows."
             )
         return first, last

@@ -1,4 +1,4 @@
-"""Each row's claims and loss as a frequency-severity model uses them, checked against each other."""
+"""The claims and losses of a frequency-severity model, checked against each other."""
 
 from dataclasses import dataclass
 
@@ -63,7 +63,9 @@ def check_left_side(
     if left is None:
         return
     named = left.numbers(rows.table, allow_missing=False)
-    if any(np.array_equal(named, n) for n in (claims.reported, claims.counted, claims.reported > 0)):
+    if any(
+        np.array_equal(named, n) for n in (claims.reported, claims.counted, claims.reported > 0)
+    ):
         return
     counted = "one claim for each row with a loss" if column is None else f"claims={column!r}"
     raise DataError(

@@ -218,7 +218,9 @@ class FrequencySeverity(CompositeModel):
         caption = f"Relativities ({table.attrs['scale']}), with 95% intervals"
         caption = caption.replace(" (relativity)", "")
         tables = {caption: table[[*shown, "exposure"]]} if len(table) else {}
-        notes = [note for part in self._parts.values() for note in getattr(part.model, "_notes", [])]
+        notes = [
+            note for part in self._parts.values() for note in getattr(part.model, "_notes", [])
+        ]
         notes = list(dict.fromkeys(notes))
         return summarise("Frequency-severity model", self._facts, tables, notes, self.warnings_)
 
@@ -293,7 +295,9 @@ class FrequencySeverity(CompositeModel):
         if stage and not stage.frequency:
             return stage.first._frequency
         part = Component.of(self.frequency, roles.exposure, stage.frequency if stage else ())
-        table = table.hiding(_role_columns(self.severity) - _role_columns(self.frequency) - {roles.exposure})
+        table = table.hiding(
+            _role_columns(self.severity) - _role_columns(self.frequency) - {roles.exposure}
+        )
         return part.fit(table, claims.counted, _other_weights(part, rows, roles))
 
     def _fit_severity(
@@ -396,7 +400,8 @@ class FrequencySeverity(CompositeModel):
             "Frequency": self._frequency.describe(),
             "Severity": self._severity.describe(),
             "Modelled": rows.name + (f" per {exposure}" if exposure else ""),
-            "Rows": f"{len(rows.y):,}" + f", besides {idle:,} of no exposure or weight" * bool(idle),
+            "Rows": f"{len(rows.y):,}"
+            + f", besides {idle:,} of no exposure or weight" * bool(idle),
             "Claims": figure(claims.counted.sum(), 1)
             + ", one for each row with a loss" * self._one_a_row
             + nil,

@@ -14,7 +14,7 @@ from glmrate.errors import DataError, check_choice, first_few
 from glmrate.models import instruments as forms
 from glmrate.models import peril_fit, peril_tables, two_stage_errors
 from glmrate.models.base import Observed
-from glmrate.models.components import Component, attributed
+from glmrate.models.components import attributed
 from glmrate.models.composite import CompositeModel
 from glmrate.models.perils import SLOT, estimators_by_peril, read_losses, role_of, total_loss
 from glmrate.models.summary import Summary, summarise

@@ -128,7 +128,10 @@ def second_stage(
             else:
                 model = Component.of(estimator, exposure, wanted[instruments.WHOLE])
                 final[peril] = model.fit(*data)
-        collinear, known = instruments.collinearity(peril, final[peril], origins), {*map(str, doubts)}
+        collinear, known = (
+            instruments.collinearity(peril, final[peril], origins),
+            {*map(str, doubts)},
+        )
         # A part's own word on an aliased instrument says less, and advises wrongly.
         found = [d for d in found if not (collinear and "are aliased" in str(d))]
         doubts += [doubt for doubt in found if str(doubt) not in known] + collinear

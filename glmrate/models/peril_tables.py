@@ -22,7 +22,7 @@ _FORMS = {
     "pure_premium": "the other perils' pure premiums",
     "A": "form A: the other perils' frequencies, in frequency",
     "B": "form B: the peril's own frequency, in severity",
-    "C": "form C: other perils' frequencies and own severity, in frequency; own frequency, in severity",
+    "C": "form C: those of A and B, and the peril's own severity in frequency",
 }
 
 
@@ -41,7 +41,9 @@ def totals(book: PerilBook, expected: Mapping[str, np.ndarray]) -> pd.DataFrame:
         exposure = book.roles[peril].amounts(book.table, "exposure")
         volume = prior.sum() if exposure is None else prior @ exposure
         rows.append((peril, volume, int((loss > 0).sum()), prior @ loss, prior @ expected[peril]))
-    table = pd.DataFrame(rows, columns=["peril", "exposure", "rows_with_loss", "actual", "expected"])
+    table = pd.DataFrame(
+        rows, columns=["peril", "exposure", "rows_with_loss", "actual", "expected"]
+    )
     return table.assign(ratio=table["actual"] / table["expected"])
 
 

@@ -177,7 +177,11 @@ def _perils_of(y: Any, estimator: Any) -> list[str]:
 
 def _checked_names(perils: Any) -> list[str]:
     names = [] if isinstance(perils, str) else list(perils)
-    if not names or not all(isinstance(n, str) and n for n in names) or len(set(names)) < len(names):
+    if (
+        not names
+        or not all(isinstance(n, str) and n for n in names)
+        or len(set(names)) < len(names)
+    ):
         raise ValueError(
             f'The perils need names that differ, as in ["fire", "theft"], not {first_few(names)}.'
             if names

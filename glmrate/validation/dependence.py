@@ -71,7 +71,9 @@ def peril_dependence(y: Any, *, probabilities: Any = None, exposure: Any = None)
     return dependence_table(struck, chances, cover)
 
 
-def dependence_table(struck: ByPeril, chances: ByPeril | None, cover: ByPeril | None) -> pd.DataFrame:
+def dependence_table(
+    struck: ByPeril, chances: ByPeril | None, cover: ByPeril | None
+) -> pd.DataFrame:
     if len(struck) < 2:
         raise DataError(f"Dependence needs two perils or more, but there is {first_few(struck)}.")
     pairs = []

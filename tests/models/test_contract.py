@@ -22,6 +22,8 @@ ESTIMATORS = [
     (gr.PoissonGLM(RIGHT, **YEARS), "claims"),
     (gr.GammaGLM(RIGHT, **YEARS), "premium"),
     (gr.TweedieGLM(RIGHT, **YEARS), "loss"),
+    (gr.FrequencySeverity(gr.PoissonGLM(RIGHT), claims="claims", **YEARS), "loss"),
+    (gr.MultiPeril(gr.TweedieGLM(RIGHT), **YEARS), ["loss", "premium"]),
     (gr.BinomialGLM(RIGHT, **YEARS), "claimed"),
     (gr.NegativeBinomialGLM(RIGHT, **YEARS), "claims"),
 ]
