@@ -98,6 +98,9 @@ def borrowing(design: Design, table: Table) -> Design:
     """The design, able to price every row of `table`. It is unchanged if it can already."""
     variables, rows = {}, {}
     for variable in design.variables:
+        if not isinstance(variable, Factor) and not design.allow_missing:
+            variables[variable.name] = variable  # a number can lack nothing but its missing values
+            continue
         values, strangers = design._encode_variable(variable, table)
         if strangers:
             variable = _with_levels(variable, strangers)

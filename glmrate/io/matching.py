@@ -107,6 +107,7 @@ def find_rows(
     np.minimum.at(of_claim, claim, row)
     of_claim[(of_claim == len(policies)) | (several & (not first))] = -1
     reasons[several] = SEVERAL
+    reasons[of_claim >= 0] = ""
     return Rows(of_claim, reasons, several & first, repeated)
 
 

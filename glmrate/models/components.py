@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import lru_cache
 from inspect import signature
 from typing import Any
 
@@ -47,7 +48,7 @@ class Component:
         if part.is_ours:
             if instruments:
                 options["formula"] = _with_terms(part.model, instruments)
-            part.model.set_params(exposure=exposure, **options)
+            vars(part.model).update(exposure=exposure, **options)
         return part
 
     @property
@@ -191,7 +192,13 @@ def option(estimator: Any, name: str) -> Any:
 
 def left_side(estimator: Any) -> Expression | None:
     model = last_step(estimator)
-    return model._formula().response if isinstance(model, FormulaModel) else None
+    has_formula = isinstance(model, FormulaModel) and isinstance(model.formula, str)
+    return _left_side(type(model), model.formula) if has_formula else None
+
+
+@lru_cache(maxsize=256)
+def _left_side(kind: type[FormulaModel], formula: str) -> Expression | None:
+    return kind(formula)._formula().response
 
 
 def takes_every_column(estimator: Any) -> bool:

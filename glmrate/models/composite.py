@@ -12,7 +12,6 @@ from glmrate.engine.catalogue import Tweedie, get_family
 from glmrate.engine.families import Family
 from glmrate.errors import DataError, RatingWarning, count, first_few
 from glmrate.models.base import RatingModel
-from glmrate.models.summary import figure
 
 
 class CompositeModel(RatingModel):
@@ -53,7 +52,3 @@ def refuse_negative(loss: np.ndarray, name: str, table: Table) -> None:
             f"{name!r} is negative in {table.where(negative)}: {first_few(loss[negative])}. "
             "Net each recovery against its own claim, or set those rows to 0."
         )
-
-
-def balance(actual: float, expected: float) -> str:
-    return f"{actual / expected:.4f}" if expected else figure(np.nan)

@@ -25,7 +25,7 @@ from glmrate.models.components import (
     refuse_outcomes,
     takes_every_column,
 )
-from glmrate.models.composite import CompositeModel, balance, loss_family, without_outcomes
+from glmrate.models.composite import CompositeModel, loss_family, without_outcomes
 from glmrate.models.glm import BinomialGLM, GammaGLM
 from glmrate.models.product_table import product_table
 from glmrate.models.summary import Summary, figure, summarise
@@ -285,7 +285,8 @@ class FrequencySeverity(CompositeModel):
         self._frequency, self._severity, self.load_ = frequency, severity, load
         self._roles, self._family = roles, loss_family()
         self._facts = self._fit_facts(rows, claims, capped)
-        self._facts["Actual / expected"] = balance(actual, expected)
+        self._facts["Actual / expected"] = f"{actual / expected:.4f}" if expected else "n/a"
+        self._expected_total = expected
         self._finish(given, doubts)
         return self
 
@@ -317,11 +318,13 @@ class FrequencySeverity(CompositeModel):
         # The count is the exposure, which is a weight already.
         options = {"weights": None} if option(estimator, "weights") == self.claims else {}
         options = options if hasattr(last_step(estimator), "weights") else {}
+        if stage and stage.first._severity.bases:  # aligned with the frequency's already
+            options["base_levels"] = getattr(stage.first._severity.model, "base_levels", None)
         part = Component.of(estimator, counts, stage.severity if stage else (), **options)
         table = table.hiding({*roles.columns, *_role_columns(self.frequency)})
         claimed, weight = np.flatnonzero(claims.counted), _other_weights(part, rows, roles)
         weight = None if weight is None else weight[claimed]
-        part.fit(table.take(claimed), capped[claimed], weight, frequency.bases)
+        part.fit(table.take(claimed), capped[claimed], weight, None if stage else frequency.bases)
         refuse_outcomes(part, self._outcomes())
         if part.design is not None:
             part.model._design = borrowing(part.design, part.reach(table))

@@ -117,8 +117,7 @@ def collinearity(
         estimates = getattr(part.model, "_estimates", None)
         if not part.instruments or part.design is None or estimates is None:
             continue
-        terms = [term for term, _ in part.design.column_names()]
-        aliased = {term for term, used in zip(terms, estimates.active, strict=True) if not used}
+        aliased = {t.name for t in part.design.terms if not estimates.active[t.columns].all()}
         exact = [name for name in part.instruments if name in aliased]
         near = [
             name

@@ -112,8 +112,7 @@ class MultiPeril(CompositeModel):
         exposure = None if self.exposure is None or SLOT in self.exposure else self.exposure
         weights = {role_of(estimator, "weights") for estimator in estimators.values()}
         self._roles = Roles(None, _common(exposures) or exposure, _common(weights))
-        with attributed("Totals", []):  # the parts have given their warnings
-            self._totals = peril_tables.totals(book, self._expected_by_peril(book.table))
+        self._totals = peril_tables.totals(book, final)
         self._facts = peril_tables.facts(book, first, self.instruments, given.n_rows)
         self._finish(given, doubts)
         return self
@@ -404,16 +403,10 @@ class MultiPeril(CompositeModel):
         return rates
 
     def _losses(self, table: View) -> dict[str, np.ndarray]:
-        return self._expected_by_peril(self._instrumented(table))
-
-    def _expected_by_peril(self, table: View) -> dict[str, np.ndarray]:
-        """A row that does not cover a peril need not be one that its model can price."""
-        expected = {}
+        table, expected = self._instrumented(table), {}
         for peril, model in self._final.items():
             with attributed(peril):
-                rows, covered = peril_tables.covered(table, model)
-                expected[peril] = np.zeros(table.n_rows)
-                expected[peril][rows] = model.expected(covered)
+                expected[peril] = peril_tables.expected_losses(table, model)
         return expected
 
     def _rate(self, table: Table) -> np.ndarray:

@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from sklearn.base import clone
 
 from glmrate.design.roles import Experience, Roles
 from glmrate.design.view import View
@@ -122,7 +121,7 @@ def second_stage(
         found: list[Warning] = []
         with attributed(peril, found):
             if isinstance(estimator, FrequencySeverity):
-                model = clone(estimator).set_params(exposure=exposure)
+                model = replace(estimator, exposure=exposure)
                 model._fit(*data, SecondStage(first[peril].estimator, **wanted))
                 final[peril] = Component(model, exposure)
             else:
@@ -133,7 +132,7 @@ def second_stage(
             {*map(str, doubts)},
         )
         # A part's own word on an aliased instrument says less, and advises wrongly.
-        found = [d for d in found if not (collinear and "are aliased" in str(d))]
+        found = [d for d in found if not (collinear and "aliased" in str(d))]
         doubts += [doubt for doubt in found if str(doubt) not in known] + collinear
     return book, final
 

@@ -14,6 +14,7 @@ from glmrate.models import instruments
 from glmrate.models.components import Component, attributed
 from glmrate.models.glm import BinomialGLM
 from glmrate.models.peril_fit import PerilBook
+from glmrate.models.perils import role_of
 from glmrate.models.product_table import part_table
 from glmrate.validation.dependence import dependence_table
 
@@ -35,12 +36,26 @@ def covered(table: View, model: Component) -> tuple[np.ndarray | slice, View]:
     return rows, table.take(rows)
 
 
-def totals(book: PerilBook, expected: Mapping[str, np.ndarray]) -> pd.DataFrame:
-    prior, rows = np.ones(book.table.n_rows) if book.weight is None else book.weight, []
-    for peril, loss in book.losses.items():
-        exposure = book.roles[peril].amounts(book.table, "exposure")
-        volume = prior.sum() if exposure is None else prior @ exposure
-        rows.append((peril, volume, int((loss > 0).sum()), prior @ loss, prior @ expected[peril]))
+def expected_losses(table: View, model: Component) -> np.ndarray:
+    """A row that does not cover a peril need not be one that its model can price."""
+    rows, own = covered(table, model)
+    expected = np.zeros(table.n_rows)
+    expected[rows] = model.expected(own)
+    return expected
+
+
+def totals(book: PerilBook, final: Mapping[str, Component]) -> pd.DataFrame:
+    rows = []
+    for peril, model in final.items():
+        roles = Roles(exposure=model.exposure, weights=role_of(model.estimator, "weights"))
+        found = roles.experience(book.table, book.losses[peril], book.weight)
+        prior = 1.0 if found.prior_weight is None else found.prior_weight
+        expected = getattr(model.model, "_expected_total", None)
+        if expected is None:
+            with attributed(peril, []):  # the fit has given its warnings
+                expected = (prior * model.expected(View.of(found.table))).sum()
+        actual = (prior * found.y).sum()
+        rows.append((peril, found.volume.sum(), np.count_nonzero(found.y), actual, expected))
     table = pd.DataFrame(
         rows, columns=["peril", "exposure", "rows_with_loss", "actual", "expected"]
     )

@@ -59,24 +59,28 @@ def interaction(model: Any, factor: str | None = None, *, ax: Axes | None = None
     across, columns = _axis(lasts, firsts, table, [last])
     grid = np.full((len(rows), len(columns)), np.nan)
     grid[down, across] = term.rows["relativity"].mask(term.rows["no_claims"])
-    effect = np.log(np.where(grid > 0, grid, np.nan)) if term.multiplies else grid
-    # Effects of a few percent stay pale.
-    reach = float(np.abs(effect[np.isfinite(effect)]).max(initial=0.1 * term.multiplies)) or 1.0
-
     ax = style.prepare(ax)
-    image = ax.imshow(
-        effect, cmap=_SHADES, vmin=-reach, vmax=reach, aspect="auto", interpolation="nearest"
-    )
-    _colour_bar(ax, image, reach, term.multiplies, term.measure)
-    if max(grid.shape) <= _MOST_PRINTED:
-        _print_cells(ax, grid, np.abs(effect) > 0.75 * reach, term.multiplies)
+    # Effects of a few percent stay pale.
+    draw_cells(ax, grid, term.multiplies, term.measure, least=0.1 * term.multiplies)
     style.label_levels(ax, columns)
     style.label_levels(ax, rows, "y")
     style.label_axes(ax, last, ":".join(variables))
     ax.set_xlim(-0.5, len(columns) - 0.5)
+    return ax
+
+
+def draw_cells(ax: Axes, grid: np.ndarray, multiplies: bool, measure: str, least: float) -> None:
+    """Shade and label the cells. The darkest shade stands for an effect of at least `least`."""
+    effect = np.log(np.where(grid > 0, grid, np.nan)) if multiplies else grid
+    reach = float(np.abs(effect[np.isfinite(effect)]).max(initial=least)) or 1.0
+    image = ax.imshow(
+        effect, cmap=_SHADES, vmin=-reach, vmax=reach, aspect="auto", interpolation="nearest"
+    )
+    _colour_bar(ax, image, reach, multiplies, measure)
+    if max(grid.shape) <= _MOST_PRINTED:
+        _print_cells(ax, grid, np.abs(effect) > 0.75 * reach, multiplies)
     ax.grid(False)
     ax.spines[:].set_visible(False)
-    return ax
 
 
 def _axis(

@@ -52,6 +52,10 @@ def fitted_relativities(model: Any, confidence: float) -> pd.DataFrame | None:
         return None
     takes_level = "confidence" in inspect.signature(model.relativities).parameters
     table = model.relativities(confidence=confidence) if takes_level else model.relativities()
+    if "peril" in table:
+        table["factor"] = [f"{row.peril}: {row.factor}" for row in table.itertuples()]
+    if len(table):  # parts that do not multiply have no product to draw
+        table = table[table["factor"].isin(table["factor"][table["relativity"].notna()])]
     return table if len(table) else None
 
 
