@@ -27,7 +27,8 @@ class BorrowingDesign(Design):
 
     def encode(self, table: Table, unseen: str = "raise", threads: int = 1) -> Encoded:
         whole = self.book.encode(table, unseen, threads)
-        encoded = self.assemble(self._narrowed(whole.rows), table)
+        rows = self._narrowed(whole.rows)
+        encoded = replace(whole, rows=rows, cells=[t.locate(rows) for t in self.terms], at_mean=[])
         for place, (term, cells) in enumerate(zip(self.terms, encoded.cells, strict=True)):
             if cells is None or cells.max(initial=-1) < len(term.cells):
                 continue
@@ -96,7 +97,7 @@ class BorrowingDesign(Design):
 
 def borrowing(design: Design, table: Table) -> Design:
     """The design, able to price every row of `table`. It is unchanged if it can already."""
-    variables, rows = {}, {}
+    variables, rows = dict[str, Variable](), {}
     for variable in design.variables:
         if not isinstance(variable, Factor) and not design.allow_missing:
             variables[variable.name] = variable  # a number can lack nothing but its missing values

@@ -193,11 +193,11 @@ def option(estimator: Any, name: str) -> Any:
 def left_side(estimator: Any) -> Expression | None:
     model = last_step(estimator)
     has_formula = isinstance(model, FormulaModel) and isinstance(model.formula, str)
-    return _left_side(type(model), model.formula) if has_formula else None
+    return _left_side(model.__class__, model.formula) if has_formula else None
 
 
 @lru_cache(maxsize=256)
-def _left_side(kind: type[FormulaModel], formula: str) -> Expression | None:
+def _left_side(kind: Any, formula: str) -> Expression | None:
     return kind(formula)._formula().response
 
 

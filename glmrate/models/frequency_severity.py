@@ -27,7 +27,7 @@ from glmrate.models.components import (
 )
 from glmrate.models.composite import CompositeModel, loss_family, without_outcomes
 from glmrate.models.glm import BinomialGLM, GammaGLM
-from glmrate.models.product_table import product_table
+from glmrate.models.product_table import product_table, severity_exposure
 from glmrate.models.summary import Summary, figure, summarise
 
 
@@ -196,7 +196,7 @@ class FrequencySeverity(CompositeModel):
         1     B        3.0       1.5         4.5
         """
         self._require_fitted()
-        return product_table(self._frequency, self._severity, confidence)
+        return product_table(self._frequency, self._severity, self._cell_exposure, confidence)
 
     def summary(self) -> Summary:
         """What was modelled, the totals, and the relativities. Each part has a summary too.
@@ -280,6 +280,7 @@ class FrequencySeverity(CompositeModel):
         load = actual / float(prior @ capped)
         with attributed("Severity", doubts):
             sizes = severity.rate(table)
+            self._cell_exposure = severity_exposure(frequency, severity, table, rows.volume)
         with attributed("Frequency", doubts):
             expected = load * float(prior @ (frequency.expected(table) * sizes))
         self._frequency, self._severity, self.load_ = frequency, severity, load

@@ -125,8 +125,8 @@ def second_stage(
                 model._fit(*data, SecondStage(first[peril].estimator, **wanted))
                 final[peril] = Component(model, exposure)
             else:
-                model = Component.of(estimator, exposure, wanted[instruments.WHOLE])
-                final[peril] = model.fit(*data)
+                part = Component.of(estimator, exposure, wanted[instruments.WHOLE])
+                final[peril] = part.fit(*data)
         collinear, known = (
             instruments.collinearity(peril, final[peril], origins),
             {*map(str, doubts)},

@@ -7,8 +7,10 @@ import numpy as np
 import pandas as pd
 
 from glmrate.design.borrowing import BorrowingDesign
+from glmrate.design.design import Design
 from glmrate.design.factors import Factor
 from glmrate.design.terms import Variable, join_levels
+from glmrate.design.view import View
 from glmrate.models.components import Component
 from glmrate.models.relativities import normal_quantile
 
@@ -28,13 +30,35 @@ def part_table(part: Component, confidence: float) -> pd.DataFrame:
     return table.assign(**{name: np.nan for name in _FIGURES if name not in table})
 
 
-def product_table(frequency: Component, severity: Component, confidence: float) -> pd.DataFrame:
+def severity_exposure(
+    frequency: Component, severity: Component, table: View, volume: np.ndarray
+) -> dict[str, np.ndarray]:
+    """The policies' exposure in each cell of the factors that only the severity has."""
+    if severity.design is None:
+        return {}
+    shared = {term.name for term in frequency.design.terms} if frequency.design else set()
+    shared -= _unlike_terms(frequency, severity)
+    design = _whole(severity.design)
+    terms = {i: t for i, t in enumerate(design.terms) if not t.curves and t.name not in shared}
+    cells: Any = design.encode(severity.reach(table)).cells if terms else []
+    return {t.name: np.bincount(cells[i], volume, len(t.cells)) for i, t in terms.items()}
+
+
+def product_table(
+    frequency: Component, severity: Component, exposure: dict[str, np.ndarray], confidence: float
+) -> pd.DataFrame:
+    """`exposure` is that of `severity_exposure`."""
     first, second = part_table(frequency, confidence), part_table(severity, confidence)
     scales = first.attrs.get("scale"), second.attrs.get("scale")
     apart = _unlike_terms(frequency, severity)
     attrs: dict[str, Any] = {"kinds": {}, "cells": {}}
     own, other = _rows(first, apart, "frequency", attrs), _rows(second, apart, "severity", attrs)
     other |= {key: row for key, row in _borrowed(severity, apart).items() if key not in other}
+    volumes = {
+        (f"{term.name} (severity)" if term.name in apart else term.name, join_levels(cell)): volume
+        for term in (_whole(severity.design).terms if severity.design else [])
+        for cell, volume in zip(term.cell_levels(), exposure.get(term.name, []), strict=False)
+    }
 
     order = {name: place for place, name in enumerate(dict.fromkeys(n for n, _ in own | other))}
     keys = sorted(own | other, key=lambda key: order[key[0]])
@@ -51,7 +75,7 @@ def product_table(frequency: Component, severity: Component, confidence: float) 
             "level": pd.Series([level for _, level in keys], dtype=object),
             "relativity": product,
             **bounds,
-            "exposure": a[3],
+            "exposure": [volumes.get(key, own) for key, own in zip(keys, a[3], strict=True)],
             "frequency": a[0],
             "severity": b[0],
         }
@@ -106,9 +130,13 @@ def _unlike_terms(frequency: Component, severity: Component) -> set[str]:
         return set()
     own = {variable.name: variable for variable in frequency.design.variables}
     design = severity.design
-    others = (design.book if isinstance(design, BorrowingDesign) else design).variables
+    others = _whole(design).variables
     unlike = {v.name for v in others if v.name in own and _meaning(v) != _meaning(own[v.name])}
     return {t.name for t in design.terms if any(v.name in unlike for v in t.variables)}
+
+
+def _whole(design: Design) -> Design:
+    return design.book if isinstance(design, BorrowingDesign) else design
 
 
 def _meaning(variable: Variable) -> Any:

@@ -156,6 +156,7 @@ def test_both_parts_share_a_base_and_the_table_multiplies_to_the_rate(motor):
     each = [table.relativity[name][motor[name]].to_numpy() for name in table.index.levels[0]]
     assert_allclose(model.base_rate_ * np.prod(each, axis=0), model.predict_rate(motor), 1e-10)
     assert (table.severity["fuel"] == 1).all()
+    assert_allclose(table.exposure.groupby("factor").sum(), motor.exposure.sum())
     errors = [
         part.coef_table().query("level == 'A'").std_error.item()
         for part in (model.frequency_, model.severity_)

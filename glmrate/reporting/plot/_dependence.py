@@ -46,12 +46,11 @@ def dependence(table: Any, value: str = "ratio", *, ax: Axes | None = None) -> A
     across, columns = pd.factorize(table["peril_a"])
     down, rows = pd.factorize(table["peril_b"])
     grid = np.full((len(rows), len(columns)), np.nan)
-    grid[down, across] = table[value] if value.endswith("ratio") else table[value].round(1)
+    grid[down, across] = table[value] if value.endswith("ratio") else table[value].round(1) + 0
     ax = style.prepare(ax, (7, 5))
     is_ratio = value.endswith("ratio")
     # On the scale of t, what chance alone gives stays pale.
-    draw_cells(ax, grid, is_ratio, _MEASURES[value], least=np.log(2) if is_ratio else 4.0)
-    ax.images[-1].set_cmap(ax.images[-1].get_cmap().with_extremes(bad="white"))
+    draw_cells(ax, grid, is_ratio, _MEASURES[value], np.log(2) if is_ratio else 4.0, gap="white")
     style.label_levels(ax, columns)
     style.label_levels(ax, rows, "y")
     ax.set_xlim(-0.5, len(columns) - 0.5)

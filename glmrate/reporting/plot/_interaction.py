@@ -15,7 +15,7 @@ from glmrate.reporting.plot._terms import find_factor, level_text, relativity_ta
 _MOST_PRINTED = 10  # with more rows or columns than this, a cell has no room for its figure
 _SHADES = LinearSegmentedColormap.from_list(
     "cheaper to dearer", [style.COLOURS[0], "#f7f7f7", style.COLOURS[1]]
-).with_extremes(bad="#bdbdbd")
+)
 
 
 def interaction(model: Any, factor: str | None = None, *, ax: Axes | None = None) -> Axes:
@@ -69,12 +69,17 @@ def interaction(model: Any, factor: str | None = None, *, ax: Axes | None = None
     return ax
 
 
-def draw_cells(ax: Axes, grid: np.ndarray, multiplies: bool, measure: str, least: float) -> None:
+def draw_cells(
+    ax: Axes, grid: np.ndarray, multiplies: bool, measure: str, least: float, gap: str = "#bdbdbd"
+) -> None:
     """Shade and label the cells. The darkest shade stands for an effect of at least `least`."""
     effect = np.log(np.where(grid > 0, grid, np.nan)) if multiplies else grid
     reach = float(np.abs(effect[np.isfinite(effect)]).max(initial=least)) or 1.0
+    if multiplies:
+        effect[grid == 0] = -reach
+    shades = _SHADES.with_extremes(bad=gap)
     image = ax.imshow(
-        effect, cmap=_SHADES, vmin=-reach, vmax=reach, aspect="auto", interpolation="nearest"
+        effect, cmap=shades, vmin=-reach, vmax=reach, aspect="auto", interpolation="nearest"
     )
     _colour_bar(ax, image, reach, multiplies, measure)
     if max(grid.shape) <= _MOST_PRINTED:
