@@ -1,11 +1,9 @@
 """One part of a composite model: a glmrate estimator, another library's, or a pipeline."""
 
-import re
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from functools import lru_cache
 from inspect import signature
 from typing import Any
 
@@ -13,21 +11,19 @@ import narwhals as nw
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from sklearn.base import clone, is_classifier
+from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.pipeline import Pipeline
 
 from glmrate.design.columns import Level
 from glmrate.design.design import Design
-from glmrate.design.expressions import Expression
 from glmrate.design.factors import Factor
 from glmrate.design.roles import Experience, Roles
 from glmrate.design.view import View, with_columns
 from glmrate.errors import DataError, FormulaError, RatingWarning, count, first_few
+from glmrate.models.arguments import last_step
 from glmrate.models.base import RatingModel
 from glmrate.models.formula_model import FormulaModel
-
-_DOT = re.compile(r"(?<![\w.)])\.(?![\w.])")
 
 
 @dataclass
@@ -176,58 +172,6 @@ class Component:
                 "exposure, claims or weight. Choose a regressor that takes weights."
             )
         return {}
-
-
-def last_step(estimator: Any) -> Any:
-    while isinstance(estimator, Pipeline):
-        estimator = estimator[-1]
-    return estimator
-
-
-def option(estimator: Any, name: str) -> Any:
-    """An argument of a glmrate model, also at the end of a pipeline. None for any other."""
-    model = last_step(estimator)
-    return getattr(model, name, None) if isinstance(model, RatingModel) else None
-
-
-def left_side(estimator: Any) -> Expression | None:
-    model = last_step(estimator)
-    has_formula = isinstance(model, FormulaModel) and isinstance(model.formula, str)
-    return _left_side(model.__class__, model.formula) if has_formula else None
-
-
-@lru_cache(maxsize=256)
-def _left_side(kind: Any, formula: str) -> Expression | None:
-    return kind(formula)._formula().response
-
-
-def takes_every_column(estimator: Any) -> bool:
-    model = last_step(estimator)
-    if not isinstance(model, RatingModel):
-        return True
-    formula = getattr(model, "formula", "1")
-    return not isinstance(formula, str) or bool(_DOT.search(formula))
-
-
-def check_part(estimator: Any, role: str) -> None:
-    model = last_step(estimator)
-    needs = ("fit", "predict", "get_params")
-    if isinstance(model, type) or not all(hasattr(model, name) for name in needs):
-        raise ValueError(
-            f'{role} must be an estimator, such as gr.GammaGLM("loss ~ area"), not {model!r}.'
-        )
-    if isinstance(model, RatingModel):
-        return
-    if is_classifier(model):
-        raise ValueError(
-            f"{role} is a classifier, whose predictions are classes and not rates. Use a "
-            "regressor, or gr.BinomialGLM for the chance of a claim."
-        )
-    if isinstance(last_step(getattr(model, "estimator", None)), RatingModel):
-        raise ValueError(
-            f"{role} is a {type(model).__name__} around a glmrate model, which hides its exposure. "
-            "Put the search around the whole model, with names such as frequency__formula."
-        )
 
 
 @contextmanager

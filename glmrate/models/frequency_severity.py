@@ -1,43 +1,24 @@
 """Pure premium as claim frequency times severity."""
 
-from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from glmrate.design.borrowing import BorrowingDesign, borrowing
-from glmrate.design.roles import Experience, Roles, check_column_name
+from glmrate.design.roles import Experience, Roles
 from glmrate.design.table import Table
 from glmrate.design.view import View
-from glmrate.engine.catalogue import is_real
-from glmrate.errors import DataError, RatingWarning, check_choice, count, first_few
 from glmrate.models import claim_counts
+from glmrate.models import frequency_severity_fit as steps
+from glmrate.models.arguments import last_step, left_side, option, takes_every_column
 from glmrate.models.claim_counts import Claims
-from glmrate.models.components import (
-    Component,
-    attributed,
-    check_part,
-    last_step,
-    left_side,
-    option,
-    refuse_outcomes,
-    takes_every_column,
-)
+from glmrate.models.components import Component, attributed, refuse_outcomes
 from glmrate.models.composite import CompositeModel, loss_family, without_outcomes
-from glmrate.models.glm import BinomialGLM, GammaGLM
+from glmrate.models.frequency_severity_fit import SecondStage
+from glmrate.models.glm import BinomialGLM
 from glmrate.models.product_table import product_table, severity_exposure
-from glmrate.models.summary import Summary, figure, summarise
-
-
-@dataclass(frozen=True)
-class SecondStage:
-    """The instruments to add to each part. A part that gets none is kept from `first`."""
-
-    first: "FrequencySeverity"
-    frequency: Sequence[str]
-    severity: Sequence[str]
+from glmrate.models.summary import Summary, summarise
 
 
 @dataclass(eq=False, repr=False)
@@ -260,20 +241,22 @@ class FrequencySeverity(CompositeModel):
         }
 
     def _fit(self, given: View, y: Any, weight: Any, stage: SecondStage | None = None) -> Self:
-        roles, doubts = self._checked_roles(), list[Warning]()
+        roles, doubts = steps.checked_roles(self), list[Warning]()
         rows = roles.experience(given, y, weight)
         claims = self._read_claims(given, rows, roles)
         table = View.of(rows.table).hiding(self._outcomes())
         if self._takes_every_column():
-            table = without_outcomes(table, [rows.y], doubts)
+            table = without_outcomes(table, [rows.y, claims.reported], doubts)
         capped = claim_counts.capped_loss(rows, claims, self.cap, self.excess)
 
         with attributed("Frequency", doubts):
-            frequency = self._fit_frequency(table, rows, roles, claims, stage)
+            frequency = steps.fit_frequency(self, table, rows, roles, claims, stage)
             refuse_outcomes(frequency, self._outcomes())
         with attributed("Severity", doubts):
-            severity = self._fit_severity(table, rows, roles, claims, capped, frequency, stage)
-        doubts += _levels_without_claims(severity)
+            severity = steps.fit_severity(
+                self, table, rows, roles, claims, capped, frequency, stage
+            )
+        doubts += steps.levels_without_claims(severity)
 
         prior = np.ones(len(capped)) if rows.prior_weight is None else rows.prior_weight
         actual = float(prior @ rows.y)
@@ -285,51 +268,11 @@ class FrequencySeverity(CompositeModel):
             expected = load * float(prior @ (frequency.expected(table) * sizes))
         self._frequency, self._severity, self.load_ = frequency, severity, load
         self._roles, self._family = roles, loss_family()
-        self._facts = self._fit_facts(rows, claims, capped)
+        self._facts = steps.fit_facts(self, rows, claims, capped)
         self._facts["Actual / expected"] = f"{actual / expected:.4f}" if expected else "n/a"
         self._expected_total = expected
         self._finish(given, doubts)
         return self
-
-    def _fit_frequency(
-        self, table: View, rows: Experience, roles: Roles, claims: Claims, stage: SecondStage | None
-    ) -> Component:
-        if stage and not stage.frequency:
-            return stage.first._frequency
-        part = Component.of(self.frequency, roles.exposure, stage.frequency if stage else ())
-        table = table.hiding(
-            _role_columns(self.severity) - _role_columns(self.frequency) - {roles.exposure}
-        )
-        return part.fit(table, claims.counted, _other_weights(part, rows, roles))
-
-    def _fit_severity(
-        self,
-        table: View,
-        rows: Experience,
-        roles: Roles,
-        claims: Claims,
-        capped: np.ndarray,
-        frequency: Component,
-        stage: SecondStage | None,
-    ) -> Component:
-        if stage and not stage.severity:
-            return stage.first._severity
-        estimator = GammaGLM("1") if self.severity is None else self.severity
-        counts = None if self._one_a_row else self.claims
-        # The count is the exposure, which is a weight already.
-        options = {"weights": None} if option(estimator, "weights") == self.claims else {}
-        options = options if hasattr(last_step(estimator), "weights") else {}
-        if stage and stage.first._severity.bases:  # aligned with the frequency's already
-            options["base_levels"] = getattr(stage.first._severity.model, "base_levels", None)
-        part = Component.of(estimator, counts, stage.severity if stage else (), **options)
-        table = table.hiding({*roles.columns, *_role_columns(self.frequency)})
-        claimed, weight = np.flatnonzero(claims.counted), _other_weights(part, rows, roles)
-        weight = None if weight is None else weight[claimed]
-        part.fit(table.take(claimed), capped[claimed], weight, None if stage else frequency.bases)
-        refuse_outcomes(part, self._outcomes())
-        if part.design is not None:
-            part.model._design = borrowing(part.design, part.reach(table))
-        return part
 
     def _read_claims(self, given: View, rows: Experience, roles: Roles) -> Claims:
         claims = claim_counts.read_claims(
@@ -357,89 +300,3 @@ class FrequencySeverity(CompositeModel):
         sides = [left_side(self.frequency), left_side(self.severity)]
         named = [column for side in sides if side for column in side.columns]
         return list(dict.fromkeys(filter(None, [self.claims, self.excess, *named])))
-
-    def _checked_roles(self) -> Roles:
-        check_part(self.frequency, "frequency")
-        if self.severity is not None:
-            check_part(self.severity, "severity")
-        check_choice("nil_claims", self.nil_claims, ["raise", "exclude"])
-        for name in ("claims", "excess", "exposure"):
-            check_column_name(name, getattr(self, name))
-        if self.cap is not None and not (is_real(self.cap) and self.cap > 0):
-            raise ValueError(f"cap must be a positive amount for each claim, not {self.cap!r}.")
-        if self.cap is not None and self.excess is not None:
-            raise ValueError("Give cap= or excess=, not both: either one says what is capped.")
-        if option(self.frequency, "trials") is not None:
-            raise ValueError(
-                "A binomial frequency is the chance that a row has a loss, so it takes no trials=. "
-                "For rows of several policies, use a Poisson frequency with exposure=."
-            )
-        own = option(self.frequency, "exposure")
-        if None not in (own, self.exposure) and own != self.exposure:
-            raise ValueError(
-                f"exposure= is {self.exposure!r}, but the frequency's is {own!r}. Give just one."
-            )
-        loss = left_side(self.severity)
-        self._check_severity_roles(loss.columns if loss else None)
-        return Roles(loss, self.exposure or own, option(self.frequency, "weights"))
-
-    def _check_severity_roles(self, loss_columns: list[str] | None) -> None:
-        if (own := option(self.severity, "exposure")) not in (None, self.claims):
-            raise ValueError(
-                f"The severity's exposure is the claim count, but it has exposure={own!r} and "
-                f"claims= is {self.claims!r}. Name the count in claims=, and leave the other out."
-            )
-        is_mean = [*(loss_columns or []), option(self.severity, "weights")]
-        if loss_columns and self.claims is not None and self.claims in is_mean:
-            raise DataError(
-                "The severity looks like a model of the mean claim, but its left side must be the "
-                f"row's total loss, with no weights={self.claims!r}. Dividing by the count, and "
-                "weighting by it, are done for you."
-            )
-
-    def _fit_facts(self, rows: Experience, claims: Claims, capped: np.ndarray) -> dict[str, str]:
-        idle, exposure = rows.n_given - len(rows.y), self._roles.exposure
-        nil = f", besides {figure(claims.n_nil, 1)} with no loss" if claims.n_nil else ""
-        facts = {
-            "Frequency": self._frequency.describe(),
-            "Severity": self._severity.describe(),
-            "Modelled": rows.name + (f" per {exposure}" if exposure else ""),
-            "Rows": f"{len(rows.y):,}"
-            + f", besides {idle:,} of no exposure or weight" * bool(idle),
-            "Claims": figure(claims.counted.sum(), 1)
-            + ", one for each row with a loss" * self._one_a_row
-            + nil,
-            "Total loss": figure(rows.y.sum()),
-        }
-        if self.cap is not None or self.excess is not None:
-            limit = repr(self.excess) if self.cap is None else f"{self.cap:,.10g} a claim"
-            facts["Capped"] = (
-                f"{count(int((capped < rows.y).sum()), 'row')} by {limit}; the excess of "
-                f"{figure((rows.y - capped).sum())} is put back as a load of {self.load_:.4f}"
-            )
-        return facts
-
-
-def _role_columns(estimator: Any) -> set[str | None]:
-    return {option(estimator, role) for role in ("weights", "offset")}
-
-
-def _other_weights(part: Component, rows: Experience, roles: Roles) -> np.ndarray | None:
-    """The prior weights, less a column of them that the part applies by itself."""
-    own = roles.amounts(rows.table, "weights")
-    if own is None or rows.prior_weight is None or option(part.model, "weights") != roles.weights:
-        return rows.prior_weight
-    return rows.prior_weight / own
-
-
-def _levels_without_claims(severity: Component) -> list[Warning]:
-    design = severity.design
-    found = design.borrowed() if isinstance(design, BorrowingDesign) else {}
-    return [
-        RatingWarning(
-            f"Severity: {name} has {count(len(levels), 'level')} with policies but no claims: "
-            f"{first_few(levels, 10)}. They get the mean severity relativity. Merge thin levels "
-            "with lump() or group()."
-        )
-        for name, levels in found.items()
-    ]

@@ -19,8 +19,6 @@ from glmrate.models.composite import CompositeModel
 from glmrate.models.perils import SLOT, estimators_by_peril, read_losses, role_of, total_loss
 from glmrate.models.summary import Summary, summarise
 
-_COVERED = "(perils covered)"
-
 
 @dataclass(eq=False, repr=False)
 class MultiPeril(CompositeModel):
@@ -99,23 +97,7 @@ class MultiPeril(CompositeModel):
         check_choice("instruments", self.instruments, forms.FORMS)
         check_column_name("exposure", self.exposure)
         estimators = estimators_by_peril(self.estimators, self.perils, y)
-        forms.check_form(self.instruments, estimators)
-        given, doubts = View.of(X), list[Warning]()
-        shared = None if isinstance(self.estimators, Mapping) else self.estimators
-        book = peril_fit.gather(given, y, sample_weight, estimators, self.exposure, shared, doubts)
-        first = final = peril_fit.first_stage(book, estimators, doubts)
-        if self.instruments is not None:
-            book, final = peril_fit.second_stage(book, estimators, first, self.instruments, doubts)
-        self._first, self._final, self._form = first, final, self.instruments
-        self._peril_roles, self._family = book.roles, peril_fit.total_family(final)
-        exposures = {roles.exposure for roles in book.roles.values()}
-        exposure = None if self.exposure is None or SLOT in self.exposure else self.exposure
-        weights = {role_of(estimator, "weights") for estimator in estimators.values()}
-        self._roles = Roles(None, _common(exposures) or exposure, _common(weights))
-        self._totals = peril_tables.totals(book, final)
-        self._facts = peril_tables.facts(book, first, self.instruments, given.n_rows)
-        self._finish(given, doubts)
-        return self
+        return self._fit(View.of(X), y, sample_weight, estimators)
 
     def predict_perils(self, X: Any, *, rates: bool = False) -> pd.DataFrame:
         """Each row's expected loss from each peril. The columns add up to `predict`.
@@ -266,11 +248,11 @@ class MultiPeril(CompositeModel):
         """
         table = self._table(X)
         prior = 1.0 if sample_weight is None else vector(sample_weight, "sample_weight", table)
-        copy = MultiPeril(two_stage_errors.with_bases_held(self._first), instruments=self._form)
-        copy.exposure = self.exposure
+        copy = replace(self, instruments=self._form)
+        estimators = two_stage_errors.with_bases_held(self._first)
         return two_stage_errors.bootstrap_table(
             self.coef_table(confidence=confidence),
-            lambda weight: copy.fit(table, y, prior * weight).coef_table(),
+            lambda weight: copy._fit(table, y, prior * weight, estimators).coef_table(),
             two_stage_errors.units_of(table, group),
             draws=draws,
             confidence=confidence,
@@ -392,6 +374,25 @@ class MultiPeril(CompositeModel):
                 self.estimators = {**self.estimators, peril: nested[key]}
         return self
 
+    def _fit(self, given: View, y: Any, sample_weight: Any, estimators: dict[str, Any]) -> Self:
+        forms.check_form(self.instruments, estimators)
+        doubts: list[Warning] = []
+        shared = None if isinstance(self.estimators, Mapping) else self.estimators
+        book = peril_fit.gather(given, y, sample_weight, estimators, self.exposure, shared, doubts)
+        first = final = peril_fit.first_stage(book, estimators, doubts)
+        if self.instruments is not None:
+            book, final = peril_fit.second_stage(book, estimators, first, self.instruments, doubts)
+        self._first, self._final, self._form = first, final, self.instruments
+        self._peril_roles, self._family = book.roles, peril_fit.total_family(final)
+        exposures = {roles.exposure for roles in book.roles.values()}
+        exposure = None if self.exposure is None or SLOT in self.exposure else self.exposure
+        weights = {role_of(estimator, "weights") for estimator in estimators.values()}
+        self._roles = Roles(None, _common(exposures) or exposure, _common(weights))
+        self._totals = peril_tables.totals(book, final)
+        self._facts = peril_tables.facts(book, first, self.instruments, given.n_rows)
+        self._finish(given, doubts)
+        return self
+
     def _instrumented(self, table: View) -> View:
         return forms.with_instruments(table, self._first, self._form)
 
@@ -418,28 +419,10 @@ class MultiPeril(CompositeModel):
     def _observed(self, X: Any, y: Any = None, sample_weight: Any = None) -> Observed:
         table, roles = self._table(X), self._roles
         total = total_loss(y, table, self._peril_roles)
-        if roles.exposure is None and any(own.exposure for own in self._peril_roles.values()):
-            # With no exposure in common, each row that covers some peril counts as one.
-            any_cover = np.zeros(table.n_rows)
-            for model in self._final.values():
-                any_cover[peril_tables.covered(table, model)[0]] = 1.0
-            table, roles = table.adding({_COVERED: any_cover}), replace(roles, exposure=_COVERED)
+        if any(model.exposure != roles.exposure for model in self._final.values()):
+            table, roles = peril_tables.common_exposure(table, roles, self._final)
         experience = replace(roles.experience(table, total, sample_weight), name="loss")
-        expected = self._predict(experience.table)
-        if experience.n_zero_exposure and roles.exposure != _COVERED:
-            self._refuse_cover_without_exposure(table, str(roles.exposure))
-        return Observed(experience, expected)
-
-    def _refuse_cover_without_exposure(self, table: View, exposure: str) -> None:
-        idle = np.asarray(table.column(exposure)) == 0
-        for peril, model in self._final.items():
-            stray = np.zeros(table.n_rows, dtype=bool)
-            stray[peril_tables.covered(table, model)[0]] = True
-            if (stray := stray & idle).any():
-                raise DataError(
-                    f"{exposure!r} is zero where {peril!r} is covered, in {table.where(stray)}. "
-                    "Correct one exposure or the other."
-                )
+        return Observed(experience, self._predict(experience.table))
 
     def _rating_variables(self, X: Any) -> dict[str, pd.Series]:
         table, variables = self._table(X), dict[str, pd.Series]()

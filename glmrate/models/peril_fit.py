@@ -12,9 +12,11 @@ from glmrate.engine.counts import Binomial, NegativeBinomial
 from glmrate.engine.families import Family, Gamma, Poisson, PowerFamily
 from glmrate.errors import DataError, first_few
 from glmrate.models import instruments, perils
-from glmrate.models.components import Component, attributed, refuse_outcomes, takes_every_column
+from glmrate.models.arguments import takes_every_column
+from glmrate.models.components import Component, attributed, refuse_outcomes
 from glmrate.models.composite import loss_family, without_outcomes
-from glmrate.models.frequency_severity import FrequencySeverity, SecondStage
+from glmrate.models.frequency_severity import FrequencySeverity
+from glmrate.models.frequency_severity_fit import SecondStage
 
 
 @dataclass(frozen=True)

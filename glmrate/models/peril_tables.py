@@ -1,6 +1,7 @@
 """The tables that describe a multi-peril model."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from glmrate.design.roles import Roles
 from glmrate.design.view import View
 from glmrate.engine.counts import Binomial, NegativeBinomial
 from glmrate.engine.families import Poisson
+from glmrate.errors import DataError
 from glmrate.models import instruments
 from glmrate.models.components import Component, attributed
 from glmrate.models.glm import BinomialGLM
@@ -18,6 +20,7 @@ from glmrate.models.perils import role_of
 from glmrate.models.product_table import part_table
 from glmrate.validation.dependence import dependence_table
 
+_COVERED = "rows with cover"
 _FORMS = {
     None: "none: the perils are fitted independently",
     "pure_premium": "the other perils' pure premiums",
@@ -34,6 +37,24 @@ def covered(table: View, model: Component) -> tuple[np.ndarray | slice, View]:
         return slice(None), table
     rows = np.flatnonzero(exposure)
     return rows, table.take(rows)
+
+
+def common_exposure(
+    table: View, roles: Roles, final: Mapping[str, Component]
+) -> tuple[View, Roles]:
+    """The exposure that the total is judged on, where the perils have their own."""
+    any_cover = np.zeros(table.n_rows, dtype=bool)
+    for model in final.values():
+        any_cover[covered(table, model)[0]] = True
+    exposure = roles.amounts(table, "exposure")
+    if exposure is None:  # each row that covers some peril counts as one
+        return table.adding({_COVERED: 1.0 * any_cover}), replace(roles, exposure=_COVERED)
+    if (stray := any_cover & (exposure == 0)).any():
+        raise DataError(
+            f"{roles.exposure!r} is zero where a peril is covered, in {table.where(stray)}. "
+            "Correct that exposure, or the peril's."
+        )
+    return table, roles
 
 
 def expected_losses(table: View, model: Component) -> np.ndarray:

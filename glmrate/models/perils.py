@@ -11,7 +11,7 @@ from glmrate.design.columns import to_numbers
 from glmrate.design.roles import Roles, refuse_reordered, vector
 from glmrate.design.table import Table, as_table
 from glmrate.errors import DataError, first_few, suggestion
-from glmrate.models.components import check_part, last_step, left_side, option
+from glmrate.models.arguments import check_part, last_step, left_side, option
 from glmrate.models.composite import refuse_negative
 from glmrate.models.frequency_severity import FrequencySeverity
 

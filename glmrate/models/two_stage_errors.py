@@ -20,7 +20,8 @@ from glmrate.design.columns import to_labels
 from glmrate.design.expressions import Expression
 from glmrate.design.table import Table
 from glmrate.errors import RatingWarning, count, warn
-from glmrate.models.components import Component, last_step
+from glmrate.models.arguments import last_step
+from glmrate.models.components import Component
 from glmrate.models.frequency_severity import FrequencySeverity
 from glmrate.models.relativities import normal_quantile
 

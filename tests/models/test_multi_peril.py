@@ -166,6 +166,7 @@ def test_a_dot_takes_nothing_of_the_claims_or_of_another_peril(train):
     terms = model.coef_table().query("peril == 'wind' and part == 'frequency'").term
     instruments = {"log_frequency_fire", "log_frequency_theft"}
     assert set(terms) == {"Intercept", "x_wind", "zone", "value", "years"} | instruments
+    assert model.bootstrap(rows, draws=2).std_error.gt(0).all()
     with pytest.warns(gr.RatingWarning, match="answer away.*'n_fire', 'n_wind', 'n_theft'"):
         model = gr.MultiPeril(gr.TweedieGLM()).fit(train, train.filter(like="loss_"))
     assert not model.coef_table().term.str.contains("^(?:n|loss)_").any()
@@ -318,3 +319,19 @@ def test_bad_rows_are_named_with_their_peril(train, change, message):
     rows.loc[7, list(change)] = list(change.values())
     with pytest.raises(gr.DataError, match=message):
         split("C").fit(rows)
+
+
+def test_both_composites_work_in_a_report(train, tmp_path):
+    boosted = gr.MultiPeril(TweedieRegressor(power=1.5), exposure="years")
+    numbers = train[["value", "years", "loss_fire", "loss_wind", "loss_theft"]]
+    models = {
+        "Independent": whole(right="zone").fit(train),
+        "Form B": split("B").fit(train),
+        "Other library": boosted.fit(numbers, numbers.filter(like="loss_")),
+    }
+    total = train.filter(like="loss_").sum(axis=1)
+    models["One peril"] = gr.FrequencySeverity(gr.PoissonGLM("value"), exposure="years")
+    models["One peril"].fit(train, total)
+    page = gr.report(models, train, total, path=tmp_path / "report.html").read_text("utf-8")
+    assert "wind: zone" in page
+    assert all(name in page for name in models)

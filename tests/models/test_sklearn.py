@@ -35,6 +35,7 @@ class ZeroOneBinomial(gr.BinomialGLM):
         gr.PoissonGLM(),
         gr.GammaGLM(),
         gr.TweedieGLM(),
+        gr.FrequencySeverity(gr.PoissonGLM(), severity=gr.GammaGLM()),
         gr.NegativeBinomialGLM(),
         ZeroOneBinomial(),
     ]
