@@ -21,7 +21,7 @@ from glmrate.design.factors import Factor
 from glmrate.design.roles import Experience, Roles
 from glmrate.design.view import View, with_columns
 from glmrate.errors import DataError, FormulaError, RatingWarning, count, first_few
-from glmrate.models.arguments import last_step
+from glmrate.models.arguments import last_step, takes_every_column
 from glmrate.models.base import RatingModel
 from glmrate.models.formula_model import FormulaModel
 
@@ -76,12 +76,10 @@ class Component:
             return self._fit_ours(table, y, weight, bases)
         rows = Roles(exposure=self.exposure).experience(table, y, weight)
         table, rate = View.of(rows.table), rows.y / _or_one(rows.exposure)
-        self.inputs = [name for name in table.names if self.is_ours or name != self.exposure]
-        features = table.frame(self.inputs)
-        if self._has_steps:
-            steps = self.estimator[:-1]
-            features = steps.fit_transform(features, rate)
-            self.estimator.steps[:-1] = steps.steps  # a pipeline with a cache fits copies
+        # Steps may rename the exposure, and then a `.` would take it for a rating variable.
+        withheld = self.exposure if takes_every_column(self.model) else None
+        self.inputs = [name for name in table.names if name != withheld]
+        features = self._fit_steps(table, rate) if self._has_steps else table.frame(self.inputs)
         if self.is_ours:
             return self._fit_ours(self._beside(features, table), rows.y, rows.prior_weight, bases)
         self.model.fit(self._with_instruments(features, table), rate, **self._weights(rows))
@@ -134,6 +132,21 @@ class Component:
                 model.base_levels = {**chosen, **given}
         model.fit(table, y, sample_weight=weight)
         return self
+
+    def _fit_steps(self, table: View, rate: np.ndarray) -> Any:
+        steps = self.estimator[:-1]
+        try:
+            features = steps.fit_transform(table.frame(self.inputs), rate)
+        except (KeyError, ValueError) as error:
+            withheld = sorted({*table.hidden, self.exposure or ""} - {*self.inputs, ""})
+            if named := [name for name in withheld if repr(name) in str(error)]:
+                raise DataError(
+                    f"A step of the pipeline asks for {first_few(named)}. Claims, losses and "
+                    "exposure go straight to the model, so take them out of the steps."
+                ) from error
+            raise
+        self.estimator.steps[:-1] = steps.steps  # a pipeline with a cache fits copies
+        return features
 
     def _features(self, table: View) -> Any:
         if self.exposure in self.inputs and not table.has(str(self.exposure)):

@@ -108,7 +108,9 @@ def fit_severity(
     if stage and stage.first._severity.bases:  # aligned with the frequency's already
         options["base_levels"] = getattr(stage.first._severity.model, "base_levels", None)
     part = Component.of(estimator, counts, stage.severity if stage else (), **options)
-    table = table.hiding({*roles.columns, *_role_columns(model.frequency)})
+    offsets = frequency.design.offsets if frequency.design else []
+    in_offsets = [name for offset in offsets for name in offset.columns]
+    table = table.hiding({*roles.columns, *in_offsets, *_role_columns(model.frequency)})
     claimed, weight = np.flatnonzero(claims.counted), _other_weights(part, rows, roles)
     weight = None if weight is None else weight[claimed]
     part.fit(table.take(claimed), capped[claimed], weight, None if stage else frequency.bases)

@@ -76,7 +76,7 @@ def sources(
 def with_instruments(table: View, first: Mapping[str, Component], form: str | None) -> View:
     """The table with the log of each first-stage rate, which only a formula that names it sees."""
     columns = {}
-    for name, (peril, role, part) in sources(first, form).items():
+    for name, (peril, _, part) in sources(first, form).items():
         try:
             rate = part.rate(table)
         except DataError as error:
@@ -86,7 +86,7 @@ def with_instruments(table: View, first: Mapping[str, Component], form: str | No
             ) from None
         if not (rate > 0).all():
             raise DataError(
-                f"{peril}: the first stage's {role} is not positive in {table.where(~(rate > 0))}, "
+                f"{peril}: the first stage's rate is not positive in {table.where(~(rate > 0))}, "
                 "so its log cannot be an instrument. Use a model with a log link."
             )
         columns[name] = np.log(rate)

@@ -283,6 +283,22 @@ def test_a_pipeline_cannot_rescale_the_exposure_or_lose_the_count(motor):
     assert not hasattr(scale, "mean_")
 
 
+def test_exposure_never_becomes_a_rating_variable(motor):
+    rows = motor[["density", "exposure", "claims", "loss"]]
+    plain = both("density", "loss ~ density")
+    expected = plain.fit(rows).predict(rows)
+    in_offset = gr.PoissonGLM("density + offset(log(exposure))")
+    for frequency in (
+        in_offset,
+        make_pipeline(StandardScaler(), gr.PoissonGLM(exposure="exposure")),
+    ):
+        model = gr.FrequencySeverity(frequency, severity=gr.GammaGLM("loss ~ ."), claims="claims")
+        assert_allclose(model.fit(rows).predict(rows), expected, rtol=1e-7)
+    steps = ColumnTransformer([("keep", "passthrough", ["density", "claims"])])
+    with pytest.raises(gr.DataError, match="asks for 'claims'"):
+        plain.set_params(severity=make_pipeline(steps, gr.GammaGLM())).fit(rows, rows.loss)
+
+
 def test_an_array_has_the_count_among_its_columns(motor):
     rows = motor[["density", "exposure", "claims"]].to_numpy()
     model = gr.FrequencySeverity(
