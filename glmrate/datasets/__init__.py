@@ -3,6 +3,7 @@
 from glmrate.datasets.french import fetch_french_motor
 from glmrate.datasets.homeowners import homeowners_truth, simulate_homeowners
 from glmrate.datasets.motor import motor_truth, simulate_motor
+from glmrate.datasets.panel import panel_truth, simulate_panel
 from glmrate.datasets.published import list_tables, load_table
 
 __all__ = [
@@ -11,6 +12,8 @@ __all__ = [
     "list_tables",
     "load_table",
     "motor_truth",
+    "panel_truth",
     "simulate_homeowners",
     "simulate_motor",
+    "simulate_panel",
 ]

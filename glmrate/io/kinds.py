@@ -30,6 +30,7 @@ _HOMES = {
     "models.components": ["Component"],
     "models.frequency_severity": ["FrequencySeverity"],
     "models.multi_peril": ["MultiPeril"],
+    "models.gee": ["GEE"],
     "models.glm": [
         "BinomialGLM",
         "GLM",

@@ -26,6 +26,7 @@ ESTIMATORS = [
     (gr.MultiPeril(gr.TweedieGLM(RIGHT), **YEARS), ["loss", "premium"]),
     (gr.BinomialGLM(RIGHT, **YEARS), "claimed"),
     (gr.NegativeBinomialGLM(RIGHT, **YEARS), "claims"),
+    (gr.GEE(RIGHT, group="group", **YEARS), "claims"),
 ]
 
 
