@@ -59,6 +59,10 @@ class View(Table):
     def adding(self, columns: Mapping[str, Column]) -> "View":
         return View(self._table, self._source, self._rows, self.hidden, {**self._added, **columns})
 
+    def holding(self, at: Mapping[str, Any], known: Sequence[str]) -> "View":
+        held = super().holding(at, known)
+        return self.adding({name: held.column(name) for name in at})
+
     def take(self, rows: np.ndarray) -> "View":
         added = {name: column.take(rows) for name, column in self._added.items()}
         in_source = rows if self._rows is None else self._rows[rows]

@@ -9,12 +9,14 @@ import pandas as pd
 from glmrate.design.roles import Experience, Roles
 from glmrate.design.table import Table
 from glmrate.design.view import View
+from glmrate.engine.outcomes import Outcome
 from glmrate.models import claim_counts
 from glmrate.models import frequency_severity_fit as steps
 from glmrate.models.arguments import last_step, left_side, option, takes_every_column
 from glmrate.models.claim_counts import Claims
 from glmrate.models.components import Component, attributed, refuse_outcomes
 from glmrate.models.composite import CompositeModel, loss_family, without_outcomes
+from glmrate.models.composite_outcomes import compound_outcome, priced_columns
 from glmrate.models.frequency_severity_fit import SecondStage
 from glmrate.models.glm import BinomialGLM
 from glmrate.models.product_table import product_table, severity_exposure
@@ -230,6 +232,12 @@ class FrequencySeverity(CompositeModel):
     def _predict(self, table: Table) -> np.ndarray:
         expected = self._frequency.expected(View.of(table)) * self.predict_severity(table)
         return self._checked(expected, table)
+
+    def _outcome(self, table: Table) -> Outcome:
+        return compound_outcome(self._frequency, self._severity, self.load_, View.of(table))
+
+    def _priced_columns(self) -> list[str]:
+        return [name for name in priced_columns(self._parts.values()) if name != self.claims]
 
     def _rating_variables(self, X: Any) -> dict[str, pd.Series]:
         table = self._table(X)

@@ -10,12 +10,14 @@ import pandas as pd
 from glmrate.design.roles import Roles, check_column_name, vector
 from glmrate.design.table import Table
 from glmrate.design.view import View
+from glmrate.engine.outcomes import Outcome
 from glmrate.errors import DataError, check_choice, first_few
 from glmrate.models import instruments as forms
 from glmrate.models import peril_fit, peril_tables, two_stage_errors
 from glmrate.models.base import Observed
 from glmrate.models.components import attributed
 from glmrate.models.composite import CompositeModel
+from glmrate.models.composite_outcomes import priced_columns, summed_outcome
 from glmrate.models.perils import SLOT, estimators_by_peril, read_losses, role_of, total_loss
 from glmrate.models.summary import Summary, summarise
 
@@ -423,6 +425,15 @@ class MultiPeril(CompositeModel):
             table, roles = peril_tables.common_exposure(table, roles, self._final)
         experience = replace(roles.experience(table, total, sample_weight), name="loss")
         return Observed(experience, self._predict(experience.table))
+
+    def _outcome(self, table: Table) -> Outcome:
+        rows = self._instrumented(View.of(table))
+        return summed_outcome(
+            {p: (model, peril_tables.covered(rows, model)[1]) for p, model in self._final.items()}
+        )
+
+    def _priced_columns(self) -> list[str]:
+        return priced_columns(self._first.values())
 
     def _rating_variables(self, X: Any) -> dict[str, pd.Series]:
         table, variables = self._table(X), dict[str, pd.Series]()

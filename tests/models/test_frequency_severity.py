@@ -370,3 +370,27 @@ def test_a_set_up_that_would_misprice_is_refused(book, change, message):
 def test_a_regressor_without_weights_is_refused(book):
     with pytest.raises(gr.DataError, match="Severity: KNeighborsRegressor.fit takes no sample_w"):
         both().set_params(severity=KNeighborsRegressor(1)).fit(book, book.loss)
+
+
+@pytest.mark.parametrize("frequency", [gr.PoissonGLM, gr.BinomialGLM])
+def test_simulated_totals_have_the_compound_mean_and_variance(motor, frequency):
+    model = both(severity="loss ~ vehicle_group")
+    model.set_params(frequency=frequency("area", exposure="exposure")).fit(motor)
+    rows = motor[:500].drop(columns=["claims", "loss"])
+    claims, sizes = model.frequency_.predict(rows), model.predict_severity(rows)
+    spread = 1 + model.severity_.dispersion_ - claims * (frequency is gr.BinomialGLM)
+    year = model.simulate(rows, n_trials=8000, random_state=0)
+    assert year.expected == pytest.approx(model.predict(rows).sum())
+    assert year.mean == pytest.approx(year.expected, rel=0.01)
+    assert year.std == pytest.approx(np.sqrt(claims @ (spread * sizes**2)), rel=0.03)
+    held = model.simulate(rows, n_trials=2, at={"area": "A"}).expected
+    assert held == pytest.approx(model.predict(rows.assign(area="A")).sum())
+
+
+def test_simulation_warns_of_a_cap_and_needs_a_distribution(book):
+    capped = both(cap=300).fit(book)
+    with pytest.warns(gr.RatingWarning, match="tail lacks the large claims"):
+        assert capped.simulate(book, n_trials=2).expected == pytest.approx(1300)
+    rows = book.assign(zone=[0, 0, 1, 1])
+    with pytest.raises(gr.DataError, match="GammaRegressor has no distribution"):
+        both("1").set_params(severity=GammaRegressor()).fit(rows, book.loss).simulate(rows)

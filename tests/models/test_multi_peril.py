@@ -335,3 +335,14 @@ def test_both_composites_work_in_a_report(train, tmp_path):
     page = gr.report(models, train, total, path=tmp_path / "report.html").read_text("utf-8")
     assert "wind: zone" in page
     assert all(name in page for name in models)
+
+
+@pytest.mark.parametrize("model", [split("C"), whole("pure_premium")])
+def test_a_simulated_total_is_the_sum_of_independent_perils(train, new, model):
+    model = clone(model).fit(train)
+    year = model.simulate(new, n_trials=6000, random_state=0)
+    rows = new.join(model.predict_instruments(new))
+    each = [m.simulate(rows, n_trials=6000, random_state=1).std for m in model.estimators_.values()]
+    assert year.expected == pytest.approx(model.predict(new).sum())
+    assert year.mean == pytest.approx(year.expected, rel=0.01)
+    assert year.std == pytest.approx(np.linalg.norm(each), rel=0.04)
