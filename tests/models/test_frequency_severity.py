@@ -394,3 +394,21 @@ def test_simulation_warns_of_a_cap_and_needs_a_distribution(book):
     rows = book.assign(zone=[0, 0, 1, 1])
     with pytest.raises(gr.DataError, match="GammaRegressor has no distribution"):
         both("1").set_params(severity=GammaRegressor()).fit(rows, book.loss).simulate(rows)
+
+
+def test_minimum_bias_parts_price_as_the_glms_they_equal(motor):
+    rows = motor.assign(area=motor.area.mask((motor.index < 50) & (motor.claims == 0), "Z"))
+    model = gr.FrequencySeverity(
+        gr.MinimumBias("fuel", exposure="exposure"),
+        severity=gr.MinimumBias("loss ~ area + fuel", method="gamma"),
+        claims="claims",
+    )
+    with pytest.warns(gr.RatingWarning, match="no claims: 'Z'"):
+        prices = [m.fit(rows).predict(rows) for m in (model, both("fuel", "loss ~ area + fuel"))]
+    assert_allclose(*prices, rtol=1e-6)
+
+
+def test_a_credibility_severity_borrows_for_a_group_without_claims(thin):
+    severity = gr.BuhlmannStraub("zone")
+    model = both("1").set_params(severity=severity).fit(thin, thin.loss)
+    assert_allclose(model.predict_severity({"zone": "C"}), model.severity_.collective_)
