@@ -103,7 +103,8 @@ def borrowing(design: Design, table: Table) -> Design:
             variables[variable.name] = variable  # a number can lack nothing but its missing values
             continue
         values, strangers = design._encode_variable(variable, table)
-        if strangers:
+        # A territory that has a place on the map borrows from its neighbours instead.
+        if strangers and getattr(variable, "places", None) is None:
             variable = _with_levels(variable, strangers)
             values = design._encode_variable(variable, table)[0]
         variables[variable.name], rows[variable.name] = variable, values
