@@ -36,6 +36,7 @@ class ZeroOneBinomial(gr.BinomialGLM):
         gr.PoissonGLM(penalty=gr.Penalty(0.01, l1_ratio=0.5)),
         gr.GammaGLM(),
         gr.TweedieGLM(),
+        gr.FrequencySeverity(gr.PoissonGLM(), severity=gr.GammaGLM()),
         gr.NegativeBinomialGLM(),
         ZeroOneBinomial(),
     ]

@@ -1,5 +1,6 @@
 """Charts of a rating model. Each function takes a matplotlib ``ax=`` to draw on, and returns it."""
 
+from glmrate.reporting.plot._dependence import dependence
 from glmrate.reporting.plot._interaction import interaction
 from glmrate.reporting.plot._lift import actual_vs_expected, double_lift, lift
 from glmrate.reporting.plot._lorenz import lorenz
@@ -12,6 +13,7 @@ from glmrate.reporting.plot._territories import territories
 __all__ = [
     "actual_vs_expected",
     "cv_curve",
+    "dependence",
     "double_lift",
     "interaction",
     "lift",
