@@ -257,7 +257,7 @@ class PenalisedModel(RegressionModel):
         self._penalisation = found = getattr(fit, "penalisation", None)
         if found is not None:
             facts |= penalised_notes.facts(facts, found, self._acting_penalty())
-            notes += penalised_notes.notes(found)
+            notes += penalised_notes.notes(found) + penalised_notes.balance_notes(facts)
 
     def _refuse_if_penalised(self, method: str, reason: str) -> None:
         self._require_fitted()

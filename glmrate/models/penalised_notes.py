@@ -7,6 +7,7 @@ from glmrate.models.penalised_fit import Penalisation
 from glmrate.models.penalty import Penalty
 
 _LONGEST_FORMULA = 1_500  # a list of neighbours may run to pages
+_OFF_BALANCE = 0.02
 _CAVEATS = {
     "ridge": "are shrunk, and so biased. Their errors take the penalty as a prior",
     "lasso|elastic net": (
@@ -43,6 +44,17 @@ def facts(known: dict[str, str], found: Penalisation, penalty: Penalty | None) -
                 text += ", and the smallest tried"
         lines["Penalty"] = text
     return lines
+
+
+def balance_notes(known: dict[str, str]) -> list[str]:
+    """Shrinkage upsets the total most where a few large losses pull at the fit."""
+    ratio = float(known.get("Actual / expected", 1))
+    text = (
+        f"The training rows' actual total is {ratio:.3f} times the expected. Under this family "
+        "and link a fit need not balance, and a penalty can widen the gap. Cap large losses, or "
+        "rebalance the plan."
+    )
+    return [text] if abs(ratio - 1) > _OFF_BALANCE else []
 
 
 def notes(found: Penalisation) -> list[str]:

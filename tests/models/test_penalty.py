@@ -249,3 +249,15 @@ def test_the_lasso_gives_a_factor_of_two_levels_one_coefficient(policies):
     path = model.penalty_path(policies, alphas=20).query("term == 'x > 40' and coef != 0")
     assert path.groupby("alpha").size().max() == 1
     assert np.count_nonzero(model.fit(policies).coef_[:2]) == 1
+
+
+def test_the_summary_notes_a_fit_that_a_penalty_puts_off_balance():
+    losses = {"zone": list("AAAABBBB"), "loss": [1, 1, 1, 1, 1, 1, 1, 400]}
+    model = gr.GammaGLM("loss ~ zone", penalty=gr.Penalty(1.0)).fit(losses)
+    ratio = 407 / model.predict(losses).sum()
+    assert ratio > 1.1
+    assert f"actual total is {ratio:.3f} times" in model.summary()
+    assert (
+        "actual total"
+        not in gr.PoissonGLM("loss ~ zone", penalty=model.penalty).fit(losses).summary()
+    )
