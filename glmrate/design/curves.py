@@ -1,5 +1,6 @@
 """Continuous variables: a straight line, or a spline with frozen knots."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -54,6 +55,15 @@ class Curve:
         names: list[Level] = [*self.grid] if self.knots else [PER_UNIT]
         x = np.array(points + [np.nan] * self.has_missing)
         return names + [MISSING] * self.has_missing, self.columns(x).T
+
+    def polynomials(self) -> np.ndarray:
+        """The basis as columns × pieces × powers of the distance from a piece's first knot."""
+        if self.knots is None:
+            return np.array([[[0.0, 1.0]]])
+        starts, degree = np.unique(self.knots)[:-1], 3 if self.natural else self.degree
+        terms = [self._spline(starts, nu=k) / math.factorial(k) for k in range(degree + 1)]
+        basis = np.transpose(terms)
+        return basis if self.spans_constant else basis[1:]
 
     def _shape(self, x: np.ndarray) -> np.ndarray:
         if self.knots is None:

@@ -65,23 +65,10 @@ class Effects:
         """
         term, cells = self.design.terms[place], encoded.cells[place]
         rows = np.flatnonzero(cells == len(term.cells))
-        own = self.tables[place][:, :-1]
-        lower = [] if term.curves else self._lower_terms(term)
-        by_cell = {f.name: codes for f, codes in zip(term.factors, term.cells.T, strict=True)}
-        whole = own + sum(self.tables[i][0][self.design.terms[i].locate(by_cell)] for i in lower)
-
+        lower = [] if term.curves else self.lower_terms(term)
         codes = np.column_stack([encoded.rows[factor.name][rows] for factor in term.factors])
         patterns, pattern_of = np.unique(codes, axis=0, return_inverse=True)
-        known = patterns < [len(factor.levels) for factor in term.factors]
-        effects, is_whole = np.empty((len(patterns), len(own))), np.zeros(len(patterns), bool)
-        for i, pattern in enumerate(patterns):
-            alike = (term.cells == pattern)[:, known[i]].all(axis=1)
-            is_whole[i] = alike.any()
-            values, share = (whole, term.exposure * alike) if is_whole[i] else (own, term.exposure)
-            if self.multiplicative and not term.curves:
-                effects[i] = np.log((np.exp(values) * share).sum(axis=1) / share.sum())
-            else:
-                effects[i] = (values * share).sum(axis=1) / share.sum()
+        effects, is_whole = self.pattern_means(place, patterns)
 
         result, pattern_of = np.zeros(encoded.n_rows), pattern_of.ravel()
         shape = term.curve_columns(encoded.rows, rows) if term.curves else [1.0]
@@ -93,7 +80,27 @@ class Effects:
             result[rows] -= means[i][rows] if i in means else 0.0
         return result
 
-    def _lower_terms(self, term: Term) -> list[int]:
+    def pattern_means(self, place: int, patterns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The mean effects for each row of level codes, and whether they include lower terms."""
+        term = self.design.terms[place]
+        own = self.tables[place][:, :-1]
+        lower = [] if term.curves else self.lower_terms(term)
+        by_cell = {f.name: codes for f, codes in zip(term.factors, term.cells.T, strict=True)}
+        whole = own + sum(self.tables[i][0][self.design.terms[i].locate(by_cell)] for i in lower)
+
+        known = patterns < [len(factor.levels) for factor in term.factors]
+        effects, is_whole = np.empty((len(patterns), len(own))), np.zeros(len(patterns), bool)
+        for i, pattern in enumerate(patterns):
+            alike = (term.cells == pattern)[:, known[i]].all(axis=1)
+            is_whole[i] = alike.any()
+            values, share = (whole, term.exposure * alike) if is_whole[i] else (own, term.exposure)
+            if self.multiplicative and not term.curves:
+                effects[i] = np.log((np.exp(values) * share).sum(axis=1) / share.sum())
+            else:
+                effects[i] = (values * share).sum(axis=1) / share.sum()
+        return effects, is_whole
+
+    def lower_terms(self, term: Term) -> list[int]:
         names = {variable.name for variable in term.variables}
         terms = enumerate(self.design.terms)
         return [i for i, other in terms if {v.name for v in other.variables} < names]
