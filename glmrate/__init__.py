@@ -12,6 +12,8 @@ if TYPE_CHECKING:
     from glmrate.errors import DataError as DataError
     from glmrate.errors import FormulaError as FormulaError
     from glmrate.errors import RatingWarning as RatingWarning
+    from glmrate.plan.dislocation import dislocation as dislocation
+    from glmrate.plan.plan import RatingPlan as RatingPlan
     from glmrate.io.reading import read_table as read_table
     from glmrate.validation.criteria import information_criteria as information_criteria
 
@@ -20,6 +22,8 @@ _HOMES = {
     "DataError": "errors",
     "FormulaError": "errors",
     "RatingWarning": "errors",
+    "RatingPlan": "plan.plan",
+    "dislocation": "plan.dislocation",
     "read_table": "io.reading",
     "information_criteria": "validation.criteria",
 }

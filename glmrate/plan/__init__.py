@@ -1,0 +1,1 @@
+"""Internal: rating plans, their edits and their exports."""

@@ -1,0 +1,122 @@
+"""A plan as DataFrames: its tables, and the steps from the base rate to each policy's price."""
+
+import numpy as np
+import pandas as pd
+
+from glmrate.design.levels import MISSING
+from glmrate.design.table import Table
+from glmrate.design.terms import join_levels
+from glmrate.plan.parts import Part, Peril, Tariff, qualified, size_columns, unused_name
+from glmrate.plan.pricing import Lookup, amounts, peril_price, units, with_instruments
+from glmrate.plan.tables import PlanTable
+from glmrate.plan.variables import expression
+
+_BASE_NAMES = {"log": "base rate", "identity": "base rate", "logit": "base odds"}
+
+
+def base_name(part: Part) -> str:
+    return _BASE_NAMES.get(part.function.name, "base score")
+
+
+def base_rate(peril: Peril) -> float:
+    return float(peril_price(peril, [part.rate(part.base) + part.constant for part in peril.parts]))
+
+
+def monomial_names(table: PlanTable) -> list[str]:
+    """Name the columns of a table with curves: constant, t, t^2 and so on."""
+    letters = curve_letters(table)
+    return [
+        " ".join(
+            letter if power == 1 else f"{letter}^{power}"
+            for letter, power in zip(letters, powers, strict=True)
+            if power
+        )
+        or "constant"
+        for powers in table.powers
+    ]
+
+
+def curve_letters(table: PlanTable) -> list[str]:
+    return ["t"] if len(table.curves) == 1 else [f"t{i + 1}" for i in range(len(table.curves))]
+
+
+def table_frame(part: Part, table: PlanTable) -> pd.DataFrame:
+    labels = table.labels()
+    columns: dict[str, object] = {"level": pd.Series(map(join_levels, labels), dtype=object)}
+    values: dict[str, np.ndarray] = {}
+    if not table.curves:
+        values["relativity"] = table.values[:, 0]
+    else:
+        if not any(curve.knots for curve in table.curves) and len(table.curves) == 1:
+            is_missing = [label[table.variables.index(table.curves[0])] == MISSING for label in labels]
+            effect = np.where(is_missing, table.values[:, 0], table.values[:, -1])
+            with np.errstate(over="ignore"):
+                values["relativity"] = np.exp(effect) if part.multiplies(table) else effect
+        values.update(zip(monomial_names(table), table.values.T, strict=True))
+    values["exposure"] = table.exposure
+    if len(table.variables) > 1:
+        for variable, levels in zip(table.variables, zip(*labels, strict=True), strict=True):
+            columns[unused_name(variable.name, [*columns, *values])] = pd.Series(levels, dtype=object)
+    elif (spans := table.variables[0].spans) and any(label in spans for (label,) in labels):
+        ends = [spans.get(label, (np.nan, np.nan)) for (label,) in labels]
+        columns["from"], columns["to"] = np.array(ends).T
+    frame = pd.DataFrame({**columns, **values})
+    frame.attrs["scale"] = part.scale(table)
+    return frame
+
+
+def explain(tariff: Tariff, table: Table) -> pd.DataFrame:
+    steps: dict[str, object] = {}
+
+    def put(name: str, values: object) -> None:
+        steps[unused_name(name, [*steps, "rate", "expected"])] = values
+
+    priced = all(name in table.names for name in size_columns(tariff.perils))
+    full, loss, expected = with_instruments(tariff, table), 0.0, 0.0
+    for instrument in tariff.instruments:
+        put(instrument.name, full.column(instrument.name))
+    for peril in tariff.perils:
+        rates = []
+        for part in peril.parts:
+            name, lookup = qualified(peril.name, part.name), Lookup(part, full)
+            rates.append(lookup.rates())
+            for step, values in _part_steps(lookup).items():
+                put(qualified(name, step), values)
+            if len(peril.parts) > 1:
+                put(qualified(name, "rate"), rates[-1])
+        if peril.load != 1:
+            put(qualified(peril.name, "load"), peril.load)
+        if len(tariff.perils) > 1:
+            put(qualified(peril.name, "rate"), peril_price(peril, rates))
+        loss = loss + peril_price(peril, rates)
+        if priced:
+            expected = expected + peril_price(peril, rates, lambda name: amounts(table, name))
+    loads = tariff.loads
+    if loads:
+        put("loss_rate", loss)
+        put("fixed_expense", loads.fixed_expense)
+        put("expense_factor", 1 / loads.permissible)
+        if loads.minimum_premium is not None:
+            put("minimum_premium", loads.minimum_premium)
+    steps["rate"] = loads.premium(loss)
+    if priced:
+        for name in size_columns(tariff.perils):
+            put(name, amounts(table, name))
+        steps["expected"] = loads.premium(expected, units(tariff, table))
+    index = pd.RangeIndex(table.n_rows) if table.index is None else table.index
+    return pd.DataFrame(steps, index=index)
+
+
+def _part_steps(lookup: Lookup) -> dict[str, object]:
+    part = lookup.part
+    steps: dict[str, object] = {base_name(part).replace(" ", "_"): part.base}
+    named: list[tuple[str, object]] = [(t.name, lookup.values(t)) for t in part.tables if not t.added]
+    for source, offset in zip(part.offsets, lookup.offsets, strict=True):
+        name = f"offset({expression(source).name})"
+        named.append((name, np.exp(offset) if part.multiplicative else offset))
+    named += zip((expression(m).name for m in part.multipliers), lookup.multipliers, strict=True)
+    named += [(table.name, lookup.values(table)) for table in part.tables if table.added]
+    named += [("amount added", part.constant)] * bool(part.constant)
+    for name, values in named:
+        steps[unused_name(name, steps)] = values
+    return steps
