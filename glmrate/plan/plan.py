@@ -262,11 +262,14 @@ class RatingPlan:
         """The same plan, with the exposure beside each table's rows taken from these policies."""
         return self._changed(reshaping.measure_exposure(self._tariff, as_table(X)))
 
-    def to_excel(self, path: StrPath) -> None:
-        """Write a workbook: a summary, a calculator with live formulas, and a sheet a table."""
+    def to_excel(self, path: StrPath, *, example: Mapping[str, Any] | None = None) -> None:
+        """Write a workbook: a summary, a calculator with live formulas, and a sheet a table.
+
+        The calculator starts with the policy `example`, a dict by column, or with a common one.
+        """
         from glmrate.plan.excel import write_workbook
 
-        write_workbook(self._contents, path)
+        write_workbook(self._contents, path, example)
 
     @classmethod
     def from_excel(cls, path: StrPath) -> "RatingPlan":

@@ -99,7 +99,7 @@ class Statement:
         name, tests, values = self._list(hint, keys, rows)
         depth = self._depths[name] = self._depth(" ".join([*keys, result]))
         self._step(depth).joins.append(f"LEFT JOIN {name} ON {tests}")
-        return result.format(*values)
+        return self.let(hint, result.format(*values), is_number=False)
 
     def render(self, outputs: dict[str, str]) -> str:
         steps, source, hidden = list(self._lists), self._table, list(self._named.values())
