@@ -6,16 +6,31 @@ The public interface is the names in ``__all__``. Every other module is internal
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+from glmrate._version import __version__ as __version__
 
 if TYPE_CHECKING:
+    from glmrate import datasets as datasets
+    from glmrate.engine.catalogue import Tweedie as Tweedie
     from glmrate.errors import DataError as DataError
     from glmrate.errors import FormulaError as FormulaError
     from glmrate.errors import RatingWarning as RatingWarning
+    from glmrate.io.reading import read_table as read_table
+    from glmrate.io.saving import load as load
+    from glmrate.io.saving import save as save
+    from glmrate.models.glm import GLM as GLM
+    from glmrate.models.glm import BinomialGLM as BinomialGLM
+    from glmrate.models.glm import GammaGLM as GammaGLM
+    from glmrate.models.glm import NegativeBinomialGLM as NegativeBinomialGLM
+    from glmrate.models.glm import PoissonGLM as PoissonGLM
+    from glmrate.models.glm import TweedieGLM as TweedieGLM
     from glmrate.plan.dislocation import dislocation as dislocation
     from glmrate.plan.plan import RatingPlan as RatingPlan
-    from glmrate.io.reading import read_table as read_table
     from glmrate.validation.criteria import information_criteria as information_criteria
+    from glmrate.validation.overdispersion import excess_variance_test as excess_variance_test
+    from glmrate.validation.overdispersion import (
+        excess_variance_test_from_stats as excess_variance_test_from_stats,
+    )
+    from glmrate.validation.proneness import AccidentProneness as AccidentProneness
 
 # Names load on first use, so that `import glmrate` and `glmrate --help` are instant.
 _HOMES = {
@@ -24,8 +39,20 @@ _HOMES = {
     "RatingWarning": "errors",
     "RatingPlan": "plan.plan",
     "dislocation": "plan.dislocation",
+    "GLM": "models.glm",
+    "PoissonGLM": "models.glm",
+    "GammaGLM": "models.glm",
+    "TweedieGLM": "models.glm",
+    "BinomialGLM": "models.glm",
+    "NegativeBinomialGLM": "models.glm",
+    "Tweedie": "engine.catalogue",
+    "save": "io.saving",
+    "load": "io.saving",
     "read_table": "io.reading",
     "information_criteria": "validation.criteria",
+    "excess_variance_test": "validation.overdispersion",
+    "excess_variance_test_from_stats": "validation.overdispersion",
+    "AccidentProneness": "validation.proneness",
 }
 _NAMESPACES = {
     "datasets": "datasets",
