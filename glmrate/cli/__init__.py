@@ -11,9 +11,9 @@ from collections.abc import Sequence
 from typing import Any
 
 import glmrate
-from glmrate.cli import demo, fit, score
+from glmrate.cli import demo, export, fit, score
 
-_COMMANDS = (demo, fit, score)
+_COMMANDS = (demo, fit, score, export)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

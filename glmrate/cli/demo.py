@@ -34,7 +34,8 @@ def run(options: Namespace) -> None:
 
     write_table(book, folder / "policies.csv")
     gr.save(model, folder / "model.json")
-    print(f"\nWrote policies.csv and model.json to {folder}. Next, try:")
+    model.to_plan().to_excel(folder / "plan.xlsx")
+    print(f"\nWrote policies.csv, model.json and plan.xlsx to {folder}. Next, try:")
     print(f"  glmrate score {folder / 'model.json'} {folder / 'policies.csv'} --out priced.csv")
 
 

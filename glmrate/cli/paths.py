@@ -1,6 +1,19 @@
-"""Checks on a command's files, made before the work starts."""
+"""Opening a command's files, and checks on them that are made before the work starts."""
 
 from pathlib import Path
+from typing import Any
+
+import glmrate as gr
+
+MODEL_HELP = "a saved model or plan, a plan's workbook, or its folder of CSV files"
+
+
+def open_model(path: str) -> Any:
+    file = Path(path).expanduser()
+    if file.is_dir():
+        return gr.RatingPlan.from_csv(path)
+    is_workbook = file.suffix.lower() in (".xlsx", ".xlsm")
+    return gr.RatingPlan.from_excel(path) if is_workbook else gr.load(path)
 
 
 def check_output(out: str | None, *inputs: str) -> None:

@@ -5,14 +5,14 @@ from argparse import Namespace
 from typing import Any
 
 import glmrate as gr
-from glmrate.cli.paths import check_output
+from glmrate.cli.paths import MODEL_HELP, check_output, open_model
 
 
 def register(commands: Any) -> None:
     about = "Price each row of a file: its columns, then expected and rate."
     parser = commands.add_parser("score", help=about, description=about)
     add = parser.add_argument
-    add("model", metavar="MODEL", help="a saved model")
+    add("model", metavar="MODEL", help=MODEL_HELP)
     add("data", metavar="DATA", help="a CSV or Parquet file")
     add("--out", metavar="FILE", help="a CSV or Parquet file; CSV on standard output by default")
     add("--unseen", choices=["raise", "base", "mean"], help="override the rule for new levels")
@@ -25,12 +25,11 @@ def run(options: Namespace) -> None:
     from glmrate.io.writing import write_csv, write_table
 
     check_output(options.out, options.model, options.data)
-    model, book = gr.load(options.model), gr.read_table(options.data)
+    model, book = open_model(options.model), gr.read_table(options.data)
     if book.empty:
         raise gr.DataError(f"{options.data} is empty: it has a header but 0 rows to price.")
     if options.unseen:
-        rules = [name for name in model.get_params() if name.rpartition("__")[2] == "unseen"]
-        model.set_params(**dict.fromkeys(rules, options.unseen))
+        set_unseen(model, options.unseen)
     expected, rate = f"{options.prefix}expected", f"{options.prefix}rate"
     if taken := [name for name in (expected, rate) if name in book]:
         raise gr.DataError(
@@ -45,3 +44,13 @@ def run(options: Namespace) -> None:
         print(f"Wrote {len(priced):,} priced rows to {options.out}", file=sys.stderr)
     else:
         write_csv(priced, sys.stdout.buffer)
+
+
+def set_unseen(model: Any, rule: str) -> None:
+    if isinstance(model, gr.RatingPlan):
+        raise ValueError(
+            "--unseen is for models: a plan's rule for new levels is part of its tables. "
+            "Export the model again with --unseen, or add the levels to the plan."
+        )
+    rules = [name for name in model.get_params() if name.rpartition("__")[2] == "unseen"]
+    model.set_params(**dict.fromkeys(rules, rule))

@@ -35,6 +35,10 @@ _HOMES = {
         "TweedieGLM",
     ],
     "models.regression": ["Estimates"],
+    "plan.parts": ["Approximation", "Edit", "Instrument", "Loads", "Part", "Peril", "Tariff"],
+    "plan.plan": ["RatingPlan"],
+    "plan.tables": ["PlanTable"],
+    "plan.variables": ["PlanCurve", "PlanFactor"],
 }
 _HOME_OF = {kind: home for home, kinds in _HOMES.items() for kind in kinds}
 

@@ -1,6 +1,6 @@
 """The contract that every estimator keeps."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -20,6 +20,8 @@ from glmrate.engine.solve import fit_baseline
 from glmrate.errors import DataError, warn
 from glmrate.models.response import choose_link, rate_form
 from glmrate.models.summary import Summary
+from glmrate.plan.parts import Part, Peril, Tariff
+from glmrate.plan.plan import RatingPlan
 
 
 @dataclass(frozen=True)
@@ -133,6 +135,31 @@ class RatingModel(RegressorMixin, BaseEstimator):
         deviance, null = float(weight @ unit_deviance), self._null_deviance(observed.experience)
         return 1 - deviance / null if null > 0 else float(deviance == 0)
 
+    def to_plan(self, at: Mapping[str, Any] | None = None) -> RatingPlan:
+        """A base rate and tables that price as this model does, to edit, file and deploy.
+
+        Parameters
+        ----------
+        at : dict, optional
+            Control variables, each with the value to hold it at. The plan does not read them.
+
+        Returns
+        -------
+        RatingPlan
+
+        Examples
+        --------
+        >>> import glmrate as gr
+        >>> book = {"zone": list("AABB"), "years": [1, 3, 0.5, 1.5], "claims": [1, 1, 2, 1]}
+        >>> model = gr.PoissonGLM("claims ~ zone", exposure="years").fit(book)
+        >>> model.to_plan()
+        <RatingPlan: base rate 0.5, 1 table>
+        >>> model.to_plan(at={"zone": "B"})
+        <RatingPlan: base rate 1.5, 0 tables, 1 edit>
+        """
+        self._require_fitted()
+        return self._plan()._held(at)
+
     def summary(self) -> Summary:
         raise NotImplementedError
 
@@ -140,6 +167,25 @@ class RatingModel(RegressorMixin, BaseEstimator):
 
     def _rate(self, table: Table) -> np.ndarray:
         raise NotImplementedError
+
+    def _tariff(self) -> Tariff:
+        raise NotImplementedError(f"A {type(self).__name__} cannot be written as tables.")
+
+    def _plan(self) -> RatingPlan:
+        """Refined by a model whose tables are not exact, to state their error."""
+        return RatingPlan(self._tariff(), self._origin())
+
+    def _origin(self) -> str:
+        """The model in a line, for the plan's summary."""
+        formula, name = getattr(self, "formula", None), type(self).__name__
+        return f"{getattr(self, '_title', name)}: {formula}" if formula else name
+
+    def _tariff_of(self, part: Part) -> Tariff:
+        """One part, with exposure and trials applied as `_expected` applies them."""
+        exposure, trials = self._roles.exposure, self._roles.trials
+        if isinstance(self._family, Binomial):
+            part, exposure = replace(part, period=exposure), trials
+        return Tariff([Peril([part], exposure)], signed=self._signed)
 
     def _rating_variables(self, X: Any) -> dict[str, pd.Series]:
         """Each row's level (as an ordered categorical) or number, by rating variable."""

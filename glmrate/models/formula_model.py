@@ -23,6 +23,8 @@ from glmrate.errors import DataError, RatingWarning, check_choice, count
 from glmrate.models.base import RatingModel
 from glmrate.models.response import rate_form
 from glmrate.models.summary import figure
+from glmrate.plan.building import part_of_effects
+from glmrate.plan.parts import Part, Tariff
 
 
 @dataclass(frozen=True)
@@ -136,6 +138,19 @@ class FormulaModel(RatingModel):
         eta = self._effects().linear_predictor(self._encode(table), self._threads(table))
         with np.errstate(all="ignore"):
             return self._link.inverse(eta)
+
+    def _tariff(self) -> Tariff:
+        # A subclass that adds to the rate must add to the tables too, or they would leave it out.
+        if any(
+            getattr(type(self), m) is not getattr(FormulaModel, m) for m in ("_rate", "_encode")
+        ):
+            return super()._tariff()
+        return self._tariff_of(self._part())
+
+    def _part(self) -> Part:
+        """The effects as tables."""
+        check_choice("unseen", self.unseen, ["raise", "base", "mean"])
+        return part_of_effects(self._effects(), self._link, self.unseen)
 
     def _null_model(self, experience: Experience) -> tuple[Observations, Link]:
         design = self._design

@@ -42,10 +42,10 @@ def part_of_effects(effects: Effects, link: Link, unseen: str) -> Part:
     built: dict[int, PlanTable] = {}
     for place in sorted(range(len(design.terms)), key=lambda p: len(design.terms[p].variables)):
         built[place] = _table(effects, place, variables, unseen, built)
-    tables, base = [built[place] for place in range(len(built))], effects.intercept
+    tables, base = _rebased(effects, [built[place] for place in range(len(built))])
     if link.multiplicative:
         if abs(base) > _LARGEST_LOG:
-            tables, base = _centred(effects, tables)
+            tables, base = _centred(effects, tables, base)
         if abs(base) > 3 * _LARGEST_LOG:
             raise DataError(
                 f"The base rate, exp({base:.0f}), cannot be written as a number. Centre the "
@@ -193,9 +193,23 @@ def _with_new_levels(term: Term, sizes: list[int]) -> list[np.ndarray]:
     return patterns
 
 
-def _centred(effects: Effects, tables: list[PlanTable]) -> tuple[list[PlanTable], float]:
+def _rebased(effects: Effects, tables: list[PlanTable]) -> tuple[list[PlanTable], float]:
+    """With no intercept, a table carries the base rate. Take it out, so that its base level is 1."""
+    base, rebased = effects.intercept, []
+    for term, table in zip(effects.design.terms, tables, strict=True):
+        if not term.curves and term.held is None:
+            at_base = (table.cells == [factor.base for factor in term.factors]).all(axis=1)
+            carried = float(table.values[at_base].sum())
+            table, base = replace(table, values=table.values - carried), base + carried
+        rebased.append(table)
+    return rebased, base
+
+
+def _centred(
+    effects: Effects, tables: list[PlanTable], base: float
+) -> tuple[list[PlanTable], float]:
     """Measure straight lines from their means, since a trend in years can underflow the base."""
-    base, centred = effects.intercept, []
+    centred = []
     for term, slopes, table in zip(effects.design.terms, effects.tables, tables, strict=True):
         if not term.factors and len(term.curves) == 1 and not term.curves[0].knots:
             mean = float(slopes[0, 0] * term.curves[0].means[0])

@@ -86,7 +86,9 @@ class Calculator(Translator):
     def among(self, column: str, wanted: list[Level]) -> str:
         cell = self._cells[column]
         listed = [self._work(f"{column} is compared with", level_cell(value)) for value in wanted]
-        hits = [_equal(own, cell, isinstance(v, str)) for own, v in zip(listed, wanted, strict=True)]
+        hits = [
+            _equal(own, cell, isinstance(v, str)) for own, v in zip(listed, wanted, strict=True)
+        ]
         return f'IF({cell}="",NA(),IF({"+".join(f"1*{hit}" for hit in hits)}>0,1,0))'
 
     def _work(self, label: str, value: Any) -> str:
@@ -146,7 +148,9 @@ class Calculator(Translator):
         cells = [self._step(label, self._figure(label))]
         cells += [self._table(name, part, t, keys) for t in part.tables if not t.added]
         for source in part.offsets:
-            value = f"EXP({self.translate(source)})" if part.multiplicative else self.translate(source)
+            value = (
+                f"EXP({self.translate(source)})" if part.multiplicative else self.translate(source)
+            )
             cells.append(self._step(qualified(name, f"offset({expression(source).name})"), value))
         for source in part.multipliers:
             value = _not_negative(self.translate(source))
@@ -163,7 +167,11 @@ class Calculator(Translator):
         if (constant := self._layout.labels.get((name, "constant"))) is not None:
             added.append(self._step(constant, self._figure(constant)))
         rate = "+".join([score, *added])
-        return self._step(qualified(name, "rate"), rate, total=True) if name else self._formula("rate", rate)
+        return (
+            self._step(qualified(name, "rate"), rate, total=True)
+            if name
+            else self._formula("rate", rate)
+        )
 
     def _table(self, owner: str, part: Part, table: PlanTable, keys: dict[str, _Key]) -> str:
         sheet, name = self._layout.tables[owner, table.name], qualified(owner, table.name)
@@ -171,14 +179,18 @@ class Calculator(Translator):
         for variable in table.variables:
             key, column = keys[variable.name], listing(sheet, sheet.keys[variable.name][0])
             own.append(_equal(column, key.cell, key.is_text))
-            other.append(f'({column}="{ANY_LABEL}")' if isinstance(variable, PlanFactor) else own[-1])
+            other.append(
+                f'({column}="{ANY_LABEL}")' if isinstance(variable, PlanFactor) else own[-1]
+            )
         row = self._formula(f"{name}: row", _row(sheet, own))
         if table.is_fallback.any():
             row = self._formula(f"{name}: or else row", f"IF({row}>0,{row},{_row(sheet, other)})")
         distances = [keys[curve.name].distance for curve in table.curves]
         terms = [
             _at(sheet, column, row)
-            + "".join(f"*{t}" + f"^{k}" * (k > 1) for t, k in zip(distances, powers, strict=True) if k)
+            + "".join(
+                f"*{t}" + f"^{k}" * (k > 1) for t, k in zip(distances, powers, strict=True) if k
+            )
             for column, powers in zip(sheet.values, table.powers, strict=True)
         ]
         while len(terms) > 20:  # a formula's length is limited

@@ -40,7 +40,8 @@ def multiply(first: Tariff, second: Tariff, load: float = 1.0) -> Tariff:
             role = "frequency" if place < len(a.parts) else "severity"
             names.append(unused_name(part.name or role, names))
         parts = [replace(part, name=name) for part, name in zip(parts, names, strict=True)]
-    return Tariff([Peril(parts, a.exposure, load, a.name)], _instruments([first, second]))
+    perils, signed = [Peril(parts, a.exposure, load, a.name)], first.signed or second.signed
+    return Tariff(perils, _instruments([first, second]), signed=signed)
 
 
 def add(perils: Mapping[str, Tariff]) -> Tariff:
@@ -52,7 +53,8 @@ def add(perils: Mapping[str, Tariff]) -> Tariff:
         for name, tariff in perils.items()
         for peril in tariff.perils
     ]
-    return Tariff(named, _instruments(perils.values()))
+    signed = any(tariff.signed for tariff in perils.values())
+    return Tariff(named, _instruments(perils.values()), signed=signed)
 
 
 def with_instruments(
@@ -135,7 +137,9 @@ def _can_share(a: Variable, b: Variable) -> bool:
     return False
 
 
-def _refine(a: PlanFactor, b: PlanFactor, taken: set[str]) -> tuple[PlanFactor, list[int], list[int]]:
+def _refine(
+    a: PlanFactor, b: PlanFactor, taken: set[str]
+) -> tuple[PlanFactor, list[int], list[int]]:
     """A factor fine enough for both, and the level of `a` and of `b` that each of its own is."""
     edges = None if a.edges is None else sorted({*a.edges, *(b.edges or [])})
     if edges is None:

@@ -24,7 +24,9 @@ def write_folder(contents: Contents, path: StrPath) -> None:
     layout = lay_out(contents)
     summary = [("item", "value"), *layout.figures.items(), *wording.facts(contents)]
     files = {f"{SUMMARY}.csv": _csv(summary)}
-    files.update({f"{sheet.name}.csv": _csv([sheet.header, *sheet.rows]) for sheet in layout.sheets})
+    files.update(
+        {f"{sheet.name}.csv": _csv([sheet.header, *sheet.rows]) for sheet in layout.sheets}
+    )
     files[_STRUCTURE] = json.dumps(layout.structure, indent=1).encode()
     folder = Path(path).expanduser()
     if folder.is_dir():

@@ -89,7 +89,9 @@ def add_levels(part: Part, table: PlanTable, request: Mapping[Any, float]) -> Ed
         raise DataError(f"add= takes a table of one factor without bands, not {table.name}.")
     given = {_level(k, table): _value(v, part, table) for k, v in _by_level(request, "add").items()}
     levels = list(given)
-    if known := [levels[i] for i in np.flatnonzero(match(levels, factor.levels + factor.values) >= 0)]:
+    if known := [
+        levels[i] for i in np.flatnonzero(match(levels, factor.levels + factor.values) >= 0)
+    ]:
         raise DataError(f"{table.name} has {first_few(known)} already. Change it with set=.")
     places = range(factor.size, factor.size + len(levels))
     listed = {level: at for level, at in zip(levels, places, strict=True) if level != MISSING}
@@ -133,7 +135,9 @@ def change_base(part: Part, table: PlanTable, level: Any) -> Edited:
     _refuse_curves(table, "base")
     value = table.values[_find_row(table, level), 0]
     if table.added:
-        changed = replace(_with_values(part, table, table.values - value), constant=part.constant + value)
+        changed = replace(
+            _with_values(part, table, table.values - value), constant=part.constant + value
+        )
     elif not part.multiplicative:
         changed = replace(_with_values(part, table, table.values - value), base=part.base + value)
     elif value > 0:
@@ -148,7 +152,9 @@ def cap_values(part: Part, table: PlanTable, bounds: Any) -> Edited:
     low, high = read_bounds(bounds, "cap=(0.5, 2.0), with None for no limit")
     values = np.clip(table.values, low, high)
     moved = int((values != table.values).sum())
-    return _with_values(part, table, values), f"to {low:g} and {high:g}: {count(moved, 'row')} moved"
+    return _with_values(
+        part, table, values
+    ), f"to {low:g} and {high:g}: {count(moved, 'row')} moved"
 
 
 def round_values(part: Part, table: PlanTable, decimals: Any) -> Edited:

@@ -17,8 +17,8 @@ from openpyxl.worksheet.datavalidation import DataValidation
 from openpyxl.worksheet.hyperlink import Hyperlink
 from openpyxl.worksheet.worksheet import Worksheet
 
-from glmrate import __version__
 from glmrate._files import StrPath, atomic_write
+from glmrate._version import __version__
 from glmrate.design.columns import plain_value
 from glmrate.errors import DataError, count, first_few
 from glmrate.plan import wording
@@ -169,7 +169,9 @@ def _calculator(book: Workbook, layout: Layout, steps: Calculator, policy: dict[
         if name in lists:
             choices, kind = lists[name]
             cell.number_format = "@" if kind == "text" else "General"
-            page.add_data_validation(DataValidation("list", formula1=choices, sqref=cell.coordinate))
+            page.add_data_validation(
+                DataValidation("list", formula1=choices, sqref=cell.coordinate)
+            )
     header(page, ["Step", "Level", "Value"], steps.first_step - 1, left=2)
     for row, step in enumerate(steps.steps, steps.first_step):
         style = {"font": BOLD, "border": RULE} if step.is_total else {}
@@ -196,7 +198,13 @@ def _level_lists(layout: Layout) -> dict[str, tuple[str, str]]:
 def _table(page: Worksheet, sheet: Sheet) -> None:
     n_keys = sheet.values[0] - 1
     widths = [
-        width_of([name[:24], *(f"{row[i]}"[: 60 if isinstance(row[i], str) else 10] for row in sheet.rows[:200])], 14)
+        width_of(
+            [
+                name[:24],
+                *(f"{row[i]}"[: 60 if isinstance(row[i], str) else 10] for row in sheet.rows[:200]),
+            ],
+            14,
+        )
         for i, name in enumerate(sheet.header)
     ]
     start(page, sheet.title, sheet.notes, widths)
@@ -243,9 +251,14 @@ def _curves(book: Workbook, layout: Layout) -> None:
         header(page, [name, part.scale(table)], top)
         pieces = table.cells[:, 0].tolist()
         for row, x in enumerate(np.linspace(knots[0], knots[-1], _CURVE_POINTS).tolist(), top + 1):
-            x = min(max(float(f"{x:.3g}") if len(f"{x:.0f}") < 3 else round(x), knots[0]), knots[-1])
+            x = min(
+                max(float(f"{x:.3g}") if len(f"{x:.0f}") < 3 else round(x), knots[0]), knots[-1]
+            )
             piece = int(table.curves[0].place(np.array([x]))[0][0])
-            cells = [f"'{sheet.name}'!${column_letters(c)}${FIRST_ROW + pieces.index(piece)}" for c in (1, *sheet.values)]
+            cells = [
+                f"'{sheet.name}'!${column_letters(c)}${FIRST_ROW + pieces.index(piece)}"
+                for c in (1, *sheet.values)
+            ]
             terms = [
                 cell + f"*(A{row}-{cells[0]})^{power}" * bool(power)
                 for cell, (power,) in zip(cells[1:], table.powers, strict=True)

@@ -48,7 +48,9 @@ def table_frame(part: Part, table: PlanTable) -> pd.DataFrame:
         values["relativity"] = table.values[:, 0]
     else:
         if not any(curve.knots for curve in table.curves) and len(table.curves) == 1:
-            is_missing = [label[table.variables.index(table.curves[0])] == MISSING for label in labels]
+            is_missing = [
+                label[table.variables.index(table.curves[0])] == MISSING for label in labels
+            ]
             effect = np.where(is_missing, table.values[:, 0], table.values[:, -1])
             with np.errstate(over="ignore"):
                 values["relativity"] = np.exp(effect) if part.multiplies(table) else effect
@@ -56,7 +58,9 @@ def table_frame(part: Part, table: PlanTable) -> pd.DataFrame:
     values["exposure"] = table.exposure
     if len(table.variables) > 1:
         for variable, levels in zip(table.variables, zip(*labels, strict=True), strict=True):
-            columns[unused_name(variable.name, [*columns, *values])] = pd.Series(levels, dtype=object)
+            columns[unused_name(variable.name, [*columns, *values])] = pd.Series(
+                levels, dtype=object
+            )
     elif (spans := table.variables[0].spans) and any(label in spans for (label,) in labels):
         ends = [spans.get(label, (np.nan, np.nan)) for (label,) in labels]
         columns["from"], columns["to"] = np.array(ends).T
@@ -110,7 +114,9 @@ def explain(tariff: Tariff, table: Table) -> pd.DataFrame:
 def _part_steps(lookup: Lookup) -> dict[str, object]:
     part = lookup.part
     steps: dict[str, object] = {base_name(part).replace(" ", "_"): part.base}
-    named: list[tuple[str, object]] = [(t.name, lookup.values(t)) for t in part.tables if not t.added]
+    named: list[tuple[str, object]] = [
+        (t.name, lookup.values(t)) for t in part.tables if not t.added
+    ]
     for source, offset in zip(part.offsets, lookup.offsets, strict=True):
         name = f"offset({expression(source).name})"
         named.append((name, np.exp(offset) if part.multiplicative else offset))

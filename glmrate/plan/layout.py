@@ -68,6 +68,7 @@ def lay_out(contents: Contents) -> Layout:
             for instrument, peril in zip(tariff.instruments, perils, strict=False)
         ],
         "perils": perils[first:],
+        "signed": tariff.signed,
         "figures": {label: fingerprint([value]) for label, value in layout.figures.items()},
     }
     return layout
@@ -80,7 +81,9 @@ def _peril(layout: Layout, name: str, peril: Peril) -> dict[str, Any]:
 
 
 def _figure(layout: Layout, owner: str, role: str, what: str, value: float) -> str:
-    label = unused_name(shown(qualified(owner, what) if owner else what.capitalize()), layout.figures)
+    label = unused_name(
+        shown(qualified(owner, what) if owner else what.capitalize()), layout.figures
+    )
     layout.figures[label], layout.labels[owner, role] = value, label
     return label
 
@@ -112,7 +115,9 @@ def _part(layout: Layout, name: str, part: Part) -> dict[str, Any]:
 
 def _home(part: Part, variable: Variable) -> PlanTable | None:
     """The table that lists all of a variable's values, if there is one."""
-    using = sorted((t for t in part.tables if variable in t.variables), key=lambda t: len(t.variables))
+    using = sorted(
+        (t for t in part.tables if variable in t.variables), key=lambda t: len(t.variables)
+    )
     if isinstance(variable, PlanCurve):
         return using[0]
     if variable.is_grouped:
@@ -167,7 +172,12 @@ def _table(
     sheet = Sheet(name, shown(title), wording.notes(part, table), header, rows, keys, values, table)
     layout.sheets.append(sheet)
     layout.tables[owner, table.name] = sheet
-    return {**_description(sheet), "powers": table.powers, "added": table.added, "warns": table.warns}
+    return {
+        **_description(sheet),
+        "powers": table.powers,
+        "added": table.added,
+        "warns": table.warns,
+    }
 
 
 def _mapping(layout: Layout, owner: str, factor: PlanFactor) -> Sheet:
@@ -180,7 +190,9 @@ def _mapping(layout: Layout, owner: str, factor: PlanFactor) -> Sheet:
     rows = [[*key, level] for key, level in zip(cells, levels, strict=True)]
     name = _sheet_name(layout, f"{qualified(owner, _short_name(factor))[:24]} levels")
     title = shown(f"Levels of {qualified(owner, factor.name)}")
-    layout.sheets.append(Sheet(name, title, wording.factor_notes(factor), header, rows, keys, values))
+    layout.sheets.append(
+        Sheet(name, title, wording.factor_notes(factor), header, rows, keys, values)
+    )
     return layout.sheets[-1]
 
 

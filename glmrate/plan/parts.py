@@ -107,7 +107,9 @@ class Loads:
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
-            if value is not None and not (math.isfinite(value) and (value >= 0 or name == "profit")):
+            if value is not None and not (
+                math.isfinite(value) and (value >= 0 or name == "profit")
+            ):
                 raise DataError(f"{name} must be a finite number of 0 or more, not {value}.")
         if self.permissible <= 0:
             raise DataError(
@@ -142,6 +144,7 @@ class Tariff:
     perils: list[Peril]
     instruments: list[Instrument] = field(default_factory=list)
     loads: Loads = _NO_LOADS
+    signed: bool = False  # negative rates are expected, and so get no warning
 
     def __post_init__(self) -> None:
         names = [name for name, _, _ in self.parts()]

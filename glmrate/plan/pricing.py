@@ -140,10 +140,12 @@ def peril_price(peril: Peril, rates: Sequence[Any], size: Any = None) -> Any:
 
 def price(tariff: Tariff, table: Table, *, expected: bool) -> np.ndarray:
     """Each policy's premium, or its premium per unit of exposure."""
-    if not tariff.loads:
-        return losses(tariff, table, expected=expected)
-    unit = units(tariff, table) if expected else 1.0
-    return tariff.loads.premium(losses(tariff, table, expected=expected), unit)
+    prices = losses(tariff, table, expected=expected)
+    if tariff.loads:
+        prices = tariff.loads.premium(prices, units(tariff, table) if expected else 1.0)
+    if not tariff.signed and (lowest := prices.min(initial=0)) < 0:
+        warn(f"The price is negative in {table.where(prices < 0)}, down to {lowest:.4g}.")
+    return prices
 
 
 def losses(tariff: Tariff, table: Table, *, expected: bool) -> np.ndarray:

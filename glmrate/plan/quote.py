@@ -44,7 +44,7 @@ class Quoter:
                 price = self._price(policy, expected)
         except (_UnusualError, KeyError, OverflowError, DataError):
             return None
-        return price if math.isfinite(price) else None
+        return price if 0 <= price < math.inf else None
 
     def _price(self, policy: Policy, expected: bool) -> float:
         tariff = self._tariff

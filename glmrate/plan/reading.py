@@ -56,7 +56,8 @@ class _Reader:
             Instrument(own["name"], self._peril(own["peril"]), own["with_exposure"])
             for own in structure["instruments"]
         ]
-        tariff = Tariff(list(map(self._peril, structure["perils"])), instruments, self._loads())
+        perils = list(map(self._peril, structure["perils"]))
+        tariff = Tariff(perils, instruments, self._loads(), structure["signed"])
         edits = [Edit(**edit) for edit in structure["edits"]] + self._changes
         stated = [Approximation(**own) for own in structure["approximations"]]
         return Contents(tariff, structure["origin"], edits, stated)

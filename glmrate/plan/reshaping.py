@@ -71,7 +71,9 @@ def measure_exposure(tariff: Tariff, table: Table, *, only_unknown: bool = False
             lookup, tables = Lookup(part, table), []
             for own in part.tables:
                 if not only_unknown or np.isnan(own.exposure).all():
-                    totals = np.bincount(lookup.rows(own)[0] + np.intp(1), volume, len(own.cells) + 1)
+                    totals = np.bincount(
+                        lookup.rows(own)[0] + np.intp(1), volume, len(own.cells) + 1
+                    )
                     own = replace(own, exposure=totals[1:].astype(np.float64))
                 tables.append(own)
             parts.append(replace(part, tables=tables))
@@ -219,7 +221,9 @@ def _replace_variables(table: PlanTable, sample: _Sample, part: Part) -> PlanTab
         found |= rows >= 0
         for column, term in enumerate(terms):
             mean = np.bincount(sample.level[here], term[here], n_levels)
-            values[:, :, powers.index(reduced[column])] += np.outer(table.values[rows, column], mean)
+            values[:, :, powers.index(reduced[column])] += np.outer(
+                table.values[rows, column], mean
+            )
     if table.curves and not staying and part.multiplies(table):
         values = np.exp(values)
     exposure = np.bincount(key_of, np.nan_to_num(table.exposure))

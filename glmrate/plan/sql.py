@@ -145,7 +145,9 @@ class _Writer:
             for powers in table.powers
         ]
         terms = [f"{{{i}}}{monomial}" for i, monomial in enumerate(monomials)]
-        sums = [" + ".join(terms[i : i + _LONGEST_CHAIN]) for i in range(0, len(terms), _LONGEST_CHAIN)]
+        sums = [
+            " + ".join(terms[i : i + _LONGEST_CHAIN]) for i in range(0, len(terms), _LONGEST_CHAIN)
+        ]
         result = sums[0] if len(sums) == 1 else f"({') + ('.join(sums)})"
         cells = [[labels[axis][cell[axis]] for axis in axes] for cell in table.cells[wanted]]
         values = [list(map(self.sql.number, row)) for row in table.values[wanted].tolist()]
@@ -166,7 +168,10 @@ class _Writer:
                 names[unused_name(str(level), names)] = None
             labels = [self.sql.literal(name) for name in names]
             level = self._by_level(factor, labels)
-            self._levels[factor] = self.sql.let(f"{factor.name} level", level, is_number=False), labels
+            self._levels[factor] = (
+                self.sql.let(f"{factor.name} level", level, is_number=False),
+                labels,
+            )
         return self._levels[factor]
 
     def _by_level(self, factor: PlanFactor, results: list[str]) -> str:

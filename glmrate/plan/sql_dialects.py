@@ -130,7 +130,9 @@ class Statement:
         cells = [f"({', '.join(row)})" for row in rows]
         lines = [", ".join(cells[i : i + _ROWS_A_LINE]) for i in range(0, len(rows), _ROWS_A_LINE)]
         body = _indent(",\n".join(lines))
-        self._lists.append(f"{name} ({', '.join(columns + values)}) AS MATERIALIZED (VALUES\n{body}\n)")
+        self._lists.append(
+            f"{name} ({', '.join(columns + values)}) AS MATERIALIZED (VALUES\n{body}\n)"
+        )
         tests = [f"{name}.{column} = {key}" for column, key in zip(columns, keys, strict=True)]
         return name, " AND ".join(tests), [f"{name}.{value}" for value in values]
 
@@ -175,7 +177,10 @@ class _PostgreSQL(Statement):
         lines = [_select(["policy.*", *self._outputs(outputs)]), f"FROM {self._table} AS policy"]
         for number, step in enumerate(self._steps, 1):
             # OFFSET 0 stops the planner from writing each value out again wherever it is used.
-            body, name = _indent(f"{_select(step.values)}\nOFFSET 0"), self._new_name(f"step{number}")
+            body, name = (
+                _indent(f"{_select(step.values)}\nOFFSET 0"),
+                self._new_name(f"step{number}"),
+            )
             lines += [*step.joins, f"CROSS JOIN LATERAL (\n{body}\n) AS {name}"]
         return _with(self._lists) + "\n".join(lines)
 

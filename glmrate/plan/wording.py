@@ -71,7 +71,10 @@ def facts(contents: Contents) -> list[tuple[str, str]]:
 
 def _rate(part: Part) -> str:
     link, sign = part.function.name, "×" if part.multiplicative else "+"
-    terms = [base_name(part), "a relativity from each table" if sign == "×" else "an amount from each table"]
+    terms = [
+        base_name(part),
+        "a relativity from each table" if sign == "×" else "an amount from each table",
+    ]
     offsets = [expression(source).name for source in part.offsets]
     terms += [f"exp({name})" if part.multiplicative else name for name in offsets]
     terms += [expression(source).name for source in part.multipliers]
@@ -85,7 +88,9 @@ def _rate(part: Part) -> str:
 
 def _curve_notes(part: Part, table: PlanTable) -> list[str]:
     names = monomial_names(table)
-    terms = [f"[{name}]" + (name != "constant") * f" × {name.replace(' ', ' × ')}" for name in names]
+    terms = [
+        f"[{name}]" + (name != "constant") * f" × {name.replace(' ', ' × ')}" for name in names
+    ]
     total = " + ".join(terms if len(terms) <= 4 else [*terms[:3], "..."])
     rule = f"exp({total})" if part.multiplies(table) else total
     lines = [f"The {part.scale(table)} is {rule}, where [ ] is the figure in that column."]
