@@ -7,6 +7,7 @@ from itertools import combinations, product
 
 import numpy as np
 
+from glmrate.design.bands import band_names
 from glmrate.design.columns import Level
 from glmrate.design.curves import Curve
 from glmrate.design.effects import Effects
@@ -103,6 +104,9 @@ def line(source: str) -> PlanCurve:
 
 
 def _factor(factor: Factor, unseen: str, allow_missing: bool) -> PlanFactor:
+    has_every_band = factor.edges is not None and set(band_names(factor.edges)) <= {*factor.values}
+    if has_every_band and (factor.missing_level is not None or not allow_missing):
+        unseen = "raise"  # no value can be new, so a row for new ones would only puzzle
     levels = [*factor.levels, other_label(factor.levels)] if unseen == "mean" else factor.levels
     fallback = {"raise": None, "base": factor.base, "mean": len(factor.levels)}[unseen]
     pairs = zip(factor.values, factor.targets.tolist(), strict=True)
@@ -136,7 +140,7 @@ def _table(
     term = effects.design.terms[place]
     cells, slopes = term.cells, effects.tables[place][:, :-1].T
     if term.factors and unseen != "raise":
-        more_cells, more_slopes = _unseen_rows(effects, place, unseen, built)
+        more_cells, more_slopes = _unseen_rows(effects, place, variables, unseen, built)
         cells, slopes = np.vstack([cells, more_cells]), np.vstack([slopes, more_slopes])
     exposure = np.append(term.exposure, np.full(len(cells) - len(term.cells), np.nan))
     own = [variables[variable.name] for variable in term.variables]
@@ -149,7 +153,7 @@ def _table(
     values = np.tensordot(slopes, reduce(np.kron, shapes), 1).reshape(-1, len(powers))
     levels, spans = iter(cells.repeat(len(pieces), 0).T), iter(np.tile(pieces, (len(cells), 1)).T)
     keys = [next(levels if isinstance(variable, PlanFactor) else spans) for variable in own]
-    used = values.any(axis=0)
+    used = np.asarray(values.any(axis=0))
     used[-1] = True
     volume = exposure if len(pieces) == 1 else np.full(len(values), np.nan)
     return PlanTable(own, np.column_stack(keys), powers[used].tolist(), values[:, used], volume)
@@ -166,7 +170,11 @@ def _polynomials(curve: Curve, pieces: int) -> np.ndarray:
 
 
 def _unseen_rows(
-    effects: Effects, place: int, unseen: str, built: dict[int, PlanTable]
+    effects: Effects,
+    place: int,
+    variables: dict[str, Variable],
+    unseen: str,
+    built: dict[int, PlanTable],
 ) -> tuple[np.ndarray, np.ndarray]:
     """The rows that new levels and empty cells are priced by."""
     term = effects.design.terms[place]
@@ -176,6 +184,7 @@ def _unseen_rows(
     if unseen == "base":
         return rest, np.zeros((len(rest), term.curve_width))
     patterns = np.vstack([*_with_new_levels(term, sizes), rest])
+    patterns = patterns[(patterns < [variables[f.name].size for f in term.factors]).all(axis=1)]
     means, is_whole = effects.pattern_means(place, patterns)
     codes = {factor.name: patterns[is_whole, i] for i, factor in enumerate(term.factors)}
     for lower in [] if term.curves else [built[i] for i in effects.lower_terms(term)]:
@@ -194,7 +203,7 @@ def _with_new_levels(term: Term, sizes: list[int]) -> list[np.ndarray]:
 
 
 def _rebased(effects: Effects, tables: list[PlanTable]) -> tuple[list[PlanTable], float]:
-    """With no intercept, a table carries the base rate. Take it out, so that its base level is 1."""
+    """With no intercept, a table carries the base rate. Take it out, so its base level is 1."""
     base, rebased = effects.intercept, []
     for term, table in zip(effects.design.terms, tables, strict=True):
         if not term.curves and term.held is None:

@@ -7,9 +7,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from openpyxl import Workbook, load_workbook
-from openpyxl.chart import Reference, ScatterChart, Series
 from openpyxl.formatting.rule import DataBarRule
 from openpyxl.styles import Font
 from openpyxl.workbook.defined_name import DefinedName
@@ -25,9 +23,9 @@ from glmrate.plan import wording
 from glmrate.plan.calculator import FIRST_ROW, SPARE_ROWS, Calculator, Formula, listing
 from glmrate.plan.cells import column_letters, level_cell, level_kind, safe_json, shown
 from glmrate.plan.example import example_policy
+from glmrate.plan.excel_curves import add_curves
 from glmrate.plan.excel_style import (
     BOLD,
-    INK,
     INPUT,
     LEFT,
     RIGHT,
@@ -43,12 +41,11 @@ from glmrate.plan.layout import LOAD_LABELS, SUMMARY, Layout, Sheet, lay_out
 from glmrate.plan.parts import Contents
 from glmrate.plan.reading import read_contents
 from glmrate.plan.translation import bare_column
-from glmrate.plan.variables import PlanFactor, expression
+from glmrate.plan.variables import PlanFactor
 
 _STRUCTURE = "Structure"
 _CHUNK = 20_000  # letters of the structure in one cell
 _MOST_ROWS = 1_048_576 - FIRST_ROW - SPARE_ROWS
-_CURVE_POINTS = 21
 _LINK = Font(name="Calibri", size=11, color="0563C1", underline="single")
 
 
@@ -68,7 +65,7 @@ def write_workbook(contents: Contents, path: StrPath, example: Mapping[str, Any]
     _calculator(book, layout, calculator, policy)
     for sheet in layout.sheets:
         _table(book.create_sheet(sheet.name), sheet)
-    _curves(book, layout)
+    add_curves(book, layout)
     if contents.edits:
         _record(book.create_sheet("Record"), contents)
     _workings(book.create_sheet("Workings"), calculator)
@@ -229,58 +226,6 @@ def _table(page: Worksheet, sheet: Sheet) -> None:
         page.conditional_formatting.add(f"{letter}{FIRST_ROW}:{letter}{last}", bars)
     page.freeze_panes = f"A{FIRST_ROW}"
     page.print_title_rows = f"{FIRST_ROW - 1}:{FIRST_ROW - 1}"
-
-
-def _curves(book: Workbook, layout: Layout) -> None:
-    """Each spline at some points, with a chart, since its coefficients say little to a reader."""
-    splines = [
-        (part, layout.tables[name, table.name], table)
-        for name, _, part in layout.contents.tariff.parts()
-        for table in part.tables
-        if len(table.variables) == 1 and table.curves and table.curves[0].knots
-    ]
-    if not splines:
-        return
-    page = book.create_sheet("Curves")
-    note = "For illustration: worked out from the coefficients on each curve's own sheet."
-    start(page, "Curves", [note], [22, 14, *[9] * 8])
-    top = FIRST_ROW - 1
-    for part, sheet, table in splines:
-        knots = table.curves[0].knots
-        name = shown(expression(table.curves[0].source).name, 60)
-        header(page, [name, part.scale(table)], top)
-        pieces = table.cells[:, 0].tolist()
-        for row, x in enumerate(np.linspace(knots[0], knots[-1], _CURVE_POINTS).tolist(), top + 1):
-            x = min(
-                max(float(f"{x:.3g}") if len(f"{x:.0f}") < 3 else round(x), knots[0]), knots[-1]
-            )
-            piece = int(table.curves[0].place(np.array([x]))[0][0])
-            cells = [
-                f"'{sheet.name}'!${column_letters(c)}${FIRST_ROW + pieces.index(piece)}"
-                for c in (1, *sheet.values)
-            ]
-            terms = [
-                cell + f"*(A{row}-{cells[0]})^{power}" * bool(power)
-                for cell, (power,) in zip(cells[1:], table.powers, strict=True)
-            ]
-            value = f"EXP({'+'.join(terms)})" if part.multiplies(table) else "+".join(terms)
-            put(page, row, 1, x, alignment=LEFT)
-            put(page, row, 2, Formula(value), number_format="#,##0.0000")
-        page.add_chart(_chart(page, top, sheet.title, knots), f"D{top}")
-        top += _CURVE_POINTS + 2
-
-
-def _chart(page: Worksheet, top: int, title: str, knots: list[float]) -> ScatterChart:
-    x, y = (Reference(page, column, top + 1, column, top + _CURVE_POINTS) for column in (1, 2))
-    series, chart = Series(y, x), ScatterChart()
-    series.marker.symbol, series.graphicalProperties.line.solidFill = "none", INK
-    chart.series.append(series)
-    chart.title, chart.legend, chart.width, chart.height = shown(title, 60), None, 12.5, 9.5
-    chart.title.overlay = False
-    chart.x_axis.delete = chart.y_axis.delete = False
-    chart.x_axis.scaling.min, chart.x_axis.scaling.max = knots[0], knots[-1]
-    chart.x_axis.majorGridlines, chart.y_axis.number_format = None, "General"
-    return chart
 
 
 def _record(page: Worksheet, contents: Contents) -> None:

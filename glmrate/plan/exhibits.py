@@ -9,9 +9,10 @@ from glmrate.design.terms import join_levels
 from glmrate.plan.parts import Part, Peril, Tariff, qualified, size_columns, unused_name
 from glmrate.plan.pricing import Lookup, amounts, peril_price, units, with_instruments
 from glmrate.plan.tables import PlanTable
-from glmrate.plan.variables import expression
+from glmrate.plan.variables import expression, has_spans
 
 _BASE_NAMES = {"log": "base rate", "identity": "base rate", "logit": "base odds"}
+_POWER_NAMES = ["constant", "linear", "quadratic", "cubic"]
 
 
 def base_name(part: Part) -> str:
@@ -23,17 +24,22 @@ def base_rate(peril: Peril) -> float:
 
 
 def monomial_names(table: PlanTable) -> list[str]:
-    """Name the columns of a table with curves: constant, t, t^2 and so on."""
-    letters = curve_letters(table)
-    return [
-        " ".join(
-            letter if power == 1 else f"{letter}^{power}"
-            for letter, power in zip(letters, powers, strict=True)
-            if power
-        )
-        or "constant"
-        for powers in table.powers
-    ]
+    """Name the columns of a table with curves."""
+    is_straight = not any(curve.knots for curve in table.curves)
+    names = []
+    for powers in table.powers:
+        if is_straight and all(powers):
+            names.append("coefficient")
+        elif len(powers) == 1 and powers[0] < len(_POWER_NAMES):
+            names.append(_POWER_NAMES[powers[0]])
+        else:
+            names.append(f"of {monomial(table, powers)}" if any(powers) else "constant")
+    return names
+
+
+def monomial(table: PlanTable, powers: list[int]) -> str:
+    pairs = zip(curve_letters(table), powers, strict=True)
+    return " × ".join(t if power == 1 else f"{t}^{power}" for t, power in pairs if power)
 
 
 def curve_letters(table: PlanTable) -> list[str]:
@@ -61,7 +67,8 @@ def table_frame(part: Part, table: PlanTable) -> pd.DataFrame:
             columns[unused_name(variable.name, [*columns, *values])] = pd.Series(
                 levels, dtype=object
             )
-    elif (spans := table.variables[0].spans) and any(label in spans for (label,) in labels):
+    elif has_spans(table.variables[0]):
+        spans = table.variables[0].spans
         ends = [spans.get(label, (np.nan, np.nan)) for (label,) in labels]
         columns["from"], columns["to"] = np.array(ends).T
     frame = pd.DataFrame({**columns, **values})

@@ -13,7 +13,7 @@ from glmrate.plan.cells import edge_cell, fingerprint, level_cell, level_kind, s
 from glmrate.plan.exhibits import base_name, monomial_names
 from glmrate.plan.parts import Contents, Part, Peril, qualified, unused_name
 from glmrate.plan.tables import ANY_LABEL, PlanTable
-from glmrate.plan.variables import PlanCurve, PlanFactor, Variable, expression
+from glmrate.plan.variables import PlanCurve, PlanFactor, Variable, expression, has_spans
 
 FORMAT = 1
 SUMMARY = "Summary"
@@ -99,7 +99,7 @@ def _part(layout: Layout, name: str, part: Part) -> dict[str, Any]:
             layout.homes[name, key] = layout.tables[name, home.name]
         elif isinstance(variable, PlanFactor):
             layout.homes[name, key] = _mapping(layout, name, variable)
-        variables.append(_variable(variable, layout.homes[name, key]))
+        variables.append(_variable(variable, part, layout.homes[name, key]))
     return {
         "name": part.name,
         "link": part.link,
@@ -128,14 +128,17 @@ def _home(part: Part, variable: Variable) -> PlanTable | None:
     return None
 
 
-def _variable(variable: Variable, home: Sheet) -> dict[str, Any]:
+def _variable(variable: Variable, part: Part, home: Sheet) -> dict[str, Any]:
     common = {"name": variable.name, "source": variable.source, "warns": variable.warns}
     if isinstance(variable, PlanCurve):
         return {**common, "knots": variable.knots}
     fallback = variable.fallback
     real = [variable.levels[target] for target in variable.targets]
+    using = [table for table in part.tables if variable in table.variables]
+    codes = np.concatenate([table.cells[:, table.variables.index(variable)] for table in using])
     return {
         **common,
+        "levels_without_rows": [variable.levels[i] for i in np.setdiff1d(variable.targets, codes)],
         "edges": variable.edges,
         "has_gaps": len(variable.values) < len(variable.spans),
         "value_kind": level_kind(variable.values),
@@ -196,10 +199,6 @@ def _mapping(layout: Layout, owner: str, factor: PlanFactor) -> Sheet:
     return layout.sheets[-1]
 
 
-def has_spans(variable: Variable) -> bool:
-    return bool(variable.knots) if isinstance(variable, PlanCurve) else variable.edges is not None
-
-
 def _key_cells(
     variable: Variable, levels: list[Level], by_span: bool
 ) -> tuple[list[str], list[list[Any]]]:
@@ -207,7 +206,7 @@ def _key_cells(
         return [variable.name], [[level_cell(level)] for level in levels]
     name, spans = expression(variable.source).name, variable.spans
     cells = [list(map(edge_cell, spans[v])) if v in spans else [v, None] for v in levels]
-    return [f"{shown(name, 80)} from", f"{shown(name, 80)} to"], cells  # type: ignore[return-value]
+    return [f"{shown(name, 80)} from", f"{shown(name, 80)} to"], cells
 
 
 def _add_columns(header: list[str], names: list[str]) -> list[int]:

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -158,7 +158,7 @@ class RatingPlan:
         note : str
             The reason, for the record.
         """
-        requests = [
+        requests: list[tuple[str, edits.TableEdit, Any]] = [
             ("add", edits.add_levels, add),
             ("merge", edits.merge_levels, merge),
             ("base", edits.change_base, base),
@@ -246,7 +246,7 @@ class RatingPlan:
         note : str
             The reason, for the record.
         """
-        if isinstance(bands, Integral) and not isinstance(bands, bool) and bands > 1:
+        if isinstance(bands, int | np.integer) and bands > 1:
             bands = int(bands)
         elif np.ndim(bands) == 1 and len(edges := np.asarray(bands, dtype=object)):
             bands = [edits.finite(edge, "A band's edge") for edge in edges]

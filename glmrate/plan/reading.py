@@ -45,7 +45,7 @@ class _Reader:
         self._structure, self._fetch, self._name = structure, fetch, name
         self._changes: list[Edit] = []
         self._where, rows = fetch(SUMMARY)
-        self._summary: dict[str, list[Cell]] = {}
+        self._summary: dict[Any, list[Cell]] = {}
         for number, row in enumerate(rows, 1):
             label, value = [*row, None, None][:2]
             self._summary.setdefault(label, []).append(Cell(value, self._where, number, 2))

@@ -39,8 +39,9 @@ def read_variable(
         variable, names = _curve(spec, first)
     else:
         variable, names = _factor(spec, first, mapping, own)
-    place = {level: code for code, level in enumerate(variable.levels)}
-    return variable, [[ANY if k is None else place[names.get(k, k)] for k in own] for own in keys]
+    place: dict[_Read, int] = {level: code for code, level in enumerate(variable.levels)}
+    place.update({span: place[name] for span, name in names.items() if name in place})
+    return variable, [[ANY if key is None else place[key] for key in own] for own in keys]
 
 
 def _read_key(key: Key, kind: str, known: Sequence[float], other: Level) -> _Read:
@@ -100,6 +101,11 @@ def _factor(
 ) -> tuple[PlanFactor, dict[Any, Level]]:
     banded = spec["edges"] is not None
     level_of, places = _read_mapping(spec, mapping or [])
+    for _, cell in mapping or []:
+        # A level that was there before may have lost its rows to at=, but a new one is a slip.
+        level = cell.level(spec["level_kind"])
+        if level not in first and level not in spec["levels_without_rows"]:
+            raise cell.error(f"no table has a row for the level {level!r}. Correct it, or add one.")
     reached = {MISSING, other, *level_of.values()}
     for value, key in first.items():
         if value in reached:

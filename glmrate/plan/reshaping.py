@@ -19,6 +19,7 @@ from glmrate.plan.tables import ANY, PlanTable
 from glmrate.plan.variables import (
     PlanCurve,
     PlanFactor,
+    check_increasing,
     column_source,
     expression,
     listed_factor,
@@ -58,6 +59,7 @@ def band(tariff: Tariff, column: str, bands: int | Sequence[float], table: Table
     live = ~np.isnan(x) & (volume > 0)
     x, volume = x[live], volume[live]
     edges = equal_exposure_edges(x, volume, bands) if isinstance(bands, int) else list(bands)
+    check_increasing(column, edges)
     return tariff.with_parts(lambda part: _band_part(part, column, edges, x, volume))
 
 

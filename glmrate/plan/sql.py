@@ -81,7 +81,8 @@ class _Writer:
         for table in part.tables:
             is_product = part.multiplicative and not table.curves
             group = added if table.added else products if is_product else on_link
-            group.append(sql.let(qualified(name, table.name), self._table(table)))
+            value, is_line = self._table(table), len(table.cells) == 1 and not table.factors
+            group.append(value if is_line else sql.let(qualified(name, table.name), value))
         if not part.multiplicative:
             products = [f"({self._chain(products + on_link, '+')})"]
         elif on_link:
@@ -141,7 +142,7 @@ class _Writer:
     ) -> str:
         """The value of the wanted row whose labels match the keys on these axes."""
         monomials = [
-            "".join(f" * {t}" * power for t, power in zip(distances, powers, strict=True))
+            "".join(_times(t, power) for t, power in zip(distances, powers, strict=True))
             for powers in table.powers
         ]
         terms = [f"{{{i}}}{monomial}" for i, monomial in enumerate(monomials)]
@@ -235,7 +236,9 @@ class _Writer:
         distance, piece = x, f"CASE WHEN {x} IS NOT NULL THEN 1 END"
         if knots:
             starts = [f"{x} - {sql.number(knot)}" for knot in knots[:-1]]
-            distance = self._by_edges(x, knots, ["0e0", *starts, sql.number(knots[-1] - knots[-2])])
+            distance = self._by_edges(
+                x, knots, [sql.number(0), *starts, sql.number(knots[-1] - knots[-2])]
+            )
             piece = self._by_edges(x, knots[1:-1], [str(i) for i in range(1, len(knots))])
         if curve.prices_missing:
             gap = self._math.is_missing(curve.source)
@@ -244,6 +247,10 @@ class _Writer:
         name = expression(curve.source).name
         key = sql.let(f"{name} piece", piece, is_number=False) if knots or curve.size > 1 else ""
         return key, sql.let(f"{name} t", distance)
+
+
+def _times(name: str, power: int) -> str:
+    return f" * power({name}, {power})" if power > 1 else f" * {name}" * power
 
 
 def _case(branches: Sequence[tuple[str, str]], subject: str = "", otherwise: str = "NULL") -> str:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cache
+from typing import Any
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from glmrate.design.columns import Level
 from glmrate.design.levels import match, number_text
 from glmrate.engine.links import Link, Power
 from glmrate.plan.sql_dialects import Statement
-from glmrate.plan.translation import Translator
+from glmrate.plan.translation import Translator, logged_column
 from glmrate.plan.variables import expression
 
 _LOGS = {"log": 1.0, "log1p": 1.0, "log2": float(np.log(2)), "log10": float(np.log(10))}
@@ -23,6 +24,9 @@ class Arithmetic(Translator):
     def value(self, source: str) -> str:
         """The name of an expression's value, which is finite or NULL."""
         parsed = expression(source)
+        if (name := logged_column(source)) is not None:  # common enough to spare the checks below
+            x = self.column(name)
+            return self.sql.let(parsed.name, f"CASE WHEN {x} > 0 THEN ln({x}) END")
         value = self.sql.let(parsed.name, self.translate(source))
         return value if parsed.is_column else self.sql.let(parsed.name, self.sql.finite(value))
 
@@ -36,8 +40,8 @@ class Arithmetic(Translator):
     def column(self, name: str, *, may_be_flag: bool = False) -> str:
         if name in self._worked_out:
             return self._worked_out[name]
-        raw = self.sql.as_number(self.sql.column(name), may_be_flag=may_be_flag)
-        return self.sql.let(name, self.sql.finite(self.sql.let(f"{name} given", raw)))
+        value = self.sql.as_number(self.sql.column(name), may_be_flag=may_be_flag)
+        return self.sql.let(name, value)
 
     def indicator(self, test: str) -> str:
         return self.sql.let("test", f"CASE WHEN {test} THEN 1e0 WHEN NOT ({test}) THEN 0e0 END")
@@ -140,7 +144,7 @@ def _normal_tail() -> list[float]:
     """log(erfcx(x) / t) as a polynomial in 2t - 1, where t = 2 / (2 + x); good to 1e-13."""
     from scipy.special import erfcx
 
-    def target(u: np.ndarray) -> np.ndarray:
+    def target(u: Any) -> Any:
         t = (u + 1) / 2
         return np.log(erfcx(2 / t - 2) / t)
 

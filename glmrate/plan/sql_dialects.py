@@ -2,6 +2,7 @@
 
 import math
 import re
+import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
@@ -11,6 +12,7 @@ from glmrate.errors import DataError, check_choice
 _NAME = re.compile(r"\bplan_\w+")
 _QUOTED = re.compile(r"""'[^']*'|"[^"]*\"""")
 _ROWS_A_LINE = 4
+_SQLITE_JOINS = 60  # it allows 64 tables
 
 
 @dataclass
@@ -27,6 +29,8 @@ class Statement:
     """
 
     infinity = "CAST('Infinity' AS DOUBLE)"
+    # After a whole number and after a fraction. DuckDB would read 1.5 as an exact decimal.
+    _float_marks = ("e0", "e0")
 
     def __init__(self, table: str | Sequence[str], columns: Sequence[str]) -> None:
         parts = [table] if isinstance(table, str) else list(table)
@@ -53,8 +57,8 @@ class Statement:
         if math.isinf(value):
             return self.infinity if value > 0 else f"(-{self.infinity})"
         text = repr(float(value)).removesuffix(".0")
-        # Without an exponent, an engine would do exact decimal or integer arithmetic.
-        text = text if "e" in text else f"{text}e0"
+        if "e" not in text:
+            text += self._float_marks["." in text]
         return f"({text})" if text.startswith("-") else text
 
     def column(self, name: str) -> str:
@@ -64,15 +68,16 @@ class Statement:
         return f"CAST({column} AS TEXT)"
 
     def as_number(self, column: str, *, may_be_flag: bool = False) -> str:
-        """The value as a float, or NULL if it is missing or is not a number."""
-        return f"NULLIF(TRY_CAST({column} AS DOUBLE), CAST('NaN' AS DOUBLE))"
+        """The value as a float, or NULL if it is not a finite number."""
+        return self.finite(f"TRY_CAST({column} AS DOUBLE)")
 
     def is_missing(self, column: str) -> str:
         is_float = f"typeof({column}) IN ('DOUBLE', 'FLOAT')"
         return f"({column} IS NULL OR {is_float} AND {self.as_text(column)} LIKE '%nan')"
 
-    def finite(self, name: str) -> str:
-        return f"CASE WHEN abs({name}) < {self.infinity} THEN {name} END"
+    def finite(self, value: str) -> str:
+        # Where there is a NaN, it counts as the largest number.
+        return f"CASE WHEN abs({value}) <= 1e308 THEN {value} END"
 
     def least(self, a: str, b: str) -> str:
         """Either may be NULL, and then so is the result."""
@@ -111,7 +116,7 @@ class Statement:
             body = "\n".join([_select(values), f"FROM {source} AS policy", *step.joins])
             source = self._new_name(f"step{number}")
             steps.append(f"{source} AS (\n{_indent(body)}\n)")
-        own = f"* EXCLUDE ({', '.join(hidden)})" if hidden else "*"
+        own = f"* EXCLUDE (\n{_indent(textwrap.fill(', '.join(hidden), 90))}\n)" if hidden else "*"
         lines = [_select([own, *self._outputs(outputs)]), f"FROM {source} AS policy"]
         return _with(steps) + "\n".join(lines + [f"ORDER BY {hidden[-1]}" for _ in self._lists[:1]])
 
@@ -156,6 +161,7 @@ class Statement:
 
 class _PostgreSQL(Statement):
     infinity = "CAST('Infinity' AS FLOAT8)"
+    _float_marks = (".0", "")
 
     def literal(self, value: Level) -> str:
         text = super().literal(value)
@@ -167,7 +173,7 @@ class _PostgreSQL(Statement):
         if may_be_flag:  # a boolean cannot be cast to a float
             text = self.as_text(column)
             value = f"CASE {text} WHEN 'true' THEN '1' WHEN 'false' THEN '0' ELSE {text} END"
-        return f"NULLIF(CAST({value} AS FLOAT8), 'NaN')"
+        return self.finite(f"CAST({value} AS FLOAT8)")
 
     def is_missing(self, column: str) -> str:
         is_float = f"pg_typeof({column}) IN ('float8', 'float4', 'numeric')"
@@ -185,18 +191,24 @@ class _PostgreSQL(Statement):
         return _with(self._lists) + "\n".join(lines)
 
     def _typed(self, value: str) -> str:
-        return f"CAST({value} AS FLOAT8)"
+        return f"{value}::FLOAT8" if _is_one_case(value) else f"({value})::FLOAT8"
 
 
 class _SQLite(Statement):
     infinity = "9e999"
+    _float_marks = (".0", "")
+
+    def __init__(self, table: str | Sequence[str], columns: Sequence[str]) -> None:
+        super().__init__(table, columns)
+        self._joins: list[str] = []
 
     def as_text(self, column: str) -> str:
         return f"CAST({column} AS TEXT) COLLATE BINARY"
 
     def as_number(self, column: str, *, may_be_flag: bool = False) -> str:
         # A bare cast would read any text as 0.
-        return f"CASE WHEN CAST({column} AS NUMERIC) = {column} THEN CAST({column} AS REAL) END"
+        is_number = f"CAST({column} AS NUMERIC) = {column} AND abs({column} * 1.0) <= 1e308"
+        return f"CASE WHEN {is_number} THEN CAST({column} AS REAL) END"
 
     def is_missing(self, column: str) -> str:
         return f"{column} IS NULL"
@@ -204,9 +216,23 @@ class _SQLite(Statement):
     def look_up(
         self, hint: str, keys: Sequence[str], rows: Sequence[Sequence[str]], result: str
     ) -> str:
-        # The + takes away a key's affinity, which would rule out the list's automatic index.
-        name, tests, values = self._list(hint, [f"+{key}" for key in keys], rows)
-        return f"(SELECT {result.format(*values)} FROM (SELECT 1) CROSS JOIN {name} WHERE {tests})"
+        # Only a join gets an index, and a join cannot see the steps, so its keys are written out.
+        # The + takes away a key's affinity, which would rule the index out.
+        name, tests, values = self._list(hint, [f"+({self._in_full(k)})" for k in keys], rows)
+        if len(self._joins) == _SQLITE_JOINS:
+            return f"(SELECT {result.format(*values)} FROM {name} WHERE {tests})"
+        self._joins.append(f"LEFT JOIN {name} ON {tests}")
+        return result.format(*values)
+
+    def _in_full(self, value: str) -> str:
+        values = {name: own for own, name in self._named.items()}
+        return re.sub(
+            f"{_QUOTED.pattern}|{_NAME.pattern}",
+            lambda found: (
+                f"({self._in_full(values[found[0]])})" if found[0] in values else found[0]
+            ),
+            value,
+        )
 
     def render(self, outputs: dict[str, str]) -> str:
         steps, source = [], ""
@@ -220,7 +246,8 @@ class _SQLite(Statement):
             for name, value in outputs.items()
         }
         select = _select(["policy.*", *self._outputs(worked)])
-        return f"{_with(self._lists)}{select}\nFROM {self._table} AS policy"
+        lines = [select, f"FROM {self._table} AS policy", *self._joins]
+        return _with(self._lists) + "\n".join(lines)
 
 
 _DIALECTS = {"duckdb": Statement, "sqlite": _SQLite, "postgresql": _PostgreSQL}
@@ -230,6 +257,14 @@ def statement(dialect: str, table: str | Sequence[str], columns: Sequence[str]) 
     dialect = "postgresql" if dialect == "postgres" else dialect
     check_choice("dialect", dialect, _DIALECTS)
     return _DIALECTS[dialect](table, columns)
+
+
+def _is_one_case(value: str) -> bool:
+    return (
+        value.startswith("CASE")
+        and _QUOTED.sub("", value).count("END") == 1
+        and value.endswith("END")
+    )
 
 
 def _select(values: Sequence[str]) -> str:

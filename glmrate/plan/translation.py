@@ -108,6 +108,14 @@ def bare_column(text: str) -> str | None:
     return _column_name(_without_i(parse(text)), text)
 
 
+def logged_column(text: str) -> str | None:
+    """The column's name, if the expression is the natural log of one column."""
+    node = _without_i(parse(text))
+    if isinstance(node, ast.Call) and function_name(node) == "log":
+        return _column_name(node.args[0], text)
+    return None
+
+
 def _without_i(node: ast.expr) -> ast.expr:
     while isinstance(node, ast.Call) and function_name(node) == "I":
         node = node.args[0]

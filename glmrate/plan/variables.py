@@ -55,7 +55,7 @@ class PlanFactor:
         used = [*self.targets, self.fallback or 0]
         if len(self.values) != len(self.targets) or not 0 <= min(used) <= max(used) < self.size:
             raise DataError(f"The levels of {self.name!r} do not fit its values.")
-        _check_increasing(self.name, self.edges or [])
+        check_increasing(self.name, self.edges or [])
 
     @property
     def size(self) -> int:
@@ -138,7 +138,7 @@ class PlanCurve:
     def __post_init__(self) -> None:
         if len(self.knots) == 1:
             raise DataError(f"The curve {self.name!r} needs a knot at each end.")
-        _check_increasing(self.name, self.knots)
+        check_increasing(self.name, self.knots)
 
     @property
     def spans(self) -> dict[Level, Span]:
@@ -198,6 +198,10 @@ def listed_factor(
     return PlanFactor(name, source, edges, levels, known, listed, fallback, missing_as_new, warns)
 
 
+def has_spans(variable: Variable) -> bool:
+    return bool(variable.knots) if isinstance(variable, PlanCurve) else variable.edges is not None
+
+
 def other_label(levels: list[Level]) -> str:
     label = OTHER
     while label in levels:
@@ -215,6 +219,6 @@ def _subject(variable: Variable) -> str:
     return f"Column {variable.name!r}" if is_column else variable.name
 
 
-def _check_increasing(name: str, numbers: list[float]) -> None:
+def check_increasing(name: str, numbers: list[float]) -> None:
     if not np.isfinite(numbers).all() or any(a >= b for a, b in pairwise(numbers)):
         raise DataError(f"The edges of {name!r} must be finite and increase: {first_few(numbers)}.")

@@ -2,7 +2,7 @@
 
 from glmrate.design.levels import MISSING
 from glmrate.plan.cells import shown
-from glmrate.plan.exhibits import base_name, curve_letters, monomial_names
+from glmrate.plan.exhibits import base_name, curve_letters, monomial, monomial_names
 from glmrate.plan.parts import Contents, Part, qualified
 from glmrate.plan.tables import ANY_LABEL, PlanTable
 from glmrate.plan.variables import PlanFactor, expression
@@ -22,7 +22,7 @@ def notes(part: Part, table: PlanTable) -> list[str]:
         lines += factor_notes(table.factors[0])
     elif table.is_fallback.any():
         lines.append(f"A combination that is not listed takes the row {ANY_LABEL}.")
-    elif table.factors:
+    elif not table.is_complete:
         lines.append("A combination that is not listed is not priced.")
     return [shown(line, 400) for line in lines]
 
@@ -87,13 +87,12 @@ def _rate(part: Part) -> str:
 
 
 def _curve_notes(part: Part, table: PlanTable) -> list[str]:
-    names = monomial_names(table)
     terms = [
-        f"[{name}]" + (name != "constant") * f" × {name.replace(' ', ' × ')}" for name in names
+        " × ".join(filter(None, [f"[{name}]" if " " in name else name, monomial(table, powers)]))
+        for name, powers in zip(monomial_names(table), table.powers, strict=True)
     ]
     total = " + ".join(terms if len(terms) <= 4 else [*terms[:3], "..."])
-    rule = f"exp({total})" if part.multiplies(table) else total
-    lines = [f"The {part.scale(table)} is {rule}, where [ ] is the figure in that column."]
+    lines = [f"The {part.scale(table)} is {f'exp({total})' if part.multiplies(table) else total}."]
     for letter, curve in zip(curve_letters(table), table.curves, strict=True):
         name = expression(curve.source).name
         line = f"{letter} is {name}"

@@ -205,3 +205,16 @@ def recalculate(tmp_path_factory):
         return [out / path.name for path in paths]
 
     return convert
+
+
+@pytest.fixture(scope="session")
+def odd():
+    """Levels and names that a spreadsheet or a database might act on, and a plan for them."""
+    levels = ["=1+1", "+44", "-x", "@a", "O'Neil", "'q", '"', "007", "7", "NA", "TRUE", "true"]
+    levels += ["#N/A", "a*", "ab", " pad ", "two\nlines\r", "back\\", "_x0041_", "", "(other)"]
+    levels += ["(any other)", "1e5", "é中", "x'); DROP TABLE t; --", "{0} plan_rate"]
+    name = '=my "odd", col\'n; --'
+    table = pd.DataFrame({name: levels * 2, "select": np.repeat([2**60 + 1, 2**60], len(levels))})
+    table["claims"] = np.arange(1, len(table) + 1)
+    model = gr.PoissonGLM(f"claims ~ Q({name!r}) * C(select)", unseen="mean").fit(table)
+    return model.to_plan().edit(profit=0, note="=2+2"), table, model.predict(table)
