@@ -1,7 +1,8 @@
 """Pricing a table of policies."""
 
-from collections.abc import Sequence
-from functools import reduce
+import math
+from collections.abc import Iterable, Sequence
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,35 @@ from glmrate.plan.tables import PlanTable
 from glmrate.plan.variables import Coded, PlanCurve, expression
 
 _ALL = slice(None)
+_HEAD_CELLS = 1 << 14
+
+
+class _Head:
+    """The base times a part's first tables, for every combination of their levels.
+
+    One look-up then stands for several. The order of multiplying is kept, and so is every digit.
+    """
+
+    def __init__(self, part: Part) -> None:
+        self.tables: list[PlanTable] = []
+        self._sizes: dict[str, int] = {}
+        for table in (table for table in part.tables if not table.curves and not table.added):
+            sizes = self._sizes | {factor.name: factor.size for factor in table.factors}
+            if not table.is_complete or math.prod(sizes.values()) > _HEAD_CELLS:
+                break
+            self.tables, self._sizes = [*self.tables, table], sizes
+        shape = list(self._sizes.values())
+        codes = dict(zip(self._sizes, map(np.ravel, np.indices(shape)), strict=True))
+        self._scores = np.full(math.prod(shape), float(part.base))
+        for table in self.tables:
+            self._scores *= table.evaluate(table.locate([codes[f.name] for f in table.factors]), [])
+
+    def scores(self, coded: dict[str, Coded], block: slice) -> np.ndarray:
+        keys = np.zeros(block.stop - block.start, dtype=np.int16)
+        for name, size in self._sizes.items():
+            keys *= size
+            keys += coded[name].rows[block]
+        return self._scores.take(keys, mode="clip")
 
 
 class Lookup:
@@ -35,9 +65,12 @@ class Lookup:
 
     def rates(self) -> np.ndarray:
         rates = np.empty(self.table.n_rows)
-        unlisted = ordered_map(lambda b: self._fill(rates, b), blocks(len(rates)), self._threads)
-        for place in sorted(set().union(*unlisted)):
-            self._report_unlisted(self.part.tables[place])
+        head = _Head(self.part) if len(rates) > BLOCK_ROWS and self.part.multiplicative else None
+        fill = partial(self._fill, rates, head=head)
+        unlisted = set().union(*ordered_map(fill, blocks(len(rates)), self._threads))
+        for table in self.part.tables:
+            if table in unlisted:
+                self._report_unlisted(table)
         if not all_finite(rates):
             raise DataError(
                 f"The plan has no finite rate for {self.table.where(~np.isfinite(rates))}. "
@@ -65,18 +98,23 @@ class Lookup:
             codes.append(code)
         return codes, distances
 
-    def _fill(self, rates: np.ndarray, block: slice) -> set[int]:
+    def _fill(self, rates: np.ndarray, block: slice, head: _Head | None) -> set[PlanTable]:
         """Price a block, and say which tables had no row of its own for some policy."""
-        unlisted, values = set(), []
+        unlisted = set()
+
+        def value(table: PlanTable) -> Any:
+            rows, distances = self.rows(table, block)
+            if not table.is_complete and (rows.min() < 0 or table.is_fallback[rows].any()):
+                unlisted.add(table)
+            return table.evaluate(rows, distances)
+
+        base = self.part.base if head is None else head.scores(self.coded, block)
+        tables = [table for table in self.part.tables if head is None or table not in head.tables]
+        offsets = [offset[block] for offset in self.offsets]
+        multipliers = [multiplier[block] for multiplier in self.multipliers]
         with np.errstate(all="ignore"):
-            for place, table in enumerate(self.part.tables):
-                rows, distances = self.rows(table, block)
-                if not table.is_complete and (rows.min() < 0 or table.is_fallback[rows].any()):
-                    unlisted.add(place)
-                values.append(table.evaluate(rows, distances))
-            offsets = [offset[block] for offset in self.offsets]
-            multipliers = [multiplier[block] for multiplier in self.multipliers]
-            rates[block] = part_rate(self.part, values, offsets, multipliers)
+            values = ((table, value(table)) for table in tables)
+            rates[block] = part_rate(self.part, base, values, offsets, multipliers)
         return unlisted
 
     def _report_unlisted(self, table: PlanTable) -> None:
@@ -105,11 +143,15 @@ class Lookup:
 
 
 def part_rate(
-    part: Part, values: Sequence[Any], offsets: Sequence[Any], multipliers: Sequence[Any]
+    part: Part,
+    base: Any,
+    values: Iterable[tuple[PlanTable, Any]],
+    offsets: Sequence[Any],
+    multipliers: Sequence[Any],
 ) -> Any:
     """Join the value of each table. Works on arrays and on one policy's numbers alike."""
-    score, on_link, added = part.base, list(offsets), [part.constant] if part.constant else []
-    for table, value in zip(part.tables, values, strict=True):
+    score, on_link, added = base, list(offsets), [part.constant] if part.constant else []
+    for table, value in values:
         if table.added:
             added.append(value)
         elif table.curves or not part.multiplicative:

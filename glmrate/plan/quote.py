@@ -65,7 +65,7 @@ class Quoter:
 
 def _part_reader(part: Part) -> Callable[[Policy], float]:
     readers = {name: _variable_reader(variable) for name, variable in part.variables.items()}
-    tables = [_table_reader(table) for table in part.tables]
+    tables = [(table, _table_reader(table)) for table in part.tables]
     offsets = [_source_reader(source) for source in part.offsets]
     multipliers = [_source_reader(source) for source in part.multipliers]
 
@@ -74,7 +74,8 @@ def _part_reader(part: Part) -> Callable[[Policy], float]:
         return _number(
             part_rate(
                 part,
-                [read(places) for read in tables],
+                part.base,
+                [(table, read(places)) for table, read in tables],
                 [_number(read(policy)) for read in offsets],
                 [_size(read(policy)) for read in multipliers],
             )

@@ -107,8 +107,12 @@ class PlanTable:
         only = self.variables[0]
         return np.array_equal(self.cells, np.arange(only.size)[:, None])
 
+    @cached_property
+    def _key_count(self) -> int:
+        return math.prod(variable.size + 1 for variable in self.variables)
+
     def _keys(self, codes: Sequence[np.ndarray]) -> np.ndarray:
-        keys = codes[0].astype(np.int64)
+        keys = codes[0].astype(np.int64 if self._key_count >= 2**15 else np.int16)
         keys += 1
         for variable, code in zip(self.variables[1:], codes[1:], strict=True):
             keys *= variable.size + 1
@@ -120,11 +124,10 @@ class PlanTable:
     def _index(self) -> tuple[np.ndarray | None, np.ndarray]:
         """Sorted keys and their rows; or, where keys are few, None and the row of every key."""
         keys = self._keys(list(self.cells.T))
-        possible = math.prod(variable.size + 1 for variable in self.variables)
-        if possible > _DENSE_KEYS:
+        if self._key_count > _DENSE_KEYS:
             order = np.argsort(keys)
             return keys[order], order
-        rows = np.full(possible, -1)
+        rows = np.full(self._key_count, -1)
         rows[keys] = np.arange(len(keys))
         return None, rows
 

@@ -169,7 +169,8 @@ class PlanCurve:
         gaps = missing_rows(x) if self.prices_missing else None
         if self.knots:
             piece = cut(x, self.knots[1:-1]).codes
-            x = np.clip(x, self.knots[0], self.knots[-1]) - np.take(self.knots, piece)
+            x = np.clip(x, self.knots[0], self.knots[-1])
+            x -= np.take(self.knots, piece, mode="clip")
         else:
             piece = np.zeros(len(x), dtype=np.int8)
         if gaps is None:

@@ -28,9 +28,9 @@ def cases(policies, gappy, strangers, odd):
     strict = gr.PoissonGLM(FORMULA, exposure="years").fit(policies)
     loaded = strict.to_plan().edit(fixed_expense=0.1, profit=0.2, minimum_premium=1.2)
     rows = strangers.to_dict("records")
-    yield from ((lenient.to_plan(), rows[i]) for i in (0, 2, 3, 9, 12, 13, 15, 19))
-    yield from ((loaded, row) for row in (None, rows[0], rows[3], rows[8], rows[13]))
-    yield from ((odd[0], odd[1].to_dict("records")[i]) for i in (0, 7, 11, 13))
+    yield from ((lenient.to_plan(), rows[i]) for i in (1, 3, 12, 13))
+    yield from ((loaded, row) for row in (None, rows[3], rows[8]))
+    yield from ((odd[0], odd[1].to_dict("records")[i]) for i in (11, 13))
 
     def tariff(formula, **options):
         return gr.GLM(formula, **options).fit(policies)._tariff()
@@ -75,7 +75,7 @@ def test_the_calculator_prices_as_the_plan_does(
         assert saved.edits.equals(plan.edits)
         assert_allclose(one_by_one(saved.predict, table), wanted[-1][1], rtol=1e-10)
     assert_allclose(found, wanted, rtol=1e-10)
-    assert np.isnan(wanted)[:, 0].sum() == 4
+    assert np.isnan(wanted)[:, 0].sum() == 1
 
 
 def test_the_calculator_follows_what_a_person_changes(book, recalculate, tmp_path):

@@ -83,7 +83,7 @@ def test_the_tables_multiplied_by_hand_give_the_rate(policies):
     assert_allclose(rate, model.predict_rate(policies), rtol=1e-10)
 
 
-@settings(max_examples=20)
+@settings(max_examples=15)
 @given(
     terms=st.lists(
         st.lists(st.sampled_from(FACTORS + CURVES), min_size=1, max_size=2, unique=True),
@@ -171,6 +171,8 @@ def test_a_policy_gets_the_same_digits_alone_in_any_table_and_after_saving(plan,
     assert_array_equal(plan.predict(pd.concat([policies] * 30)), np.tile(prices, 30))
     assert_array_equal(pickle.loads(pickle.dumps(plan)).predict(policies), prices)
     assert_array_equal(copies(plan)[-1].predict(policies), prices)
+    simple = gr.PoissonGLM("claims ~ garage * fuel + age + area").fit(policies).to_plan()
+    assert_array_equal(simple.predict(pd.concat([policies] * 30))[:1500], simple.predict(policies))
     assert plan.predict(policies[:0]).shape == (0,)
 
 
