@@ -5,14 +5,14 @@ from pathlib import Path
 from typing import Any
 
 import glmrate as gr
-from glmrate.cli.paths import check_output
+from glmrate.cli.paths import check_output, open_model
 
 
 def register(commands: Any) -> None:
     about = "Judge saved models on held-out rows, and write an HTML report."
     parser = commands.add_parser("validate", help=about, description=about)
     add = parser.add_argument
-    add("models", metavar="MODEL", nargs="+", help="saved models, each named after its file")
+    add("models", metavar="MODEL", nargs="+", help="models or plans, each named after its file")
     add("data", metavar="DATA", help="a CSV or Parquet file of rows that no model was fitted on")
     add("--out", metavar="FILE", default="report.html", help="report.html by default")
     add("--premium", metavar="COL", help="today's premium, as a base to beat")
@@ -33,7 +33,7 @@ def run(options: Namespace) -> None:
     check_output(options.out, *options.models, options.data)
     names = [Path(file).stem for file in options.models]
     names = names if len(set(names)) == len(names) else options.models
-    models = {name: gr.load(file) for name, file in zip(names, options.models, strict=True)}
+    models = {name: open_model(file) for name, file in zip(names, options.models, strict=True)}
     book, y = gr.read_table(options.data), None
     if options.response:
         as_table(book).require(options.response, ", which --response names")

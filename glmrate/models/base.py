@@ -13,14 +13,14 @@ from sklearn.utils import estimator_html_repr
 from glmrate.design.roles import Experience, Roles, multiply
 from glmrate.design.table import Table, as_table
 from glmrate.engine.counts import Binomial
-from glmrate.engine.families import Family
+from glmrate.engine.families import Family, Lognormal
 from glmrate.engine.links import Link
 from glmrate.engine.observations import Observations
 from glmrate.engine.solve import fit_baseline
 from glmrate.errors import DataError, warn
 from glmrate.models.response import choose_link, rate_form
 from glmrate.models.summary import Summary
-from glmrate.plan.parts import Part, Peril, Tariff
+from glmrate.plan.parts import Origin, Part, Peril, Tariff
 from glmrate.plan.plan import RatingPlan
 
 
@@ -175,10 +175,14 @@ class RatingModel(RegressorMixin, BaseEstimator):
         """Refined by a model whose tables are not exact, to state their error."""
         return RatingPlan(self._tariff(), self._origin())
 
-    def _origin(self) -> str:
-        """The model in a line, for the plan's summary."""
+    def _origin(self) -> Origin:
         formula, name = getattr(self, "formula", None), type(self).__name__
-        return f"{getattr(self, '_title', name)}: {formula}" if formula else name
+        model = f"{getattr(self, '_title', name)}: {formula}" if formula else name
+        response, family = self._roles.response, self._family
+        # A negative binomial or a lognormal is judged by the nearest family with no parameter.
+        power = 2.0 if isinstance(family, Lognormal) else getattr(family, "power", 1.0)
+        judge = "binomial" if isinstance(family, Binomial) else float(power)
+        return Origin(model, response.text if response else None, self._roles.weights, judge)
 
     def _tariff_of(self, part: Part) -> Tariff:
         """One part, with exposure and trials applied as `_expected` applies them."""

@@ -7,6 +7,8 @@ from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 
 from glmrate.models.base import RatingModel
+from glmrate.models.plan_model import PlanModel
+from glmrate.plan.plan import RatingPlan
 
 
 def unwrap(estimator: Any, X: Any) -> tuple[RatingModel, Any] | None:
@@ -20,6 +22,8 @@ def unwrap(estimator: Any, X: Any) -> tuple[RatingModel, Any] | None:
         if isinstance(estimator, Pipeline):
             steps += [estimator[:-1]] if len(estimator) > 1 else []
             estimator = estimator[-1]
+        elif isinstance(estimator, RatingPlan):
+            estimator = PlanModel(estimator)
         elif isinstance(estimator, FrozenEstimator):
             estimator = estimator.estimator
         elif hasattr(estimator, "best_estimator_"):

@@ -1,7 +1,5 @@
 """A workbook's sheet of spline curves."""
 
-import math
-
 import numpy as np
 from openpyxl import Workbook
 from openpyxl.chart import Reference, ScatterChart, Series
@@ -16,11 +14,10 @@ from glmrate.plan.excel_style import (
     put,
     start,
 )
+from glmrate.plan.exhibits import CURVE_POINTS, curve_points
 from glmrate.plan.layout import Layout, Sheet
 from glmrate.plan.tables import PlanTable
 from glmrate.plan.variables import expression
-
-_CURVE_POINTS = 21
 
 
 def add_curves(book: Workbook, layout: Layout) -> None:
@@ -41,18 +38,13 @@ def add_curves(book: Workbook, layout: Layout) -> None:
         knots = table.curves[0].knots
         name = shown(expression(table.curves[0].source).name, 60)
         header(page, [name, part.scale(table)], top)
-        for row, x in enumerate(_points(knots[0], knots[-1]), top + 1):
+        for row, x in enumerate(curve_points(knots), top + 1):
             value = _curve_formula(sheet, table, x, f"A{row}")
             value = f"EXP({value})" if part.multiplies(table) else value
             put(page, row, 1, x, alignment=LEFT)
             put(page, row, 2, Formula(value), number_format="#,##0.0000")
         page.add_chart(_chart(page, top, sheet.title, knots), f"D{top}")
-        top += _CURVE_POINTS + 2
-
-
-def _points(low: float, high: float) -> list[float]:
-    decimals = -math.floor(math.log10((high - low) / (_CURVE_POINTS - 1)))
-    return [low, *np.linspace(low, high, _CURVE_POINTS)[1:-1].round(decimals).tolist(), high]
+        top += CURVE_POINTS + 2
 
 
 def _curve_formula(sheet: Sheet, table: PlanTable, x: float, cell: str) -> str:
@@ -64,7 +56,7 @@ def _curve_formula(sheet: Sheet, table: PlanTable, x: float, cell: str) -> str:
 
 
 def _chart(page: Worksheet, top: int, title: str, knots: list[float]) -> ScatterChart:
-    x, y = (Reference(page, column, top + 1, column, top + _CURVE_POINTS) for column in (1, 2))
+    x, y = (Reference(page, column, top + 1, column, top + CURVE_POINTS) for column in (1, 2))
     series, chart = Series(y, x), ScatterChart()
     series.marker.symbol, series.graphicalProperties.line.solidFill = "none", INK
     chart.series.append(series)

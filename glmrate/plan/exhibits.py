@@ -1,8 +1,11 @@
 """A plan as DataFrames: its tables, and the steps from the base rate to each policy's price."""
 
+import math
+
 import numpy as np
 import pandas as pd
 
+from glmrate.design.columns import Level
 from glmrate.design.levels import MISSING
 from glmrate.design.table import Table
 from glmrate.design.terms import join_levels
@@ -11,8 +14,11 @@ from glmrate.plan.pricing import Lookup, amounts, peril_price, units, with_instr
 from glmrate.plan.tables import PlanTable
 from glmrate.plan.variables import expression, has_spans
 
+CURVE_POINTS = 21
 _BASE_NAMES = {"log": "base rate", "identity": "base rate", "logit": "base odds"}
 _POWER_NAMES = ["constant", "linear", "quadratic", "cubic"]
+
+_Row = tuple[tuple[Level, ...], float, float]  # levels, relativity and exposure
 
 
 def base_name(part: Part) -> str:
@@ -25,7 +31,7 @@ def base_rate(peril: Peril) -> float:
 
 def monomial_names(table: PlanTable) -> list[str]:
     """Name the columns of a table with curves."""
-    is_straight = not any(curve.knots for curve in table.curves)
+    is_straight = not has_spline(table)
     names = []
     for powers in table.powers:
         if is_straight and all(powers):
@@ -53,7 +59,7 @@ def table_frame(part: Part, table: PlanTable) -> pd.DataFrame:
     if not table.curves:
         values["relativity"] = table.values[:, 0]
     else:
-        if not any(curve.knots for curve in table.curves) and len(table.curves) == 1:
+        if not has_spline(table) and len(table.curves) == 1:
             is_missing = [
                 label[table.variables.index(table.curves[0])] == MISSING for label in labels
             ]
@@ -74,6 +80,67 @@ def table_frame(part: Part, table: PlanTable) -> pd.DataFrame:
     frame = pd.DataFrame({**columns, **values})
     frame.attrs["scale"] = part.scale(table)
     return frame
+
+
+def curve_points(knots: list[float]) -> list[float]:
+    """Both ends of a spline, and round numbers evenly between them."""
+    low, high = knots[0], knots[-1]
+    decimals = -math.floor(math.log10((high - low) / (CURVE_POINTS - 1)))
+    return [low, *np.linspace(low, high, CURVE_POINTS)[1:-1].round(decimals).tolist(), high]
+
+
+def relativities(tariff: Tariff) -> pd.DataFrame:
+    rows, kinds, cells, scales = [], {}, {}, set()
+    for name, (part, table) in tariff.tables().items():
+        if len(table.curves) > 1:
+            continue
+        own = _spline_rows(part, table) if has_spline(table) else _plain_rows(part, table)
+        rows += [(name, join_levels(levels), *figures) for levels, *figures in own]
+        kinds[name] = _kind(table)
+        scales.add(part.scale(table))
+        if len(table.variables) > 1:
+            names = [variable.name for variable in table.variables]
+            cells[name] = {"variables": names, "levels": [levels for levels, _, _ in own]}
+    frame = pd.DataFrame(rows, columns=["factor", "level", "relativity", "exposure"], dtype=object)
+    frame = frame.astype({"factor": str, "relativity": float, "exposure": float})
+    scale = "relativity or amount" if len(scales) > 1 else next(iter(scales), "relativity")
+    frame.attrs = {"scale": scale, "kinds": kinds, "cells": cells}
+    return frame
+
+
+def has_spline(table: PlanTable) -> bool:
+    return any(curve.knots for curve in table.curves)
+
+
+def _plain_rows(part: Part, table: PlanTable) -> list[_Row]:
+    values = table_frame(part, table)["relativity"].tolist()
+    return list(zip(table.labels(), values, table.exposure.tolist(), strict=True))
+
+
+def _spline_rows(part: Part, table: PlanTable) -> list[_Row]:
+    (curve,) = table.curves
+    axis, points = table.variables.index(curve), curve_points(curve.knots)
+    names: list[Level] = [*points, *[MISSING] * curve.prices_missing]
+    pieces, distances = curve.place(np.array(points + [np.nan] * curve.prices_missing))
+    rows: list[_Row] = []
+    for cell, labels in zip(table.cells, table.labels(), strict=True):
+        if cell[axis] == 0:
+            codes = [pieces if i == axis else np.full(len(pieces), c) for i, c in enumerate(cell)]
+            values = np.broadcast_to(table.evaluate(table.locate(codes), [distances]), len(names))
+            for name, value in zip(
+                names, np.exp(values) if part.multiplies(table) else values, strict=True
+            ):
+                rows.append(((*labels[:axis], name, *labels[axis + 1 :]), value, np.nan))
+    return rows
+
+
+def _kind(table: PlanTable) -> str:
+    only = table.variables[0]
+    if len(table.variables) > 1:
+        return "interaction"
+    if table.curves:
+        return "curve" if has_spans(only) else "linear"
+    return "band" if has_spans(only) else "factor"
 
 
 def explain(tariff: Tariff, table: Table) -> pd.DataFrame:

@@ -60,7 +60,7 @@ def lay_out(contents: Contents) -> Layout:
     first = len(tariff.instruments)
     layout.structure = {
         "format": FORMAT,
-        "origin": contents.origin,
+        "origin": asdict(contents.origin),
         "edits": [asdict(edit) for edit in contents.edits],
         "approximations": [asdict(stated) for stated in contents.approximations],
         "instruments": [

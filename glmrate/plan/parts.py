@@ -212,12 +212,28 @@ class Approximation:
     largest_error: float
     mean_error: float
 
+    def describe(self) -> str:
+        return (
+            f"{self.cause}: the largest error in a rate is {100 * self.largest_error:.3g}%, "
+            f"and the mean error {100 * self.mean_error:.3g}%."
+        )
+
+
+@dataclass(frozen=True)
+class Origin:
+    """What a plan keeps of its model, to be described and judged by."""
+
+    model: str = ""  # in words
+    response: str | None = None
+    weights: str | None = None
+    family: str | float = "poisson"  # whose deviance judges it: a name, or a Tweedie power
+
 
 class Contents(NamedTuple):
     """All that a plan holds."""
 
     tariff: Tariff
-    origin: str
+    origin: Origin
     edits: list[Edit]
     approximations: list[Approximation]
 

@@ -14,7 +14,7 @@ from glmrate.design.table import as_table
 from glmrate.errors import DataError, count
 from glmrate.plan import edits, exhibits, pricing, reshaping
 from glmrate.plan.dislocation import premiums
-from glmrate.plan.parts import Approximation, Contents, Edit, Tariff, size_columns
+from glmrate.plan.parts import Approximation, Contents, Edit, Origin, Tariff, size_columns
 from glmrate.plan.quote import Quoter
 
 
@@ -42,21 +42,24 @@ class RatingPlan:
     """
 
     _tariff: Tariff
-    _origin: str = ""  # the model, in words
+    _origin: Origin
     _edits: list[Edit] = field(default_factory=list)
     _approximations: list[Approximation] = field(default_factory=list)
 
     def __init__(
         self,
         _tariff: Tariff,
-        _origin: str = "",
+        _origin: Origin | None = None,
         _edits: Sequence[Edit] = (),
         _approximations: Sequence[Approximation] = (),
     ) -> None:
         if not isinstance(_tariff, Tariff):
             raise TypeError("Make a plan with a model's to_plan(), or RatingPlan.from_excel(path).")
         vars(self).update(
-            _tariff=_tariff, _origin=_origin, _edits=[*_edits], _approximations=[*_approximations]
+            _tariff=_tariff,
+            _origin=_origin or Origin(),
+            _edits=[*_edits],
+            _approximations=[*_approximations],
         )
 
     @property
@@ -97,6 +100,13 @@ class RatingPlan:
         """
         columns = ["cause", "largest_error", "mean_error"]
         return pd.DataFrame(map(vars, self._approximations), columns=columns)
+
+    def relativities(self) -> pd.DataFrame:
+        """The tables as one, like a model's: ``factor``, ``level``, ``relativity``, ``exposure``.
+
+        A spline has a row at each point of a grid. A product of two curves is only in `tables`.
+        """
+        return exhibits.relativities(self._tariff)
 
     def predict(self, X: Any) -> np.ndarray:
         """Each policy's price, exposure included. `X` is a table, or a dict for one policy."""
@@ -318,7 +328,9 @@ class RatingPlan:
     def __repr__(self) -> str:
         facts = [f"base rate {self.base_rate:.6g}", count(len(self._tariff.tables()), "table")]
         facts += [count(len(self._edits), "edit")] * bool(self._edits)
-        facts += [f"{a.cause}: error up to {a.largest_error:.2%}" for a in self._approximations]
+        facts += [
+            f"{a.cause}: error up to {100 * a.largest_error:.3g}%" for a in self._approximations
+        ]
         return f"<RatingPlan: {', '.join(facts)}>"
 
     def __reduce__(self) -> tuple[type, tuple[Any, ...]]:

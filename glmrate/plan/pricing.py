@@ -18,7 +18,7 @@ from glmrate.plan.tables import PlanTable
 from glmrate.plan.variables import Coded, PlanCurve, expression
 
 _ALL = slice(None)
-_HEAD_CELLS = 1 << 14
+_HEAD_CELLS = 2**15 - 1  # so that a key fits in 16 bits
 
 
 class _Head:

@@ -11,7 +11,17 @@ from glmrate.engine.links import get_link
 from glmrate.errors import DataError, FormulaError, count, first_few
 from glmrate.plan.cells import Cell, fingerprint
 from glmrate.plan.layout import FORMAT, LOAD_LABELS, SUMMARY
-from glmrate.plan.parts import Approximation, Contents, Edit, Instrument, Loads, Part, Peril, Tariff
+from glmrate.plan.parts import (
+    Approximation,
+    Contents,
+    Edit,
+    Instrument,
+    Loads,
+    Origin,
+    Part,
+    Peril,
+    Tariff,
+)
 from glmrate.plan.reading_keys import Key, read_variable
 from glmrate.plan.tables import ANY, PlanTable
 from glmrate.plan.variables import PlanCurve, PlanFactor, Variable
@@ -60,7 +70,7 @@ class _Reader:
         tariff = Tariff(perils, instruments, self._loads(), structure["signed"])
         edits = [Edit(**edit) for edit in structure["edits"]] + self._changes
         stated = [Approximation(**own) for own in structure["approximations"]]
-        return Contents(tariff, structure["origin"], edits, stated)
+        return Contents(tariff, Origin(**structure["origin"]), edits, stated)
 
     def _cell(self, label: str) -> Cell:
         cells = self._summary.get(label, [])

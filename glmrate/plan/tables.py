@@ -112,7 +112,7 @@ class PlanTable:
         return math.prod(variable.size + 1 for variable in self.variables)
 
     def _keys(self, codes: Sequence[np.ndarray]) -> np.ndarray:
-        keys = codes[0].astype(np.int64 if self._key_count >= 2**15 else np.int16)
+        keys: np.ndarray = codes[0].astype(np.int64 if self._key_count >= 2**15 else np.int16)
         keys += 1
         for variable, code in zip(self.variables[1:], codes[1:], strict=True):
             keys *= variable.size + 1

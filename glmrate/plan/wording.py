@@ -45,7 +45,7 @@ def factor_notes(factor: PlanFactor) -> list[str]:
 def facts(contents: Contents) -> list[tuple[str, str]]:
     """What the summary says about the plan, as a heading and a text."""
     tariff, loads = contents.tariff, contents.tariff.loads
-    lines = [("Model", contents.origin)] * bool(contents.origin)
+    lines = [("Model", contents.origin.model)] * bool(contents.origin.model)
     for instrument in tariff.instruments:
         what = "expected value" if instrument.with_exposure else "rate"
         lines.append((instrument.name, f"The log of the {what} that its own tables give."))
@@ -63,9 +63,7 @@ def facts(contents: Contents) -> list[tuple[str, str]]:
         unit = f"per unit of {tariff.exposure}" if tariff.exposure else "per policy"
         rule = "(rate + fixed expense) ÷ (1 − variable expense − profit), and at least the minimum"
         lines.append(("Premium", f"{rule} premium. Amounts are {unit}."))
-    for stated in contents.approximations:
-        errors = f"largest error {stated.largest_error:.2%}, mean error {stated.mean_error:.2%}"
-        lines.append(("Approximation", f"{stated.cause}: {errors}"))
+    lines += [("Approximation", stated.describe()) for stated in contents.approximations]
     return [(shown(heading), shown(text, 1000)) for heading, text in lines]
 
 

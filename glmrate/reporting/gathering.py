@@ -16,6 +16,7 @@ from glmrate.engine.catalogue import Tweedie, get_family
 from glmrate.engine.families import PowerFamily
 from glmrate.errors import DataError, first_few, warn
 from glmrate.models.base import Observed, RatingModel
+from glmrate.models.plan_model import PlanModel
 from glmrate.models.scoring import check_family, kept_rows, mean_deviance, totals
 from glmrate.models.wrappers import own_columns, unwrap
 from glmrate.reporting.review import Entry, Review
@@ -144,6 +145,8 @@ def _named(models: Any) -> dict[str, Any]:
 def _description(model: Any) -> str:
     if not hasattr(model, "predict"):
         return "Given as numbers"
+    if isinstance(model, PlanModel):
+        return model.description
     formula = getattr(model, "formula", None)
     return type(model).__name__ + (f": {formula}" if isinstance(formula, str) else "")
 

@@ -8,6 +8,7 @@ from glmrate._files import StrPath, atomic_write
 from glmrate._version import __version__
 from glmrate.engine.catalogue import Tweedie
 from glmrate.errors import count
+from glmrate.reporting.changes import dislocation_section
 from glmrate.reporting.factors import factor_section
 from glmrate.reporting.gathering import gather
 from glmrate.reporting.measures import gini_section, lift_section, method_section, warnings_section
@@ -20,6 +21,7 @@ SECTIONS: list[Callable[[Review], Section | None]] = [
     verdict,
     gini_section,
     lift_section,
+    dislocation_section,
     factor_section,
     warnings_section,
     method_section,
@@ -43,14 +45,15 @@ def report(
 ) -> Path:
     """Write a validation report: one HTML file that needs nothing else to open.
 
-    It starts with a verdict in plain words. Then come Gini indices, lift, each factor's
-    relativities and actual against expected, and the fits' warnings.
+    It starts with a verdict in plain words. Then come Gini indices, lift, dislocation, each
+    factor's relativities and actual against expected, and the fits' warnings.
 
     Parameters
     ----------
     models : model, list or dict
         One model or several, best given by name. Each is a fitted glmrate model (perhaps in a
-        pipeline or a search), another library's fitted regressor, or an array of expected totals.
+        pipeline or a search), a rating plan, another library's fitted regressor, or an array of
+        expected totals.
     X : table
         The rows to judge on. No model should have been fitted on them.
     y : array-like, optional

@@ -1,5 +1,6 @@
 """Charts of a rating model. Each function takes a matplotlib ``ax=`` to draw on, and returns it."""
 
+from glmrate.reporting.plot._dislocation import dislocation
 from glmrate.reporting.plot._interaction import interaction
 from glmrate.reporting.plot._lift import actual_vs_expected, double_lift, lift
 from glmrate.reporting.plot._lorenz import lorenz
@@ -9,6 +10,7 @@ from glmrate.reporting.plot._residuals import qq, residuals
 
 __all__ = [
     "actual_vs_expected",
+    "dislocation",
     "double_lift",
     "interaction",
     "lift",

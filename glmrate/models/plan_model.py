@@ -1,0 +1,63 @@
+"""A rating plan in the shape of a fitted model, so that reports and scorers can judge it."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glmrate.design.roles import Roles
+from glmrate.design.table import Table, as_table
+from glmrate.engine.catalogue import Tweedie, get_family
+from glmrate.errors import count
+from glmrate.models.base import RatingModel
+from glmrate.plan.parts import qualified
+from glmrate.plan.plan import RatingPlan
+from glmrate.plan.variables import PlanFactor, expression
+
+
+class PlanModel(RatingModel):
+    def __init__(self, plan: RatingPlan) -> None:
+        self.plan = plan
+        origin, tariff = plan._origin, plan._tariff
+        family = origin.family if isinstance(origin.family, str) else Tweedie(origin.family)
+        periods = {part.period for peril in tariff.perils for part in peril.parts} - {None}
+        period = periods.pop() if len(periods) == 1 else None
+        response = None if origin.response is None else expression(origin.response)
+        if family == "binomial":
+            self._roles = Roles(response, period, origin.weights, tariff.exposure)
+        else:
+            self._roles = Roles(response, tariff.exposure or period, origin.weights)
+        self._family, self._columns, self._signed = get_family(family), plan.columns, tariff.signed
+        self.warnings_ = [stated.describe() for stated in plan._approximations]
+
+    @property
+    def description(self) -> str:
+        edits = f" with {count(len(self.plan._edits), 'edit')}" if self.plan._edits else ""
+        model = self.plan._origin.model
+        return f"Rating plan{edits}" + f", from {model}" * bool(model)
+
+    def relativities(self) -> pd.DataFrame:
+        return self.plan.relativities()
+
+    def _table(self, X: Any) -> Table:
+        return as_table(X)
+
+    def _rate(self, table: Table) -> np.ndarray:
+        return self.plan.predict_rate(table)
+
+    def _predict(self, table: Table) -> np.ndarray:
+        return self.plan.predict(table)
+
+    def _rating_variables(self, X: Any) -> dict[str, pd.Series]:
+        table, variables = self._table(X), {}
+        for owner, _, part in self.plan._tariff.parts():
+            for variable in part.variables.values():
+                if not set(expression(variable.source).columns) <= set(table.names):
+                    continue  # an instrument
+                values: Any = variable.encode(table).rows
+                if isinstance(variable, PlanFactor):
+                    levels = pd.Index(variable.levels, object)
+                    values = pd.Categorical.from_codes(values, levels, ordered=True)
+                name = qualified(owner, variable.name)
+                variables[name] = pd.Series(values, name=name)
+        return variables
