@@ -43,7 +43,7 @@ _HOMES = {
         "Origin",
         "Part",
         "Peril",
-        "Tariff",
+        "PlanTariff",
     ],
     "plan.plan": ["RatingPlan"],
     "plan.tables": ["PlanTable"],

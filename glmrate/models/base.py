@@ -20,7 +20,7 @@ from glmrate.engine.solve import fit_baseline
 from glmrate.errors import DataError, warn
 from glmrate.models.response import choose_link, rate_form
 from glmrate.models.summary import Summary
-from glmrate.plan.parts import Origin, Part, Peril, Tariff
+from glmrate.plan.parts import Origin, Part, Peril, PlanTariff
 from glmrate.plan.plan import RatingPlan
 
 
@@ -168,12 +168,12 @@ class RatingModel(RegressorMixin, BaseEstimator):
     def _rate(self, table: Table) -> np.ndarray:
         raise NotImplementedError
 
-    def _tariff(self) -> Tariff:
+    def _as_tariff(self) -> PlanTariff:
         raise NotImplementedError(f"A {type(self).__name__} cannot be written as tables.")
 
     def _plan(self) -> RatingPlan:
         """Refined by a model whose tables are not exact, to state their error."""
-        return RatingPlan(self._tariff(), self._origin())
+        return RatingPlan(self._as_tariff(), self._origin())
 
     def _origin(self) -> Origin:
         formula, name = getattr(self, "formula", None), type(self).__name__
@@ -184,12 +184,12 @@ class RatingModel(RegressorMixin, BaseEstimator):
         judge = "binomial" if isinstance(family, Binomial) else float(power)
         return Origin(model, response.text if response else None, self._roles.weights, judge)
 
-    def _tariff_of(self, part: Part) -> Tariff:
+    def _tariff_of(self, part: Part) -> PlanTariff:
         """One part, with exposure and trials applied as `_expected` applies them."""
         exposure, trials = self._roles.exposure, self._roles.trials
         if isinstance(self._family, Binomial):
             part, exposure = replace(part, period=exposure), trials
-        return Tariff([Peril([part], exposure)], signed=self._signed)
+        return PlanTariff([Peril([part], exposure)], signed=self._signed)
 
     def _rating_variables(self, X: Any) -> dict[str, pd.Series]:
         """Each row's level (as an ordered categorical) or number, by rating variable."""

@@ -24,7 +24,7 @@ from glmrate.models.base import RatingModel
 from glmrate.models.response import rate_form
 from glmrate.models.summary import figure
 from glmrate.plan.building import part_of_effects
-from glmrate.plan.parts import Part, Tariff
+from glmrate.plan.parts import Part, PlanTariff
 
 
 @dataclass(frozen=True)
@@ -139,12 +139,12 @@ class FormulaModel(RatingModel):
         with np.errstate(all="ignore"):
             return self._link.inverse(eta)
 
-    def _tariff(self) -> Tariff:
+    def _as_tariff(self) -> PlanTariff:
         # A subclass that adds to the rate must add to the tables too, or they would leave it out.
         if any(
             getattr(type(self), m) is not getattr(FormulaModel, m) for m in ("_rate", "_encode")
         ):
-            return super()._tariff()
+            return super()._as_tariff()
         return self._tariff_of(self._part())
 
     def _part(self) -> Part:

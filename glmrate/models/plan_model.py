@@ -1,5 +1,6 @@
 """A rating plan in the shape of a fitted model, so that reports and scorers can judge it."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,15 +11,18 @@ from glmrate.design.table import Table, as_table
 from glmrate.engine.catalogue import Tweedie, get_family
 from glmrate.errors import count
 from glmrate.models.base import RatingModel
-from glmrate.plan.parts import qualified
+from glmrate.plan.parts import Loads, qualified
 from glmrate.plan.plan import RatingPlan
 from glmrate.plan.variables import PlanFactor, expression
 
 
 class PlanModel(RatingModel):
+    """It predicts before expenses, since that is what the losses can be compared with."""
+
     def __init__(self, plan: RatingPlan) -> None:
         self.plan = plan
         origin, tariff = plan._origin, plan._tariff
+        self._net = plan._changed(replace(tariff, loads=Loads()))
         family = origin.family if isinstance(origin.family, str) else Tweedie(origin.family)
         periods = {part.period for peril in tariff.perils for part in peril.parts} - {None}
         period = periods.pop() if len(periods) == 1 else None
@@ -34,7 +38,12 @@ class PlanModel(RatingModel):
     def description(self) -> str:
         edits = f" with {count(len(self.plan._edits), 'edit')}" if self.plan._edits else ""
         model = self.plan._origin.model
-        return f"Rating plan{edits}" + f", from {model}" * bool(model)
+        net = ", judged before expenses" * bool(self.plan._tariff.loads)
+        return f"Rating plan{edits}{net}" + f", from {model}" * bool(model)
+
+    def premiums(self, expected: np.ndarray, exposure: np.ndarray) -> np.ndarray:
+        tariff = self.plan._tariff
+        return tariff.loads.premium(expected, exposure if tariff.exposure else 1.0)
 
     def relativities(self) -> pd.DataFrame:
         return self.plan.relativities()
@@ -43,10 +52,10 @@ class PlanModel(RatingModel):
         return as_table(X)
 
     def _rate(self, table: Table) -> np.ndarray:
-        return self.plan.predict_rate(table)
+        return self._net.predict_rate(table)
 
     def _predict(self, table: Table) -> np.ndarray:
-        return self.plan.predict(table)
+        return self._net.predict(table)
 
     def _rating_variables(self, X: Any) -> dict[str, pd.Series]:
         table, variables = self._table(X), {}

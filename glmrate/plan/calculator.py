@@ -12,7 +12,7 @@ from glmrate.engine.links import Power
 from glmrate.plan.cells import NO_LIMIT, column_letters, edge_cell, level_cell, level_kind
 from glmrate.plan.exhibits import base_name
 from glmrate.plan.layout import LOAD_LABELS, SUMMARY, Layout, Sheet
-from glmrate.plan.parts import Part, Peril, qualified
+from glmrate.plan.parts import Part, Peril, qualified, size_columns
 from glmrate.plan.tables import ANY_LABEL, PlanTable
 from glmrate.plan.translation import Translator, bare_column
 from glmrate.plan.variables import PlanCurve, PlanFactor, expression
@@ -115,6 +115,12 @@ class Calculator(Translator):
             log = f"LN({prices[instrument.with_exposure]})"
             self._cells[instrument.name] = self._step(instrument.name, log, total=True)
         rates, amounts = zip(*(self._peril(p.name, p) for p in tariff.perils), strict=True)
+        if len(amounts) > 1:  # a peril with no exposure need not have a rate
+            sizes = ["*".join(map(self._size, size_columns([p]))) or "1" for p in tariff.perils]
+            amounts = tuple(
+                self._step(qualified(peril.name, "expected"), f"IF({size}=0,0,{amount})")
+                for peril, size, amount in zip(tariff.perils, sizes, amounts, strict=True)
+            )
         fixed, variable, profit, least = map(self._figure, LOAD_LABELS.values())
         unit = self._size(tariff.exposure) if tariff.exposure else "1"
         if tariff.loads:
@@ -152,9 +158,6 @@ class Calculator(Translator):
                 f"EXP({self.translate(source)})" if part.multiplicative else self.translate(source)
             )
             cells.append(self._step(qualified(name, f"offset({expression(source).name})"), value))
-        for source in part.multipliers:
-            value = _not_negative(self.translate(source))
-            cells.append(self._step(qualified(name, expression(source).name), value))
         score = f"{'PRODUCT' if part.multiplicative else 'SUM'}({_between(cells)})"
         link = part.function
         if link.name not in ("log", "identity"):
@@ -163,6 +166,9 @@ class Calculator(Translator):
             if isinstance(link, Power) and link.exponent != -1:
                 score = _not_negative(score)
             score = (inverse or _INVERSES[link.name]).format(score)
+        for source in part.multipliers:
+            value = _not_negative(self.translate(source))
+            score = f"({score})*{self._step(qualified(name, expression(source).name), value)}"
         added = [self._table(name, part, table, keys) for table in part.tables if table.added]
         if (constant := self._layout.labels.get((name, "constant"))) is not None:
             added.append(self._step(constant, self._figure(constant)))

@@ -11,7 +11,7 @@ from glmrate.design.bands import band_names, cut
 from glmrate.design.columns import Level
 from glmrate.design.levels import MISSING, match
 from glmrate.errors import DataError
-from glmrate.plan.parts import Instrument, Part, Peril, Tariff, qualified, unused_name
+from glmrate.plan.parts import Instrument, Part, Peril, PlanTariff, qualified, unused_name
 from glmrate.plan.tables import ANY, PlanTable
 from glmrate.plan.variables import (
     PlanCurve,
@@ -24,7 +24,7 @@ from glmrate.plan.variables import (
 )
 
 
-def multiply(first: Tariff, second: Tariff, load: float = 1.0) -> Tariff:
+def multiply(first: PlanTariff, second: PlanTariff, load: float = 1.0) -> PlanTariff:
     """Frequency times severity. Exposure is the first's; log links merge into one set of tables."""
     if len(first.perils) > 1 or len(second.perils) > 1 or first.loads or second.loads:
         raise DataError("Only plans of one peril, without expenses, can be multiplied.")
@@ -41,10 +41,10 @@ def multiply(first: Tariff, second: Tariff, load: float = 1.0) -> Tariff:
             names.append(unused_name(part.name or role, names))
         parts = [replace(part, name=name) for part, name in zip(parts, names, strict=True)]
     perils, signed = [Peril(parts, a.exposure, load, a.name)], first.signed or second.signed
-    return Tariff(perils, _instruments([first, second]), signed=signed)
+    return PlanTariff(perils, _instruments([first, second]), signed=signed)
 
 
-def add(perils: Mapping[str, Tariff]) -> Tariff:
+def add(perils: Mapping[str, PlanTariff]) -> PlanTariff:
     """A plan for each peril, summed."""
     if any(tariff.loads for tariff in perils.values()):
         raise DataError("Add expenses after the perils have been summed.")
@@ -54,12 +54,12 @@ def add(perils: Mapping[str, Tariff]) -> Tariff:
         for peril in tariff.perils
     ]
     signed = any(tariff.signed for tariff in perils.values())
-    return Tariff(named, _instruments(perils.values()), signed=signed)
+    return PlanTariff(named, _instruments(perils.values()), signed=signed)
 
 
 def with_instruments(
-    tariff: Tariff, first_stages: Mapping[str, Tariff], *, with_exposure: bool = False
-) -> Tariff:
+    tariff: PlanTariff, first_stages: Mapping[str, PlanTariff], *, with_exposure: bool = False
+) -> PlanTariff:
     """Supply each named column as the log of another plan's rate, or of its expected value."""
     instruments = list(tariff.instruments)
     for name, stage in first_stages.items():
@@ -89,7 +89,7 @@ def swap_variable(table: PlanTable, name: str, new: Variable) -> PlanTable:
     return replace(table, variables=[new if v.name == name else v for v in table.variables])
 
 
-def _instruments(tariffs: Iterable[Tariff]) -> list[Instrument]:
+def _instruments(tariffs: Iterable[PlanTariff]) -> list[Instrument]:
     """Instruments of the same name are the same first stage."""
     return list({i.name: i for tariff in tariffs for i in tariff.instruments}.values())
 

@@ -14,7 +14,7 @@ from glmrate.design.levels import MISSING, match
 from glmrate.design.terms import join_levels
 from glmrate.errors import DataError, count, first_few, suggestion
 from glmrate.plan.combining import swap_variable
-from glmrate.plan.parts import Edit, Part, Peril, Tariff, qualified
+from glmrate.plan.parts import Edit, Part, Peril, PlanTariff, qualified
 from glmrate.plan.tables import PlanTable
 from glmrate.plan.variables import PlanFactor, expression
 
@@ -22,7 +22,7 @@ Edited = tuple[Part, str]
 TableEdit = Callable[[Part, PlanTable, Any], Edited]
 
 
-def find_table(tariff: Tariff, name: str) -> str:
+def find_table(tariff: PlanTariff, name: str) -> str:
     """A table's name, given that name or the one column that the table is built on."""
     tables = tariff.tables()
     if name in tables:
@@ -41,8 +41,8 @@ def find_table(tariff: Tariff, name: str) -> str:
 
 
 def edit_tables(
-    tariff: Tariff, table: str | None, requests: Sequence[tuple[str, TableEdit, Any]]
-) -> tuple[Tariff, list[Edit]]:
+    tariff: PlanTariff, table: str | None, requests: Sequence[tuple[str, TableEdit, Any]]
+) -> tuple[PlanTariff, list[Edit]]:
     """Make each change that was asked for, to one table or to all that are not curves."""
     wanted = [(action, edit, request) for action, edit, request in requests if request is not None]
     if table is not None:
@@ -60,7 +60,7 @@ def edit_tables(
     return tariff, done
 
 
-def _with_part(tariff: Tariff, name: str, table: PlanTable, edited: Part) -> Tariff:
+def _with_part(tariff: PlanTariff, name: str, table: PlanTable, edited: Part) -> PlanTariff:
     """Go by name, since one part may be both a peril and an instrument."""
     is_owner = iter([qualified(owner, table.name) == name for owner, _, _ in tariff.parts()])
     return tariff.with_parts(lambda part: edited if next(is_owner) else part)
@@ -174,7 +174,7 @@ def round_values(part: Part, table: PlanTable, decimals: Any) -> Edited:
     return _with_values(part, table, values), f"to {count(int(decimals), 'decimal')}"
 
 
-def scale_losses(tariff: Tariff, factor: float) -> Tariff:
+def scale_losses(tariff: PlanTariff, factor: float) -> PlanTariff:
     """Every expected loss times `factor`, in the base rate wherever that can be done."""
 
     def scale(peril: Peril) -> Peril:
@@ -188,7 +188,7 @@ def scale_losses(tariff: Tariff, factor: float) -> Tariff:
     return replace(tariff, perils=[scale(peril) for peril in tariff.perils])
 
 
-def set_base_rate(tariff: Tariff, rate: Any) -> Tariff:
+def set_base_rate(tariff: PlanTariff, rate: Any) -> PlanTariff:
     rate = finite(rate, "base_rate")
     if len(tariff.perils) > 1 or len(tariff.perils[0].parts) > 1:
         raise DataError("This plan has a base rate for each part. Move them all with rebalance.")

@@ -8,7 +8,7 @@ import numpy as np
 
 from glmrate.design.table import as_table
 from glmrate.errors import DataError
-from glmrate.plan.parts import Tariff, size_columns
+from glmrate.plan.parts import PlanTariff, size_columns
 from glmrate.plan.pricing import price
 from glmrate.plan.tables import PlanTable
 from glmrate.plan.translation import bare_column
@@ -18,7 +18,7 @@ _TRIES = 200
 _ROUND_NUMBERS = [1, 10, 100, 1000, 0.5, 0, 100_000]
 
 
-def example_policy(tariff: Tariff) -> dict[str, Any]:
+def example_policy(tariff: PlanTariff) -> dict[str, Any]:
     """The commonest level of each factor or, if that is not priced, the first policy found."""
     options: dict[str, list[Any]] = {}
     tables = sorted((t for _, t in tariff.tables().values()), key=lambda t: len(t.variables))
@@ -58,7 +58,7 @@ def _inside(span: Span) -> float:
     return math.floor(middle) if math.floor(middle) >= low else middle
 
 
-def _is_priced(tariff: Tariff, policy: dict[str, Any]) -> bool:
+def _is_priced(tariff: PlanTariff, policy: dict[str, Any]) -> bool:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("error")

@@ -1,6 +1,7 @@
 """A plan as DataFrames: its tables, and the steps from the base rate to each policy's price."""
 
 import math
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -9,8 +10,16 @@ from glmrate.design.columns import Level
 from glmrate.design.levels import MISSING
 from glmrate.design.table import Table
 from glmrate.design.terms import join_levels
-from glmrate.plan.parts import Part, Peril, Tariff, qualified, size_columns, unused_name
-from glmrate.plan.pricing import Lookup, amounts, peril_price, units, with_instruments
+from glmrate.plan.parts import Part, Peril, PlanTariff, qualified, size_columns, unused_name
+from glmrate.plan.pricing import (
+    Lookup,
+    amounts,
+    covered,
+    peril_price,
+    spread,
+    units,
+    with_instruments,
+)
 from glmrate.plan.tables import PlanTable
 from glmrate.plan.variables import expression, has_spans
 
@@ -89,7 +98,7 @@ def curve_points(knots: list[float]) -> list[float]:
     return [low, *np.linspace(low, high, CURVE_POINTS)[1:-1].round(decimals).tolist(), high]
 
 
-def relativities(tariff: Tariff) -> pd.DataFrame:
+def relativities(tariff: PlanTariff) -> pd.DataFrame:
     rows, kinds, cells, scales = [], {}, {}, set()
     for name, (part, table) in tariff.tables().items():
         if len(table.curves) > 1:
@@ -143,7 +152,7 @@ def _kind(table: PlanTable) -> str:
     return "band" if has_spans(only) else "factor"
 
 
-def explain(tariff: Tariff, table: Table) -> pd.DataFrame:
+def explain(tariff: PlanTariff, table: Table) -> pd.DataFrame:
     steps: dict[str, object] = {}
 
     def put(name: str, values: object) -> None:
@@ -154,21 +163,16 @@ def explain(tariff: Tariff, table: Table) -> pd.DataFrame:
     for instrument in tariff.instruments:
         put(instrument.name, full.column(instrument.name))
     for peril in tariff.perils:
-        rates = []
-        for part in peril.parts:
-            name, lookup = qualified(peril.name, part.name), Lookup(part, full)
-            rates.append(lookup.rates())
-            for step, values in _part_steps(lookup).items():
-                put(qualified(name, step), values)
-            if len(peril.parts) > 1:
-                put(qualified(name, "rate"), rates[-1])
-        if peril.load != 1:
-            put(qualified(peril.name, "load"), peril.load)
-        if len(tariff.perils) > 1:
-            put(qualified(peril.name, "rate"), peril_price(peril, rates))
-        loss = loss + peril_price(peril, rates)
+        rows = covered(tariff, peril, full) if priced else None
+        own = full if rows is None else full.take(rows)
+        named, rates = _peril_steps(peril, own)
+        named += [("rate", peril_price(peril, rates))] * (len(tariff.perils) > 1)
+        for name, values in named:
+            put(qualified(peril.name, name), spread(values, rows, table.n_rows, np.nan))
+        loss = loss + spread(peril_price(peril, rates), rows, table.n_rows, np.nan)
         if priced:
-            expected = expected + peril_price(peril, rates, lambda name: amounts(table, name))
+            totals = peril_price(peril, rates, partial(amounts, own))
+            expected = expected + spread(totals, rows, table.n_rows, 0.0)
     loads = tariff.loads
     if loads:
         put("loss_rate", loss)
@@ -183,6 +187,18 @@ def explain(tariff: Tariff, table: Table) -> pd.DataFrame:
         steps["expected"] = loads.premium(expected, units(tariff, table))
     index = pd.RangeIndex(table.n_rows) if table.index is None else table.index
     return pd.DataFrame(steps, index=index)
+
+
+def _peril_steps(peril: Peril, table: Table) -> tuple[list[tuple[str, object]], list[np.ndarray]]:
+    """Each step by name, and each part's rates."""
+    named: list[tuple[str, object]] = []
+    rates = []
+    for part in peril.parts:
+        lookup = Lookup(part, table)
+        rates.append(lookup.rates())
+        named += [(qualified(part.name, step), own) for step, own in _part_steps(lookup).items()]
+        named += [(qualified(part.name, "rate"), rates[-1])] * (len(peril.parts) > 1)
+    return named + [("load", peril.load)] * (peril.load != 1), rates
 
 
 def _part_steps(lookup: Lookup) -> dict[str, object]:

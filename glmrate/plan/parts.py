@@ -34,8 +34,6 @@ class Part:
     def __post_init__(self) -> None:
         if not math.isfinite(self.base) or (self.multiplicative and self.base < 0):
             raise DataError(f"A plan cannot have a base of {self.base}.")
-        if self.multipliers and self.function.name != "log":
-            raise DataError("Only a plan with the log link can be multiplied by a column.")
         for table in self.tables:
             if self.multiplies(table) and not table.curves and (table.values < 0).any():
                 raise DataError(f"The table {table.name!r} has a negative relativity.")
@@ -138,7 +136,7 @@ _NO_LOADS = Loads()
 
 
 @dataclass(frozen=True, eq=False)
-class Tariff:
+class PlanTariff:
     """Everything that sets a price."""
 
     perils: list[Peril]
@@ -185,12 +183,12 @@ class Tariff:
         worked_out = {instrument.name for instrument in self.instruments}
         return [name for name in dict.fromkeys(names) if name not in worked_out]
 
-    def with_perils(self, change: Callable[[Peril], Peril]) -> "Tariff":
+    def with_perils(self, change: Callable[[Peril], Peril]) -> "PlanTariff":
         """Visits the perils in the order of `named_perils`."""
         instruments = [replace(i, peril=change(i.peril)) for i in self.instruments]
         return replace(self, perils=[change(p) for p in self.perils], instruments=instruments)
 
-    def with_parts(self, change: Callable[[Part], Part]) -> "Tariff":
+    def with_parts(self, change: Callable[[Part], Part]) -> "PlanTariff":
         return self.with_perils(lambda p: replace(p, parts=[change(part) for part in p.parts]))
 
 
@@ -232,7 +230,7 @@ class Origin:
 class Contents(NamedTuple):
     """All that a plan holds."""
 
-    tariff: Tariff
+    tariff: PlanTariff
     origin: Origin
     edits: list[Edit]
     approximations: list[Approximation]

@@ -14,7 +14,7 @@ from glmrate.design.table import as_table
 from glmrate.errors import DataError, count
 from glmrate.plan import edits, exhibits, pricing, reshaping
 from glmrate.plan.dislocation import premiums
-from glmrate.plan.parts import Approximation, Contents, Edit, Origin, Tariff, size_columns
+from glmrate.plan.parts import Approximation, Contents, Edit, Origin, PlanTariff, size_columns
 from glmrate.plan.quote import Quoter
 
 
@@ -41,19 +41,19 @@ class RatingPlan:
     array([2.5])
     """
 
-    _tariff: Tariff
+    _tariff: PlanTariff
     _origin: Origin
     _edits: list[Edit] = field(default_factory=list)
     _approximations: list[Approximation] = field(default_factory=list)
 
     def __init__(
         self,
-        _tariff: Tariff,
+        _tariff: PlanTariff,
         _origin: Origin | None = None,
         _edits: Sequence[Edit] = (),
         _approximations: Sequence[Approximation] = (),
     ) -> None:
-        if not isinstance(_tariff, Tariff):
+        if not isinstance(_tariff, PlanTariff):
             raise TypeError("Make a plan with a model's to_plan(), or RatingPlan.from_excel(path).")
         vars(self).update(
             _tariff=_tariff,
@@ -119,7 +119,8 @@ class RatingPlan:
     def explain(self, X: Any) -> pd.DataFrame:
         """A row for each policy, with the base rate and every factor that leads to its ``rate``.
 
-        Where `X` has the exposure, that and ``expected`` follow.
+        Where `X` has the exposure, that and ``expected`` follow. A peril that a policy does not
+        cover is left blank, and so then is its total ``rate``.
         """
         return exhibits.explain(self._tariff, as_table(X))
 
@@ -266,7 +267,7 @@ class RatingPlan:
         tariff = reshaping.band(self._tariff, column, bands, table)
         tariff = reshaping.measure_exposure(tariff, table, only_unknown=True)
         banded = self._changed(tariff, Edit("band", column, f"bands: {bands}", str(note)))
-        return banded._stating(f"{column} in bands", self.predict_rate(table), table)
+        return banded._stating(f"{column} in bands", self.predict(table), table)
 
     def with_exposure(self, X: Any) -> "RatingPlan":
         """The same plan, with the exposure beside each table's rows taken from these policies."""
@@ -351,7 +352,7 @@ class RatingPlan:
                 return np.array([price])
         return pricing.price(self._tariff, as_table(X), expected=expected)
 
-    def _changed(self, tariff: Tariff, *done: Edit) -> "RatingPlan":
+    def _changed(self, tariff: PlanTariff, *done: Edit) -> "RatingPlan":
         return RatingPlan(tariff, self._origin, [*self._edits, *done], self._approximations)
 
     def _held(self, at: Mapping[str, Any] | None) -> "RatingPlan":
@@ -362,12 +363,12 @@ class RatingPlan:
         detail = ", ".join(f"{column} at {value}" for column, value in at.items())
         return self._changed(tariff, Edit("hold", "", detail))
 
-    def _stating(self, cause: str, exact_rates: np.ndarray, X: Any) -> "RatingPlan":
-        """The plan with a statement of how far its rates on `X` are from the exact ones."""
+    def _stating(self, cause: str, exact: np.ndarray, X: Any) -> "RatingPlan":
+        """The plan with a statement of how far its prices on `X` are from the exact ones."""
         table = as_table(X)
-        gap = np.abs(self.predict_rate(table) - exact_rates)
+        gap = np.abs(self.predict(table) - exact)
         with np.errstate(divide="ignore"):
-            error = np.divide(gap, np.abs(exact_rates), out=np.zeros(len(gap)), where=gap > 0)
+            error = np.divide(gap, np.abs(exact), out=np.zeros(len(gap)), where=gap > 0)
         mean = np.average(error, weights=pricing.total_exposure(self._tariff, table))
         stated = Approximation(cause, float(error.max()), float(mean))
         return RatingPlan(self._tariff, self._origin, self._edits, [*self._approximations, stated])

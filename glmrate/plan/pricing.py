@@ -13,7 +13,7 @@ from glmrate.design.roles import Roles
 from glmrate.design.table import Table
 from glmrate.design.terms import join_levels
 from glmrate.errors import DataError, count, first_few, warn
-from glmrate.plan.parts import Part, Peril, Tariff
+from glmrate.plan.parts import Part, Peril, PlanTariff
 from glmrate.plan.tables import PlanTable
 from glmrate.plan.variables import Coded, PlanCurve, expression
 
@@ -180,7 +180,7 @@ def peril_price(peril: Peril, rates: Sequence[Any], size: Any = None) -> Any:
     return price if size is None or peril.exposure is None else price * size(peril.exposure)
 
 
-def price(tariff: Tariff, table: Table, *, expected: bool) -> np.ndarray:
+def price(tariff: PlanTariff, table: Table, *, expected: bool) -> np.ndarray:
     """Each policy's premium, or its premium per unit of exposure."""
     prices = losses(tariff, table, expected=expected)
     if tariff.loads:
@@ -190,13 +190,37 @@ def price(tariff: Tariff, table: Table, *, expected: bool) -> np.ndarray:
     return prices
 
 
-def losses(tariff: Tariff, table: Table, *, expected: bool) -> np.ndarray:
+def losses(tariff: PlanTariff, table: Table, *, expected: bool) -> np.ndarray:
     """The sum over the perils, before expenses."""
     table = with_instruments(tariff, table)
-    return reduce(np.add, (_price_peril(peril, table, expected) for peril in tariff.perils))
+    prices = []
+    for peril in tariff.perils:
+        rows = covered(tariff, peril, table) if expected else None
+        own = _price_peril(peril, table if rows is None else table.take(rows), expected)
+        prices.append(spread(own, rows, table.n_rows, 0.0))
+    return reduce(np.add, prices)
 
 
-def units(tariff: Tariff, table: Table) -> np.ndarray:
+def covered(tariff: PlanTariff, peril: Peril, table: Table) -> np.ndarray | None:
+    """The rows that have exposure to one of several perils, or None for all.
+
+    The other rows need not be ones that it can price: they may have no sum insured, say.
+    """
+    if len(tariff.perils) == 1:
+        return None
+    exposure = peril_exposure(peril, table)
+    return None if exposure.all() else np.flatnonzero(exposure)
+
+
+def spread(values: Any, rows: np.ndarray | None, n_rows: int, fill: float) -> Any:
+    if rows is None:
+        return values
+    whole = np.full(n_rows, fill)
+    whole[rows] = values
+    return whole
+
+
+def units(tariff: PlanTariff, table: Table) -> np.ndarray:
     """What a fixed expense or a minimum premium is charged on."""
     return np.ones(table.n_rows) if tariff.exposure is None else amounts(table, tariff.exposure)
 
@@ -214,11 +238,11 @@ def peril_exposure(peril: Peril, table: Table) -> np.ndarray:
     return exposure
 
 
-def total_exposure(tariff: Tariff, table: Table) -> np.ndarray:
+def total_exposure(tariff: PlanTariff, table: Table) -> np.ndarray:
     return reduce(np.add, (peril_exposure(peril, table) for peril in tariff.perils))
 
 
-def with_instruments(tariff: Tariff, table: Table) -> Table:
+def with_instruments(tariff: PlanTariff, table: Table) -> Table:
     """The table with a column for each instrument."""
     if not tariff.instruments:
         return table

@@ -14,7 +14,7 @@ import numpy as np
 from glmrate.design.columns import Column, Labels
 from glmrate.design.table import Table
 from glmrate.errors import DataError
-from glmrate.plan.parts import Part, Peril, Tariff
+from glmrate.plan.parts import Part, Peril, PlanTariff
 from glmrate.plan.pricing import part_rate, peril_price
 from glmrate.plan.tables import PlanTable, polynomial
 from glmrate.plan.variables import PlanCurve, PlanFactor, Variable, expression
@@ -33,7 +33,7 @@ class _UnusualError(Exception):
 class Quoter:
     """A tariff as dicts and lists."""
 
-    def __init__(self, tariff: Tariff) -> None:
+    def __init__(self, tariff: PlanTariff) -> None:
         self._tariff = tariff
         self._parts = {part: _part_reader(part) for _, _, part in tariff.parts()}
 

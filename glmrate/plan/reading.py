@@ -20,7 +20,7 @@ from glmrate.plan.parts import (
     Origin,
     Part,
     Peril,
-    Tariff,
+    PlanTariff,
 )
 from glmrate.plan.reading_keys import Key, read_variable
 from glmrate.plan.tables import ANY, PlanTable
@@ -67,7 +67,7 @@ class _Reader:
             for own in structure["instruments"]
         ]
         perils = list(map(self._peril, structure["perils"]))
-        tariff = Tariff(perils, instruments, self._loads(), structure["signed"])
+        tariff = PlanTariff(perils, instruments, self._loads(), structure["signed"])
         edits = [Edit(**edit) for edit in structure["edits"]] + self._changes
         stated = [Approximation(**own) for own in structure["approximations"]]
         return Contents(tariff, Origin(**structure["origin"]), edits, stated)

@@ -1,6 +1,7 @@
 """Taking variables out of a plan: holding controls at given values, and banding curves."""
 
 import ast
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -13,8 +14,8 @@ from glmrate.design.levels import MISSING
 from glmrate.design.table import Table, as_table
 from glmrate.errors import DataError, FormulaError, first_few, suggestion, warn
 from glmrate.plan.combining import merge_alike, swap_variable
-from glmrate.plan.parts import Part, Peril, Tariff, unused_name
-from glmrate.plan.pricing import Lookup, peril_exposure, total_exposure, with_instruments
+from glmrate.plan.parts import Part, Peril, PlanTariff, unused_name
+from glmrate.plan.pricing import Lookup, covered, peril_exposure, total_exposure, with_instruments
 from glmrate.plan.tables import ANY, PlanTable
 from glmrate.plan.variables import (
     PlanCurve,
@@ -36,17 +37,17 @@ class _Sample:
     factor: PlanFactor | None  # what takes their place
 
 
-def hold(tariff: Tariff, at: Mapping[str, Any]) -> Tariff:
+def hold(tariff: PlanTariff, at: Mapping[str, Any]) -> PlanTariff:
     """The plan for policies that all have these values, which no longer needs those columns."""
     if not isinstance(at, Mapping) or any(np.ndim(value) for value in at.values()):
         raise DataError(f'at= takes one value for each column, as in {{"Year": 2025}}, not {at!r}.')
     for column in at:
         _require_rating_column(tariff, column, "at=")
     point = as_table(dict(at))
-    return tariff.with_parts(lambda part: _hold_part(part, point))
+    return tariff.with_perils(lambda peril: _hold_peril(peril, point))
 
 
-def band(tariff: Tariff, column: str, bands: int | Sequence[float], table: Table) -> Tariff:
+def band(tariff: PlanTariff, column: str, bands: int | Sequence[float], table: Table) -> PlanTariff:
     """Replace every curve of one column by its exposure-weighted mean in each band."""
     curves = [v for _, _, part in tariff.parts() for v in part.variables.values()]
     named = [expression(v.source).columns for v in curves if v.name == column]
@@ -63,14 +64,16 @@ def band(tariff: Tariff, column: str, bands: int | Sequence[float], table: Table
     return tariff.with_parts(lambda part: _band_part(part, column, edges, x, volume))
 
 
-def measure_exposure(tariff: Tariff, table: Table, *, only_unknown: bool = False) -> Tariff:
+def measure_exposure(tariff: PlanTariff, table: Table, *, only_unknown: bool = False) -> PlanTariff:
     """The same prices, with each row's exposure taken from these policies."""
     table = with_instruments(tariff, table)
 
     def measure(peril: Peril) -> Peril:
-        volume, parts = peril_exposure(peril, table), []
+        rows = covered(tariff, peril, table)
+        own_rows = table if rows is None else table.take(rows)
+        volume, parts = peril_exposure(peril, own_rows), []
         for part in peril.parts:
-            lookup, tables = Lookup(part, table), []
+            lookup, tables = Lookup(part, own_rows), []
             for own in part.tables:
                 if not only_unknown or np.isnan(own.exposure).all():
                     totals = np.bincount(
@@ -84,14 +87,21 @@ def measure_exposure(tariff: Tariff, table: Table, *, only_unknown: bool = False
     return tariff.with_perils(measure)
 
 
-def _require_rating_column(tariff: Tariff, column: str, caller: str) -> None:
+def _require_rating_column(tariff: PlanTariff, column: str, caller: str) -> None:
     columns = tariff.rating_columns
     if column not in columns:
         hint = suggestion(str(column), columns) or f" It uses {first_few(columns, 12)}."
         raise DataError(f"{caller} names {column!r}, which the rate does not depend on.{hint}")
 
 
-def _hold_part(part: Part, point: Table) -> Part:
+def _hold_peril(peril: Peril, point: Table) -> Peril:
+    parts, loads = zip(*(_hold_part(part, point) for part in peril.parts), strict=True)
+    return replace(peril, parts=list(parts), load=peril.load * math.prod(loads))
+
+
+def _hold_part(part: Part, point: Table) -> tuple[Part, float]:
+    """The part, and what is left of held multipliers that its base cannot take."""
+
     def is_held(text: str) -> bool:
         return set(expression(text).columns) <= set(point.names)
 
@@ -126,16 +136,16 @@ def _hold_part(part: Part, point: Table) -> Part:
     scale = float(np.prod([_value(m, point) for m in filter(is_held, part.multipliers)]))
     if scale < 0:
         raise DataError(f"at= gives a negative value to {first_few(part.multipliers)}.")
-    return merge_alike(
-        replace(
-            part,
-            base=base * scale,
-            tables=tables,
-            offsets=[_fold(text, point) for text in part.offsets if not is_held(text)],
-            multipliers=[_fold(text, point) for text in part.multipliers if not is_held(text)],
-            constant=part.constant + sum(constants),
-        )
+    scale, load = (scale, 1.0) if part.function.name == "log" else (1.0, scale)
+    held = replace(
+        part,
+        base=base * scale,
+        tables=tables,
+        offsets=[_fold(text, point) for text in part.offsets if not is_held(text)],
+        multipliers=[_fold(text, point) for text in part.multipliers if not is_held(text)],
+        constant=part.constant + sum(constants),
     )
+    return merge_alike(held), load
 
 
 def _value(text: str, point: Table) -> float:

@@ -6,7 +6,7 @@ import numpy as np
 
 from glmrate.design.levels import MISSING
 from glmrate.errors import DataError
-from glmrate.plan.parts import Part, Peril, Tariff, qualified, size_columns, unused_name
+from glmrate.plan.parts import Part, Peril, PlanTariff, qualified, size_columns, unused_name
 from glmrate.plan.sql_arithmetic import Arithmetic
 from glmrate.plan.sql_dialects import statement
 from glmrate.plan.tables import PlanTable
@@ -18,7 +18,7 @@ _LONGEST_CHAIN = 50  # of products or sums in one expression: engines limit its 
 
 
 def select(
-    tariff: Tariff, table: str | Sequence[str], dialect: str, rate: str, expected: str | None
+    tariff: PlanTariff, table: str | Sequence[str], dialect: str, rate: str, expected: str | None
 ) -> str:
     columns = tariff.rating_columns + size_columns(tariff.perils)
     for name in (rate, expected):
@@ -48,9 +48,13 @@ class _Writer:
         self._rates: dict[Part, str] = {}
         self._levels: dict[PlanFactor, tuple[str, list[str]]] = {}
 
-    def price(self, tariff: Tariff, *, expected: bool) -> str:
+    def price(self, tariff: PlanTariff, *, expected: bool) -> str:
         sql, loads = self.sql, tariff.loads
-        price = self._chain([self.peril(p.name, p, expected) for p in tariff.perils], "+")
+        prices = [self.peril(peril.name, peril, expected) for peril in tariff.perils]
+        for place, peril in enumerate(tariff.perils if expected and len(prices) > 1 else []):
+            if sizes := " * ".join(map(self._size, size_columns([peril]))):
+                prices[place] = f"CASE WHEN {sizes} = 0 THEN 0e0 ELSE {prices[place]} END"
+        price = self._chain(prices, "+")
         if not loads:
             return price
         unit = f" * {self._size(tariff.exposure)}" if expected and tariff.exposure else ""
@@ -89,7 +93,7 @@ class _Writer:
             products.append(self._math.exp(sql.let(f"{name} curves", self._chain(on_link, "+"))))
         rate = self._math.through(part.function, self._chain(products, "*"))
         for source in part.multipliers:
-            rate += f" * {self._not_negative(self._math.value(source))}"
+            rate = f"({rate}) * {self._not_negative(self._math.value(source))}"
         return sql.let(f"{name} rate", self._chain([rate, *added], "+"))
 
     def _chain(self, terms: list[str], sign: str) -> str:

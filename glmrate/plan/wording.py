@@ -75,11 +75,12 @@ def _rate(part: Part) -> str:
     ]
     offsets = [expression(source).name for source in part.offsets]
     terms += [f"exp({name})" if part.multiplicative else name for name in offsets]
-    terms += [expression(source).name for source in part.multipliers]
     text = f" {sign} ".join(terms)
     if link not in ("log", "identity"):
         rate = _RATES.get(link, f"the score to the power 1 ÷ {part.link}")
         text = f"{rate}, where {'odds' if link == 'logit' else 'score'} = {text}"
+    for source in part.multipliers:
+        text += f"{' ×' if link == 'log' else ', all times'} {expression(source).name}"
     adds = part.constant or any(table.added for table in part.tables)
     return text + ", plus the added amounts" * bool(adds)
 

@@ -23,7 +23,7 @@ def dislocation_section(review: Review) -> Section | None:
         first, *later = review.models
         plans = [entry for entry in later if isinstance(entry.model, PlanModel)]
         pairs = [
-            (entry, first.name, first.expected, _is_premium(entry) != _is_premium(first))
+            (entry, first.name, _prices(review, first), _is_premium(entry) != _is_premium(first))
             for entry in plans
         ]
     parts = [
@@ -38,8 +38,15 @@ def _is_premium(entry: Entry) -> bool:
     return isinstance(entry.model, PlanModel) and bool(entry.model.plan._tariff.loads)
 
 
+def _prices(review: Review, entry: Entry) -> np.ndarray:
+    if isinstance(entry.model, PlanModel):
+        return entry.model.premiums(entry.expected, review.exposure)
+    return entry.expected
+
+
 def _part(review: Review, entry: Entry, against: str, old: np.ndarray, scaled: bool) -> Part:
-    new = entry.expected * (old.sum() / entry.expected.sum() if scaled else 1)
+    new = _prices(review, entry)
+    new = new * (old.sum() / new.sum() if scaled else 1)
     columns = pd.DataFrame(review.variables, index=pd.RangeIndex(len(old)))
     result = dislocation(old, new, columns)
     bands = result.bands

@@ -33,7 +33,7 @@ def cases(policies, gappy, strangers, odd):
     yield from ((odd[0], odd[1].to_dict("records")[i]) for i in (11, 13))
 
     def tariff(formula, **options):
-        return gr.GLM(formula, **options).fit(policies)._tariff()
+        return gr.GLM(formula, **options).fit(policies)._as_tariff()
 
     chance = "I(claims > 0) ~ area + age"
     perils = {k: tariff(chance, family="binomial", link=k) for k in ("logit", "probit", "cloglog")}

@@ -11,11 +11,11 @@ from numpy.testing import assert_allclose
 import glmrate as gr
 from glmrate.plan import combining
 from glmrate.plan.building import group_table
-from glmrate.plan.parts import Part, Peril, Tariff
+from glmrate.plan.parts import Part, Peril, PlanTariff
 
 
 def plan_of(part, exposure="years"):
-    return gr.RatingPlan(Tariff([Peril([part], exposure)]))
+    return gr.RatingPlan(PlanTariff([Peril([part], exposure)]))
 
 
 def fitted(model, table):
@@ -86,7 +86,7 @@ def test_frequency_times_severity_is_one_set_of_tables(
     )
     claims = table[(table["claims"] > 0) & (table["power"] != 8) & (table["value"] < 8)]
     severity = fitted(gr.GammaGLM(formula, exposure="claims", **options), claims)
-    plan = gr.RatingPlan(combining.multiply(frequency._tariff(), severity._tariff(), 1.2))
+    plan = gr.RatingPlan(combining.multiply(frequency._as_tariff(), severity._as_tariff(), 1.2))
     assert [name for name in plan.tables if ":" not in name] == [
         *("area", "fuel", "band(age)", "C(power)", "log(density)"),
         *("bs(value, df=3)", "bs(value, df=3) (2)", "garage"),
@@ -101,7 +101,7 @@ def test_frequency_times_severity_is_one_set_of_tables(
 def test_a_chance_of_a_claim_times_severity(policies, agrees_everywhere, exposure):
     chance = gr.BinomialGLM("I(claims > 0) ~ area + age", exposure=exposure).fit(policies)
     severity = gr.GammaGLM("loss ~ area").fit(policies[policies["loss"] > 0])
-    plan = gr.RatingPlan(combining.multiply(chance._tariff(), severity._tariff(), 1.2))
+    plan = gr.RatingPlan(combining.multiply(chance._as_tariff(), severity._as_tariff(), 1.2))
     assert list(plan.tables) == ["frequency: area", "frequency: age", "severity: area"]
     rows = policies[:9]
     cost = 1.2 * severity.predict(rows)
@@ -118,6 +118,17 @@ def test_perils_add_up_each_on_its_own_exposure(rows, agrees_everywhere):
     agrees_everywhere(loaded, rows, rates + 1, np.maximum(prices + 1, 2))
 
 
+def test_a_peril_need_not_price_a_policy_that_it_does_not_cover(rows, in_sql):
+    theft = plan_of(Part("log", 2.0, [], offsets=["log(prior)"]), exposure="prior")
+    plan = gr.RatingPlan(combining.add({"fire": plan_of(nested())._tariff, "theft": theft._tariff}))
+    prices = [8.5, 2.7, 0.1, 2.15, 2.05]
+    assert_allclose(plan.predict(rows), prices)
+    assert_allclose(plan.explain(rows)["expected"], prices)
+    result = in_sql(plan, rows, expected="expected")
+    assert_allclose(result["expected"], prices)
+    assert result["rate"].isna().tolist() == [False, False, True, False, False]
+
+
 @pytest.mark.parametrize("with_exposure", [False, True])
 def test_a_peril_can_use_the_log_of_another_plans_price(policies, agrees_everywhere, with_exposure):
     first = gr.BinomialGLM("I(claims > 0) ~ area + age", exposure="years").fit(policies)
@@ -125,9 +136,9 @@ def test_a_peril_can_use_the_log_of_another_plans_price(policies, agrees_everywh
         z=np.log((first.predict if with_exposure else first.predict_rate)(policies))
     )
     second = gr.TweedieGLM("loss ~ fuel + z", exposure="years").fit(table)
-    stages = {"z": first._tariff()}
-    water = combining.with_instruments(second._tariff(), stages, with_exposure=with_exposure)
-    plan = gr.RatingPlan(combining.add({"water": water, "fire": first._tariff()}))
+    stages = {"z": first._as_tariff()}
+    water = combining.with_instruments(second._as_tariff(), stages, with_exposure=with_exposure)
+    plan = gr.RatingPlan(combining.add({"water": water, "fire": first._as_tariff()}))
     rates, prices = (
         sum(getattr(m, f)(table[:9]) for m in (first, second)) for f in ("predict_rate", "predict")
     )
@@ -138,6 +149,6 @@ def test_a_peril_can_use_the_log_of_another_plans_price(policies, agrees_everywh
 
 def test_tables_that_are_not_exact_state_their_error(rows, copies):
     plan = plan_of(Part("log", 1.0, []), exposure="prior")
-    stated = plan._stating("posterior mean", np.array([1.25, 1, 1, 0.8, 1]), rows)
+    stated = plan._stating("posterior mean", np.array([2.5, 1, 0, 0.8, 1]), rows)
     for copy in copies(stated):
         assert copy.approximations.iloc[0].tolist() == pytest.approx(["posterior mean", 0.25, 0.13])

@@ -8,11 +8,11 @@ from numpy.testing import assert_allclose
 
 import glmrate as gr
 from glmrate.plan.building import group_table
-from glmrate.plan.parts import Part, Peril, Tariff
+from glmrate.plan.parts import Part, Peril, PlanTariff
 
 
 def plan_of(*tables):
-    return gr.RatingPlan(Tariff([Peril([Part("log", 2.0, list(tables))])]))
+    return gr.RatingPlan(PlanTariff([Peril([Part("log", 2.0, list(tables))])]))
 
 
 def test_odd_levels_and_names_stay_text(odd, in_sql):

@@ -30,9 +30,10 @@ def close_figures():
 
 
 def test_a_plan_is_judged_as_its_model_is(model, motor):
+    plan = model.to_plan().edit(fixed_expense=30, variable_expense=0.2)
     for name in ("gini", "neg_deviance"):
         scorer = gr.scorer(name)
-        assert scorer(model.to_plan(), motor) == pytest.approx(scorer(model, motor), rel=1e-10)
+        assert scorer(plan, motor) == pytest.approx(scorer(model, motor), rel=1e-10)
 
 
 def test_a_plans_relativities_are_its_models(model):

@@ -42,7 +42,9 @@ def dislocation(result: Dislocation, by: str | None = None, *, ax: Axes | None =
     points = style.estimates(ax, range(len(table)), table["change"], *ends)
     style.guide(ax, 0)
     style.legend(ax, [(points, "The level's total, and the range of its policies")])
-    ax.yaxis.set_major_formatter(FuncFormatter(lambda y, _: f"{round(100 * y, 6) + 0:+g}%"))
+    ax.yaxis.set_major_formatter(
+        FuncFormatter(lambda y, _: f"{100 * y:+.6g}%" if round(y, 9) else "0%")
+    )
     style.label_levels(ax, table["level"])
     style.label_axes(ax, by, "Change in price")
     style.exposure_bars(ax, table["policies"], "Policies")
