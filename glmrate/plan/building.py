@@ -155,6 +155,7 @@ def _table(
     keys = [next(levels if isinstance(variable, PlanFactor) else spans) for variable in own]
     used = np.asarray(values.any(axis=0))
     used[-1] = True
+    used[0] |= any(variables[curve.name].size > 1 for curve in term.curves)
     volume = exposure if len(pieces) == 1 else np.full(len(values), np.nan)
     return PlanTable(own, np.column_stack(keys), powers[used].tolist(), values[:, used], volume)
 

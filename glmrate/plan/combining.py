@@ -106,26 +106,26 @@ def _multiply_parts(a: Part, b: Part) -> Part:
 
 
 def _join(part: Part, more: list[PlanTable]) -> Part:
-    tables, mine = part.tables, dict(part.variables)
+    tables, unpaired, taken = part.tables, dict(part.variables), set(part.variables)
     theirs = {variable.name: variable for table in more for variable in table.variables}
-    taken = {*mine, *theirs}
+    # Until a variable is paired or renamed, it goes by a name that no column can have.
     for name, variable in theirs.items():
-        alike = [v for v in mine.values() if _can_share(v, variable)]
+        more = [swap_variable(table, name, replace(variable, name=f"\0{name}")) for table in more]
+    for name in sorted(theirs, key=lambda name: name not in taken):
+        variable, stand_in = theirs[name], f"\0{name}"
+        alike = [v for v in unpaired.values() if _can_share(v, variable)]
         twin = next((v for v in alike if v.name == name), alike[0] if alike else None)
-        if twin is None:
-            if name in part.variables:
-                new = replace(variable, name=unused_name(name, taken))
-                more = [swap_variable(table, name, new) for table in more]
-                taken.add(new.name)
-            continue
-        del mine[twin.name]
+        if twin is not None:
+            del unpaired[twin.name]
         if isinstance(twin, PlanFactor) and isinstance(variable, PlanFactor):
-            shared, left, right = _refine(twin, variable, taken - {twin.name, name})
+            shared, left, right = _refine(twin, variable, taken - {twin.name})
             tables = [_rekey(table, twin.name, shared, left) for table in tables]
-            more = [_rekey(table, name, shared, right) for table in more]
+            more = [_rekey(table, stand_in, shared, right) for table in more]
             taken.add(shared.name)
-        elif twin.name == name or twin.name not in theirs:
-            more = [swap_variable(table, name, twin) for table in more]
+        else:
+            new = twin or replace(variable, name=unused_name(name, taken))
+            more = [swap_variable(table, stand_in, new) for table in more]
+            taken.add(new.name)
     return merge_alike(replace(part, tables=[*tables, *more]))
 
 

@@ -67,14 +67,16 @@ def _with_part(tariff: PlanTariff, name: str, table: PlanTable, edited: Part) ->
 
 
 def set_values(part: Part, table: PlanTable, request: Mapping[Any, float]) -> Edited:
-    is_line = bool(table.curves) and table.powers[-1] == [1] * len(table.curves)
-    if any(curve.knots for curve in table.curves) or (table.curves and not is_line):
+    if len(table.curves) > 1 or any(curve.knots for curve in table.curves):
         _refuse_curves(table, "set")
     values, changes = table.values.copy(), []
     for level, given in _by_level(request, "set").items():
         row, value = _find_row(table, level), _value(given, part, table)
         logged = bool(table.curves) and part.multiplies(table)
-        column = 0 if table.curves and MISSING in table.labels()[row] else -1
+        pieces = [table.cells[row, table.variables.index(curve)] for curve in table.curves]
+        column = (
+            0 if any(pieces) else -1
+        )  # a line's second piece is the constant for missing values
         if logged and value == 0:
             raise DataError(f"A relativity per unit cannot be 0, as set for {table.name}.")
         before = math.exp(values[row, column]) if logged else values[row, column]

@@ -193,6 +193,7 @@ def _table(
     has_curves = any(isinstance(variable, PlanCurve) for variable in variables)
     subject = "coefficient" if has_curves else spec["header"][-1]
     values = [[cell.number(subject, signed=signed) for cell in row] for row in rows.values]
+    _refuse_slopes_on_missing(spec["powers"], variables, cells, rows.values)
     exposure = [np.nan if c is None else c.number("exposure", signed=False) for c in rows.exposure]
     return PlanTable(
         variables,
@@ -203,6 +204,18 @@ def _table(
         spec["added"],
         spec["warns"],
     )
+
+
+def _refuse_slopes_on_missing(
+    powers: list[list[int]], variables: list[Variable], cells: np.ndarray, values: list[list[Cell]]
+) -> None:
+    """A missing value has no size to multiply, so such a figure would silently do nothing."""
+    curves = [(axis, v) for axis, v in enumerate(variables) if isinstance(v, PlanCurve)]
+    for place, (axis, curve) in enumerate(curves):
+        for row in np.flatnonzero(cells[:, axis] == curve.size - 1) if curve.prices_missing else []:
+            for cell, own in zip(values[row], powers, strict=True):
+                if own[place] and cell.number("coefficient"):
+                    raise cell.error("this must be 0: a missing value has only a constant.")
 
 
 def _label(variable: Variable, code: int) -> Level:

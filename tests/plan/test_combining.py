@@ -97,6 +97,17 @@ def test_frequency_times_severity_is_one_set_of_tables(
     agrees_everywhere(plan, strangers, rates, rates * strangers["years"].to_numpy())
 
 
+def test_several_factors_of_one_column_multiply(policies, agrees_everywhere):
+    formulas = [
+        "claims ~ area",
+        "claims ~ lump(area, 0.25):fuel + fixed(area, {'B': 2}) + area:age",
+    ]
+    a, b = (fitted(gr.PoissonGLM(formula), policies) for formula in formulas)
+    plan, rows = gr.RatingPlan(combining.multiply(a._as_tariff(), b._as_tariff())), policies[:20]
+    rates = a.predict(rows) * b.predict(rows)
+    agrees_everywhere(plan, rows, rates, rates)
+
+
 @pytest.mark.parametrize("exposure", [None, "years"])
 def test_a_chance_of_a_claim_times_severity(policies, agrees_everywhere, exposure):
     chance = gr.BinomialGLM("I(claims > 0) ~ area + age", exposure=exposure).fit(policies)

@@ -85,6 +85,13 @@ def test_bands_cells_and_slopes_are_set_by_what_users_would_call_them(wide):
     assert value(steeper, "log(density)", "per unit") == pytest.approx(1.1)
 
 
+def test_the_relativity_of_a_missing_number_can_be_set(gappy):
+    plan = gr.PoissonGLM("claims ~ age", missing="level").fit(gappy).to_plan()
+    edited = plan.edit("age", set={None: 2})
+    assert edited.predict({"age": None}) == pytest.approx(2 * plan.base_rate)
+    assert edited.predict({"age": 40}) == plan.predict({"age": 40})
+
+
 def test_rounding_a_whole_plan_leaves_its_curves(wide):
     rounded = wide.edit(round=2)
     assert rounded.edits["table"].tolist() == ["garage", "fuel", "garage:fuel", "band(power, [6])"]

@@ -90,6 +90,13 @@ def test_an_edge_can_be_moved_in_every_sheet_that_has_it(plan, edited):
         ({"age!A5": None}, "Sheet 'age', cell A5: the edge .* is blank"),
         ({"value!A6": 7.5}, "Sheet 'value', cell A6: there is a gap"),
         ({"value!D5": "x"}, "Sheet 'value', cell D5: the coefficient must be a number"),
+        (
+            {
+                f"value!{column}7": v
+                for column, v in zip("ACDEF", ["(missing)", 0, 1, 0, 0], strict=True)
+            },
+            "Sheet 'value', cell D7: this must be 0",
+        ),
         ({"power levels!A6": "4"}, "Sheet 'power levels', cell A6: 4 is repeated from row 5"),
         ({"power levels!B6": "lwo"}, "Sheet 'power levels', cell B6: no table has .* 'lwo'"),
         ({"Summary!B5": -1}, "Sheet 'Summary', cell B5: the base rate cannot be negative"),

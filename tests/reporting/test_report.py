@@ -48,7 +48,7 @@ def test_the_page_draws_in_a_browser_with_names_as_typed_and_asks_for_nothing(od
         for width in (1200, 360):
             page.set_viewport_size({"width": width, "height": 800})
             sizes = np.array(page.evaluate(CHART_SIZES))
-            assert len(sizes) == 12  # 2 Lorenz, 3 lift, 2 dislocation, 2 for each factor, 1 heat map
+            assert len(sizes) == 12  # 2 Lorenz, 3 lift, 2 dislocation, 2 a factor, 1 heat map
             assert (sizes > [300, 150, 300, 5]).all()
             assert page.evaluate("document.documentElement.scrollWidth") <= width
         page.emulate_media(media="print")
