@@ -71,6 +71,16 @@ def test_predictions_are_a_float_vector_in_the_rows_order(fitted, policies):
     assert_allclose(model.predict(policies.iloc[[17]]), prices[[17]], rtol=1e-12)
 
 
+def test_its_plan_prices_as_it_does(fitted, policies):
+    model, _ = fitted
+    try:
+        plan = model.to_plan()
+    except NotImplementedError as error:
+        pytest.skip(str(error))
+    stated = plan.approximations["largest_error"].sum()
+    assert_allclose(plan.predict(policies), model.predict(policies), rtol=1e-10 + stated)
+
+
 def test_rates_need_no_exposure(fitted, policies):
     model, _ = fitted
     rates = model.predict_rate(policies.drop(columns="years"))

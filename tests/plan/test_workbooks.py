@@ -1,6 +1,8 @@
 """Workbooks and CSV folders: what people may change in them, and what is refused."""
 
 import csv
+import json
+from pathlib import Path
 
 import pandas as pd
 import pytest
@@ -180,3 +182,12 @@ def test_the_example_policy_must_be_whole(plan, tmp_path):
     with pytest.raises(gr.DataError, match="lacks the columns 'age'"):
         plan.to_excel(tmp_path / "plan.xlsx", example={"area": "A"})
     assert not list(tmp_path.iterdir())
+
+
+def test_the_files_of_an_earlier_release_still_open():
+    """Workbooks share this structure. Never write these files again."""
+    tests = Path(__file__).parents[1]
+    kept = json.loads((tests / "io/saved/v1/RatingPlan.prices").read_text())
+    plan = gr.RatingPlan.from_csv(tests / "plan/saved/v1")
+    assert_allclose(plan.predict(kept["rows"]), kept["expected"], rtol=1e-12)
+    assert plan.edits["action"].tolist() == ["band", "load"]
