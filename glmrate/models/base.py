@@ -24,7 +24,7 @@ from glmrate.errors import DataError, warn
 from glmrate.models.response import choose_link, random_rows, rate_form
 from glmrate.models.simulation import Simulation
 from glmrate.models.summary import Summary
-from glmrate.plan.parts import Origin, Part, Peril, PlanTariff
+from glmrate.plan.parts import Approximation, Origin, Part, Peril, PlanTariff
 from glmrate.plan.plan import RatingPlan
 
 
@@ -205,7 +205,7 @@ class RatingModel(RegressorMixin, BaseEstimator):
         <RatingPlan: base rate 1.5, 0 tables, 1 edit>
         """
         self._require_fitted()
-        return self._plan()._held(at)
+        return RatingPlan(self._as_tariff(), self._origin(), (), self._approximations())._held(at)
 
     def summary(self) -> Summary:
         raise NotImplementedError
@@ -218,9 +218,9 @@ class RatingModel(RegressorMixin, BaseEstimator):
     def _as_tariff(self) -> PlanTariff:
         raise NotImplementedError(f"A {type(self).__name__} cannot be written as tables.")
 
-    def _plan(self) -> RatingPlan:
-        """Refined by a model whose tables are not exact, to state their error."""
-        return RatingPlan(self._as_tariff(), self._origin())
+    def _approximations(self) -> list[Approximation]:
+        """How far those tables are from the model, if they are not exact."""
+        return []
 
     def _origin(self) -> Origin:
         formula, name = getattr(self, "formula", None), type(self).__name__

@@ -1,5 +1,6 @@
 """Turning what a model has fitted into the parts of a plan."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import reduce
@@ -66,13 +67,13 @@ def group_table(
     *,
     new: float,
     exposure: Sequence[float] | np.ndarray | None = None,
-    slope_of: str | None = None,
+    slope_of: Sequence[str] = (),
     missing_as_new: bool = False,
 ) -> PlanTable:
     """A value for each group, and `new` for any other, given without a warning.
 
     A group is its level in each of `columns`. Nested groups take a table for each depth, whose
-    values apply on top of the parent's. With `slope_of`, values are slopes on that expression.
+    values apply on top of the parent's. With `slope_of`, values multiply those expressions.
     """
     variables: list[Variable] = []
     codes = []
@@ -85,22 +86,19 @@ def group_table(
             )
         )
         codes.append([*(place[level] for level in own), ANY if len(columns) > 1 else len(place)])
-    if slope_of is not None:
-        variables.append(line(slope_of))
+    powers = Counter(slope_of)
+    for source in powers:
+        variables.append(PlanCurve(expression(source).name, source, []))
         codes.append([0] * (len(groups) + 1))
     volume = np.full(len(groups), np.nan) if exposure is None else exposure
     return PlanTable(
         variables,
         np.array(codes).T,
-        [[]] if slope_of is None else [[1]],
+        [list(powers.values())],
         np.append(values, new)[:, None].astype(np.float64),
         np.append(volume, np.nan),
         warns=False,
     )
-
-
-def line(source: str) -> PlanCurve:
-    return PlanCurve(expression(source).name, source, [])
 
 
 def _factor(factor: Factor, unseen: str, allow_missing: bool) -> PlanFactor:

@@ -67,7 +67,7 @@ def _with_part(tariff: PlanTariff, name: str, table: PlanTable, edited: Part) ->
 
 
 def set_values(part: Part, table: PlanTable, request: Mapping[Any, float]) -> Edited:
-    if len(table.curves) > 1 or any(curve.knots for curve in table.curves):
+    if table.powers[-1] not in ([], [1]) or any(curve.knots for curve in table.curves):
         _refuse_curves(table, "set")
     values, changes = table.values.copy(), []
     for level, given in _by_level(request, "set").items():

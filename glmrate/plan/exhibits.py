@@ -43,7 +43,7 @@ def monomial_names(table: PlanTable) -> list[str]:
     is_straight = not has_spline(table)
     names = []
     for powers in table.powers:
-        if is_straight and all(powers):
+        if is_straight and set(powers) == {1} and max(map(max, table.powers)) == 1:
             names.append("coefficient")
         elif len(powers) == 1 and powers[0] < len(_POWER_NAMES):
             names.append(_POWER_NAMES[powers[0]])
@@ -72,7 +72,8 @@ def table_frame(part: Part, table: PlanTable) -> pd.DataFrame:
             is_missing = [
                 label[table.variables.index(table.curves[0])] == MISSING for label in labels
             ]
-            effect = np.where(is_missing, table.values[:, 0], table.values[:, -1])
+            slope = table.values[:, [power > 0 for (power,) in table.powers]].sum(axis=1)
+            effect = np.where(is_missing, table.values[:, 0], slope)
             with np.errstate(over="ignore"):
                 values["relativity"] = np.exp(effect) if part.multiplies(table) else effect
         values.update(zip(monomial_names(table), table.values.T, strict=True))

@@ -35,7 +35,7 @@ def rewrite(path, change):
 def test_files_of_every_release_still_open(path):
     model, prices = gr.load(path), json.loads(path.with_suffix(".prices").read_text())
     assert_allclose(model.predict(pd.DataFrame(prices["rows"])), prices["expected"], rtol=1e-12)
-    assert len(model.summary()) > 100
+    assert model.tables if isinstance(model, gr.RatingPlan) else len(model.summary()) > 100
 
 
 def test_every_kind_has_a_kept_file():

@@ -44,7 +44,7 @@ def test_a_new_child_gets_its_parents_value_without_a_warning(rows, agrees_every
 
 
 def test_a_slope_for_each_group(rows, agrees_everywhere):
-    slopes = group_table(["state"], [("N",), ("S",)], [0.1, -0.2], new=0.05, slope_of="x")
+    slopes = group_table(["state"], [("N",), ("S",)], [0.1, -0.2], new=0.05, slope_of=["x"])
     rates = 2 * np.exp([0.1, 0.2, 0.3, -0.8, 0.25])
     agrees_everywhere(plan_of(Part("log", 2, [slopes])), rows, rates, rates / 2)
 
