@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from glmrate.io.reading import read_table as read_table
     from glmrate.io.saving import load as load
     from glmrate.io.saving import save as save
+    from glmrate.models.buhlmann_straub import BuhlmannStraub as BuhlmannStraub
     from glmrate.models.development import trend_and_development as trend_and_development
     from glmrate.models.gee import GEE as GEE
     from glmrate.models.glm import GLM as GLM
@@ -27,6 +28,11 @@ if TYPE_CHECKING:
     from glmrate.models.glm import NegativeBinomialGLM as NegativeBinomialGLM
     from glmrate.models.glm import PoissonGLM as PoissonGLM
     from glmrate.models.glm import TweedieGLM as TweedieGLM
+    from glmrate.models.hierarchical_credibility import (
+        HierarchicalCredibility as HierarchicalCredibility,
+    )
+    from glmrate.models.minimum_bias import MinimumBias as MinimumBias
+    from glmrate.models.regression_credibility import RegressionCredibility as RegressionCredibility
     from glmrate.models.scoring import scorer as scorer
     from glmrate.models.simulation import Simulation as Simulation
     from glmrate.plan.dislocation import dislocation as dislocation
@@ -84,6 +90,10 @@ _HOMES = {
     "TweedieGLM": "models.glm",
     "BinomialGLM": "models.glm",
     "NegativeBinomialGLM": "models.glm",
+    "BuhlmannStraub": "models.buhlmann_straub",
+    "HierarchicalCredibility": "models.hierarchical_credibility",
+    "MinimumBias": "models.minimum_bias",
+    "RegressionCredibility": "models.regression_credibility",
     "GEE": "models.gee",
     "stack_ages": "design.stacking",
     "trend_and_development": "models.development",
