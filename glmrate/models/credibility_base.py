@@ -1,6 +1,6 @@
 """Credibility in tiers of groups. Bühlmann-Straub is the case of one tier."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -28,9 +28,12 @@ from glmrate.models.credibility_parts import (
     supplied,
     t_interval,
 )
+from glmrate.models.credibility_plans import tiered_part
 from glmrate.models.formula_model import Training
 from glmrate.models.response import rate_form
 from glmrate.models.summary import Summary, figure, summarise
+from glmrate.plan.parts import PlanTariff
+from glmrate.plan.variables import column_source
 
 _SHOWN = 30  # groups of each tier in the summary
 
@@ -282,6 +285,15 @@ class TieredCredibility(RatingModel):
         for tier, node in zip(self._fit.tiers, nodes, strict=True):
             estimate = np.where(node < 0, estimate, tier.estimate.take(node))
         return estimate
+
+    def _as_tariff(self) -> PlanTariff:
+        estimates = [tier.estimate for tier in self._fit.tiers]
+        exposure = self._weight if self._exposure is None else self._exposure
+        collective = float(self._fit.collective)
+        part = tiered_part(self._nesting, collective, estimates, exposure, self._allow_missing)
+        known = [column_source(self._prior)] if self._prior else []
+        known += [f"exp({column_source(self._offset)})"] if self._offset else []
+        return self._tariff_of(replace(part, multipliers=known))
 
     def _rate(self, table: Table) -> np.ndarray:
         estimate = self._estimates(self._nesting.encode(table, allow_missing=self._allow_missing))

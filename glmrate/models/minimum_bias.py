@@ -1,7 +1,7 @@
 """Bailey's method and its relatives."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -22,10 +22,14 @@ from glmrate.models import bias_exhibits as exhibits
 from glmrate.models.base import RatingModel
 from glmrate.models.bias_cells import CellTotals
 from glmrate.models.bias_fit import Recipe, fit_bias
+from glmrate.models.credibility_plans import mixed_part, undoing_part
 from glmrate.models.differentials import Differentials
 from glmrate.models.docstrings import FORMULA, documented
 from glmrate.models.formula_model import FormulaModel
 from glmrate.models.summary import Summary, summarise
+from glmrate.plan.building import part_of_effects
+from glmrate.plan.combining import multiply
+from glmrate.plan.parts import PlanTariff
 
 
 @documented(formula=FORMULA.replace(" + log(density)", "").replace(", numbers as lines", ""))
@@ -245,6 +249,18 @@ class MinimumBias(FormulaModel):
                 "product of tables. Take its figures from relativities() and base_rate_."
             )
         return self._tariff.effects(self._design, self._link.multiplicative)
+
+    def _as_tariff(self) -> PlanTariff:
+        design, unseen, current = self._design, self.unseen, self._differentials
+        if self._structure == "mixed":
+            part = mixed_part(design, unseen, self._tariff)
+        else:
+            effects = self._tariff.effects(design, self._link.multiplicative)
+            part = part_of_effects(effects, self._link, unseen)
+        if current is None:
+            return self._tariff_of(part)
+        undoing = replace(undoing_part(design, unseen, current), name="current")
+        return multiply(self._tariff_of(replace(part, name="indicated")), self._tariff_of(undoing))
 
     def _rate(self, table: Table) -> np.ndarray:
         encoded = self._encode(table)

@@ -1,6 +1,6 @@
 """Hachemeister's regression credibility."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -21,10 +21,13 @@ from glmrate.models.credibility_parts import (
     supplied,
     t_interval,
 )
+from glmrate.models.credibility_plans import regression_part
 from glmrate.models.docstrings import PRIOR, documented
 from glmrate.models.formula_model import FormulaModel
 from glmrate.models.regression_lines import Options, coefficient_names, fit_lines
 from glmrate.models.summary import Summary, figure, summarise
+from glmrate.plan.parts import PlanTariff
+from glmrate.plan.variables import column_source
 
 _SHOWN = 60  # rows of the table in the summary
 
@@ -296,6 +299,13 @@ class RegressionCredibility(FormulaModel):
     def _times_prior(self, table: Table, rate: np.ndarray) -> np.ndarray:
         prior = positive_column(table, self._prior, "prior")
         return rate if prior is None else rate * prior
+
+    def _as_tariff(self) -> PlanTariff:
+        lines = self._lines
+        coef = np.vstack([lines.fit.coef, lines.fit.collective]) @ lines.transform.T
+        part = regression_part(self._design, self.unseen, self._groups, coef, self._exposure)
+        prior = [column_source(self._prior)] if self._prior else []
+        return self._tariff_of(replace(part, multipliers=prior))
 
     def _rate(self, table: Table) -> np.ndarray:
         return self._times_prior(table, self._moments(self._encode(table), self._codes(table))[0])

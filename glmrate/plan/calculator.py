@@ -167,7 +167,7 @@ class Calculator(Translator):
                 score = _not_negative(score)
             score = (inverse or _INVERSES[link.name]).format(score)
         for source in part.multipliers:
-            value = _not_negative(self.translate(source))
+            value = "IF({0}>0,{0},NA())".format(self.translate(source))
             score = f"({score})*{self._step(qualified(name, expression(source).name), value)}"
         added = [self._table(name, part, table, keys) for table in part.tables if table.added]
         if (constant := self._layout.labels.get((name, "constant"))) is not None:

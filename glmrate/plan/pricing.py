@@ -274,9 +274,9 @@ def _numbers(source: str, table: Table) -> np.ndarray:
 
 def _multiplier(source: str, table: Table) -> np.ndarray:
     values = _numbers(source, table)
-    if values.min(initial=0) < 0:
+    if values.min(initial=1) <= 0:
         raise DataError(
-            f"{expression(source).name!r} multiplies the rate, but is negative in "
-            f"{table.where(values < 0)}: {first_few(values[values < 0])}. Correct those rows."
+            f"{expression(source).name!r} multiplies the rate, but is not above zero in "
+            f"{table.where(values <= 0)}: {first_few(values[values <= 0])}. Correct those rows."
         )
     return values

@@ -77,7 +77,7 @@ def _part_reader(part: Part) -> Callable[[Policy], float]:
                 part.base,
                 [(table, read(places)) for table, read in tables],
                 [_number(read(policy)) for read in offsets],
-                [_size(read(policy)) for read in multipliers],
+                [_multiplier(read(policy)) for read in multipliers],
             )
         )
 
@@ -157,6 +157,12 @@ def _number(value: Any) -> float:
     if type(value) not in _NUMBERS or not math.isfinite(value):
         raise _UnusualError
     return float(value)
+
+
+def _multiplier(value: Any) -> float:
+    if (number := _size(value)) == 0:
+        raise _UnusualError
+    return number
 
 
 def _size(value: Any) -> float:

@@ -133,9 +133,8 @@ def _hold_part(part: Part, point: Table) -> tuple[Part, float]:
     for offset in filter(is_held, part.offsets):
         value = _value(offset, point)
         base = base * float(np.exp(value)) if part.multiplicative else base + value
-    scale = float(np.prod([_value(m, point) for m in filter(is_held, part.multipliers)]))
-    if scale < 0:
-        raise DataError(f"at= gives a negative value to {first_few(part.multipliers)}.")
+    known = Part("log", 1.0, [], multipliers=list(filter(is_held, part.multipliers)))
+    scale = float(Lookup(known, point).rates()[0])
     scale, load = (scale, 1.0) if part.function.name == "log" else (1.0, scale)
     held = replace(
         part,

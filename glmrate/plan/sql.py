@@ -93,7 +93,8 @@ class _Writer:
             products.append(self._math.exp(sql.let(f"{name} curves", self._chain(on_link, "+"))))
         rate = self._math.through(part.function, self._chain(products, "*"))
         for source in part.multipliers:
-            rate = f"({rate}) * {self._not_negative(self._math.value(source))}"
+            value = self._math.value(source)
+            rate = f"({rate}) * CASE WHEN {value} > 0 THEN {value} END"
         return sql.let(f"{name} rate", self._chain([rate, *added], "+"))
 
     def _chain(self, terms: list[str], sign: str) -> str:
@@ -104,9 +105,7 @@ class _Writer:
         return (f"\n  {sign} " if len(terms) > 3 else f" {sign} ").join(terms)
 
     def _size(self, column: str) -> str:
-        return self._not_negative(self._math.column(column))
-
-    def _not_negative(self, name: str) -> str:
+        name = self._math.column(column)
         return f"CASE WHEN {name} >= 0 THEN {name} END"
 
     def _table(self, table: PlanTable) -> str:

@@ -52,7 +52,7 @@ def test_a_slope_for_each_group(rows, agrees_everywhere):
 def test_a_column_of_prior_rates_multiplies(rows, agrees_everywhere):
     table = group_table(["state"], [("N",), ("S",)], [2, 0], new=1)
     plan = plan_of(Part("log", 1, [table], multipliers=["prior"]))
-    rates = np.array([4, 2, 0, 0, np.nan])
+    rates = np.array([4, 2, np.nan, 0, np.nan])
     agrees_everywhere(plan, rows.assign(prior=[2, 1, 0, 1, -1]), rates, rates / 2)
     assert_allclose(plan._held({"prior": 3}).predict_rate(rows[["state"]]), [6, 6, 6, 0, 3])
 

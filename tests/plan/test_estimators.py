@@ -1,0 +1,51 @@
+"""The plans of estimators other than the GLMs, in every form."""
+
+import warnings
+
+import pytest
+
+import glmrate as gr
+
+
+@pytest.fixture(scope="module")
+def check(agrees_everywhere, one_by_one, strangers):
+    def compare(model, table, y=None):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            model.fit(table, None if y is None else table[y])
+        rows = strangers[:22]
+        rates, prices = (one_by_one(f, rows) for f in (model.predict_rate, model.predict))
+        agrees_everywhere(model.to_plan(), rows, rates, prices)
+        return model.to_plan()
+
+    return compare
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"unseen": "mean"},
+        {"structure": "additive", "unseen": "base"},
+        {"structure": "mixed", "additive": ["fuel"], "unseen": "mean"},
+        {"structure": "mixed", "additive": ["fuel"], "differentials": "value"},
+        {"differentials": {"fuel": {"diesel": 1, "petrol": 1.2}}, "unseen": "mean"},
+        {"differentials": {"fuel": {"diesel": 0, "petrol": 0.2}}, "structure": "additive"},
+    ],
+)
+def test_minimum_bias(check, policies, options):
+    formula = "claims ~ area + fuel + band(age, [40])"
+    check(gr.MinimumBias(formula, exposure="years", **options), policies)
+
+
+@pytest.mark.parametrize("shift", [0, -0.5])
+def test_credibility(check, gappy, shift):
+    table, k = gappy.assign(y=gappy["claims"] + shift, value=2.0), {"area": 5, "power": 9}
+    options = {"exposure": "years", "missing": "level"}
+    check(gr.BuhlmannStraub("area", k=5, prior="value", **options), table, "y")
+    check(gr.HierarchicalCredibility(["area", "power"], k=k, **options), table, "y")
+
+
+@pytest.mark.parametrize("formula", ["claims ~ age", "claims ~ fuel + cr(value, df=3)"])
+def test_regression_credibility(check, policies, formula):
+    options = {"exposure": "years", "prior": "density", "unseen": "mean"}
+    check(gr.RegressionCredibility(formula, group="area", **options), policies)
