@@ -34,7 +34,7 @@ def tiered_part(
     tables, paths = [], [()]
     for tier, estimate in enumerate(estimates):
         parents, levels = nesting.parents(tier), nesting.levels(tier).tolist()
-        paths = [(*paths[i], level) for i, level in zip(parents, levels, strict=True)]  # type: ignore[misc]
+        paths = [(*paths[i], level) for i, level in zip(parents, levels, strict=True)]
         table = group_table(
             [groups.name for groups in nesting.groups[: tier + 1]],
             paths,
@@ -79,9 +79,9 @@ def regression_part(
             unit[:, [powers.index(p) for p in table.powers]] = table.values
         levels = np.arange(len(coef)).repeat(len(alike[0].cells))
         cells = np.column_stack([levels, np.tile(alike[0].cells, (len(coef), 1))])
-        values = np.tensordot(coef, values, 1).reshape(len(cells), -1)
+        by_group = np.tensordot(coef, values, 1).reshape(len(cells), -1)
         unknown = np.full(len(cells), np.nan)
-        tables.append(PlanTable([group, *alike[0].variables], cells, powers, values, unknown))
+        tables.append(PlanTable([group, *alike[0].variables], cells, powers, by_group, unknown))
     return replace(units[0], base=float(bases[-1]), tables=tables)
 
 
