@@ -107,14 +107,15 @@ def relativities(tariff: PlanTariff) -> pd.DataFrame:
         own = _spline_rows(part, table) if has_spline(table) else _plain_rows(part, table)
         rows += [(name, join_levels(levels), *figures) for levels, *figures in own]
         kinds[name] = _kind(table)
-        scales.add(part.scale(table))
+        scales.add(part.function.scale)
         if len(table.variables) > 1:
             names = [variable.name for variable in table.variables]
             cells[name] = {"variables": names, "levels": [levels for levels, _, _ in own]}
     frame = pd.DataFrame(rows, columns=["factor", "level", "relativity", "exposure"], dtype=object)
     frame = frame.astype({"factor": str, "relativity": float, "exposure": float})
-    scale = "relativity or amount" if len(scales) > 1 else next(iter(scales), "relativity")
-    frame.attrs = {"scale": scale, "kinds": kinds, "cells": cells}
+    adding = [name for name, own in tariff.tables().items() if own[0].scale(own[1]) == "amount"]
+    scale = " or ".join(sorted(scales - {"amount"} or scales)) or "relativity"
+    frame.attrs = {"scale": scale, "kinds": kinds, "cells": cells, "additive": adding}
     return frame
 
 
