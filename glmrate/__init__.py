@@ -16,11 +16,13 @@ if TYPE_CHECKING:
     from glmrate.errors import DataError as DataError
     from glmrate.errors import FormulaError as FormulaError
     from glmrate.errors import RatingWarning as RatingWarning
+    from glmrate.io.joining import join_claims as join_claims
     from glmrate.io.reading import read_table as read_table
     from glmrate.io.saving import load as load
     from glmrate.io.saving import save as save
     from glmrate.models.buhlmann_straub import BuhlmannStraub as BuhlmannStraub
     from glmrate.models.development import trend_and_development as trend_and_development
+    from glmrate.models.frequency_severity import FrequencySeverity as FrequencySeverity
     from glmrate.models.gee import GEE as GEE
     from glmrate.models.glm import GLM as GLM
     from glmrate.models.glm import BinomialGLM as BinomialGLM
@@ -32,6 +34,7 @@ if TYPE_CHECKING:
         HierarchicalCredibility as HierarchicalCredibility,
     )
     from glmrate.models.minimum_bias import MinimumBias as MinimumBias
+    from glmrate.models.multi_peril import MultiPeril as MultiPeril
     from glmrate.models.regression_credibility import RegressionCredibility as RegressionCredibility
     from glmrate.models.scoring import scorer as scorer
     from glmrate.models.simulation import Simulation as Simulation
@@ -39,6 +42,7 @@ if TYPE_CHECKING:
     from glmrate.plan.plan import RatingPlan as RatingPlan
     from glmrate.reporting.report import report as report
     from glmrate.validation.criteria import information_criteria as information_criteria
+    from glmrate.validation.dependence import peril_dependence as peril_dependence
     from glmrate.validation.experience_rating import bias_slope as bias_slope
     from glmrate.validation.experience_rating import bias_slope_by_size as bias_slope_by_size
     from glmrate.validation.experience_rating import efficiency as efficiency
@@ -99,6 +103,10 @@ _HOMES = {
     "trend_and_development": "models.development",
     "Simulation": "models.simulation",
     "Tweedie": "engine.catalogue",
+    "FrequencySeverity": "models.frequency_severity",
+    "MultiPeril": "models.multi_peril",
+    "peril_dependence": "validation.dependence",
+    "join_claims": "io.joining",
     "save": "io.saving",
     "load": "io.saving",
     "read_table": "io.reading",
