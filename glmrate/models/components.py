@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from inspect import signature
 from typing import Any
 
@@ -24,6 +24,7 @@ from glmrate.errors import DataError, FormulaError, RatingWarning, count, first_
 from glmrate.models.arguments import last_step, takes_every_column
 from glmrate.models.base import RatingModel
 from glmrate.models.formula_model import FormulaModel
+from glmrate.plan.parts import Approximation, PlanTariff
 
 
 @dataclass
@@ -106,6 +107,17 @@ class Component:
     def rating_variables(self, table: View) -> dict[str, pd.Series]:
         variables = self.model._rating_variables(self.reach(table)) if self.is_ours else {}
         return {name: values for name, values in variables.items() if name not in self.instruments}
+
+    def tariff(self) -> PlanTariff:
+        if not self.is_ours or self._has_steps:
+            raise NotImplementedError(
+                f"A {type(self.estimator).__name__} cannot be written as tables. For a plan, every "
+                "part must be a glmrate model, outside any pipeline."
+            )
+        return self.model._as_tariff()
+
+    def approximations(self, label: str) -> list[Approximation]:
+        return [replace(a, cause=f"{label}: {a.cause}") for a in self.model._approximations()]
 
     def describe(self) -> str:
         formula = getattr(self.model, "formula", None)

@@ -1,6 +1,6 @@
 """Pure premium as claim frequency times severity."""
 
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -21,6 +21,8 @@ from glmrate.models.frequency_severity_fit import SecondStage
 from glmrate.models.glm import BinomialGLM
 from glmrate.models.product_table import product_table, severity_exposure
 from glmrate.models.summary import Summary, summarise
+from glmrate.plan import combining
+from glmrate.plan.parts import Approximation, Origin, PlanTariff
 
 
 @dataclass(eq=False, repr=False)
@@ -225,6 +227,16 @@ class FrequencySeverity(CompositeModel):
     @property
     def _parts(self) -> dict[str, Component]:
         return {"frequency": self._frequency, "severity": self._severity}
+
+    def _as_tariff(self) -> PlanTariff:
+        return combining.multiply(self._frequency.tariff(), self._severity.tariff(), self.load_)
+
+    def _approximations(self) -> list[Approximation]:
+        return [own for role, part in self._parts.items() for own in part.approximations(role)]
+
+    def _origin(self) -> Origin:
+        model = " × ".join(part.describe() for part in self._parts.values())
+        return replace(super()._origin(), model=model)
 
     def _rate(self, table: Table) -> np.ndarray:
         return self.predict_frequency(table) * self.predict_severity(table)

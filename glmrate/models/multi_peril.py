@@ -20,6 +20,8 @@ from glmrate.models.composite import CompositeModel
 from glmrate.models.composite_outcomes import priced_columns, summed_outcome
 from glmrate.models.perils import SLOT, estimators_by_peril, read_losses, role_of, total_loss
 from glmrate.models.summary import Summary, summarise
+from glmrate.plan import combining
+from glmrate.plan.parts import Approximation, Origin, PlanTariff
 
 
 @dataclass(eq=False, repr=False)
@@ -411,6 +413,20 @@ class MultiPeril(CompositeModel):
             with attributed(peril):
                 expected[peril] = peril_tables.expected_losses(table, model)
         return expected
+
+    def _as_tariff(self) -> PlanTariff:
+        total = combining.add({peril: model.tariff() for peril, model in self._final.items()})
+        stages = forms.sources(self._first, self._form).items()
+        return combining.with_instruments(total, {name: own[2].tariff() for name, own in stages})
+
+    def _approximations(self) -> list[Approximation]:
+        stages = {name: own[2] for name, own in forms.sources(self._first, self._form).items()}
+        return [a for name, own in (stages | self._final).items() for a in own.approximations(name)]
+
+    def _origin(self) -> Origin:
+        sides = [roles.response for roles in self._peril_roles.values()]
+        total = " + ".join(f"({side.text})" for side in sides if side) if all(sides) else None
+        return replace(super()._origin(), response=total)
 
     def _rate(self, table: Table) -> np.ndarray:
         return np.sum(list(self._rates(View.of(table)).values()), axis=0)

@@ -49,3 +49,28 @@ def test_credibility(check, gappy, shift):
 def test_regression_credibility(check, policies, formula):
     options = {"exposure": "years", "prior": "density", "unseen": "mean"}
     check(gr.RegressionCredibility(formula, group="area", **options), policies)
+
+
+@pytest.mark.parametrize("unseen", ["raise", "base", "mean"])
+def test_frequency_severity_with_a_level_without_claims(check, policies, unseen):
+    table = policies.copy()
+    table.loc[table["area"] == "C", ["claims", "loss"]] = 0
+    model = gr.FrequencySeverity(
+        gr.PoissonGLM("claims ~ fuel + band(age, [26])", exposure="years", unseen=unseen),
+        severity=gr.GammaGLM("loss ~ area * fuel + band(age, [40]) + value", unseen=unseen),
+        claims="claims",
+        cap=400,
+    )
+    assert "band(age)" in check(model, table).tables
+
+
+def test_multi_peril_with_instruments(check, policies):
+    table = policies.assign(other=policies["loss"].to_numpy()[::-1])
+    perils = {
+        name: gr.FrequencySeverity(
+            gr.BinomialGLM(right, exposure="years"), severity=gr.GammaGLM(f"{loss} ~ garage")
+        )
+        for name, loss, right in (("fire", "loss", "area + age"), ("theft", "other", "fuel"))
+    }
+    plan = check(gr.MultiPeril(perils, instruments="C"), table)
+    assert plan.columns == ["area", "age", "garage", "fuel", "years"]
