@@ -26,18 +26,19 @@ def match(values: Sequence[Level], known: Sequence[Level]) -> np.ndarray:
     places = np.array([exact.get(value, -1) for value in values], dtype=np.int32)
     unmatched = np.flatnonzero(places < 0).tolist()
     if unmatched:
-        spelt: dict[Level | None, list[int]] = {}
+        spellings: dict[Level | None, list[int]] = {}
         for place, level in enumerate(known):
-            spelt.setdefault(_spelt(level), []).append(place)
+            spellings.setdefault(spelt(level), []).append(place)
         for i in unmatched:
-            meaning = _spelt(values[i])
-            candidates = [] if meaning is None else spelt.get(meaning, [])
+            meaning = spelt(values[i])
+            candidates = [] if meaning is None else spellings.get(meaning, [])
             if len(candidates) == 1 and _interchangeable(values[i], known[candidates[0]], meaning):
                 places[i] = candidates[0]
     return places
 
 
-def _spelt(level: Level) -> Level | None:
+def spelt(level: Level) -> Level | None:
+    """The number or truth value that a level spells, if any."""
     if not isinstance(level, str):
         return level
     if level.lower() in ("true", "false"):

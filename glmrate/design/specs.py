@@ -3,6 +3,7 @@
 import ast
 import keyword
 import math
+import re
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
@@ -53,12 +54,12 @@ def read_spec(text: str) -> Spec:
     """Read one variable, such as ``Area`` or ``band(Age, [26, 71])``."""
     if keyword.iskeyword(text):  # `class` is a common name for a rating factor
         return column_spec(text)
-    node = parse(text)
-    if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitOr) and not _is_test(node.left):
+    if _is_random_effect(text):
         raise FormulaError(
-            f"{text!r} is a random effect, which this model does not fit. Use the grouping column "
-            "as an ordinary factor, or lump() its thin levels. For 'or', write I(a | b)."
+            f"{text!r} is a random effect, which this model does not fit. Use gr.GLMM, or make the "
+            "group an ordinary factor and lump() its thin levels. For 'or', write I(a | b)."
         )
+    node = parse(text)
     reader = _READERS.get(function_name(node) or "")
     if reader is None or not isinstance(node, ast.Call):
         expression = Expression(text)
@@ -70,6 +71,11 @@ def read_spec(text: str) -> Spec:
 
 def column_spec(name: str) -> Spec:
     return Spec(name, Expression.of_column(name))
+
+
+def _is_random_effect(text: str) -> bool:
+    node = parse(re.sub(r"\|\s*\|", "|", text))
+    return isinstance(node, ast.BinOp) and type(node.op) is ast.BitOr and not _is_test(node.left)
 
 
 def _is_test(node: ast.expr) -> bool:

@@ -1,0 +1,100 @@
+"""What estimators with random terms share, however they are fitted."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glmrate.design.formula import Formula
+from glmrate.design.random_specs import RandomSpec, lift_random_terms
+from glmrate.design.random_terms import (
+    GroupedRows,
+    RandomTerm,
+    encode_random_terms,
+    learn_random_terms,
+)
+from glmrate.design.table import Table
+from glmrate.engine.catalogue import Tweedie, get_family
+from glmrate.engine.families import Family, InverseGaussian, Lognormal
+from glmrate.engine.links import Link
+from glmrate.errors import FormulaError
+from glmrate.models.formula_model import FormulaModel, Training
+
+
+@dataclass(eq=False, repr=False)
+class GroupedModel(FormulaModel):
+    """`fit` calls `_learn_groups` after `_prepare`, and keeps the terms as `_random_terms`."""
+
+    def _random_specs(self) -> list[RandomSpec]:
+        return lift_random_terms(self.formula)[1]
+
+    def _formula(self) -> Formula:
+        return lift_random_terms(self.formula)[0]
+
+    def _reserved_columns(self) -> list[str]:
+        return [column for spec in self._random_specs() for column in spec.columns]
+
+    def _learn_groups(self, training: Training) -> tuple[list[RandomTerm], list[GroupedRows]]:
+        specs, response = self._random_specs(), training.roles.response
+        for spec in specs:
+            used = {*spec.columns, *(spec.slope.columns if spec.slope else ())}
+            if response is not None and set(response.columns) <= used:
+                raise FormulaError(
+                    f"The random term {spec.name!r} uses the response, {response.name}, to predict "
+                    "itself. Take it out of the right side."
+                )
+        experience = training.experience
+        return learn_random_terms(specs, experience.table, experience.volume, training.design)
+
+    def _adopt_groups(self, terms: list[RandomTerm]) -> None:
+        self._random_terms = terms
+
+    def _encode_groups(self, table: Table) -> list[GroupedRows]:
+        allowed = self._design.allow_missing
+        return encode_random_terms(self._random_terms, table, allow_missing=allowed)
+
+    def _rating_variables(self, X: Any) -> dict[str, pd.Series]:
+        table, variables = self._table(X), super()._rating_variables(X)
+        for term, rows in zip(self._random_terms, self._encode_groups(table), strict=True):
+            levels = [*term.grouping.levels(), *["(new group)"] * bool((rows.codes < 0).any())]
+            places, names = pd.factorize(pd.Index(levels, object))  # joined labels may coincide
+            values = pd.Categorical.from_codes(places[rows.codes], names, ordered=True)
+            variables.setdefault(term.grouping.name, pd.Series(values, name=term.grouping.name))
+        return variables
+
+
+def mixed_family(family: str | Tweedie, theta: float | str, owner: str) -> Family:
+    """The family that was asked for, if a model with random terms can have it."""
+    chosen = get_family(family, theta)
+    if isinstance(chosen, InverseGaussian | Lognormal):
+        raise ValueError(
+            f"{owner} does not fit the {chosen.name} family. It takes 'poisson', "
+            "'negative_binomial', 'binomial', 'gamma', 'gaussian' and gr.Tweedie(power). "
+            "For severity, use 'gamma'."
+        )
+    return chosen
+
+
+def random_effects_table(
+    terms: Sequence[RandomTerm],
+    link: Link,
+    effect: np.ndarray,
+    std_error: np.ndarray,
+    credibility: np.ndarray,
+) -> pd.DataFrame:
+    """A row for each level. The arrays run through the terms in order."""
+    table = pd.DataFrame(
+        {
+            "group": [name for term in terms for name in [term.name] * len(term)],
+            "level": pd.Series([x for term in terms for x in term.grouping.levels()], dtype=object),
+            "effect": effect,
+            "std_error": std_error,
+            "relativity": np.exp(effect) if link.multiplicative else effect,
+            "credibility": credibility,
+            "exposure": np.concatenate([[], *(term.grouping.exposure for term in terms)]),
+        }
+    )
+    table.attrs["scale"] = link.scale
+    return table
