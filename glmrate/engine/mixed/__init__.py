@@ -1,0 +1,1 @@
+"""Random effects: a ridge on each random term, and the two ways to choose its strength."""

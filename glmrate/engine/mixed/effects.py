@@ -1,0 +1,101 @@
+"""What a fit knows of each level, and from that, of each row's random part."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+
+from glmrate.design.random_terms import GroupedRows
+from glmrate.engine.links import Link
+from glmrate.engine.mixed.information import MixedFactorised
+from glmrate.engine.mixed.laplace import examine
+from glmrate.engine.mixed.start import MixedFit, linearise
+
+_NODES = 40
+
+
+@dataclass(frozen=True)
+class LevelEffects:
+    """One random term. Each array has an entry for each level, then one for a new level.
+
+    Means, variances and covariances are conditional on the data and on the fixed effects.
+    """
+
+    modes: np.ndarray
+    means: np.ndarray
+    variances: np.ndarray
+    covariances: dict[int, np.ndarray]  # with a coarser term, on average over the level's rows
+    errors: np.ndarray  # of prediction, which count the fixed effects' errors too
+    credibility: np.ndarray
+    slopes: np.ndarray  # levels × fixed effects: how far the mode falls when one rises
+
+
+def level_effects(fit: MixedFit, observed: bool) -> list[LevelEffects]:
+    """`observed` says which information the errors come from."""
+    setting, at = fit.setting, fit.components
+    problem, mode = setting.under(at), examine(setting, fit.coef, at)
+    gram = linearise(problem.random_part() if observed else problem, fit.coef)[2]
+    # Credibility is a matter of volume. The observed information would follow the losses too.
+    expected = setting.ridge(at.strengths).factorise(gram, setting.active)
+    source, size = mode.factorised if observed else expected, gram.pattern.size
+    shared = ((source.slopes @ fit.covariance) * source.slopes).sum(axis=1)
+    errors = np.sqrt(at.dispersion * source.inverse[:size] + shared)
+    slopes = source.slopes + source.slopes[:, :1] * problem.matrix.fixed.centres
+    modes, covariances = fit.coef[setting.width :], _covariances(mode.factorised, at.dispersion)
+
+    def of_term(span: slice, variance: float, others: dict[int, np.ndarray]) -> LevelEffects:
+        def padded(values: np.ndarray, new: float = 0.0) -> np.ndarray:
+            known = values[span] if variance > 0 else np.zeros_like(values[span])
+            return np.concatenate([known, np.full((1, *known.shape[1:]), new)])
+
+        return LevelEffects(
+            modes=padded(modes),
+            means=padded(modes - mode.skew),
+            variances=padded(at.dispersion * mode.factorised.inverse, variance),
+            covariances={j: padded(c) for j, c in others.items() if at.variances[j] > 0},
+            errors=padded(errors, variance**0.5),
+            credibility=padded(expected.credibility),
+            slopes=padded(slopes),
+        )
+
+    return list(map(of_term, gram.pattern.spans, at.variances, covariances))
+
+
+def _covariances(factorised: MixedFactorised, dispersion: float) -> list[dict[int, np.ndarray]]:
+    """Each pair's covariance, kept with the term that has more levels. Nested, it is exact."""
+    pattern = factorised.gram.pattern
+    size, sizes = pattern.size, [span.stop - span.start for span in pattern.spans]
+    found: list[dict[int, np.ndarray]] = [{} for _ in sizes]
+    for (i, j), entries in zip(combinations(range(len(sizes)), 2), pattern.pairs, strict=True):
+        owner, other, ends = (i, j, pattern.first) if sizes[i] > sizes[j] else (j, i, pattern.second)
+        levels = ends[entries.start - size : entries.stop - size]
+        share = np.abs(factorised.gram.entries[entries]) + 1e-100
+        total = np.bincount(levels, share * factorised.inverse[entries], size)
+        found[owner][other] = dispersion * total / (np.bincount(levels, share, size) + 1e-200)
+    return found
+
+
+def random_part(
+    effects: Sequence[LevelEffects], rows: Sequence[GroupedRows]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and the variance of the random part of each row's linear predictor."""
+    mean, variance = np.zeros((2, len(rows[0].codes)))
+    for term, coded in zip(effects, rows, strict=True):
+        mean += coded.spread(term.means)
+        variance += coded.scaled(coded.spread(term.variances))
+        for other, covariances in term.covariances.items():
+            is_known = rows[other].codes >= 0
+            variance += 2 * is_known * rows[other].scaled(coded.spread(covariances))
+    return mean, variance
+
+
+def mean_rate(link: Link, eta: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """The mean of the rate, when the linear predictor is normal about `eta`."""
+    if link.name in ("identity", "log"):
+        return link.inverse(eta + variance / 2 if link.name == "log" else eta)
+    nodes, weights = np.polynomial.hermite_e.hermegauss(_NODES)
+    spread, total = np.sqrt(np.maximum(variance, 0)), np.zeros(len(eta))
+    for node, weight in zip(nodes, weights / weights.sum(), strict=True):
+        total += weight * link.inverse(eta + node * spread)
+    return np.minimum(total, 1.0)

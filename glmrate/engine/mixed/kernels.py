@@ -1,0 +1,93 @@
+"""The compiled loops of a mixed model. Sparse matrices come as the three arrays of a CSR."""
+
+import numba
+import numpy as np
+
+from glmrate.engine.kernels import _compiled
+
+
+@_compiled
+def cross(
+    table: np.ndarray,
+    groups: np.ndarray,
+    amounts: np.ndarray,
+    codes: np.ndarray,
+    starts: np.ndarray,
+    columns: np.ndarray,
+    basis: np.ndarray,
+) -> None:
+    """For each row, add its amount times its code's row of the basis to its group's row."""
+    for i in range(len(groups)):
+        group, code, amount = groups[i], codes[i], amounts[i]
+        for at in range(starts[code], starts[code + 1]):
+            table[group, columns[at]] += amount * basis[at]
+
+
+@_compiled
+def choose_independent(
+    chosen: np.ndarray, order: np.ndarray, starts: np.ndarray, neighbours: np.ndarray
+) -> None:
+    """Choose each node in `order` that has no chosen neighbour."""
+    for node in order:
+        chosen[node] = not chosen[neighbours[starts[node] : starts[node + 1]]].any()
+
+
+@numba.njit(inline="always")
+def _place(a: int, b: int, size: int, starts: np.ndarray, columns: np.ndarray) -> int:
+    """Where entry (a, b), with a <= b, is kept. With no `starts`, the matrix is dense."""
+    if len(starts) == 0:
+        return a * size + b
+    if a == b:
+        return a
+    low, high = starts[a], starts[a + 1]
+    while high - low > 1:
+        middle = (low + high) // 2
+        if columns[middle] <= b:
+            low = middle
+        else:
+            high = middle
+    return size + low
+
+
+@_compiled
+def subtract_products(
+    core: np.ndarray,
+    size: int,
+    core_starts: np.ndarray,
+    core_columns: np.ndarray,
+    starts: np.ndarray,
+    columns: np.ndarray,
+    border: np.ndarray,
+    slopes: np.ndarray,
+) -> None:
+    """Take border' slopes from the core, which leaves the Schur complement."""
+    for row in range(len(starts) - 1):
+        end = starts[row + 1]
+        for i in range(starts[row], end):
+            for j in range(i, end):
+                at = _place(columns[i], columns[j], size, core_starts, core_columns)
+                core[at] -= border[i] * slopes[j]
+
+
+@_compiled
+def extend_inverse(
+    core: np.ndarray,
+    size: int,
+    core_starts: np.ndarray,
+    core_columns: np.ndarray,
+    starts: np.ndarray,
+    columns: np.ndarray,
+    slopes: np.ndarray,
+    border: np.ndarray,
+    diagonal: np.ndarray,
+) -> None:
+    """From the inverse on the core, fill in its `border` and add to its `diagonal`."""
+    for row in range(len(starts) - 1):
+        end = starts[row + 1]
+        for i in range(starts[row], end):
+            for j in range(i, end):
+                entry = core[_place(columns[i], columns[j], size, core_starts, core_columns)]
+                border[i] -= entry * slopes[j]
+                if j > i:
+                    border[j] -= entry * slopes[i]
+            diagonal[row] -= slopes[i] * border[i]

@@ -1,0 +1,196 @@
+"""Maximum likelihood by Laplace's approximation, with the observed information.
+
+With the levels at their mode, minus the log-likelihood is
+
+    (deviance / 2 + penalty) / dispersion - saturated + log det(information / prior's) / 2.
+
+The determinant depends on the fixed effects through the rows' weights, so they are searched with
+the variances, and only the levels are left to Newton's method. The gradient takes one more pass.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from itertools import islice
+
+import numpy as np
+from scipy.linalg import LinAlgError
+
+from glmrate.engine.mixed.components import Components
+from glmrate.engine.mixed.descent import Search, Trial
+from glmrate.engine.mixed.information import MixedFactorised
+from glmrate.engine.mixed.matrix import MixedProblem
+from glmrate.engine.mixed.start import MixedFit, Setting
+from glmrate.engine.newton import Control
+from glmrate.engine.observations import Observations
+from glmrate.engine.shapes import log_likelihood
+from glmrate.errors import DataError
+
+Report = Callable[[int, Components, float], None]
+
+_STEP = 1e-4  # for central differences of what a family gives in closed form
+_MEASURED = 500_000  # rows × fixed effects, up to which every one's curvature is measured
+
+
+@dataclass(frozen=True)
+class Mode:
+    """The levels' conditional distribution, around its peak."""
+
+    coef: np.ndarray
+    at: Components
+    factorised: MixedFactorised
+    deviance: float
+    skew: np.ndarray  # from each level's mode down to its mean
+    by_fixed: np.ndarray  # the objective's gradient in the fixed effects
+
+
+def examine(setting: Setting, coef: np.ndarray, at: Components) -> Mode:
+    """Raises `LinAlgError` if `coef` is not at a peak."""
+    problem, ridge, width = setting.under(at), setting.ridge(at.strengths), setting.width
+    family, link = problem.family, problem.link
+    factorised = ridge.factorise(problem.random_part().evaluate(coef).gram, setting.active)
+
+    def visit(rows: Observations, eta: np.ndarray, leverage: np.ndarray) -> tuple:
+        _, score, weight = family.working(link, rows, eta, True)
+        low, high = (family.working(link, rows, eta + step, True)[2] for step in (-_STEP, _STEP))
+        rise = (high - low) * leverage * (at.dispersion / (4 * _STEP))
+        return family.deviance(rows, link.inverse(eta)), rise - score, weight
+
+    deviance, gradient, factorised.gram = problem.tabulate_with_leverage(
+        coef, factorised.inverse, visit
+    )
+    assert factorised.gram.cross is not None
+    skew = factorised.random.solve((gradient + ridge.pull(coef))[width:])
+    by_fixed = (gradient[:width] - factorised.gram.cross.T @ skew) / at.dispersion
+    return Mode(coef, at, factorised, float(deviance), skew, by_fixed)
+
+
+@dataclass(frozen=True)
+class _Likelihood:
+    """A function of the fixed effects, in standard errors from `origin`, and the coordinates."""
+
+    setting: Setting
+    origin: np.ndarray
+    root: np.ndarray
+
+    @classmethod
+    def around(cls, setting: Setting, mode: Mode) -> "_Likelihood":
+        root = mode.factorised.root * np.sqrt(mode.at.dispersion)
+        return cls(setting, mode.coef[: setting.width], root)
+
+    def __call__(self, x: np.ndarray, near: Trial) -> Trial | None:
+        moves, coordinates = np.split(x, [self.root.shape[1]])
+        at = self.setting.coordinates.unpack(coordinates)
+        try:
+            with np.errstate(all="ignore"):
+                start = self._foresee(near.found, self.origin + self.root @ moves, at)
+                mode = _climb(self.setting, start, at)
+                trial = None if mode is None else self.trial(x, mode)
+        except LinAlgError:
+            return None
+        return trial if trial and np.isfinite(trial.value + trial.gradient.sum()) else None
+
+    def _foresee(self, near: Mode, fixed: np.ndarray, at: Components) -> np.ndarray:
+        """The new mode, if the rows' weights did not change."""
+        setting, old = self.setting, near.factorised
+        before, levels = np.split(near.coef, [setting.width])
+        new = setting.ridge(at.strengths).factorise(old.gram, setting.active)
+        push = (old.strengths - new.strengths) * levels - old.gram.cross @ (fixed - before)
+        return np.append(fixed, levels + new.random.solve(push))
+
+    def trial(self, x: np.ndarray, mode: Mode) -> Trial:
+        setting, at, factorised = self.setting, mode.at, mode.factorised
+        problem, given = setting.under(at), setting.coordinates.given
+        levels = mode.coef[setting.width :]
+        pull = factorised.strengths * levels
+        penalised = mode.deviance + pull @ levels
+        value = factorised.log_ratio / 2 - log_likelihood(problem, penalised, at.dispersion)
+
+        by_level = pull * (levels / 2 - mode.skew) / at.dispersion - factorised.credibility / 2
+        by_dispersion = by_shape = 0.0
+        if given.dispersion is None:
+            by_dispersion = -_slope(
+                lambda step: log_likelihood(problem, penalised, at.dispersion * np.exp(step))
+            )
+        if given.shape:
+            by_shape = _slope(lambda step: self._reshaped(problem, mode, max(x[-1], _STEP) + step))
+        by_strength = problem.matrix.pattern.by_term(by_level)
+        coordinates = x[self.root.shape[1] :]
+        rest = setting.coordinates.gradient(coordinates, by_strength, by_dispersion, by_shape)
+        return Trial(x, value, np.append(self.root.T @ mode.by_fixed, rest), mode)
+
+    def _reshaped(self, problem: MixedProblem, mode: Mode, coordinate: float) -> float:
+        """The objective under a slightly different power or theta, to first order."""
+        family, link = self.setting.coordinates.shaped(coordinate), problem.link
+        problem, dispersion = replace(problem, family=family).random_part(), mode.at.dispersion
+
+        def visit(rows: Observations, eta: np.ndarray, leverage: np.ndarray) -> tuple:
+            _, score, weight = family.working(link, rows, eta, True)
+            return [family.deviance(rows, link.inverse(eta)), weight @ leverage], score, weight
+
+        inverse = mode.factorised.inverse
+        (deviance, trace), score, _ = problem.tabulate_with_leverage(mode.coef, inverse, visit)
+        followed = mode.skew @ score[self.setting.width :] / dispersion
+        return float(trace / 2 + followed - log_likelihood(problem, deviance, dispersion))
+
+
+def _slope(function: Callable[[float], float]) -> float:
+    return (function(_STEP) - function(-_STEP)) / (2 * _STEP)
+
+
+def _climb(setting: Setting, coef: np.ndarray, at: Components) -> Mode | None:
+    problem = setting.under(at).random_part()
+    solution = setting.settle(problem, coef, setting.ridge(at.strengths), Control())
+    return examine(setting, solution.coef, at) if solution.converged else None
+
+
+def _search_from(
+    setting: Setting, mode: Mode, coordinates: np.ndarray
+) -> tuple[_Likelihood, Trial, Search]:
+    likelihood = _Likelihood.around(setting, mode)
+    x = np.append(np.zeros(likelihood.root.shape[1]), coordinates)
+    return likelihood, likelihood.trial(x, mode), Search(*setting.coordinates.bounds(), np.eye(len(x)))
+
+
+def fit_laplace(
+    setting: Setting, coef: np.ndarray, coordinates: np.ndarray, control: Control, report: Report
+) -> MixedFit:
+    mode = _climb(setting, coef, setting.coordinates.unpack(coordinates))
+    if mode is None:
+        raise DataError(
+            "The random effects have no most likely values from this start. Check the offsets and "
+            'the size of the numbers, use the family\'s usual link, or try method="pql".'
+        )
+    likelihood, trial, search = _search_from(setting, mode, coordinates)
+    rank = likelihood.root.shape[1]
+    search.measure(likelihood, trial, range(rank, len(trial.x)))
+    search.make_convex()
+    path = [(mode.at, -trial.value)]
+    for better in islice(search.descend(likelihood, trial, control.tol), control.max_iter):
+        trial = better
+        path.append((trial.found.at, -trial.value))
+        report(len(path) - 1, *path[-1])
+    converged = search.gain(trial) <= control.tol or (
+        len(path) <= control.max_iter and search.gain(trial) < 1e-6  # only rounding stopped it
+    )
+    covariance, errors = _errors(setting, trial.found, trial.x[rank:])
+    at_bound = bool(setting.coordinates.given.shape) and not search.inside(trial)[-1]
+    return MixedFit(setting, trial.found.coef, path, converged, covariance, errors, at_bound)
+
+
+def _errors(
+    setting: Setting, mode: Mode, coordinates: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The fixed effects' covariance and the variances' errors, from the likelihood's curvature.
+
+    The determinant adds a little to the curvature in the fixed effects, which costs passes to
+    measure. On a large book it is measured only for the intercept, where it is greatest.
+    """
+    likelihood, trial, search = _search_from(setting, mode, coordinates)
+    rank, inside = likelihood.root.shape[1], search.inside(trial)
+    measured = inside.copy()
+    if setting.plain.drift is not None or rank * setting.problem.matrix.n_rows > _MEASURED:
+        measured[int(setting.plain.drift is None) : rank] = False
+    search.measure(likelihood, trial, np.flatnonzero(measured))
+    inverse, root = search.covariance(inside), likelihood.root
+    errors = setting.coordinates.variance_errors(coordinates, inverse[rank:, rank:])
+    return root @ inverse[:rank, :rank] @ root.T, errors

@@ -1,0 +1,168 @@
+"""The fixed columns X and the random columns Z, as one model matrix for `Problem`."""
+
+import copy
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+
+from glmrate.design.pieces import Piece
+from glmrate.design.random_terms import GroupedRows
+from glmrate.design.roles import multiply
+from glmrate.engine.channels import to_dense
+from glmrate.engine.gram import Gram
+from glmrate.engine.matrix import CodedMatrix
+from glmrate.engine.mixed.information import MixedGram, Pattern
+from glmrate.engine.observations import Observations
+from glmrate.engine.problem import Problem
+from glmrate.errors import DataError
+
+_MAX_CROSS = 100_000_000  # levels × fixed parameters; their table takes 800 MB
+
+
+class MixedMatrix:
+    """The coefficients are the fixed ones, then the levels of each random term in turn."""
+
+    def __init__(
+        self, fixed: CodedMatrix, pieces: Sequence[Piece], terms: Sequence[GroupedRows]
+    ) -> None:
+        self.fixed, self.terms, self.joint = fixed, list(terms), True
+        self.n_rows, self.block_rows = fixed.n_rows, fixed.block_rows
+        self.pattern, self._products = _lay_out(self.terms)
+        self.width = fixed.width + self.pattern.size
+        sizes = [1.0 if t.values is None else np.abs(t.values).max() for t in terms]
+        self.reach = np.concatenate([fixed.reach, self.pattern.by_level(np.array(sizes))])
+        self._pieces = list(pieces)
+        self._bases = [
+            (p.basis.indptr.astype(np.intp), p.columns[p.basis.indices].astype(np.intp), p.basis.data)
+            for p in pieces
+        ]
+        if fixed.width * self.pattern.size > _MAX_CROSS:
+            raise DataError(
+                f"The model has {fixed.width:,} fixed parameters beside {self.pattern.size:,} "
+                f"random levels, and their product is limited to {_MAX_CROSS:,}. Make the largest "
+                "fixed factor random too, or lump() its levels."
+            )
+
+    def random_part(self) -> "MixedMatrix":
+        """The same matrix, whose quicker passes leave out the sums for the fixed columns."""
+        part = copy.copy(self)
+        part.joint = False
+        return part
+
+    @property
+    def n_sums(self) -> int:
+        size = self.pattern.size
+        return size + self.pattern.n_entries + self.joint * (self.fixed.n_sums + size * self.fixed.width)
+
+    def effects(self, coef: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self.fixed.effects(coef[: self.fixed.width]), coef[self.fixed.width :]
+
+    def add_effects(
+        self, eta: np.ndarray, effects: tuple[np.ndarray, np.ndarray], rows: slice
+    ) -> None:
+        self.fixed.add_effects(eta, effects[0], rows)
+        for term, span in zip(self.terms, self.pattern.spans, strict=True):
+            eta += term[rows].spread(effects[1][span])
+
+    def leverage(self, inverse: np.ndarray, rows: slice) -> np.ndarray:
+        """z' A z for each row z of Z, where `inverse` holds the entries of A."""
+        total = np.zeros(rows.stop - rows.start)
+        for place, (product, span) in enumerate(self._products):
+            part = product[rows].spread(inverse[span])
+            total += part if place < len(self.terms) else 2 * part
+        return total
+
+    def add_rows(
+        self, sums: np.ndarray, rows: slice, score: np.ndarray, weight: np.ndarray
+    ) -> None:
+        scores, entries, fixed, cross = self._split(sums)
+        for term, span in zip(self.terms, self.pattern.spans, strict=True):
+            np.add.at(scores[span], term.codes[rows], term[rows].scaled(score))
+        for product, span in self._products:
+            np.add.at(entries[span], product.codes[rows], product[rows].scaled(weight))
+        if self.joint:
+            self.fixed.add_rows(fixed, rows, score, weight)
+            self._add_cross(cross, rows, weight)
+
+    def _add_cross(self, table: np.ndarray, rows: slice, weight: np.ndarray) -> None:
+        from glmrate.engine.mixed.kernels import cross
+
+        for piece, basis in zip(self._pieces, self._bases, strict=True):
+            codes = np.zeros(len(weight), np.intp) if piece.codes is None else piece.codes[rows]
+            codes, amounts = codes.astype(np.intp, copy=False), weight
+            if piece.values is not None:
+                amounts = weight * (piece.values[rows] - self.fixed.centres[piece.columns[0]])
+            for term, span in zip(self.terms, self.pattern.spans, strict=True):
+                cross(table[span], term.codes[rows], term[rows].scaled(amounts), codes, *basis)
+
+    def assemble(self, sums: np.ndarray) -> tuple[np.ndarray, MixedGram]:
+        scores, entries, fixed, cross = self._split(sums)
+        if not self.joint:
+            return np.append(np.zeros(self.fixed.width), scores), MixedGram(self.pattern, entries)
+        score, gram = self.fixed.assemble(fixed)
+        return np.append(score, scores), MixedGram(self.pattern, entries, cross, _written_out(gram))
+
+    def _split(self, sums: np.ndarray) -> list[np.ndarray]:
+        size = self.pattern.size
+        *parts, cross = np.split(sums, np.cumsum([size, self.pattern.n_entries, self.fixed.n_sums]))
+        return [*parts, cross.reshape(size, -1)]
+
+
+@dataclass(frozen=True)
+class MixedProblem(Problem):
+    matrix: Any  # a MixedMatrix, which has what the passes use of a CodedMatrix
+
+    def random_part(self) -> "MixedProblem":
+        return replace(self, matrix=self.matrix.random_part())
+
+    def tabulate_with_leverage(
+        self,
+        coef: np.ndarray,
+        inverse: np.ndarray,
+        visit: Callable[[Observations, np.ndarray, np.ndarray], tuple[Any, np.ndarray, np.ndarray]],
+    ) -> tuple[Any, np.ndarray, MixedGram]:
+        """As `tabulate`, with each row's leverage as a third argument of `visit`."""
+
+        def add(block: slice, eta: np.ndarray, sums: np.ndarray) -> Any:
+            leverage = self.matrix.leverage(inverse, block)
+            numbers, score, weight = visit(self.rows[block], eta, leverage)
+            self.matrix.add_rows(sums, block, score, weight)
+            return numbers
+
+        total, sums = self.sweep(coef, add, self.matrix.n_sums)
+        return total, *self.matrix.assemble(sums)
+
+
+def _lay_out(terms: list[GroupedRows]) -> tuple[Pattern, list[tuple[GroupedRows, slice]]]:
+    """The entries of Z' W Z that occur, and for each product of two terms, each row's entry."""
+    starts = np.cumsum([0] + [term.size for term in terms])
+    products = [replace(term, values=multiply(term.values, term.values)) for term in terms]
+    first, second = [np.zeros(0, np.intp)], [np.zeros(0, np.intp)]
+    for (i, a), (j, b) in combinations(enumerate(terms), 2):
+        keys, codes = _cells(a.codes * b.size + b.codes, a.size * b.size)
+        first.append(starts[i] + keys // b.size)
+        second.append(starts[j] + keys % b.size)
+        products.append(GroupedRows(len(keys), codes, multiply(a.values, b.values)))
+    ends = np.cumsum([0] + [product.size for product in products]).tolist()
+    spans = list(map(slice, ends, ends[1:]))
+    pattern = Pattern(spans[: len(terms)], spans[len(terms) :], *map(np.concatenate, (first, second)))
+    return pattern, list(zip(products, spans, strict=True))
+
+
+def _cells(keys: np.ndarray, possible: int) -> tuple[np.ndarray, np.ndarray]:
+    if possible > 4 * len(keys):
+        return np.unique(keys, return_inverse=True)
+    occurs = np.zeros(possible, dtype=bool)
+    occurs[keys] = True
+    return np.flatnonzero(occurs), (np.cumsum(occurs) - 1).take(keys)
+
+
+def _written_out(gram: Gram) -> np.ndarray:
+    if not len(gram.eliminated):
+        return gram.core
+    order = np.argsort(np.concatenate([gram.eliminated, gram.rest]))
+    border = to_dense(gram.border)
+    return np.block([[np.diag(gram.diagonal), border], [border.T, gram.core]])[np.ix_(order, order)]

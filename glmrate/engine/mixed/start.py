@@ -1,0 +1,152 @@
+"""From the fit without random terms to a good start, and what both methods share from there."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from glmrate.engine.families import Family
+from glmrate.engine.links import Link
+from glmrate.engine.mixed.components import Components, Coordinates, Given
+from glmrate.engine.mixed.information import GroupRidge, MixedGram
+from glmrate.engine.mixed.matrix import MixedProblem
+from glmrate.engine.newton import Baseline, Control, Solution, minimise
+from glmrate.engine.observations import Observations
+from glmrate.engine.shapes import estimate_dispersion
+from glmrate.errors import DataError
+
+_STEADY = 1e-6  # far below any data's information, and far above what a drifting column has left
+_ROUGH = Control(max_iter=10, tol=1e-4)
+
+
+@dataclass(frozen=True)
+class Setting:
+    """What stays the same through a fit."""
+
+    problem: MixedProblem
+    baseline: Baseline
+    plain: Solution  # without the random terms; its aliased and drifting columns stay so
+    coordinates: Coordinates
+
+    @property
+    def width(self) -> int:
+        return len(self.plain.coef)
+
+    @property
+    def active(self) -> np.ndarray:
+        return np.append(self.plain.active, np.ones(self.problem.matrix.pattern.size, dtype=bool))
+
+    def under(self, at: Components) -> MixedProblem:
+        return replace(self.problem, family=at.family)
+
+    def ridge(self, strengths: np.ndarray) -> GroupRidge:
+        matrix, drift = self.problem.matrix, self.plain.drift
+        steady = np.zeros(self.width) if drift is None else (drift != 0) * matrix.fixed.reach**2
+        return GroupRidge(matrix.pattern.by_level(strengths), _STEADY * steady)
+
+    def settle(
+        self, problem: MixedProblem, coef: np.ndarray, ridge: GroupRidge, control: Control
+    ) -> Solution:
+        """The GLM's solver, with the ridge."""
+        point = problem.evaluate(coef)
+        if not point.is_valid:
+            return Solution(coef, self.active, 0, False)
+        # The loss has a constant that changes with the power or theta.
+        scale = replace(self.baseline, loss=point.loss)
+        return minimise(problem, point, self.active, scale, control, ridge)
+
+
+@dataclass(frozen=True)
+class MixedFit:
+    setting: Setting
+    coef: np.ndarray  # the fixed effects, for the centred columns, then the levels' modes
+    path: list[tuple[Components, float]]  # each iteration, with its log-likelihood
+    converged: bool
+    covariance: np.ndarray  # of the fixed effects
+    variance_errors: np.ndarray
+    shape_at_bound: bool = False
+
+    @property
+    def components(self) -> Components:
+        return self.path[-1][0]
+
+
+def linearise(problem: MixedProblem, coef: np.ndarray) -> tuple[float, np.ndarray, MixedGram]:
+    """Pearson's statistic, the score and the expected information."""
+
+    def visit(rows: Observations, eta: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        _, score, weight = problem.family.working(problem.link, rows, eta, False)
+        return score @ (score / np.maximum(weight, 1e-290)), score, weight
+
+    return problem.tabulate(coef, visit)  # type: ignore[return-value]
+
+
+def begin(
+    problem: MixedProblem,
+    baseline: Baseline,
+    plain: Solution,
+    given: Given,
+    volume: float,
+    *,
+    by_likelihood: bool,
+) -> tuple[Setting, np.ndarray, np.ndarray]:
+    """The setting, and coefficients and coordinates to start from. `volume` is total exposure."""
+    pattern, width = problem.matrix.pattern, len(plain.coef)
+    coef = np.append(plain.coef, np.zeros(pattern.size))
+    pearson, score, gram = linearise(problem.random_part(), coef)
+    if given.dispersion is None and pearson <= 1e-20 * baseline.size:
+        raise DataError("The fixed terms fit every row exactly, so there is no variance to share.")
+    spare = max(problem.matrix.n_rows - int(plain.active.sum()), 1)
+    dispersion = given.dispersion or pearson / spare
+
+    information = gram.main_diagonal()
+    typical = np.array([np.median(d[d > 0]) for d in (information[s] for s in pattern.spans)])
+    excess = score[width:] ** 2 / np.maximum(information, 1e-290) - dispersion * (information > 0)
+    moments = np.maximum(pattern.by_term(excess) / pattern.by_term(information), 0)
+    if problem.link.unitless:  # that was the variance of exp(effect)
+        sizes = np.array([problem.matrix.reach[width + span.start] for span in pattern.spans]) ** 2
+        moments = np.log1p(moments * sizes) / sizes
+    coordinates = _coordinates(problem, given, dispersion / typical, volume)
+    setting = Setting(problem, baseline, plain, coordinates)
+    floors = coordinates.units / np.sqrt(pattern.by_term(information > 0)) / 10
+    at = coordinates.unpack(coordinates.pack(np.maximum(moments, floors), dispersion))
+    coef = setting.settle(problem, coef, setting.ridge(at.strengths), _ROUGH).coef
+
+    variances = at.variances
+    if given.dispersion is None:
+        dispersion = _dispersion(setting, coef, at, spare, by_likelihood)
+        setting = replace(setting, coordinates=replace(coordinates, units=dispersion / typical))
+    return setting, coef, setting.coordinates.pack(variances, dispersion)
+
+
+def _dispersion(
+    setting: Setting, coef: np.ndarray, at: Components, spare: int, by_likelihood: bool
+) -> float:
+    problem, ridge = setting.problem, setting.ridge(at.strengths)
+    pearson, _, gram = linearise(problem.random_part(), coef)
+    left = max(spare - ridge.factorise(gram, setting.active).credibility.sum(), 0.01 * spare)
+    if not by_likelihood:
+        return float(pearson / left)
+    deviance = problem.total(
+        coef, lambda rows, eta: problem.family.deviance(rows, problem.link.inverse(eta))
+    )
+    return estimate_dispersion(problem, float(deviance))[0] * spare / left
+
+
+def _coordinates(
+    problem: MixedProblem, given: Given, units: np.ndarray, volume: float
+) -> Coordinates:
+    def measure(rows: Observations, eta: np.ndarray) -> list[float]:
+        ones = np.ones(len(rows))
+        return [rows.weight @ rows.y, rows.weight.sum(), rows.total(ones).mean() * len(rows)]
+
+    actual, weight, size = problem.total(None, measure)
+    mean, size = np.array([actual / weight]), np.array([size / problem.matrix.n_rows])
+    typical = Observations(mean, np.array([weight / volume]), size=size)
+    information = partial(_information, problem.link, typical)
+    return Coordinates(given, problem.family, units, float((mean * size)[0]), information)
+
+
+def _information(link: Link, row: Observations, family: Family) -> float:
+    with np.errstate(all="ignore"):
+        return float(family.working(link, row, link.link(row.y), False)[2][0])

@@ -1,0 +1,467 @@
+"""The generalised linear mixed model."""
+
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from glmrate._threads import blocks, one_blas_thread
+from glmrate.design.design import Encoded
+from glmrate.design.random_terms import GroupedRows
+from glmrate.design.table import Table
+from glmrate.engine.catalogue import Tweedie, is_mle, is_real
+from glmrate.engine.counts import NegativeBinomial
+from glmrate.engine.families import Family, Gaussian, PowerFamily
+from glmrate.engine.links import Link
+from glmrate.engine.mixed.components import Given
+from glmrate.engine.mixed.effects import level_effects, mean_rate, random_part
+from glmrate.engine.mixed.start import MixedFit
+from glmrate.engine.newton import Control
+from glmrate.errors import FormulaError, check_choice
+from glmrate.models import glmm_results
+from glmrate.models.base import Observed
+from glmrate.models.docstrings import FORMULA, documented
+from glmrate.models.formula_model import Training
+from glmrate.models.glmm_fit import (
+    MixedMethod,
+    Supplied,
+    by_term,
+    fit_mixed,
+    fixed_estimates,
+    mixed_problem,
+    refuse_single_rows,
+)
+from glmrate.models.grouped import GroupedModel, mixed_family, random_effects_table
+from glmrate.models.regression import RegressionModel
+from glmrate.models.relativities import normal_quantile
+from glmrate.models.response import choose_link
+from glmrate.models.shrinkage import shrinkage_of
+from glmrate.models.summary import Summary, figure, summarise
+from glmrate.validation.criteria import information_criteria
+
+_ROLES = FORMULA[FORMULA.index("exposure :") :]
+
+
+@documented(roles=_ROLES)
+@dataclass(eq=False, repr=False, kw_only=True)
+class GLMM(GroupedModel, RegressionModel):
+    """A GLM with random effects, which give each group as much credibility as its data earn.
+
+    Parameters
+    ----------
+    formula : str
+        A GLM's formula with random terms: ``(1 | g)``, nested ``(1 | a/b)``, cells ``(1 | a:b)``,
+        a slope ``(0 + x | g)``, or an intercept and an independent slope ``(x || g)``.
+    {roles}
+    family : str or Tweedie, default "poisson"
+        ``"poisson"``, ``"negative_binomial"``, ``"binomial"``, ``"gamma"``, ``"gaussian"`` or
+        ``gr.Tweedie(power)``, whose power may be ``"mle"``.
+    method : {"laplace", "pql"}, default "laplace"
+        Maximum likelihood by Laplace's approximation, or restricted pseudo-likelihood.
+    variances : float or dict, optional
+        Variances to use instead of estimates, by term: ``"g"``, ``"a:b"`` or ``"x | g"``.
+    k : float or dict, optional
+        Instead of a variance, the exposure that earns an average risk a credibility of a half.
+    dispersion : float or "pearson", optional
+        By default 1 for counts, and otherwise estimated. With ``method="pql"``, ``"pearson"``
+        estimates it for counts too.
+    theta : float or "mle", default "mle"
+        The negative binomial's shape: a count of mean m has variance m + m² / theta.
+    trials : str, optional
+        A column with the number of trials, where ``y`` counts a binomial's successes.
+    link : {"log", "logit", "probit", "cloglog", "identity"}, optional
+        By default the log; the logit for the binomial, and the identity for the Gaussian.
+    max_iter : int, default 100
+    tol : float, default 1e-10
+        The fit ends when another step would add less than this to the log-likelihood.
+    verbose : int, default 0
+        Print each iteration on standard error.
+
+    Attributes
+    ----------
+    variances_, k_ : dict
+        By random term. A variance of 0 has an infinite k; slopes have no k.
+    coef_, intercept_ : numpy.ndarray, float
+        The fixed effects, in the order of `coef_table`.
+    base_rate_ : float
+        The rate with factors at their base, and linear terms and random effects at 0.
+    log_likelihood_, aic_, bic_ : float
+        With the random effects integrated out. NaN for ``method="pql"``, which has no likelihood.
+    deviance_, null_deviance_ : float
+        Of `predict` on the training rows, and of an intercept with the offsets.
+    dispersion_ : float
+    power_, theta_ : float or None
+    history_ : pandas.DataFrame
+        The variances, dispersion and log-likelihood at each iteration.
+    n_rows_, n_parameters_, n_iter_ : int
+    converged_ : bool
+    warnings_ : list of str
+        What `fit` warned of.
+
+    Examples
+    --------
+    >>> import glmrate as gr
+    >>> book = {"zone": list("ABC"), "years": [10, 100, 1000], "claims": [3, 20, 100]}
+    >>> model = gr.GLMM("claims ~ (1 | zone)", exposure="years").fit(book)
+    >>> model.predict_rate({"zone": ["A", "B", "C", "new"]}).round(3)
+    array([0.177, 0.18 , 0.103, 0.149])
+    """
+
+    family: str | Tweedie = "poisson"
+    method: str = "laplace"
+    variances: Supplied = None
+    k: Supplied = None
+    dispersion: str | float | None = None
+    theta: float | str = "mle"
+    trials: str | None = None
+    link: str | None = None
+    max_iter: int = 100
+    tol: float = 1e-10
+    verbose: int = 0
+
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Fit the fixed effects, the variances and each group's effect.
+
+        Parameters
+        ----------
+        X : table or array
+        y : array, optional
+            Each row's total: its claims, or its loss. Leave it out if the formula has a left side.
+        sample_weight : array, optional
+            Prior weights, which multiply any others.
+
+        Returns
+        -------
+        self
+
+        Examples
+        --------
+        >>> import glmrate as gr
+        >>> book = {"zone": list("ABC"), "years": [10, 100, 1000]}
+        >>> model = gr.GLMM("(1 | zone)", exposure="years").fit(book, [3, 20, 100])
+        >>> round(model.variances_["zone"], 3)
+        0.106
+        """
+        family = mixed_family(self.family, self.theta, "GLMM")
+        link, names = self._chosen_link(family), [spec.name for spec in self._random_specs()]
+        method = self._method(family, names)
+        with one_blas_thread():
+            training = self._prepare(X, y, sample_weight)
+            terms, groups = self._learn_groups(training)
+            threads = self._threads(training.experience.table)
+            problem = mixed_problem(training, groups, family, link, threads)
+            refuse_single_rows(problem, method, names)
+            fit = fit_mixed(problem, method, float(training.experience.volume.sum()))
+            self._level_effects = level_effects(fit, observed=method.name == "laplace")
+        self._estimated(training, fit.components.family, link, fixed_estimates(fit))
+        self._adopt_groups(terms)
+        self._record(fit, method, names)
+        doubts = [*training.doubts, *glmm_results.mixed_doubts(training, fit, self.n_iter_)]
+        doubts += self._review(training, groups, fit, method)
+        self._finish(training.table, doubts)
+        return self
+
+    def predict(self, X: Any, *, effects: str = "mean") -> np.ndarray:
+        """The expected total of each row, exposure included.
+
+        Parameters
+        ----------
+        X : table or array
+        effects : {"mean", "mode"}, default "mean"
+            ``"mean"`` averages the rate over what is still unknown of a group's effect, so a new
+            group gets the population's mean. ``"mode"`` puts in the most likely effect, 0 for a
+            new group, as lme4 and glmmTMB do.
+
+        Returns
+        -------
+        numpy.ndarray
+
+        Examples
+        --------
+        >>> import glmrate as gr
+        >>> book = {"zone": list("ABC"), "years": [10, 100, 1000], "claims": [3, 20, 100]}
+        >>> model = gr.GLMM("claims ~ (1 | zone)", exposure="years").fit(book)
+        >>> model.predict({"zone": "new", "years": 100}, effects="mode").round(1)
+        array([14.1])
+        """
+        table = self._table(X)
+        return self._expected(table, self.predict_rate(table, effects=effects))
+
+    def predict_rate(self, X: Any, *, effects: str = "mean") -> np.ndarray:
+        """The expected value of each row per unit of exposure.
+
+        Parameters
+        ----------
+        X : table or array
+            With the rating variables and the groups. It needs no exposure.
+        effects : {"mean", "mode"}, default "mean"
+            As in `predict`.
+
+        Returns
+        -------
+        numpy.ndarray
+
+        Examples
+        --------
+        >>> import glmrate as gr
+        >>> book = {"zone": list("ABC"), "years": [10, 100, 1000], "claims": [3, 20, 100]}
+        >>> model = gr.GLMM("claims ~ (1 | zone)", exposure="years").fit(book)
+        >>> model.predict_rate({"zone": "C"}).round(3)
+        array([0.103])
+        """
+        check_choice("effects", effects, ["mean", "mode"])
+        table = self._table(X)
+        return self._checked(self._rate(table, effects), table)
+
+    def predict_interval(self, X: Any, *, confidence: float = 0.95) -> pd.DataFrame:
+        """Each row's expected total, with an interval for its group's true expected total.
+
+        The interval reflects the errors in the fixed and the random effects, not the randomness
+        of claims. For a new group it spans the population of groups.
+
+        Parameters
+        ----------
+        X : table or array
+        confidence : float, default 0.95
+
+        Returns
+        -------
+        pandas.DataFrame
+            Columns ``expected``, ``ci_low`` and ``ci_high``. A row priced by ``unseen="mean"``
+            has no interval.
+
+        Examples
+        --------
+        >>> import glmrate as gr
+        >>> book = {"zone": list("ABC"), "years": [10, 100, 1000], "claims": [3, 20, 100]}
+        >>> model = gr.GLMM("claims ~ (1 | zone)", exposure="years").fit(book)
+        >>> model.predict_interval({"zone": ["C", "new"], "years": [100, 100]}).round(1)
+        """
+        table, quantile = self._table(X), normal_quantile(confidence)
+        encoded, groups = self._encode(table), self._encode_groups(table)
+        eta, variance = self._conditional(encoded, groups)
+        margin = quantile * np.sqrt(np.maximum(variance, 0) + self._fixed_errors(encoded, groups) ** 2)
+        with np.errstate(all="ignore"):
+            rates = {
+                "expected": self._checked(mean_rate(self._link, eta, variance), table),
+                "ci_low": self._link.inverse(eta - margin),
+                "ci_high": self._link.inverse(eta + margin),
+            }
+            return pd.DataFrame({k: self._expected(table, v) for k, v in rates.items()}, table.index)
+
+    def random_effects(self) -> pd.DataFrame:
+        """A row for each level of each random term.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Columns ``group``, ``level``, ``effect`` (the conditional mode), ``std_error`` (of
+            prediction, counting the fixed effects' errors), ``relativity`` (exp of the effect, or
+            the effect itself if the link does not multiply), ``credibility`` and ``exposure``.
+
+        Examples
+        --------
+        >>> import glmrate as gr
+        >>> book = {"zone": list("ABC"), "years": [10, 100, 1000], "claims": [3, 20, 100]}
+        >>> model = gr.GLMM("claims ~ (1 | zone)", exposure="years").fit(book)
+        >>> model.random_effects().round(2)
+        """
+        self._require_fitted()
+        columns = (
+            np.concatenate([getattr(term, name)[:-1] for term in self._level_effects])
+            for name in ("modes", "errors", "credibility")
+        )
+        return random_effects_table(self._random_terms, self._link, *columns)
+
+    def shrinkage(
+        self, X: Any, y: Any = None, *, group: str | None = None, sample_weight: Any = None
+    ) -> pd.DataFrame:
+        """Each level's relativity as a fixed factor, against its shrunken one (Klinker, 2011).
+
+        Parameters
+        ----------
+        X, y, sample_weight
+            The training data, as given to `fit`.
+        group : str, optional
+            The random intercept to show, if the model has several.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Columns ``level``, ``exposure``, ``fixed`` and ``shrunken`` (relativities, each with a
+            weighted mean of 1), ``inferred_credibility`` = (shrunken - 1) / (fixed - 1),
+            ``out_of_range`` where that is not from 0 to 1, and the model's own ``credibility``.
+            ``attrs["k_regression"]`` fits exposure / (exposure + k) to the inferred credibilities,
+            and ``attrs["k_variances"]`` is the k that the dispersion and the variance imply.
+
+        Examples
+        --------
+        >>> import glmrate as gr
+        >>> book = {"zone": list("ABC"), "years": [10, 100, 1000], "claims": [3, 20, 100]}
+        >>> model = gr.GLMM("claims ~ (1 | zone)", exposure="years").fit(book)
+        >>> model.shrinkage(book).iloc[:, :5].round(2)
+        """
+        table = self._table(X)
+        with one_blas_thread():
+            return shrinkage_of(self, self._roles.experience(table, y, sample_weight), group)
+
+    def summary(self) -> Summary:
+        """What was modelled, how well it fits, the variances and the fixed effects.
+
+        Returns
+        -------
+        str
+            Text, which a notebook shows as tables.
+
+        Examples
+        --------
+        >>> import glmrate as gr
+        >>> book = {"zone": list("ABC"), "years": [10, 100, 1000], "claims": [3, 20, 100]}
+        >>> print(gr.GLMM("claims ~ (1 | zone)", exposure="years").fit(book).summary())
+        Poisson GLMM, log link
+        ...
+        """
+        self._require_fitted()
+        tables = {"Random terms": self._variance_table, **self._summary_tables()}
+        return summarise(self._title, self._facts, tables, self._notes, self.warnings_)
+
+    def _rate(self, table: Table, effects: str = "mean") -> np.ndarray:
+        return self._price(self._encode(table), self._encode_groups(table), effects)
+
+    def _price(self, encoded: Encoded, groups: list[GroupedRows], effects: str) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            if effects == "mean":
+                return mean_rate(self._link, *self._conditional(encoded, groups))
+            terms = zip(groups, self._level_effects, strict=True)
+            modes = sum(rows.spread(term.modes) for rows, term in terms)
+            return self._link.inverse(self._effects().linear_predictor(encoded) + modes)
+
+    def _conditional(
+        self, encoded: Encoded, groups: list[GroupedRows]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and variance of each row's linear predictor, given the fixed effects."""
+        mean, variance = random_part(self._level_effects, groups)
+        return self._effects().linear_predictor(encoded) + mean, variance
+
+    def _fixed_errors(self, encoded: Encoded, groups: list[GroupedRows]) -> np.ndarray:
+        """The error that the fixed effects leave once a row's groups have followed them."""
+        errors = np.empty(encoded.n_rows)
+        for block in blocks(encoded.n_rows, 4_000_000 // (self._design.width + 100)):
+            contrasts = self._design.model_matrix(encoded, block).toarray()
+            for rows, term in zip(groups, self._level_effects, strict=True):
+                contrasts -= rows[block].scaled(term.slopes[rows.codes[block]].T).T
+            errors[block] = self._estimates.covariance.std_errors(sparse.csr_array(contrasts))
+        for place in encoded.at_mean:
+            errors[encoded.cells[place] == len(self._design.terms[place].cells)] = np.nan
+        return errors
+
+    def _chosen_link(self, family: Family) -> Link:
+        link = choose_link(self.link, family, self.exposure is not None)
+        if not link.unitless and not (link.name == "identity" and isinstance(family, Gaussian)):
+            raise ValueError(
+                f"Under the {link.name} link, a normal random effect can give a {family.name} an "
+                f"impossible mean. Use the {family.default_link} link."
+            )
+        return link
+
+    def _method(self, family: Family, names: list[str]) -> MixedMethod:
+        if not names:
+            raise FormulaError(
+                'A GLMM needs a random term, as in "claims ~ area + (1 | postcode)". '
+                "Without one, use gr.GLM."
+            )
+        check_choice("method", self.method, ["laplace", "pql"])
+        if not isinstance(self.max_iter, Integral) or self.max_iter < 1:
+            raise ValueError(f"max_iter must be a whole number from 1 up, not {self.max_iter!r}.")
+        if not is_real(self.tol) or self.tol <= 0:
+            raise ValueError(f"tol must be a number above 0, not {self.tol!r}.")
+        variances = by_term("variances", self.variances, names, allow_zero=True)
+        k = by_term("k", self.k, names, allow_zero=False)
+        for spec, has_variance, has_k in zip(
+            self._random_specs(), variances >= 0, k > 0, strict=True
+        ):
+            if has_k and (has_variance or spec.slope is not None):
+                cause = "has a variance too" if has_variance else "is a slope"
+                raise ValueError(f"k names {spec.name!r}, which {cause}. Give its variance alone.")
+        shape = None
+        if isinstance(self.family, Tweedie) and is_mle(self.family.power):
+            shape = "power"
+        elif isinstance(family, NegativeBinomial) and is_mle(self.theta):
+            shape = "theta"
+        given = Given(variances, k, self._given_dispersion(family), shape)
+        return MixedMethod(self.method, given, Control(self.max_iter, self.tol), bool(self.verbose))
+
+    def _given_dispersion(self, family: Family) -> float | None:
+        asked: Any = self.dispersion
+        is_number = is_real(asked) and asked > 0
+        if not is_number:
+            check_choice("dispersion, unless it is a positive number,", asked, [None, "pearson"])
+        if self.method == "laplace":
+            lacks = None
+            if type(family) is PowerFamily and family.power > 2:
+                lacks = f"a Tweedie of power {family.power:g}"
+            elif asked == "pearson" or (not family.has_dispersion and asked not in (None, 1)):
+                lacks = f"a {family.name} with dispersion={asked!r}"
+            if lacks:
+                raise ValueError(f'Laplace\'s method has no likelihood for {lacks}. Use method="pql".')
+        if is_number:
+            return float(asked)
+        is_quasi = self.method == "pql" and (asked or isinstance(self.family, Tweedie))
+        return None if family.has_dispersion or is_quasi else 1.0
+
+    def _record(self, fit: MixedFit, method: MixedMethod, names: list[str]) -> None:
+        at, self.log_likelihood_ = fit.path[-1][0], float(fit.path[-1][1])
+        table = self._variance_table = glmm_results.variance_table(fit, self._random_terms)
+        self.variances_ = dict(zip(names, at.variances.tolist(), strict=True))
+        self.k_ = {name: k for name, k in zip(names, table.k.tolist(), strict=True) if k > 0}
+        self.dispersion_, self.converged_ = at.dispersion, bool(fit.converged)
+        self.power_, self.theta_ = (getattr(at.family, name, None) for name in ("power", "theta"))
+        self.history_ = glmm_results.history(fit, names, method)
+        self.n_iter_, self.n_rows_ = int(self.history_.iteration.max()), len(fit.setting.problem.rows)
+        self.n_parameters_ = int(fit.setting.plain.active.sum()) + method.given.n_estimated
+        criteria = information_criteria(
+            self.log_likelihood_, n_parameters=self.n_parameters_, n_rows=self.n_rows_
+        )
+        self.aic_, self.bic_ = criteria.aic, criteria.bic
+        self._title = f"{at.family.name} GLMM, {self._fitted_link().name} link"
+
+    def _review(
+        self, training: Training, groups: list[GroupedRows], fit: MixedFit, method: MixedMethod
+    ) -> list[Warning]:
+        """Price the training rows, and write the summary's lines."""
+        experience = training.experience
+
+        def priced(effects: str) -> Observed:
+            rate = self._price(training.encoded, groups, effects)
+            return Observed(experience, self._expected(experience.table, rate))
+
+        observed = priced("mean")
+        unit_deviance, weight = self._unit_deviance(observed)
+        self.deviance_ = float(weight @ unit_deviance)
+        self.null_deviance_ = max(fit.setting.baseline.deviance, 0.0)
+        if method.given.shape:
+            self.null_deviance_ = self._null_deviance(experience)
+        actual, expected = observed.weights @ observed.actual, observed.weights @ observed.expected
+        facts = training.facts(self.formula) | glmm_results.method_facts(fit, method)
+        facts["Observed mean"] = figure(actual / experience.volume.sum())
+        if expected and not self._signed:
+            facts["Actual / expected"] = f"{actual / expected:.4f}"
+        facts["Base rate"] = (
+            f"{figure(self._base_rate())}, with factors at their base, and linear terms and random "
+            "effects at 0"
+        )
+        facts["Deviance"] = f"{figure(self.deviance_, 7)}; null {figure(self.null_deviance_, 7)}"
+        if method.name == "laplace":
+            facts["Log-likelihood"] = (
+                f"{figure(self.log_likelihood_, 7)}, {self.n_parameters_:,} parameters"
+            )
+            facts["Criteria"] = f"AIC {figure(self.aic_, 7)}; BIC {figure(self.bic_, 7)}"
+        facts["Converged"] = f"{'yes' if self.converged_ else 'NO'}, after iteration {self.n_iter_}"
+        self._facts = facts
+        self._notes = training.notes() + glmm_results.zero_variance_notes(self._variance_table)
+        if method.name == "laplace" or self._link.name == "identity":
+            return []
+        return glmm_results.pql_doubts(expected, observed.weights @ priced("mode").expected)
