@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from glmrate.models.glm import NegativeBinomialGLM as NegativeBinomialGLM
     from glmrate.models.glm import PoissonGLM as PoissonGLM
     from glmrate.models.glm import TweedieGLM as TweedieGLM
+    from glmrate.models.glmm import GLMM as GLMM
     from glmrate.validation.criteria import information_criteria as information_criteria
     from glmrate.validation.overdispersion import excess_variance_test as excess_variance_test
     from glmrate.validation.overdispersion import (
@@ -37,6 +38,7 @@ _HOMES = {
     "FormulaError": "errors",
     "RatingWarning": "errors",
     "GLM": "models.glm",
+    "GLMM": "models.glmm",
     "PoissonGLM": "models.glm",
     "GammaGLM": "models.glm",
     "TweedieGLM": "models.glm",

@@ -12,6 +12,8 @@ _HOMES = {
     "design.design": ["Design"],
     "design.expressions": ["Expression"],
     "design.factors": ["Factor"],
+    "design.groups": ["Groups"],
+    "design.random_terms": ["Grouping", "RandomTerm"],
     "design.roles": ["Roles"],
     "design.terms": ["Term"],
     "engine.catalogue": ["Tweedie"],
@@ -26,6 +28,7 @@ _HOMES = {
         "PowerFamily",
     ],
     "engine.links": ["CLogLog", "Link", "Log", "Logit", "Power", "Probit"],
+    "engine.mixed.effects": ["LevelEffects"],
     "models.glm": [
         "BinomialGLM",
         "GLM",
@@ -34,6 +37,7 @@ _HOMES = {
         "PoissonGLM",
         "TweedieGLM",
     ],
+    "models.glmm": ["GLMM"],
     "models.regression": ["Estimates"],
 }
 _HOME_OF = {kind: home for home, kinds in _HOMES.items() for kind in kinds}

@@ -243,14 +243,18 @@ class GLMM(GroupedModel, RegressionModel):
         table, quantile = self._table(X), normal_quantile(confidence)
         encoded, groups = self._encode(table), self._encode_groups(table)
         eta, variance = self._conditional(encoded, groups)
-        margin = quantile * np.sqrt(np.maximum(variance, 0) + self._fixed_errors(encoded, groups) ** 2)
+        margin = quantile * np.sqrt(
+            np.maximum(variance, 0) + self._fixed_errors(encoded, groups) ** 2
+        )
         with np.errstate(all="ignore"):
             rates = {
                 "expected": self._checked(mean_rate(self._link, eta, variance), table),
                 "ci_low": self._link.inverse(eta - margin),
                 "ci_high": self._link.inverse(eta + margin),
             }
-            return pd.DataFrame({k: self._expected(table, v) for k, v in rates.items()}, table.index)
+            return pd.DataFrame(
+                {k: self._expected(table, v) for k, v in rates.items()}, table.index
+            )
 
     def random_effects(self) -> pd.DataFrame:
         """A row for each level of each random term.
@@ -406,7 +410,9 @@ class GLMM(GroupedModel, RegressionModel):
             elif asked == "pearson" or (not family.has_dispersion and asked not in (None, 1)):
                 lacks = f"a {family.name} with dispersion={asked!r}"
             if lacks:
-                raise ValueError(f'Laplace\'s method has no likelihood for {lacks}. Use method="pql".')
+                raise ValueError(
+                    f'Laplace\'s method has no likelihood for {lacks}. Use method="pql".'
+                )
         if is_number:
             return float(asked)
         is_quasi = self.method == "pql" and (asked or isinstance(self.family, Tweedie))
@@ -420,7 +426,10 @@ class GLMM(GroupedModel, RegressionModel):
         self.dispersion_, self.converged_ = at.dispersion, bool(fit.converged)
         self.power_, self.theta_ = (getattr(at.family, name, None) for name in ("power", "theta"))
         self.history_ = glmm_results.history(fit, names, method)
-        self.n_iter_, self.n_rows_ = int(self.history_.iteration.max()), len(fit.setting.problem.rows)
+        self.n_iter_, self.n_rows_ = (
+            int(self.history_.iteration.max()),
+            len(fit.setting.problem.rows),
+        )
         self.n_parameters_ = int(fit.setting.plain.active.sum()) + method.given.n_estimated
         criteria = information_criteria(
             self.log_likelihood_, n_parameters=self.n_parameters_, n_rows=self.n_rows_

@@ -52,7 +52,9 @@ def mixed_problem(
 
 
 def fixed_part(problem: MixedProblem) -> Problem:
-    return Problem(problem.matrix.fixed, problem.rows, problem.family, problem.link, problem.threads)
+    return Problem(
+        problem.matrix.fixed, problem.rows, problem.family, problem.link, problem.threads
+    )
 
 
 def fit_mixed(problem: MixedProblem, method: MixedMethod, volume: float) -> MixedFit:

@@ -103,7 +103,9 @@ def _as_fixed(model: "GLMM", experience: Experience, place: int) -> np.ndarray:
     point = problem.evaluate(coef)
     baseline = fit_baseline(problem.rows, problem.family, problem.link, problem.threads)
     active = np.append(model._estimates.active, np.ones(len(modes), dtype=bool))
-    solution = minimise(problem, point, active, replace(baseline, loss=point.loss), Control(), ridge)
+    solution = minimise(
+        problem, point, active, replace(baseline, loss=point.loss), Control(), ridge
+    )
     if not solution.converged:
         warn(f"The fit with {terms[place].name!r} as a fixed factor did not converge.")
     return solution.coef[len(fixed) :][pattern.spans[place]]

@@ -53,7 +53,9 @@ class Search:
             x = trial.x.copy()
             x[place] += nudge
             if (near := objective(x, trial)) is not None:
-                self.hessian[place] = self.hessian[:, place] = (near.gradient - trial.gradient) / nudge
+                self.hessian[place] = self.hessian[:, place] = (
+                    near.gradient - trial.gradient
+                ) / nudge
 
     def make_convex(self) -> None:
         scale = np.sqrt(np.maximum(np.abs(self.hessian.diagonal()), 1e-8))

@@ -68,7 +68,9 @@ def _covariances(factorised: MixedFactorised, dispersion: float) -> list[dict[in
     size, sizes = pattern.size, [span.stop - span.start for span in pattern.spans]
     found: list[dict[int, np.ndarray]] = [{} for _ in sizes]
     for (i, j), entries in zip(combinations(range(len(sizes)), 2), pattern.pairs, strict=True):
-        owner, other, ends = (i, j, pattern.first) if sizes[i] > sizes[j] else (j, i, pattern.second)
+        owner, other, ends = (
+            (i, j, pattern.first) if sizes[i] > sizes[j] else (j, i, pattern.second)
+        )
         levels = ends[entries.start - size : entries.stop - size]
         share = np.abs(factorised.gram.entries[entries]) + 1e-100
         total = np.bincount(levels, share * factorised.inverse[entries], size)

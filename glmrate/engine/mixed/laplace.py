@@ -148,7 +148,11 @@ def _search_from(
 ) -> tuple[_Likelihood, Trial, Search]:
     likelihood = _Likelihood.around(setting, mode)
     x = np.append(np.zeros(likelihood.root.shape[1]), coordinates)
-    return likelihood, likelihood.trial(x, mode), Search(*setting.coordinates.bounds(), np.eye(len(x)))
+    return (
+        likelihood,
+        likelihood.trial(x, mode),
+        Search(*setting.coordinates.bounds(), np.eye(len(x))),
+    )
 
 
 def fit_laplace(
@@ -177,9 +181,7 @@ def fit_laplace(
     return MixedFit(setting, trial.found.coef, path, converged, covariance, errors, at_bound)
 
 
-def _errors(
-    setting: Setting, mode: Mode, coordinates: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+def _errors(setting: Setting, mode: Mode, coordinates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The fixed effects' covariance and the variances' errors, from the likelihood's curvature.
 
     The determinant adds a little to the curvature in the fixed effects, which costs passes to

@@ -36,7 +36,11 @@ class MixedMatrix:
         self.reach = np.concatenate([fixed.reach, self.pattern.by_level(np.array(sizes))])
         self._pieces = list(pieces)
         self._bases = [
-            (p.basis.indptr.astype(np.intp), p.columns[p.basis.indices].astype(np.intp), p.basis.data)
+            (
+                p.basis.indptr.astype(np.intp),
+                p.columns[p.basis.indices].astype(np.intp),
+                p.basis.data,
+            )
             for p in pieces
         ]
         if fixed.width * self.pattern.size > _MAX_CROSS:
@@ -55,7 +59,11 @@ class MixedMatrix:
     @property
     def n_sums(self) -> int:
         size = self.pattern.size
-        return size + self.pattern.n_entries + self.joint * (self.fixed.n_sums + size * self.fixed.width)
+        return (
+            size
+            + self.pattern.n_entries
+            + self.joint * (self.fixed.n_sums + size * self.fixed.width)
+        )
 
     def effects(self, coef: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self.fixed.effects(coef[: self.fixed.width]), coef[self.fixed.width :]
@@ -148,7 +156,9 @@ def _lay_out(terms: list[GroupedRows]) -> tuple[Pattern, list[tuple[GroupedRows,
         products.append(GroupedRows(len(keys), codes, multiply(a.values, b.values)))
     ends = np.cumsum([0] + [product.size for product in products]).tolist()
     spans = list(map(slice, ends, ends[1:]))
-    pattern = Pattern(spans[: len(terms)], spans[len(terms) :], *map(np.concatenate, (first, second)))
+    pattern = Pattern(
+        spans[: len(terms)], spans[len(terms) :], *map(np.concatenate, (first, second))
+    )
     return pattern, list(zip(products, spans, strict=True))
 
 

@@ -49,7 +49,9 @@ class _LinearModel:
 
         shared = ((factorised.slopes @ factorised.root) ** 2).sum(axis=1)
         sizes = coef[setting.width :] ** 2 / at.dispersion + shared
-        by_strength = self.gram.pattern.by_term(ridge.strengths * sizes - factorised.credibility) / 2
+        by_strength = (
+            self.gram.pattern.by_term(ridge.strengths * sizes - factorised.credibility) / 2
+        )
         gradient = setting.coordinates.gradient(x, by_strength, (spare - squares) / 2)
         saving = step @ (self.score - pull) / at.dispersion
         return Trial(x, value, gradient, (step, saving / 2, factorised))
