@@ -107,6 +107,9 @@ class FormulaModel(RatingModel):
         """Columns with a role of the subclass's own, which `.` leaves out."""
         return []
 
+    def _fits_without_terms(self) -> bool:
+        return False
+
     def _terms(self, formula: Formula, table: Table, roles: Roles) -> Terms:
         check_column_name("offset", self.offset)
         reserved = [*roles.columns, *self._reserved_columns(), *filter(None, [self.offset])]
@@ -119,7 +122,7 @@ class FormulaModel(RatingModel):
             if any(offset.name == self.offset for offset in terms.offsets):
                 raise DataError(f"{self.offset!r} is an offset twice: in offset= and the formula.")
             terms = replace(terms, offsets=[*terms.offsets, Expression.of_column(self.offset)])
-        if not terms.intercept and not terms.terms:
+        if not (terms.intercept or terms.terms or self._fits_without_terms()):
             raise DataError("The formula has no terms and no intercept, so nothing to fit.")
         return terms
 

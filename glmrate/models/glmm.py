@@ -362,6 +362,9 @@ class GLMM(GroupedModel, RegressionModel):
             errors[encoded.cells[place] == len(self._design.terms[place].cells)] = np.nan
         return errors
 
+    def _fits_without_terms(self) -> bool:
+        return True  # credibility around an offset, such as the present tariff
+
     def _chosen_link(self, family: Family) -> Link:
         link = choose_link(self.link, family, self.exposure is not None)
         if not link.unitless and not (link.name == "identity" and isinstance(family, Gaussian)):

@@ -10,6 +10,7 @@ from glmrate.design.random_terms import GroupedRows
 from glmrate.engine.links import Link
 from glmrate.engine.mixed.information import MixedFactorised
 from glmrate.engine.mixed.laplace import examine
+from glmrate.engine.mixed.moments import refinements
 from glmrate.engine.mixed.start import MixedFit, linearise
 
 _NODES = 40
@@ -44,6 +45,10 @@ def level_effects(fit: MixedFit, observed: bool) -> list[LevelEffects]:
     slopes = source.slopes + source.slopes[:, :1] * problem.matrix.fixed.centres
     modes, covariances = fit.coef[setting.width :], _covariances(mode.factorised, at.dispersion)
 
+    shift, widening = refinements(problem, mode)
+    means = modes - mode.skew + shift
+    variances = np.maximum(at.dispersion * mode.factorised.inverse[:size] + widening, 0)
+
     def of_term(span: slice, variance: float, others: dict[int, np.ndarray]) -> LevelEffects:
         def padded(values: np.ndarray, new: float = 0.0) -> np.ndarray:
             known = values[span] if variance > 0 else np.zeros_like(values[span])
@@ -51,8 +56,8 @@ def level_effects(fit: MixedFit, observed: bool) -> list[LevelEffects]:
 
         return LevelEffects(
             modes=padded(modes),
-            means=padded(modes - mode.skew),
-            variances=padded(at.dispersion * mode.factorised.inverse, variance),
+            means=padded(means),
+            variances=padded(variances, variance),
             covariances={j: padded(c) for j, c in others.items() if at.variances[j] > 0},
             errors=padded(errors, variance**0.5),
             credibility=padded(expected.credibility),

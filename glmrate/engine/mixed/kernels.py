@@ -12,15 +12,18 @@ def cross(
     groups: np.ndarray,
     amounts: np.ndarray,
     codes: np.ndarray,
-    starts: np.ndarray,
     columns: np.ndarray,
     basis: np.ndarray,
 ) -> None:
-    """For each row, add its amount times its code's row of the basis to its group's row."""
-    for i in range(len(groups)):
-        group, code, amount = groups[i], codes[i], amounts[i]
-        for at in range(starts[code], starts[code + 1]):
-            table[group, columns[at]] += amount * basis[at]
+    """For each row, add its amount times its code's basis to its group's line of the table.
+
+    `columns` and `basis` are entries × codes, padded with zeros: a loop with no branch lets the
+    processor wait for many cache misses at once.
+    """
+    for entry in range(len(basis)):
+        column, value = columns[entry], basis[entry]
+        for i in range(len(groups)):
+            table[groups[i], column[codes[i]]] += amounts[i] * value[codes[i]]
 
 
 @_compiled

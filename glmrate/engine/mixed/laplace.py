@@ -11,6 +11,7 @@ the variances, and only the levels are left to Newton's method. The gradient tak
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import islice
+from typing import Any
 
 import numpy as np
 from scipy.linalg import LinAlgError
@@ -28,7 +29,7 @@ from glmrate.errors import DataError
 Report = Callable[[int, Components, float], None]
 
 _STEP = 1e-4  # for central differences of what a family gives in closed form
-_MEASURED = 500_000  # rows × fixed effects, up to which every one's curvature is measured
+_MEASURED = 2_000_000  # rows × fixed effects, up to which every one's curvature is measured
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,11 @@ class Mode:
     by_fixed: np.ndarray  # the objective's gradient in the fixed effects
 
 
+def weight_slope(problem: MixedProblem, rows: Observations, eta: np.ndarray) -> np.ndarray:
+    """How fast each row's observed information rises with its linear predictor."""
+    return _slope(lambda step: problem.family.working(problem.link, rows, eta + step, True)[2])
+
+
 def examine(setting: Setting, coef: np.ndarray, at: Components) -> Mode:
     """Raises `LinAlgError` if `coef` is not at a peak."""
     problem, ridge, width = setting.under(at), setting.ridge(at.strengths), setting.width
@@ -51,8 +57,7 @@ def examine(setting: Setting, coef: np.ndarray, at: Components) -> Mode:
 
     def visit(rows: Observations, eta: np.ndarray, leverage: np.ndarray) -> tuple:
         _, score, weight = family.working(link, rows, eta, True)
-        low, high = (family.working(link, rows, eta + step, True)[2] for step in (-_STEP, _STEP))
-        rise = (high - low) * leverage * (at.dispersion / (4 * _STEP))
+        rise = weight_slope(problem, rows, eta) * leverage * (at.dispersion / 2)
         return family.deviance(rows, link.inverse(eta)), rise - score, weight
 
     deviance, gradient, factorised.gram = problem.tabulate_with_leverage(
@@ -133,7 +138,7 @@ class _Likelihood:
         return float(trace / 2 + followed - log_likelihood(problem, deviance, dispersion))
 
 
-def _slope(function: Callable[[float], float]) -> float:
+def _slope(function: Callable[[float], Any]) -> Any:
     return (function(_STEP) - function(-_STEP)) / (2 * _STEP)
 
 

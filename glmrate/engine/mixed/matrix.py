@@ -35,14 +35,7 @@ class MixedMatrix:
         sizes = [1.0 if t.values is None else np.abs(t.values).max() for t in terms]
         self.reach = np.concatenate([fixed.reach, self.pattern.by_level(np.array(sizes))])
         self._pieces = list(pieces)
-        self._bases = [
-            (
-                p.basis.indptr.astype(np.intp),
-                p.columns[p.basis.indices].astype(np.intp),
-                p.basis.data,
-            )
-            for p in pieces
-        ]
+        self._bases = [_padded(piece) for piece in pieces]
         if fixed.width * self.pattern.size > _MAX_CROSS:
             raise DataError(
                 f"The model has {fixed.width:,} fixed parameters beside {self.pattern.size:,} "
@@ -98,13 +91,14 @@ class MixedMatrix:
     def _add_cross(self, table: np.ndarray, rows: slice, weight: np.ndarray) -> None:
         from glmrate.engine.mixed.kernels import cross
 
+        groups = [term.codes[rows].astype(np.uint32) for term in self.terms]
         for piece, basis in zip(self._pieces, self._bases, strict=True):
-            codes = np.zeros(len(weight), np.intp) if piece.codes is None else piece.codes[rows]
-            codes, amounts = codes.astype(np.intp, copy=False), weight
+            codes = np.zeros(len(weight), np.uint32) if piece.codes is None else piece.codes[rows]
+            codes, amounts = codes.astype(np.uint32, copy=False), weight
             if piece.values is not None:
                 amounts = weight * (piece.values[rows] - self.fixed.centres[piece.columns[0]])
-            for term, span in zip(self.terms, self.pattern.spans, strict=True):
-                cross(table[span], term.codes[rows], term[rows].scaled(amounts), codes, *basis)
+            for term, group, span in zip(self.terms, groups, self.pattern.spans, strict=True):
+                cross(table[span], group, term[rows].scaled(amounts), codes, *basis)
 
     def assemble(self, sums: np.ndarray) -> tuple[np.ndarray, MixedGram]:
         scores, entries, fixed, cross = self._split(sums)
@@ -116,7 +110,7 @@ class MixedMatrix:
     def _split(self, sums: np.ndarray) -> list[np.ndarray]:
         size = self.pattern.size
         *parts, cross = np.split(sums, np.cumsum([size, self.pattern.n_entries, self.fixed.n_sums]))
-        return [*parts, cross.reshape(size, -1)]
+        return [*parts, cross.reshape(size, self.joint * self.fixed.width)]
 
 
 @dataclass(frozen=True)
@@ -168,6 +162,16 @@ def _cells(keys: np.ndarray, possible: int) -> tuple[np.ndarray, np.ndarray]:
     occurs = np.zeros(possible, dtype=bool)
     occurs[keys] = True
     return np.flatnonzero(occurs), (np.cumsum(occurs) - 1).take(keys)
+
+
+def _padded(piece: Piece) -> tuple[np.ndarray, np.ndarray]:
+    """The columns and the values of a piece's basis, as entries × codes."""
+    basis, counts = piece.basis, np.diff(piece.basis.indptr)
+    columns = np.full((counts.max(), len(counts)), piece.columns[0], dtype=np.uint32)
+    values, codes = np.zeros(columns.shape), np.arange(len(counts)).repeat(counts)
+    places = np.arange(basis.nnz) - basis.indptr[codes], codes
+    columns[places], values[places] = piece.columns[basis.indices], basis.data
+    return columns, values
 
 
 def _written_out(gram: Gram) -> np.ndarray:
