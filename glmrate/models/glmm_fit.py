@@ -51,7 +51,7 @@ def mixed_problem(
     return MixedProblem(matrix, rows, family, link, threads)
 
 
-def fixed_part(problem: MixedProblem) -> Problem:
+def without_groups(problem: MixedProblem) -> Problem:
     return Problem(
         problem.matrix.fixed, problem.rows, problem.family, problem.link, problem.threads
     )
@@ -70,7 +70,7 @@ def fit_mixed(problem: MixedProblem, method: MixedMethod, volume: float) -> Mixe
         converged = fit.converged and shaped.converged
         return replace(fit, converged=converged, shape_at_bound=shaped.shape_at_bound)
     baseline = fit_baseline(problem.rows, problem.family, problem.link, problem.threads)
-    plain = solve(fixed_part(problem), baseline, Control())
+    plain = solve(without_groups(problem), baseline, Control())
     start = begin(problem, baseline, plain, given, volume, by_likelihood=is_laplace)
     report = _show_progress if method.verbose else lambda *_: None
     return (fit_laplace if is_laplace else fit_pql)(*start, method.control, report)
@@ -80,7 +80,7 @@ def fixed_estimates(fit: MixedFit) -> Estimates:
     plain, centres = fit.setting.plain, fit.setting.problem.matrix.fixed.centres
     identity = sparse.eye_array(len(centres), format="csr")
     covariance = Covariance(np.zeros(len(centres)), identity, fit.covariance, plain.drift)
-    coef = uncentre(fit.coef[: len(centres)], centres)
+    coef = uncentre(fit.mode.coef[: len(centres)], centres)
     return Estimates(coef, plain.active, covariance.uncentred(centres))
 
 

@@ -14,7 +14,7 @@ from glmrate.engine.mixed.start import MixedFit
 from glmrate.errors import RatingWarning, count
 from glmrate.models.doubts import solution_doubts
 from glmrate.models.formula_model import Training
-from glmrate.models.glmm_fit import MixedMethod, fixed_part
+from glmrate.models.glmm_fit import MixedMethod, without_groups
 from glmrate.models.summary import figure
 
 _OVERPRICED = 0.02
@@ -78,7 +78,7 @@ def zero_variance_notes(variances: pd.DataFrame) -> list[str]:
 def mixed_doubts(training: Training, fit: MixedFit, n_iter: int) -> list[Warning]:
     setting, family = fit.setting, fit.components.family
     plain = replace(setting.plain, converged=True)
-    doubts = solution_doubts(training, fixed_part(setting.problem), plain)
+    doubts = solution_doubts(training, without_groups(setting.problem), plain)
     if fit.shape_at_bound and isinstance(family, PowerFamily):
         text = f"The Tweedie power stopped at {family.power:.2f}, the end of its range."
         doubts.append(RatingWarning(f"{text} Give the power, or use another family."))

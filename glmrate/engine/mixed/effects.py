@@ -9,7 +9,6 @@ import numpy as np
 from glmrate.design.random_terms import GroupedRows
 from glmrate.engine.links import Link
 from glmrate.engine.mixed.information import MixedFactorised
-from glmrate.engine.mixed.laplace import examine
 from glmrate.engine.mixed.moments import refinements
 from glmrate.engine.mixed.start import MixedFit, linearise
 
@@ -35,15 +34,15 @@ class LevelEffects:
 def level_effects(fit: MixedFit, observed: bool) -> list[LevelEffects]:
     """`observed` says which information the errors come from."""
     setting, at = fit.setting, fit.components
-    problem, mode = setting.under(at), examine(setting, fit.coef, at)
-    gram = linearise(problem.random_part() if observed else problem, fit.coef)[2]
+    problem, mode = setting.under(at), fit.mode
+    gram = linearise(problem.random_part() if observed else problem, mode.coef)[2]
     # Credibility is a matter of volume. The observed information would follow the losses too.
     expected = setting.ridge(at.strengths).factorise(gram, setting.active)
     source, size = mode.factorised if observed else expected, gram.pattern.size
     shared = ((source.slopes @ fit.covariance) * source.slopes).sum(axis=1)
     errors = np.sqrt(at.dispersion * source.inverse[:size] + shared)
     slopes = source.slopes + source.slopes[:, :1] * problem.matrix.fixed.centres
-    modes, covariances = fit.coef[setting.width :], _covariances(mode.factorised, at.dispersion)
+    modes, covariances = mode.coef[setting.width :], _covariances(mode.factorised, at.dispersion)
 
     shift, widening = refinements(problem, mode)
     means = modes - mode.skew + shift

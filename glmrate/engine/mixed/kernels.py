@@ -7,6 +7,13 @@ from glmrate.engine.kernels import _compiled
 
 
 @_compiled
+def accumulate(table: np.ndarray, codes: np.ndarray, amounts: np.ndarray) -> None:
+    """`numpy.add.at`, which lets other threads run."""
+    for i in range(len(codes)):
+        table[codes[i]] += amounts[i]
+
+
+@_compiled
 def cross(
     table: np.ndarray,
     groups: np.ndarray,

@@ -5,7 +5,7 @@ With the levels at their mode, minus the log-likelihood is
     (deviance / 2 + penalty) / dispersion - saturated + log det(information / prior's) / 2.
 
 The determinant depends on the fixed effects through the rows' weights, so they are searched with
-the variances, and only the levels are left to Newton's method. The gradient takes one more pass.
+the variances, and only the levels are left to Newton's method. The gradient takes two more passes.
 """
 
 from collections.abc import Callable
@@ -18,9 +18,8 @@ from scipy.linalg import LinAlgError
 
 from glmrate.engine.mixed.components import Components
 from glmrate.engine.mixed.descent import Search, Trial
-from glmrate.engine.mixed.information import MixedFactorised
 from glmrate.engine.mixed.matrix import MixedProblem
-from glmrate.engine.mixed.start import MixedFit, Setting
+from glmrate.engine.mixed.start import MixedFit, Mode, Setting
 from glmrate.engine.newton import Control
 from glmrate.engine.observations import Observations
 from glmrate.engine.shapes import log_likelihood
@@ -32,18 +31,6 @@ _STEP = 1e-4  # for central differences of what a family gives in closed form
 _MEASURED = 2_000_000  # rows × fixed effects, up to which every one's curvature is measured
 
 
-@dataclass(frozen=True)
-class Mode:
-    """The levels' conditional distribution, around its peak."""
-
-    coef: np.ndarray
-    at: Components
-    factorised: MixedFactorised
-    deviance: float
-    skew: np.ndarray  # from each level's mode down to its mean
-    by_fixed: np.ndarray  # the objective's gradient in the fixed effects
-
-
 def weight_slope(problem: MixedProblem, rows: Observations, eta: np.ndarray) -> np.ndarray:
     """How fast each row's observed information rises with its linear predictor."""
     return _slope(lambda step: problem.family.working(problem.link, rows, eta + step, True)[2])
@@ -51,21 +38,26 @@ def weight_slope(problem: MixedProblem, rows: Observations, eta: np.ndarray) -> 
 
 def examine(setting: Setting, coef: np.ndarray, at: Components) -> Mode:
     """Raises `LinAlgError` if `coef` is not at a peak."""
-    problem, ridge, width = setting.under(at), setting.ridge(at.strengths), setting.width
-    family, link = problem.family, problem.link
-    factorised = ridge.factorise(problem.random_part().evaluate(coef).gram, setting.active)
+    problem, ridge = setting.under(at), setting.ridge(at.strengths)
+    family, link, levels = problem.family, problem.link, problem.random_part()
+    factorised = ridge.factorise(levels.evaluate(coef).gram, setting.active)
 
-    def visit(rows: Observations, eta: np.ndarray, leverage: np.ndarray) -> tuple:
+    def partial(rows: Observations, eta: np.ndarray, leverage: np.ndarray) -> tuple:
+        """The objective's slope in each row's linear predictor, times the dispersion."""
         _, score, weight = family.working(link, rows, eta, True)
-        rise = weight_slope(problem, rows, eta) * leverage * (at.dispersion / 2)
-        return family.deviance(rows, link.inverse(eta)), rise - score, weight
+        return weight_slope(problem, rows, eta) * leverage * (at.dispersion / 2) - score, weight
 
-    deviance, gradient, factorised.gram = problem.tabulate_with_leverage(
-        coef, factorised.inverse, visit
-    )
-    assert factorised.gram.cross is not None
-    skew = factorised.random.solve((gradient + ridge.pull(coef))[width:])
-    by_fixed = (gradient[:width] - factorised.gram.cross.T @ skew) / at.dispersion
+    def by_level(rows: Observations, eta: np.ndarray, leverage: np.ndarray) -> tuple:
+        return family.deviance(rows, link.inverse(eta)), *partial(rows, eta, leverage)
+
+    def total(rows: Observations, eta: np.ndarray, leverage: np.ndarray, skew: np.ndarray) -> tuple:
+        """With the modes following."""
+        slope, weight = partial(rows, eta, leverage)
+        return 0.0, (slope - weight * skew) / at.dispersion, weight
+
+    deviance, gradient, _ = levels.tabulate_with_leverage(coef, factorised.inverse, by_level)
+    skew = factorised.random.solve((gradient + ridge.pull(coef))[setting.width :])
+    by_fixed = problem.fixed_part().tabulate_with_leverage(coef, factorised.inverse, total, skew)[1]
     return Mode(coef, at, factorised, float(deviance), skew, by_fixed)
 
 
@@ -76,11 +68,14 @@ class _Likelihood:
     setting: Setting
     origin: np.ndarray
     root: np.ndarray
+    cross: np.ndarray  # Z' W X at the origin
 
     @classmethod
     def around(cls, setting: Setting, mode: Mode) -> "_Likelihood":
+        gram: Any = setting.under(mode.at).evaluate(mode.coef).gram
+        mode.factorised.gram = gram  # the same entries, with the fixed columns' too
         root = mode.factorised.root * np.sqrt(mode.at.dispersion)
-        return cls(setting, mode.coef[: setting.width], root)
+        return cls(setting, mode.coef[: setting.width], root, gram.cross)
 
     def __call__(self, x: np.ndarray, near: Trial) -> Trial | None:
         moves, coordinates = np.split(x, [self.root.shape[1]])
@@ -99,7 +94,7 @@ class _Likelihood:
         setting, old = self.setting, near.factorised
         before, levels = np.split(near.coef, [setting.width])
         new = setting.ridge(at.strengths).factorise(old.gram, setting.active)
-        push = (old.strengths - new.strengths) * levels - old.gram.cross @ (fixed - before)
+        push = (old.strengths - new.strengths) * levels - self.cross @ (fixed - before)
         return np.append(fixed, levels + new.random.solve(push))
 
     def trial(self, x: np.ndarray, mode: Mode) -> Trial:
@@ -183,7 +178,7 @@ def fit_laplace(
     )
     covariance, errors = _errors(setting, trial.found, trial.x[rank:])
     at_bound = bool(setting.coordinates.given.shape) and not search.inside(trial)[-1]
-    return MixedFit(setting, trial.found.coef, path, converged, covariance, errors, at_bound)
+    return MixedFit(setting, trial.found, path, converged, covariance, errors, at_bound)
 
 
 def _errors(setting: Setting, mode: Mode, coordinates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

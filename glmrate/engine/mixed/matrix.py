@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 from itertools import combinations
 from typing import Any
 
@@ -15,7 +16,6 @@ from glmrate.engine.channels import to_dense
 from glmrate.engine.gram import Gram
 from glmrate.engine.matrix import CodedMatrix
 from glmrate.engine.mixed.information import MixedGram, Pattern
-from glmrate.engine.observations import Observations
 from glmrate.engine.problem import Problem
 from glmrate.errors import DataError
 
@@ -28,7 +28,8 @@ class MixedMatrix:
     def __init__(
         self, fixed: CodedMatrix, pieces: Sequence[Piece], terms: Sequence[GroupedRows]
     ) -> None:
-        self.fixed, self.terms, self.joint = fixed, list(terms), True
+        self.fixed, self.terms = fixed, list(terms)
+        self._sums_fixed = self._sums_random = True
         self.n_rows, self.block_rows = fixed.n_rows, fixed.block_rows
         self.pattern, self._products = _lay_out(self.terms)
         self.width = fixed.width + self.pattern.size
@@ -43,20 +44,21 @@ class MixedMatrix:
                 "fixed factor random too, or lump() its levels."
             )
 
-    def random_part(self) -> "MixedMatrix":
-        """The same matrix, whose quicker passes leave out the sums for the fixed columns."""
+    def summing(self, *, fixed: bool, random: bool) -> "MixedMatrix":
+        """The same matrix, whose quicker passes leave out the sums of one kind of column."""
         part = copy.copy(self)
-        part.joint = False
+        part._sums_fixed, part._sums_random = fixed, random
         return part
 
     @property
     def n_sums(self) -> int:
-        size = self.pattern.size
-        return (
-            size
-            + self.pattern.n_entries
-            + self.joint * (self.fixed.n_sums + size * self.fixed.width)
-        )
+        return sum(self._sizes())
+
+    def _sizes(self) -> list[int]:
+        """Of Z' score, Z' W Z, the fixed columns' own sums, and Z' W X."""
+        fixed, random, levels = self._sums_fixed, self._sums_random, self.pattern.size
+        cross = fixed * random * levels * self.fixed.width
+        return [random * levels, random * self.pattern.n_entries, fixed * self.fixed.n_sums, cross]
 
     def effects(self, coef: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self.fixed.effects(coef[: self.fixed.width]), coef[self.fixed.width :]
@@ -65,8 +67,12 @@ class MixedMatrix:
         self, eta: np.ndarray, effects: tuple[np.ndarray, np.ndarray], rows: slice
     ) -> None:
         self.fixed.add_effects(eta, effects[0], rows)
-        for term, span in zip(self.terms, self.pattern.spans, strict=True):
-            eta += term[rows].spread(effects[1][span])
+        eta += self.spread(effects[1], rows)
+
+    def spread(self, levels: np.ndarray, rows: slice) -> np.ndarray:
+        """Z @ levels."""
+        terms = zip(self.terms, self.pattern.spans, strict=True)
+        return reduce(np.add, (term[rows].spread(levels[span]) for term, span in terms))
 
     def leverage(self, inverse: np.ndarray, rows: slice) -> np.ndarray:
         """z' A z for each row z of Z, where `inverse` holds the entries of A."""
@@ -79,13 +85,17 @@ class MixedMatrix:
     def add_rows(
         self, sums: np.ndarray, rows: slice, score: np.ndarray, weight: np.ndarray
     ) -> None:
+        from glmrate.engine.mixed.kernels import accumulate
+
         scores, entries, fixed, cross = self._split(sums)
-        for term, span in zip(self.terms, self.pattern.spans, strict=True):
-            np.add.at(scores[span], term.codes[rows], term[rows].scaled(score))
-        for product, span in self._products:
-            np.add.at(entries[span], product.codes[rows], product[rows].scaled(weight))
-        if self.joint:
+        if self._sums_fixed:
             self.fixed.add_rows(fixed, rows, score, weight)
+        if self._sums_random:
+            for term, span in zip(self.terms, self.pattern.spans, strict=True):
+                accumulate(scores[span], term.codes[rows], term[rows].scaled(score))
+            for product, span in self._products:
+                accumulate(entries[span], product.codes[rows], product[rows].scaled(weight))
+        if cross.size:
             self._add_cross(cross, rows, weight)
 
     def _add_cross(self, table: np.ndarray, rows: slice, weight: np.ndarray) -> None:
@@ -102,15 +112,14 @@ class MixedMatrix:
 
     def assemble(self, sums: np.ndarray) -> tuple[np.ndarray, MixedGram]:
         scores, entries, fixed, cross = self._split(sums)
-        if not self.joint:
+        if not self._sums_fixed:
             return np.append(np.zeros(self.fixed.width), scores), MixedGram(self.pattern, entries)
         score, gram = self.fixed.assemble(fixed)
         return np.append(score, scores), MixedGram(self.pattern, entries, cross, _written_out(gram))
 
     def _split(self, sums: np.ndarray) -> list[np.ndarray]:
-        size = self.pattern.size
-        *parts, cross = np.split(sums, np.cumsum([size, self.pattern.n_entries, self.fixed.n_sums]))
-        return [*parts, cross.reshape(size, self.joint * self.fixed.width)]
+        *parts, cross = np.split(sums, np.cumsum(self._sizes()[:-1]))
+        return [*parts, cross.reshape(self.pattern.size, len(cross) // self.pattern.size)]
 
 
 @dataclass(frozen=True)
@@ -118,19 +127,24 @@ class MixedProblem(Problem):
     matrix: Any  # a MixedMatrix, which has what the passes use of a CodedMatrix
 
     def random_part(self) -> "MixedProblem":
-        return replace(self, matrix=self.matrix.random_part())
+        return replace(self, matrix=self.matrix.summing(fixed=False, random=True))
+
+    def fixed_part(self) -> "MixedProblem":
+        return replace(self, matrix=self.matrix.summing(fixed=True, random=False))
 
     def tabulate_with_leverage(
         self,
         coef: np.ndarray,
         inverse: np.ndarray,
-        visit: Callable[[Observations, np.ndarray, np.ndarray], tuple[Any, np.ndarray, np.ndarray]],
+        visit: Callable[..., tuple[Any, np.ndarray, np.ndarray]],
+        *levels: np.ndarray,
     ) -> tuple[Any, np.ndarray, MixedGram]:
-        """As `tabulate`, with each row's leverage as a third argument of `visit`."""
+        """As `tabulate`, but `visit` also gets each row's leverage, then Z @ each of `levels`."""
 
         def add(block: slice, eta: np.ndarray, sums: np.ndarray) -> Any:
             leverage = self.matrix.leverage(inverse, block)
-            numbers, score, weight = visit(self.rows[block], eta, leverage)
+            more = [self.matrix.spread(values, block) for values in levels]
+            numbers, score, weight = visit(self.rows[block], eta, leverage, *more)
             self.matrix.add_rows(sums, block, score, weight)
             return numbers
 

@@ -12,7 +12,7 @@ from scipy.linalg import LinAlgError
 
 from glmrate.engine.mixed.descent import Search, Trial
 from glmrate.engine.mixed.information import MixedGram
-from glmrate.engine.mixed.laplace import Report
+from glmrate.engine.mixed.laplace import Report, examine
 from glmrate.engine.mixed.start import MixedFit, Setting, linearise
 from glmrate.engine.newton import Control
 
@@ -87,4 +87,5 @@ def fit_pql(
     search.measure(model, trial, np.flatnonzero(inside))
     errors = coordinates.variance_errors(x, search.covariance(inside))
     covariance = at.dispersion * factorised.root @ factorised.root.T
-    return MixedFit(setting, coef, path, bool(gain <= control.tol), covariance, errors)
+    mode = examine(setting, coef, at)
+    return MixedFit(setting, mode, path, bool(gain <= control.tol), covariance, errors)

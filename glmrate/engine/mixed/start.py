@@ -8,7 +8,7 @@ import numpy as np
 from glmrate.engine.families import Family
 from glmrate.engine.links import Link
 from glmrate.engine.mixed.components import Components, Coordinates, Given
-from glmrate.engine.mixed.information import GroupRidge, MixedGram
+from glmrate.engine.mixed.information import GroupRidge, MixedFactorised, MixedGram
 from glmrate.engine.mixed.matrix import MixedProblem
 from glmrate.engine.newton import Baseline, Control, Solution, minimise
 from glmrate.engine.observations import Observations
@@ -57,9 +57,21 @@ class Setting:
 
 
 @dataclass(frozen=True)
+class Mode:
+    """The levels' conditional distribution, around its peak."""
+
+    coef: np.ndarray  # the fixed effects, for the centred columns, then the levels
+    at: Components
+    factorised: MixedFactorised  # the observed information
+    deviance: float
+    skew: np.ndarray  # from each level's mode down to its mean, to first order
+    by_fixed: np.ndarray  # the gradient of Laplace's objective in the fixed effects
+
+
+@dataclass(frozen=True)
 class MixedFit:
     setting: Setting
-    coef: np.ndarray  # the fixed effects, for the centred columns, then the levels' modes
+    mode: Mode
     path: list[tuple[Components, float]]  # each iteration, with its log-likelihood
     converged: bool
     covariance: np.ndarray  # of the fixed effects
