@@ -13,9 +13,7 @@ import glmrate as gr
 
 def against_gpboost() -> list[str]:
     book = portfolio("beMTPL97")
-    ours = gr.GLMM(
-        "nclaims ~ coverage + fuel + sex + bm + ageph + (1 | postcode)", exposure="expo"
-    )
+    ours = gr.GLMM("nclaims ~ coverage + fuel + sex + bm + ageph + (1 | postcode)", exposure="expo")
     # gpboost is handed its matrix ready made, and is not asked for standard errors.
     columns = pd.get_dummies(book[["bm", "ageph", "coverage", "fuel", "sex"]], drop_first=True)
     X = np.column_stack([np.ones(len(book)), columns.to_numpy(float)])

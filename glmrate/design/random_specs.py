@@ -66,12 +66,20 @@ def _bracketed_bars(bare: str) -> Iterator[tuple[int, int, int]]:
                 yield start, bar, place
                 bar = None
         elif letter == "|" and bar is None:
-            if _COMPARISON.search(bare[opened[-1] if opened else 0 : place]):
-                continue  # an "or" of two tests
+            if _is_or(bare[opened[-1] + 1 if opened else 0 : place]):
+                continue
             if not opened:
                 raise FormulaError("A random term needs brackets around it, as in y ~ x + (1 | g).")
             if not any(re.search(r"\w\s*$", bare[:start]) for start in opened):  # not in a call
                 bar = place
+
+
+def _is_or(left: str) -> bool:
+    """Whether what stands before a bar is a bare test, as in ``a > 1 | b``."""
+    removed = 1
+    while removed:
+        left, removed = re.subn(r"\([^()]*\)", "", left)
+    return bool(_COMPARISON.search(left))
 
 
 def _read(term: str, left: str, right: str, independent: bool) -> list[RandomSpec]:

@@ -93,9 +93,9 @@ class RandomTerm:
         column = self.slope.evaluate(table, allow_missing=False)
         if isinstance(column, Labels) and not all(isinstance(v, bool) for v in column.values):
             raise DataError(
-                f"The random slope {self.name!r} needs numbers, but {self.slope.name!r} has levels: "
-                f"{first_few(column.values)}. For an effect of each level in each group, write "
-                f"(1 | {self.grouping.name}:{self.slope.name})."
+                f"The random slope {self.name!r} needs numbers, but {self.slope.name!r} has "
+                f"levels: {first_few(column.values)}. For an effect of each level in each group, "
+                f"write (1 | {self.grouping.name}:{self.slope.name})."
             )
         return to_numbers(column, self.slope.name)
 
@@ -160,10 +160,11 @@ def _refuse_if_fixed_too(term: RandomTerm, fixed: Design) -> None:
             and np.count_nonzero(other.exposure) == len(term)
             and other.held is None
         ):
+            kind = "slope" if slope else "intercept"
             raise FormulaError(
-                f"{other.name} is both a fixed term and a random {'slope' if slope else 'intercept'}"
-                ". The fixed one would take the whole effect, with no credibility weighting: keep "
-                "one of them. For groups b within a fixed factor a, write a + (1 | a:b)."
+                f"{other.name} is both a fixed term and a random {kind}. The fixed one would take "
+                "the whole effect, with no credibility weighting: keep one of them. For groups b "
+                "within a fixed factor a, write a + (1 | a:b)."
             )
 
 

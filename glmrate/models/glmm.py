@@ -1,7 +1,6 @@
 """The generalised linear mixed model."""
 
 from dataclasses import dataclass
-from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
@@ -12,32 +11,25 @@ from glmrate._threads import blocks, one_blas_thread
 from glmrate.design.design import Encoded
 from glmrate.design.random_terms import GroupedRows
 from glmrate.design.table import Table
-from glmrate.engine.catalogue import Tweedie, is_mle, is_real
-from glmrate.engine.counts import NegativeBinomial
-from glmrate.engine.families import Family, Gaussian, PowerFamily
-from glmrate.engine.links import Link
-from glmrate.engine.mixed.components import Given
+from glmrate.engine.catalogue import Tweedie
 from glmrate.engine.mixed.effects import level_effects, mean_rate, random_part
 from glmrate.engine.mixed.start import MixedFit
-from glmrate.engine.newton import Control
-from glmrate.errors import FormulaError, check_choice
+from glmrate.errors import check_choice
 from glmrate.models import glmm_results
 from glmrate.models.base import Observed
 from glmrate.models.docstrings import FORMULA, documented
 from glmrate.models.formula_model import Training
 from glmrate.models.glmm_fit import (
     MixedMethod,
-    Supplied,
-    by_term,
     fit_mixed,
     fixed_estimates,
     mixed_problem,
     refuse_single_rows,
 )
+from glmrate.models.glmm_options import Supplied, mixed_link, mixed_method
 from glmrate.models.grouped import GroupedModel, mixed_family, random_effects_table
 from glmrate.models.regression import RegressionModel
 from glmrate.models.relativities import normal_quantile
-from glmrate.models.response import choose_link
 from glmrate.models.shrinkage import shrinkage_of
 from glmrate.models.summary import Summary, figure, summarise
 from glmrate.validation.criteria import information_criteria
@@ -107,7 +99,7 @@ class GLMM(GroupedModel, RegressionModel):
     >>> book = {"zone": list("ABC"), "years": [10, 100, 1000], "claims": [3, 20, 100]}
     >>> model = gr.GLMM("claims ~ (1 | zone)", exposure="years").fit(book)
     >>> model.predict_rate({"zone": ["A", "B", "C", "new"]}).round(3)
-    array([0.177, 0.18 , 0.103, 0.149])
+    array([0.171, 0.18 , 0.103, 0.151])
     """
 
     family: str | Tweedie = "poisson"
@@ -143,15 +135,14 @@ class GLMM(GroupedModel, RegressionModel):
         >>> book = {"zone": list("ABC"), "years": [10, 100, 1000]}
         >>> model = gr.GLMM("(1 | zone)", exposure="years").fit(book, [3, 20, 100])
         >>> round(model.variances_["zone"], 3)
-        0.106
+        0.101
         """
         family = mixed_family(self.family, self.theta, "GLMM")
-        link, names = self._chosen_link(family), [spec.name for spec in self._random_specs()]
-        method = self._method(family, names)
+        link, method = mixed_link(self, family), mixed_method(self, family, self._random_specs())
         with one_blas_thread():
             training = self._prepare(X, y, sample_weight)
             terms, groups = self._learn_groups(training)
-            threads = self._threads(training.experience.table)
+            names, threads = [t.name for t in terms], self._threads(training.experience.table)
             problem = mixed_problem(training, groups, family, link, threads)
             refuse_single_rows(problem, method, names)
             fit = fit_mixed(problem, method, float(training.experience.volume.sum()))
@@ -185,7 +176,7 @@ class GLMM(GroupedModel, RegressionModel):
         >>> book = {"zone": list("ABC"), "years": [10, 100, 1000], "claims": [3, 20, 100]}
         >>> model = gr.GLMM("claims ~ (1 | zone)", exposure="years").fit(book)
         >>> model.predict({"zone": "new", "years": 100}, effects="mode").round(1)
-        array([14.1])
+        array([14.4])
         """
         table = self._table(X)
         return self._expected(table, self.predict_rate(table, effects=effects))
@@ -239,6 +230,9 @@ class GLMM(GroupedModel, RegressionModel):
         >>> book = {"zone": list("ABC"), "years": [10, 100, 1000], "claims": [3, 20, 100]}
         >>> model = gr.GLMM("claims ~ (1 | zone)", exposure="years").fit(book)
         >>> model.predict_interval({"zone": ["C", "new"], "years": [100, 100]}).round(1)
+           expected  ci_low  ci_high
+        0      10.3     8.5     12.4
+        1      15.1     6.4     32.4
         """
         table, quantile = self._table(X), normal_quantile(confidence)
         encoded, groups = self._encode(table), self._encode_groups(table)
@@ -272,6 +266,10 @@ class GLMM(GroupedModel, RegressionModel):
         >>> book = {"zone": list("ABC"), "years": [10, 100, 1000], "claims": [3, 20, 100]}
         >>> model = gr.GLMM("claims ~ (1 | zone)", exposure="years").fit(book)
         >>> model.random_effects().round(2)
+          group level  effect  std_error  relativity  credibility  exposure
+        0  zone     A    0.14       0.30        1.15         0.14      10.0
+        1  zone     B    0.22       0.26        1.24         0.64     100.0
+        2  zone     C   -0.33       0.26        0.72         0.91    1000.0
         """
         self._require_fitted()
         columns = (
@@ -307,6 +305,10 @@ class GLMM(GroupedModel, RegressionModel):
         >>> book = {"zone": list("ABC"), "years": [10, 100, 1000], "claims": [3, 20, 100]}
         >>> model = gr.GLMM("claims ~ (1 | zone)", exposure="years").fit(book)
         >>> model.shrinkage(book).iloc[:, :5].round(2)
+          level  exposure  fixed  shrunken  inferred_credibility
+        0     A      10.0   2.71      1.49                  0.29
+        1     B     100.0   1.80      1.61                  0.76
+        2     C    1000.0   0.90      0.93                  0.68
         """
         table = self._table(X)
         with one_blas_thread():
@@ -364,62 +366,6 @@ class GLMM(GroupedModel, RegressionModel):
 
     def _fits_without_terms(self) -> bool:
         return True  # credibility around an offset, such as the present tariff
-
-    def _chosen_link(self, family: Family) -> Link:
-        link = choose_link(self.link, family, self.exposure is not None)
-        if not link.unitless and not (link.name == "identity" and isinstance(family, Gaussian)):
-            raise ValueError(
-                f"Under the {link.name} link, a normal random effect can give a {family.name} an "
-                f"impossible mean. Use the {family.default_link} link."
-            )
-        return link
-
-    def _method(self, family: Family, names: list[str]) -> MixedMethod:
-        if not names:
-            raise FormulaError(
-                'A GLMM needs a random term, as in "claims ~ area + (1 | postcode)". '
-                "Without one, use gr.GLM."
-            )
-        check_choice("method", self.method, ["laplace", "pql"])
-        if not isinstance(self.max_iter, Integral) or self.max_iter < 1:
-            raise ValueError(f"max_iter must be a whole number from 1 up, not {self.max_iter!r}.")
-        if not is_real(self.tol) or self.tol <= 0:
-            raise ValueError(f"tol must be a number above 0, not {self.tol!r}.")
-        variances = by_term("variances", self.variances, names, allow_zero=True)
-        k = by_term("k", self.k, names, allow_zero=False)
-        for spec, has_variance, has_k in zip(
-            self._random_specs(), variances >= 0, k > 0, strict=True
-        ):
-            if has_k and (has_variance or spec.slope is not None):
-                cause = "has a variance too" if has_variance else "is a slope"
-                raise ValueError(f"k names {spec.name!r}, which {cause}. Give its variance alone.")
-        shape = None
-        if isinstance(self.family, Tweedie) and is_mle(self.family.power):
-            shape = "power"
-        elif isinstance(family, NegativeBinomial) and is_mle(self.theta):
-            shape = "theta"
-        given = Given(variances, k, self._given_dispersion(family), shape)
-        return MixedMethod(self.method, given, Control(self.max_iter, self.tol), bool(self.verbose))
-
-    def _given_dispersion(self, family: Family) -> float | None:
-        asked: Any = self.dispersion
-        is_number = is_real(asked) and asked > 0
-        if not is_number:
-            check_choice("dispersion, unless it is a positive number,", asked, [None, "pearson"])
-        if self.method == "laplace":
-            lacks = None
-            if type(family) is PowerFamily and family.power > 2:
-                lacks = f"a Tweedie of power {family.power:g}"
-            elif asked == "pearson" or (not family.has_dispersion and asked not in (None, 1)):
-                lacks = f"a {family.name} with dispersion={asked!r}"
-            if lacks:
-                raise ValueError(
-                    f'Laplace\'s method has no likelihood for {lacks}. Use method="pql".'
-                )
-        if is_number:
-            return float(asked)
-        is_quasi = self.method == "pql" and (asked or isinstance(self.family, Tweedie))
-        return None if family.has_dispersion or is_quasi else 1.0
 
     def _record(self, fit: MixedFit, method: MixedMethod, names: list[str]) -> None:
         at, self.log_likelihood_ = fit.path[-1][0], float(fit.path[-1][1])

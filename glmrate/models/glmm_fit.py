@@ -1,16 +1,14 @@
 """One mixed model's fit, from checked rows and options to its estimates."""
 
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from glmrate.design.effects import known_offset
 from glmrate.design.random_terms import GroupedRows
-from glmrate.engine.catalogue import is_real
 from glmrate.engine.covariance import Covariance, uncentre
 from glmrate.engine.families import Family, Gamma, Gaussian
 from glmrate.engine.links import Link
@@ -23,12 +21,10 @@ from glmrate.engine.mixed.start import MixedFit, begin
 from glmrate.engine.newton import Control
 from glmrate.engine.problem import Problem
 from glmrate.engine.solve import fit_baseline, solve
-from glmrate.errors import DataError, first_few, suggestion
+from glmrate.errors import DataError
 from glmrate.models.formula_model import Training
 from glmrate.models.regression import Estimates
 from glmrate.models.response import rate_form, require_claims
-
-Supplied = float | Mapping[str, float] | None
 
 
 @dataclass(frozen=True)
@@ -62,8 +58,7 @@ def fit_mixed(problem: MixedProblem, method: MixedMethod, volume: float) -> Mixe
     given, is_laplace = method.given, method.name == "laplace"
     if given.shape and not is_laplace:
         # A pseudo-likelihood says nothing of a power or a theta, so the likelihood supplies it.
-        fixed = None if problem.family.has_dispersion else 1.0
-        first = replace(given, dispersion=given.dispersion if fixed is None else fixed)
+        first = given if problem.family.has_dispersion else replace(given, dispersion=1.0)
         shaped = fit_mixed(problem, replace(method, name="laplace", given=first), volume)
         problem = replace(problem, family=shaped.components.family)
         fit = fit_mixed(problem, replace(method, given=replace(given, shape=None)), volume)
@@ -82,29 +77,6 @@ def fixed_estimates(fit: MixedFit) -> Estimates:
     covariance = Covariance(np.zeros(len(centres)), identity, fit.covariance, plain.drift)
     coef = uncentre(fit.mode.coef[: len(centres)], centres)
     return Estimates(coef, plain.active, covariance.uncentred(centres))
-
-
-def by_term(argument: str, supplied: Any, names: Sequence[str], *, allow_zero: bool) -> np.ndarray:
-    """A supplied value for each random term, and NaN where there is none."""
-    if supplied is None:
-        supplied = {}
-    elif not isinstance(supplied, Mapping):
-        if len(names) > 1:
-            raise ValueError(
-                f"With several random terms, {argument} is a dict by their names: "
-                f"{first_few(names, 10)}."
-            )
-        supplied = {names[0]: supplied}
-    for name, value in supplied.items():
-        if name not in names:
-            raise ValueError(
-                f"{argument} names {name!r}, which is not a random term of the formula."
-                f"{suggestion(str(name), names)} The terms are {first_few(names, 10)}."
-            )
-        if not is_real(value) or value < 0 or (value == 0 and not allow_zero):
-            least = "of 0 or more" if allow_zero else "above 0"
-            raise ValueError(f"{argument} for {name!r} must be a number {least}, not {value!r}.")
-    return np.array([supplied.get(name, np.nan) for name in names], dtype=np.float64)
 
 
 def refuse_single_rows(problem: MixedProblem, method: MixedMethod, names: Sequence[str]) -> None:

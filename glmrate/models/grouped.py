@@ -21,6 +21,7 @@ from glmrate.engine.families import Family, InverseGaussian, Lognormal
 from glmrate.engine.links import Link
 from glmrate.errors import FormulaError
 from glmrate.models.formula_model import FormulaModel, Training
+from glmrate.models.relativities import normal_quantile
 
 
 @dataclass(eq=False, repr=False)
@@ -54,6 +55,22 @@ class GroupedModel(FormulaModel):
     def _encode_groups(self, table: Table) -> list[GroupedRows]:
         allowed = self._design.allow_missing
         return encode_random_terms(self._random_terms, table, allow_missing=allowed)
+
+    def random_effects(self) -> pd.DataFrame:
+        raise NotImplementedError
+
+    def _random_relativities(self, confidence: float) -> pd.DataFrame:
+        """The random intercepts as rows of `relativities`, for charts and reports."""
+        table = self.random_effects()
+        table = table[table["group"].isin([t.name for t in self._random_terms if t.slope is None])]
+        margin = normal_quantile(confidence) * table["std_error"]
+        shown = np.exp if self._link.multiplicative else np.asarray
+        table = table.assign(
+            factor=table["group"],
+            ci_low=shown(table["effect"] - margin),
+            ci_high=shown(table["effect"] + margin),
+        )
+        return table[["factor", "level", "relativity", "ci_low", "ci_high", "exposure"]]
 
     def _rating_variables(self, X: Any) -> dict[str, pd.Series]:
         table, variables = self._table(X), super()._rating_variables(X)

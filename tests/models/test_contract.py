@@ -24,6 +24,7 @@ ESTIMATORS = [
     (gr.TweedieGLM(RIGHT, **YEARS), "loss"),
     (gr.BinomialGLM(RIGHT, **YEARS), "claimed"),
     (gr.NegativeBinomialGLM(RIGHT, **YEARS), "claims"),
+    (gr.GLMM(f"{RIGHT} + (1 | group)", **YEARS), "claims"),
 ]
 
 

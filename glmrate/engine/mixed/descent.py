@@ -49,7 +49,7 @@ class Search:
         """Replace some rows and columns of the Hessian by differences of the gradient."""
         for place in places:
             nudge = -_NUDGE if trial.x[place] + _NUDGE > self.upper[place] else _NUDGE
-            nudge *= 100 if place < self._first else 1  # these are in standard errors
+            nudge *= 10 if place < self._first else 1  # these are in standard errors
             x = trial.x.copy()
             x[place] += nudge
             if (near := objective(x, trial)) is not None:

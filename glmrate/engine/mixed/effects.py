@@ -91,8 +91,7 @@ def random_part(
         mean += coded.spread(term.means)
         variance += coded.scaled(coded.spread(term.variances))
         for other, covariances in term.covariances.items():
-            is_known = rows[other].codes >= 0
-            variance += 2 * is_known * rows[other].scaled(coded.spread(covariances))
+            variance += 2 * rows[other].scaled(coded.spread(covariances))
     return mean, variance
 
 

@@ -131,8 +131,8 @@ class SparseFactorised:
             self._steps.append((stage, diagonal, slopes, len(entries)))
             self.log_determinant += np.log(diagonal).sum()
             entries = core
-        core = entries.reshape(len(stage.rest), len(stage.rest))
-        self._lower = linalg.cholesky(core.T, lower=True, overwrite_a=True, check_finite=False)
+        upper = entries.reshape(len(stage.rest), len(stage.rest))
+        self._lower = linalg.cholesky(upper.T, lower=True, overwrite_a=True, check_finite=False)
         self.log_determinant += 2 * np.log(self._lower.diagonal()).sum()
 
     def solve(self, right: np.ndarray) -> np.ndarray:

@@ -88,7 +88,7 @@ def linearise(problem: MixedProblem, coef: np.ndarray) -> tuple[float, np.ndarra
 
     def visit(rows: Observations, eta: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         _, score, weight = problem.family.working(problem.link, rows, eta, False)
-        return score @ (score / np.maximum(weight, 1e-290)), score, weight
+        return float(score @ (score / np.maximum(weight, 1e-290))), score, weight
 
     return problem.tabulate(coef, visit)  # type: ignore[return-value]
 

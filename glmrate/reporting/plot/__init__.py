@@ -6,6 +6,7 @@ from glmrate.reporting.plot._lorenz import lorenz
 from glmrate.reporting.plot._loss_ratio import loss_ratio, quintiles
 from glmrate.reporting.plot._relativities import relativities
 from glmrate.reporting.plot._residuals import qq, residuals
+from glmrate.reporting.plot._shrinkage import shrinkage
 
 __all__ = [
     "actual_vs_expected",
@@ -18,4 +19,5 @@ __all__ = [
     "quintiles",
     "relativities",
     "residuals",
+    "shrinkage",
 ]

@@ -52,6 +52,10 @@ def fitted_relativities(model: Any, confidence: float) -> pd.DataFrame | None:
         return None
     takes_level = "confidence" in inspect.signature(model.relativities).parameters
     table = model.relativities(confidence=confidence) if takes_level else model.relativities()
+    if hasattr(model, "_random_relativities"):
+        parts = [part for part in (table, model._random_relativities(confidence)) if len(part)]
+        attrs, table = table.attrs, pd.concat(parts or [table], ignore_index=True)
+        table.attrs = attrs
     return table if len(table) else None
 
 
