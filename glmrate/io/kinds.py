@@ -29,6 +29,7 @@ _HOMES = {
     ],
     "engine.links": ["CLogLog", "Link", "Log", "Logit", "Power", "Probit"],
     "engine.mixed.effects": ["LevelEffects"],
+    "models.gee": ["GEE"],
     "models.glm": [
         "BinomialGLM",
         "GLM",

@@ -25,6 +25,7 @@ ESTIMATORS = [
     (gr.BinomialGLM(RIGHT, **YEARS), "claimed"),
     (gr.NegativeBinomialGLM(RIGHT, **YEARS), "claims"),
     (gr.GLMM(f"{RIGHT} + (1 | group)", **YEARS), "claims"),
+    (gr.GEE(RIGHT, group="group", **YEARS), "claims"),
 ]
 
 
