@@ -12,7 +12,7 @@ from glmrate.design.design import Encoded
 from glmrate.design.random_terms import GroupedRows
 from glmrate.design.table import Table
 from glmrate.engine.catalogue import Tweedie
-from glmrate.engine.mixed.effects import level_effects, mean_rate, random_part
+from glmrate.engine.mixed.effects import level_effects, mean_rate, random_part, variance_loading
 from glmrate.engine.mixed.start import MixedFit
 from glmrate.errors import check_choice
 from glmrate.models import glmm_results
@@ -31,7 +31,7 @@ from glmrate.models.grouped import GroupedModel, mixed_family, random_effects_ta
 from glmrate.models.regression import RegressionModel
 from glmrate.models.relativities import normal_quantile
 from glmrate.models.shrinkage import shrinkage_of
-from glmrate.models.summary import Summary, figure, summarise
+from glmrate.models.summary import Summary, summarise
 from glmrate.validation.criteria import information_criteria
 
 _ROLES = FORMULA[FORMULA.index("exposure :") :]
@@ -150,8 +150,11 @@ class GLMM(GroupedModel, RegressionModel):
         self._estimated(training, fit.components.family, link, fixed_estimates(fit))
         self._adopt_groups(terms)
         self._record(fit, method, names)
+        observed = self._review(training, groups, fit, method)
         doubts = [*training.doubts, *glmm_results.mixed_doubts(training, fit, self.n_iter_)]
-        doubts += self._review(training, groups, fit, method)
+        if method.name == "pql" and link.unitless:
+            at_modes = self._price(training.encoded, groups, "mode")
+            doubts += glmm_results.pql_doubts(observed, self._expected(observed.table, at_modes))
         self._finish(training.table, doubts)
         return self
 
@@ -375,10 +378,8 @@ class GLMM(GroupedModel, RegressionModel):
         self.dispersion_, self.converged_ = at.dispersion, bool(fit.converged)
         self.power_, self.theta_ = (getattr(at.family, name, None) for name in ("power", "theta"))
         self.history_ = glmm_results.history(fit, names, method)
-        self.n_iter_, self.n_rows_ = (
-            int(self.history_.iteration.max()),
-            len(fit.setting.problem.rows),
-        )
+        self.n_iter_ = int(self.history_.iteration.max())
+        self.n_rows_ = fit.setting.problem.matrix.n_rows
         self.n_parameters_ = int(fit.setting.plain.active.sum()) + method.given.n_estimated
         criteria = information_criteria(
             self.log_likelihood_, n_parameters=self.n_parameters_, n_rows=self.n_rows_
@@ -388,38 +389,20 @@ class GLMM(GroupedModel, RegressionModel):
 
     def _review(
         self, training: Training, groups: list[GroupedRows], fit: MixedFit, method: MixedMethod
-    ) -> list[Warning]:
+    ) -> Observed:
         """Price the training rows, and write the summary's lines."""
-        experience = training.experience
-
-        def priced(effects: str) -> Observed:
-            rate = self._price(training.encoded, groups, effects)
-            return Observed(experience, self._expected(experience.table, rate))
-
-        observed = priced("mean")
-        unit_deviance, weight = self._unit_deviance(observed)
-        self.deviance_ = float(weight @ unit_deviance)
-        self.null_deviance_ = max(fit.setting.baseline.deviance, 0.0)
-        if method.given.shape:
-            self.null_deviance_ = self._null_deviance(experience)
-        actual, expected = observed.weights @ observed.actual, observed.weights @ observed.expected
-        facts = training.facts(self.formula) | glmm_results.method_facts(fit, method)
-        facts["Observed mean"] = figure(actual / experience.volume.sum())
-        if expected and not self._signed:
-            facts["Actual / expected"] = f"{actual / expected:.4f}"
-        facts["Base rate"] = (
-            f"{figure(self._base_rate())}, with factors at their base, and linear terms and random "
-            "effects at 0"
+        experience, (eta, variance) = (
+            training.experience,
+            self._conditional(training.encoded, groups),
         )
-        facts["Deviance"] = f"{figure(self.deviance_, 7)}; null {figure(self.null_deviance_, 7)}"
-        if method.name == "laplace":
-            facts["Log-likelihood"] = (
-                f"{figure(self.log_likelihood_, 7)}, {self.n_parameters_:,} parameters"
-            )
-            facts["Criteria"] = f"AIC {figure(self.aic_, 7)}; BIC {figure(self.bic_, 7)}"
-        facts["Converged"] = f"{'yes' if self.converged_ else 'NO'}, after iteration {self.n_iter_}"
-        self._facts = facts
+        rate = mean_rate(self._link, eta, variance)
+        observed = Observed(experience, self._expected(experience.table, rate))
+        self._loading = variance_loading(self._link, eta, variance, experience.volume)
+        self.deviance_ = float(np.dot(*self._unit_deviance(observed)))
+        self.null_deviance_ = max(fit.setting.baseline.deviance, 0.0)
+        if method.given.shape:  # the baseline had the starting power or theta
+            self.null_deviance_ = self._null_deviance(experience)
+        self._facts = training.facts(self.formula) | glmm_results.method_facts(fit, method)
+        self._facts |= glmm_results.fit_facts(self, observed)
         self._notes = training.notes() + glmm_results.zero_variance_notes(self._variance_table)
-        if method.name == "laplace" or self._link.name == "identity":
-            return []
-        return glmm_results.pql_doubts(expected, observed.weights @ priced("mode").expected)
+        return observed

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -12,10 +13,14 @@ from glmrate.engine.counts import NegativeBinomial
 from glmrate.engine.families import PowerFamily
 from glmrate.engine.mixed.start import MixedFit
 from glmrate.errors import RatingWarning, count
+from glmrate.models.base import Observed
 from glmrate.models.doubts import solution_doubts
 from glmrate.models.formula_model import Training
 from glmrate.models.glmm_fit import MixedMethod, without_groups
 from glmrate.models.summary import figure
+
+if TYPE_CHECKING:
+    from glmrate.models.glmm import GLMM
 
 _OVERPRICED = 0.02
 
@@ -66,6 +71,24 @@ def method_facts(fit: MixedFit, method: MixedMethod) -> dict[str, str]:
     return facts
 
 
+def fit_facts(model: "GLMM", observed: Observed) -> dict[str, str]:
+    actual, expected = observed.weights @ observed.actual, observed.weights @ observed.expected
+    facts = {"Observed mean": figure(actual / observed.experience.volume.sum())}
+    if expected and not model._signed:
+        facts["Actual / expected"] = f"{actual / expected:.4f}"
+    facts["Base rate"] = (
+        f"{figure(model._base_rate())}, with factors at their base, and linear terms and random "
+        "effects at 0"
+    )
+    facts["Deviance"] = f"{figure(model.deviance_, 7)}; null {figure(model.null_deviance_, 7)}"
+    if model.method == "laplace":
+        parameters = count(model.n_parameters_, "parameter")
+        facts["Log-likelihood"] = f"{figure(model.log_likelihood_, 7)}, {parameters}"
+        facts["Criteria"] = f"AIC {figure(model.aic_, 7)}; BIC {figure(model.bic_, 7)}"
+    facts["Converged"] = f"{'yes' if model.converged_ else 'NO'}, after iteration {model.n_iter_}"
+    return facts
+
+
 def zero_variance_notes(variances: pd.DataFrame) -> list[str]:
     found = variances.group[(variances.variance == 0) & (variances.source == "estimated")]
     return [
@@ -96,8 +119,9 @@ def mixed_doubts(training: Training, fit: MixedFit, n_iter: int) -> list[Warning
     return doubts
 
 
-def pql_doubts(at_means: float, at_modes: float) -> list[Warning]:
+def pql_doubts(observed: Observed, expected_at_modes: np.ndarray) -> list[Warning]:
     """The method balances the book at the modes, which for thin groups lie below the means."""
+    at_means, at_modes = observed.weights @ observed.expected, observed.weights @ expected_at_modes
     if not at_means > (1 + _OVERPRICED) * at_modes:
         return []
     text = (

@@ -104,3 +104,22 @@ def mean_rate(link: Link, eta: np.ndarray, variance: np.ndarray) -> np.ndarray:
     for node, weight in zip(nodes, weights / weights.sum(), strict=True):
         total += weight * link.inverse(eta + node * spread)
     return np.minimum(total, 1.0)
+
+
+def variance_loading(
+    link: Link, eta: np.ndarray, variance: np.ndarray, weight: np.ndarray
+) -> tuple[float, float, float]:
+    """The c for which eta + c × variance comes nearest to giving the mean rate, as tables must.
+
+    With it come the largest and the mean error in these rows' rates, as shares of them.
+    """
+    if link.name in ("identity", "log") or not variance.any():
+        return 0.5 * (link.name == "log"), 0.0, 0.0
+    with np.errstate(all="ignore"):
+        exact = mean_rate(link, eta, variance)
+        lift = link.link(exact) - eta
+        usable = np.isfinite(lift)
+        share = (weight * variance)[usable]
+        loading = share @ lift[usable] / (share @ variance[usable])
+        errors = np.nan_to_num(np.abs(link.inverse(eta + loading * variance) / exact - 1))
+    return float(loading), float(errors.max()), float(np.average(errors, weights=weight))
