@@ -18,6 +18,7 @@ from glmrate.errors import check_choice
 from glmrate.models import glmm_results
 from glmrate.models.base import Observed
 from glmrate.models.docstrings import FORMULA, documented
+from glmrate.models.doubts import negative_rates
 from glmrate.models.formula_model import Training
 from glmrate.models.glmm_fit import (
     MixedMethod,
@@ -152,6 +153,8 @@ class GLMM(GroupedModel, RegressionModel):
         self._record(fit, method, names)
         observed = self._review(training, groups, fit, method)
         doubts = [*training.doubts, *glmm_results.mixed_doubts(training, fit, self.n_iter_)]
+        if not self._signed and observed.expected.min() < 0:
+            doubts.append(negative_rates(training, self._price(training.encoded, groups, "mean")))
         if method.name == "pql" and link.unitless:
             at_modes = self._price(training.encoded, groups, "mode")
             doubts += glmm_results.pql_doubts(observed, self._expected(observed.table, at_modes))

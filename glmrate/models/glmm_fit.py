@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import LinAlgError
 
 from glmrate.design.effects import known_offset
 from glmrate.design.random_terms import GroupedRows
@@ -66,9 +67,16 @@ def fit_mixed(problem: MixedProblem, method: MixedMethod, volume: float) -> Mixe
         return replace(fit, converged=converged, shape_at_bound=shaped.shape_at_bound)
     baseline = fit_baseline(problem.rows, problem.family, problem.link, problem.threads)
     plain = solve(without_groups(problem), baseline, Control())
-    start = begin(problem, baseline, plain, given, volume, by_likelihood=is_laplace)
     report = _show_progress if method.verbose else lambda *_: None
-    return (fit_laplace if is_laplace else fit_pql)(*start, method.control, report)
+    try:
+        start = begin(problem, baseline, plain, given, volume, by_likelihood=is_laplace)
+        return (fit_laplace if is_laplace else fit_pql)(*start, method.control, report)
+    except LinAlgError:
+        raise DataError(
+            "The fit broke down: the random effects can follow almost every row, which leaves "
+            "nothing to measure the variances by. Use more rows or fewer random terms, or supply "
+            "variances= or dispersion=."
+        ) from None
 
 
 def fixed_estimates(fit: MixedFit) -> Estimates:

@@ -303,6 +303,18 @@ def test_fixed_terms_that_fit_exactly_are_refused(rows):
         gr.GLMM("x + (1 | code)", family="gaussian").fit(rows, 2 * rows.x + 1)
 
 
+def test_groups_that_fit_exactly_are_never_a_quiet_answer():
+    rows = pd.DataFrame({"a": np.arange(24) % 6, "b": np.arange(24) // 6})
+    y = np.exp(np.sin(rows.a) + np.cos(rows.b))
+    with pytest.raises((gr.DataError, ConvergenceWarning), match="broke down|did not converge"):
+        gr.GLMM("(1 | a) + (1 | b)", family="gamma", method="pql").fit(rows, y)
+
+
+def test_a_negative_rate_is_named(rows):
+    with pytest.warns(gr.RatingWarning, match="fitted rate is negative"):
+        gr.GLMM("x + (1 | code)", family="gaussian").fit(rows, rows.x.clip(0))
+
+
 def test_predict_checks_its_option_and_its_columns(model, rows):
     with pytest.raises(ValueError, match="effects must be one of"):
         model.predict(rows, effects="median")
