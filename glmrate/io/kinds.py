@@ -14,11 +14,13 @@ _HOMES = {
     "design.factors": ["Factor"],
     "design.groups": ["Groups"],
     "design.random_terms": ["Grouping", "RandomTerm"],
+    "design.nesting": ["Nesting"],
     "design.roles": ["Roles"],
     "design.terms": ["Term"],
     "engine.catalogue": ["Tweedie"],
     "engine.counts": ["Binomial", "NegativeBinomial"],
     "engine.covariance": ["Covariance"],
+    "engine.credibility": ["Credibility", "Tier"],
     "engine.families": [
         "Gamma",
         "Gaussian",
@@ -29,6 +31,10 @@ _HOMES = {
     ],
     "engine.links": ["CLogLog", "Link", "Log", "Logit", "Power", "Probit"],
     "engine.mixed.effects": ["LevelEffects"],
+    "engine.regression_credibility": ["RegressionFit"],
+    "models.bias_fit": ["Tariff"],
+    "models.buhlmann_straub": ["BuhlmannStraub"],
+    "models.differentials": ["Differentials"],
     "models.gee": ["GEE"],
     "models.glm": [
         "BinomialGLM",
@@ -39,6 +45,10 @@ _HOMES = {
         "TweedieGLM",
     ],
     "models.glmm": ["GLMM"],
+    "models.hierarchical_credibility": ["HierarchicalCredibility"],
+    "models.minimum_bias": ["MinimumBias"],
+    "models.regression_credibility": ["RegressionCredibility"],
+    "models.regression_lines": ["Lines"],
     "models.regression": ["Estimates"],
 }
 _HOME_OF = {kind: home for home, kinds in _HOMES.items() for kind in kinds}
