@@ -1,7 +1,6 @@
 """A mixed model's options, checked and turned into what the engine is given."""
 
 from collections.abc import Mapping, Sequence
-from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,6 +9,7 @@ from glmrate.design.random_specs import RandomSpec
 from glmrate.engine.catalogue import Tweedie, is_mle, is_real
 from glmrate.engine.counts import NegativeBinomial
 from glmrate.engine.families import Family, Gaussian, PowerFamily
+from glmrate.engine.fixed_point import check_limits
 from glmrate.engine.links import Link
 from glmrate.engine.mixed.components import Given
 from glmrate.engine.newton import Control
@@ -21,6 +21,8 @@ if TYPE_CHECKING:
     from glmrate.models.glmm import GLMM
 
 Supplied = float | Mapping[str, float] | None
+
+_ROUNDING = 1e-14  # no smaller gain in the log-likelihood can be measured
 
 
 def mixed_link(model: "GLMM", family: Family) -> Link:
@@ -40,10 +42,7 @@ def mixed_method(model: "GLMM", family: Family, specs: Sequence[RandomSpec]) -> 
             "Without one, use gr.GLM."
         )
     check_choice("method", model.method, ["laplace", "pql"])
-    if not isinstance(model.max_iter, Integral) or model.max_iter < 1:
-        raise ValueError(f"max_iter must be a whole number from 1 up, not {model.max_iter!r}.")
-    if not is_real(model.tol) or model.tol <= 0:
-        raise ValueError(f"tol must be a number above 0, not {model.tol!r}.")
+    check_limits(model.max_iter, model.tol)
     names = [spec.name for spec in specs]
     variances = _by_term("variances", model.variances, names, allow_zero=True)
     k = _by_term("k", model.k, names, allow_zero=False)
@@ -57,7 +56,8 @@ def mixed_method(model: "GLMM", family: Family, specs: Sequence[RandomSpec]) -> 
     elif isinstance(family, NegativeBinomial) and is_mle(model.theta):
         shape = "theta"
     given = Given(variances, k, _given_dispersion(model, family), shape)
-    return MixedMethod(model.method, given, Control(model.max_iter, model.tol), bool(model.verbose))
+    control = Control(model.max_iter, max(model.tol, _ROUNDING))
+    return MixedMethod(model.method, given, control, bool(model.verbose))
 
 
 def _given_dispersion(model: "GLMM", family: Family) -> float | None:

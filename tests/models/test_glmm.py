@@ -289,7 +289,7 @@ def test_a_saved_model_keeps_its_groups_and_no_rows(rows, tmp_path):
         ({"formula": "claims ~ (x || code)", "k": 1}, "is a dict"),
         ({"formula": "claims ~ (0 + x | code)", "k": 1}, "is a slope"),
         ({"formula": "rate ~ (1 | x)", "family": "gamma"}, "has one row"),
-        ({"tol": 0}, "tol"),
+        ({"tol": -1}, "tol"),
         ({"max_iter": 0}, "max_iter"),
     ],
 )

@@ -12,6 +12,7 @@ import numpy as np
 from glmrate.design.pieces import Piece
 from glmrate.design.random_terms import GroupedRows
 from glmrate.design.roles import multiply
+from glmrate.engine.cells import number_cells
 from glmrate.engine.channels import to_dense
 from glmrate.engine.gram import Gram
 from glmrate.engine.matrix import CodedMatrix
@@ -162,24 +163,16 @@ def _lay_out(terms: list[GroupedRows]) -> tuple[Pattern, list[tuple[GroupedRows,
     products = [replace(term, values=multiply(term.values, term.values)) for term in terms]
     first, second = [np.zeros(0, np.intp)], [np.zeros(0, np.intp)]
     for (i, a), (j, b) in combinations(enumerate(terms), 2):
-        keys, codes = _cells(a.codes * b.size + b.codes, a.size * b.size)
-        first.append(starts[i] + keys // b.size)
-        second.append(starts[j] + keys % b.size)
-        products.append(GroupedRows(len(keys), codes, multiply(a.values, b.values)))
+        cells = number_cells([a.codes, b.codes], [a.size, b.size], len(a.codes))
+        first.append(starts[i] + a.codes[cells.sample])
+        second.append(starts[j] + b.codes[cells.sample])
+        products.append(GroupedRows(len(cells), cells.of_row, multiply(a.values, b.values)))
     ends = np.cumsum([0] + [product.size for product in products]).tolist()
     spans = list(map(slice, ends, ends[1:]))
     pattern = Pattern(
         spans[: len(terms)], spans[len(terms) :], *map(np.concatenate, (first, second))
     )
     return pattern, list(zip(products, spans, strict=True))
-
-
-def _cells(keys: np.ndarray, possible: int) -> tuple[np.ndarray, np.ndarray]:
-    if possible > 4 * len(keys):
-        return np.unique(keys, return_inverse=True)
-    occurs = np.zeros(possible, dtype=bool)
-    occurs[keys] = True
-    return np.flatnonzero(occurs), (np.cumsum(occurs) - 1).take(keys)
 
 
 def _padded(piece: Piece) -> tuple[np.ndarray, np.ndarray]:
