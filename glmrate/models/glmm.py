@@ -1,5 +1,6 @@
 """The generalised linear mixed model."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -9,12 +10,13 @@ from scipy import sparse
 
 from glmrate._threads import blocks, one_blas_thread
 from glmrate.design.design import Encoded
-from glmrate.design.random_terms import GroupedRows
+from glmrate.design.random_terms import NEW, GroupedRows
 from glmrate.design.table import Table
 from glmrate.engine.catalogue import Tweedie
 from glmrate.engine.mixed.effects import level_effects, mean_rate, random_part, variance_loading
 from glmrate.engine.mixed.start import MixedFit
-from glmrate.errors import check_choice
+from glmrate.engine.outcomes import Outcome
+from glmrate.errors import check_choice, warn
 from glmrate.models import glmm_results
 from glmrate.models.base import Observed
 from glmrate.models.docstrings import FORMULA, documented
@@ -161,7 +163,9 @@ class GLMM(GroupedModel, RegressionModel):
         self._finish(training.table, doubts)
         return self
 
-    def predict(self, X: Any, *, effects: str = "mean") -> np.ndarray:
+    def predict(
+        self, X: Any, *, effects: str = "mean", at: Mapping[str, Any] | None = None
+    ) -> np.ndarray:
         """The expected total of each row, exposure included.
 
         Parameters
@@ -171,6 +175,8 @@ class GLMM(GroupedModel, RegressionModel):
             ``"mean"`` averages the rate over what is still unknown of a group's effect, so a new
             group gets the population's mean. ``"mode"`` puts in the most likely effect, 0 for a
             new group, as lme4 and glmmTMB do.
+        at : dict, optional
+            Columns to hold at one value for every row, such as ``{"year": 2027}``.
 
         Returns
         -------
@@ -184,10 +190,12 @@ class GLMM(GroupedModel, RegressionModel):
         >>> model.predict({"zone": "new", "years": 100}, effects="mode").round(1)
         array([14.4])
         """
-        table = self._table(X)
+        table = self._table_at(X, at)
         return self._expected(table, self.predict_rate(table, effects=effects))
 
-    def predict_rate(self, X: Any, *, effects: str = "mean") -> np.ndarray:
+    def predict_rate(
+        self, X: Any, *, effects: str = "mean", at: Mapping[str, Any] | None = None
+    ) -> np.ndarray:
         """The expected value of each row per unit of exposure.
 
         Parameters
@@ -196,6 +204,8 @@ class GLMM(GroupedModel, RegressionModel):
             With the rating variables and the groups. It needs no exposure.
         effects : {"mean", "mode"}, default "mean"
             As in `predict`.
+        at : dict, optional
+            Columns to hold at one value for every row, such as ``{"year": 2027}``.
 
         Returns
         -------
@@ -210,10 +220,12 @@ class GLMM(GroupedModel, RegressionModel):
         array([0.103])
         """
         check_choice("effects", effects, ["mean", "mode"])
-        table = self._table(X)
+        table = self._table_at(X, at)
         return self._checked(self._rate(table, effects), table)
 
-    def predict_interval(self, X: Any, *, confidence: float = 0.95) -> pd.DataFrame:
+    def predict_interval(
+        self, X: Any, *, confidence: float = 0.95, at: Mapping[str, Any] | None = None
+    ) -> pd.DataFrame:
         """Each row's expected total, with an interval for its group's true expected total.
 
         The interval reflects the errors in the fixed and the random effects, not the randomness
@@ -223,6 +235,8 @@ class GLMM(GroupedModel, RegressionModel):
         ----------
         X : table or array
         confidence : float, default 0.95
+        at : dict, optional
+            Columns to hold at one value for every row, such as ``{"year": 2027}``.
 
         Returns
         -------
@@ -240,7 +254,7 @@ class GLMM(GroupedModel, RegressionModel):
         0      10.3     8.5     12.4
         1      15.1     6.4     32.4
         """
-        table, quantile = self._table(X), normal_quantile(confidence)
+        table, quantile = self._table_at(X, at), normal_quantile(confidence)
         encoded, groups = self._encode(table), self._encode_groups(table)
         eta, variance = self._conditional(encoded, groups)
         margin = quantile * np.sqrt(
@@ -357,6 +371,17 @@ class GLMM(GroupedModel, RegressionModel):
         """The mean and variance of each row's linear predictor, given the fixed effects."""
         mean, variance = random_part(self._level_effects, groups)
         return self._effects().linear_predictor(encoded) + mean, variance
+
+    def _outcome(self, table: Table) -> Outcome:
+        for (name, variance), rows in zip(
+            self.variances_.items(), self._encode_groups(table), strict=True
+        ):
+            if variance and (is_new := rows.codes == NEW).any():
+                warn(
+                    f"{name!r} has new groups in {table.where(is_new)}. They are drawn at the "
+                    "population's mean rate, so the spread leaves out how groups differ."
+                )
+        return super()._outcome(table)
 
     def _fixed_errors(self, encoded: Encoded, groups: list[GroupedRows]) -> np.ndarray:
         """The error that the fixed effects leave once a row's groups have followed them."""

@@ -37,6 +37,12 @@ class GroupedModel(FormulaModel):
     def _reserved_columns(self) -> list[str]:
         return [column for spec in self._random_specs() for column in spec.columns]
 
+    def _priced_columns(self) -> list[str]:
+        terms = self._random_terms
+        slopes = [column for term in terms if term.slope for column in term.slope.columns]
+        groups = [column.name for term in terms for column in term.grouping.columns]
+        return [*super()._priced_columns(), *groups, *slopes]
+
     def _learn_groups(self, training: Training) -> tuple[list[RandomTerm], list[GroupedRows]]:
         specs, response = self._random_specs(), training.roles.response
         for spec in specs:

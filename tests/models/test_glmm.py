@@ -315,6 +315,19 @@ def test_a_negative_rate_is_named(rows):
         gr.GLMM("x + (1 | code)", family="gaussian").fit(rows, rows.x.clip(0))
 
 
+def test_at_holds_groups_and_slopes(rows):
+    model, at = gr.GLMM("claims ~ (x || code)", **YEARS).fit(rows), {"code": -1, "x": 2}
+    for call in (model.predict, model.predict_rate, model.predict_interval):
+        assert_array_equal(call(rows, at=at), call(rows.assign(**at)))
+
+
+def test_a_simulation_says_what_it_leaves_out_for_new_groups(model, rows):
+    totals = model.simulate(rows, n_trials=400, random_state=0)
+    assert_allclose(totals.quantile(0.5), model.predict(rows).sum(), rtol=0.01)
+    with pytest.warns(gr.RatingWarning, match="new groups in 4,000 rows"):
+        model.simulate(rows, n_trials=2, at={"code": -1})
+
+
 def test_predict_checks_its_option_and_its_columns(model, rows):
     with pytest.raises(ValueError, match="effects must be one of"):
         model.predict(rows, effects="median")
