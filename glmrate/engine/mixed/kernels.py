@@ -7,7 +7,7 @@ from glmrate.engine.kernels import _compiled
 
 
 @_compiled
-def accumulate(table: np.ndarray, codes: np.ndarray, amounts: np.ndarray) -> None:
+def add_at(table: np.ndarray, codes: np.ndarray, amounts: np.ndarray) -> None:
     """`numpy.add.at`, which lets other threads run."""
     for i in range(len(codes)):
         table[codes[i]] += amounts[i]

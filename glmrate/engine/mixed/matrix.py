@@ -4,7 +4,7 @@ import copy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
-from itertools import combinations
+from itertools import accumulate, combinations, pairwise
 from typing import Any
 
 import numpy as np
@@ -86,16 +86,16 @@ class MixedMatrix:
     def add_rows(
         self, sums: np.ndarray, rows: slice, score: np.ndarray, weight: np.ndarray
     ) -> None:
-        from glmrate.engine.mixed.kernels import accumulate
+        from glmrate.engine.mixed.kernels import add_at
 
         scores, entries, fixed, cross = self._split(sums)
         if self._sums_fixed:
             self.fixed.add_rows(fixed, rows, score, weight)
         if self._sums_random:
             for term, span in zip(self.terms, self.pattern.spans, strict=True):
-                accumulate(scores[span], term.codes[rows], term[rows].scaled(score))
+                add_at(scores[span], term.codes[rows], term[rows].scaled(score))
             for product, span in self._products:
-                accumulate(entries[span], product.codes[rows], product[rows].scaled(weight))
+                add_at(entries[span], product.codes[rows], product[rows].scaled(weight))
         if cross.size:
             self._add_cross(cross, rows, weight)
 
@@ -119,7 +119,7 @@ class MixedMatrix:
         return np.append(score, scores), MixedGram(self.pattern, entries, cross, _written_out(gram))
 
     def _split(self, sums: np.ndarray) -> list[np.ndarray]:
-        *parts, cross = np.split(sums, np.cumsum(self._sizes()[:-1]))
+        *parts, cross = (sums[a:b] for a, b in pairwise([0, *accumulate(self._sizes())]))
         return [*parts, cross.reshape(self.pattern.size, len(cross) // self.pattern.size)]
 
 

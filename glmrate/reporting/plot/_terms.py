@@ -48,14 +48,12 @@ def relativity_table(model: Any, confidence: float = 0.95) -> pd.DataFrame:
 
 def fitted_relativities(model: Any, confidence: float) -> pd.DataFrame | None:
     """None if the model has none. One without intervals need not take their level."""
+    if hasattr(model, "_random_relativities"):
+        return _with_random(model, confidence)
     if not hasattr(model, "relativities"):
         return None
     takes_level = "confidence" in inspect.signature(model.relativities).parameters
     table = model.relativities(confidence=confidence) if takes_level else model.relativities()
-    if hasattr(model, "_random_relativities"):
-        parts = [part for part in (table, model._random_relativities(confidence)) if len(part)]
-        attrs, table = table.attrs, pd.concat(parts or [table], ignore_index=True)
-        table.attrs = attrs
     return table if len(table) else None
 
 
@@ -72,6 +70,17 @@ def find_factor(name: Any, names: list[str], noun: str = "factor") -> str:
         return found[0]
     hint = suggestion(str(name), names)
     raise DataError(f"There is no {noun} {name!r}.{hint} The model has {first_few(names, 12)}.")
+
+
+def _with_random(model: Any, confidence: float) -> pd.DataFrame | None:
+    """A mixed model's random intercepts follow its fixed factors."""
+    fixed = model.relativities(confidence=confidence)
+    parts = [part for part in (fixed, model._random_relativities(confidence)) if len(part)]
+    if not parts:
+        return None
+    table = pd.concat(parts, ignore_index=True)
+    table.attrs = fixed.attrs
+    return table
 
 
 def level_text(level: Any) -> str:
