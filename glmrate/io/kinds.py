@@ -8,6 +8,7 @@ from functools import cache
 from importlib import import_module
 
 _HOMES = {
+    "design.borrowing": ["BorrowingDesign"],
     "design.curves": ["Curve"],
     "design.design": ["Design"],
     "design.expressions": ["Expression"],
@@ -31,6 +32,9 @@ _HOMES = {
     ],
     "engine.links": ["CLogLog", "Link", "Log", "Logit", "Power", "Probit"],
     "engine.mixed.effects": ["LevelEffects"],
+    "models.components": ["Component"],
+    "models.frequency_severity": ["FrequencySeverity"],
+    "models.multi_peril": ["MultiPeril"],
     "engine.regression_credibility": ["RegressionFit"],
     "models.bias_fit": ["Tariff"],
     "models.buhlmann_straub": ["BuhlmannStraub"],
