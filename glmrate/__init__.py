@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from glmrate.models.glm import NegativeBinomialGLM as NegativeBinomialGLM
     from glmrate.models.glm import PoissonGLM as PoissonGLM
     from glmrate.models.glm import TweedieGLM as TweedieGLM
+    from glmrate.models.glmm import GLMM as GLMM
     from glmrate.models.hierarchical_credibility import (
         HierarchicalCredibility as HierarchicalCredibility,
     )
@@ -89,6 +90,7 @@ _HOMES = {
     "scorer": "models.scoring",
     "report": "reporting.report",
     "GLM": "models.glm",
+    "GLMM": "models.glmm",
     "PoissonGLM": "models.glm",
     "GammaGLM": "models.glm",
     "TweedieGLM": "models.glm",

@@ -26,6 +26,7 @@ ESTIMATORS = [
     (gr.MultiPeril(gr.TweedieGLM(RIGHT), **YEARS), ["loss", "premium"]),
     (gr.BinomialGLM(RIGHT, **YEARS), "claimed"),
     (gr.NegativeBinomialGLM(RIGHT, **YEARS), "claims"),
+    (gr.GLMM(f"{RIGHT} + (1 | group)", **YEARS), "claims"),
     (gr.MinimumBias(RIGHT, **YEARS), "claims"),
     (gr.MinimumBias(RIGHT, structure="mixed", additive=["age"], **YEARS), "claims"),
     (gr.BuhlmannStraub("area", **YEARS), "claims"),

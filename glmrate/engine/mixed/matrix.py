@@ -1,0 +1,193 @@
+"""The fixed columns X and the random columns Z, as one model matrix for `Problem`."""
+
+import copy
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
+from itertools import accumulate, combinations, pairwise
+from typing import Any
+
+import numpy as np
+
+from glmrate.design.pieces import Piece
+from glmrate.design.random_terms import GroupedRows
+from glmrate.design.roles import multiply
+from glmrate.engine.cells import number_cells
+from glmrate.engine.channels import to_dense
+from glmrate.engine.gram import Gram
+from glmrate.engine.matrix import CodedMatrix
+from glmrate.engine.mixed.information import MixedGram, Pattern
+from glmrate.engine.problem import Problem
+from glmrate.errors import DataError
+
+_MAX_CROSS = 100_000_000  # levels × fixed parameters; their table takes 800 MB
+
+
+class MixedMatrix:
+    """The coefficients are the fixed ones, then the levels of each random term in turn."""
+
+    def __init__(
+        self, fixed: CodedMatrix, pieces: Sequence[Piece], terms: Sequence[GroupedRows]
+    ) -> None:
+        self.fixed, self.terms = fixed, list(terms)
+        self._sums_fixed = self._sums_random = True
+        self.n_rows, self.block_rows = fixed.n_rows, fixed.block_rows
+        self.pattern, self._products = _lay_out(self.terms)
+        self.width = fixed.width + self.pattern.size
+        sizes = [1.0 if t.values is None else np.abs(t.values).max() for t in terms]
+        self.reach = np.concatenate([fixed.reach, self.pattern.by_level(np.array(sizes))])
+        self._pieces = list(pieces)
+        self._bases = [_padded(piece) for piece in pieces]
+        if fixed.width * self.pattern.size > _MAX_CROSS:
+            raise DataError(
+                f"The model has {fixed.width:,} fixed parameters beside {self.pattern.size:,} "
+                f"random levels, and their product is limited to {_MAX_CROSS:,}. Make the largest "
+                "fixed factor random too, or lump() its levels."
+            )
+
+    def summing(self, *, fixed: bool, random: bool) -> "MixedMatrix":
+        """The same matrix, whose quicker passes leave out the sums of one kind of column."""
+        part = copy.copy(self)
+        part._sums_fixed, part._sums_random = fixed, random
+        return part
+
+    @property
+    def n_sums(self) -> int:
+        return sum(self._sizes())
+
+    def _sizes(self) -> list[int]:
+        """Of Z' score, Z' W Z, the fixed columns' own sums, and Z' W X."""
+        fixed, random, levels = self._sums_fixed, self._sums_random, self.pattern.size
+        cross = fixed * random * levels * self.fixed.width
+        return [random * levels, random * self.pattern.n_entries, fixed * self.fixed.n_sums, cross]
+
+    def effects(self, coef: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self.fixed.effects(coef[: self.fixed.width]), coef[self.fixed.width :]
+
+    def add_effects(
+        self, eta: np.ndarray, effects: tuple[np.ndarray, np.ndarray], rows: slice
+    ) -> None:
+        self.fixed.add_effects(eta, effects[0], rows)
+        eta += self.spread(effects[1], rows)
+
+    def spread(self, levels: np.ndarray, rows: slice) -> np.ndarray:
+        """Z @ levels."""
+        terms = zip(self.terms, self.pattern.spans, strict=True)
+        return reduce(np.add, (term[rows].spread(levels[span]) for term, span in terms))
+
+    def leverage(self, inverse: np.ndarray, rows: slice) -> np.ndarray:
+        """z' A z for each row z of Z, where `inverse` holds the entries of A."""
+        total = np.zeros(rows.stop - rows.start)
+        for place, (product, span) in enumerate(self._products):
+            part = product[rows].spread(inverse[span])
+            total += part if place < len(self.terms) else 2 * part
+        return total
+
+    def add_rows(
+        self, sums: np.ndarray, rows: slice, score: np.ndarray, weight: np.ndarray
+    ) -> None:
+        from glmrate.engine.mixed.kernels import add_at
+
+        scores, entries, fixed, cross = self._split(sums)
+        if self._sums_fixed:
+            self.fixed.add_rows(fixed, rows, score, weight)
+        if self._sums_random:
+            for term, span in zip(self.terms, self.pattern.spans, strict=True):
+                add_at(scores[span], term.codes[rows], term[rows].scaled(score))
+            for product, span in self._products:
+                add_at(entries[span], product.codes[rows], product[rows].scaled(weight))
+        if cross.size:
+            self._add_cross(cross, rows, weight)
+
+    def _add_cross(self, table: np.ndarray, rows: slice, weight: np.ndarray) -> None:
+        from glmrate.engine.mixed.kernels import cross
+
+        groups = [term.codes[rows].astype(np.uint32) for term in self.terms]
+        for piece, basis in zip(self._pieces, self._bases, strict=True):
+            codes = np.zeros(len(weight), np.uint32) if piece.codes is None else piece.codes[rows]
+            codes, amounts = codes.astype(np.uint32, copy=False), weight
+            if piece.values is not None:
+                amounts = weight * (piece.values[rows] - self.fixed.centres[piece.columns[0]])
+            for term, group, span in zip(self.terms, groups, self.pattern.spans, strict=True):
+                cross(table[span], group, term[rows].scaled(amounts), codes, *basis)
+
+    def assemble(self, sums: np.ndarray) -> tuple[np.ndarray, MixedGram]:
+        scores, entries, fixed, cross = self._split(sums)
+        if not self._sums_fixed:
+            return np.append(np.zeros(self.fixed.width), scores), MixedGram(self.pattern, entries)
+        score, gram = self.fixed.assemble(fixed)
+        return np.append(score, scores), MixedGram(self.pattern, entries, cross, _written_out(gram))
+
+    def _split(self, sums: np.ndarray) -> list[np.ndarray]:
+        *parts, cross = (sums[a:b] for a, b in pairwise([0, *accumulate(self._sizes())]))
+        return [*parts, cross.reshape(self.pattern.size, len(cross) // self.pattern.size)]
+
+
+@dataclass(frozen=True)
+class MixedProblem(Problem):
+    matrix: Any  # a MixedMatrix, which has what the passes use of a CodedMatrix
+
+    def random_part(self) -> "MixedProblem":
+        return replace(self, matrix=self.matrix.summing(fixed=False, random=True))
+
+    def fixed_part(self) -> "MixedProblem":
+        return replace(self, matrix=self.matrix.summing(fixed=True, random=False))
+
+    def _stripes(self, n_sums: int) -> list[list[slice]]:
+        # Pairs of levels can be nearly as many as rows, which would leave all but one thread idle.
+        return super()._stripes(n_sums // 4)
+
+    def tabulate_with_leverage(
+        self,
+        coef: np.ndarray,
+        inverse: np.ndarray,
+        visit: Callable[..., tuple[Any, np.ndarray, np.ndarray]],
+        *levels: np.ndarray,
+    ) -> tuple[Any, np.ndarray, MixedGram]:
+        """As `tabulate`, but `visit` also gets each row's leverage, then Z @ each of `levels`."""
+
+        def add(block: slice, eta: np.ndarray, sums: np.ndarray) -> Any:
+            leverage = self.matrix.leverage(inverse, block)
+            more = [self.matrix.spread(values, block) for values in levels]
+            numbers, score, weight = visit(self.rows[block], eta, leverage, *more)
+            self.matrix.add_rows(sums, block, score, weight)
+            return numbers
+
+        total, sums = self.sweep(coef, add, self.matrix.n_sums)
+        return total, *self.matrix.assemble(sums)
+
+
+def _lay_out(terms: list[GroupedRows]) -> tuple[Pattern, list[tuple[GroupedRows, slice]]]:
+    """The entries of Z' W Z that occur, and for each product of two terms, each row's entry."""
+    starts = np.cumsum([0] + [term.size for term in terms])
+    products = [replace(term, values=multiply(term.values, term.values)) for term in terms]
+    first, second = [np.zeros(0, np.intp)], [np.zeros(0, np.intp)]
+    for (i, a), (j, b) in combinations(enumerate(terms), 2):
+        cells = number_cells([a.codes, b.codes], [a.size, b.size], len(a.codes))
+        first.append(starts[i] + a.codes[cells.sample])
+        second.append(starts[j] + b.codes[cells.sample])
+        products.append(GroupedRows(len(cells), cells.of_row, multiply(a.values, b.values)))
+    ends = np.cumsum([0] + [product.size for product in products]).tolist()
+    spans = list(map(slice, ends, ends[1:]))
+    pattern = Pattern(
+        spans[: len(terms)], spans[len(terms) :], *map(np.concatenate, (first, second))
+    )
+    return pattern, list(zip(products, spans, strict=True))
+
+
+def _padded(piece: Piece) -> tuple[np.ndarray, np.ndarray]:
+    """The columns and the values of a piece's basis, as entries × codes."""
+    basis, counts = piece.basis, np.diff(piece.basis.indptr)
+    columns = np.full((counts.max(), len(counts)), piece.columns[0], dtype=np.uint32)
+    values, codes = np.zeros(columns.shape), np.arange(len(counts)).repeat(counts)
+    places = np.arange(basis.nnz) - basis.indptr[codes], codes
+    columns[places], values[places] = piece.columns[basis.indices], basis.data
+    return columns, values
+
+
+def _written_out(gram: Gram) -> np.ndarray:
+    if not len(gram.eliminated):
+        return gram.core
+    order = np.argsort(np.concatenate([gram.eliminated, gram.rest]))
+    border = to_dense(gram.border)
+    return np.block([[np.diag(gram.diagonal), border], [border.T, gram.core]])[np.ix_(order, order)]
