@@ -30,11 +30,14 @@ from glmrate.models.glmm_fit import (
     refuse_single_rows,
 )
 from glmrate.models.glmm_options import Supplied, mixed_link, mixed_method
+from glmrate.models.glmm_plan import random_tables
 from glmrate.models.grouped import GroupedModel, mixed_family, random_effects_table
 from glmrate.models.regression import RegressionModel
 from glmrate.models.relativities import normal_quantile
 from glmrate.models.shrinkage import shrinkage_of
 from glmrate.models.summary import Summary, summarise
+from glmrate.plan.combining import with_tables
+from glmrate.plan.parts import Approximation, PlanTariff
 from glmrate.validation.criteria import information_criteria
 
 _ROLES = FORMULA[FORMULA.index("exposure :") :]
@@ -353,6 +356,21 @@ class GLMM(GroupedModel, RegressionModel):
         self._require_fitted()
         tables = {"Random terms": self._variance_table, **self._summary_tables()}
         return summarise(self._title, self._facts, tables, self._notes, self.warnings_)
+
+    def _as_tariff(self) -> PlanTariff:
+        tables = random_tables(
+            self._random_terms,
+            self._level_effects,
+            self._loading[0],
+            self._link.multiplicative,
+            self._design.allow_missing,
+        )
+        return self._tariff_of(with_tables(self._part(), tables))
+
+    def _approximations(self) -> list[Approximation]:
+        _, largest, mean = self._loading
+        cause = "The mean over the random effects, on the training rows"
+        return [Approximation(cause, largest, mean)] if largest else []
 
     def _rate(self, table: Table, effects: str = "mean") -> np.ndarray:
         return self._price(self._encode(table), self._encode_groups(table), effects)

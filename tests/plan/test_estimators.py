@@ -74,3 +74,20 @@ def test_multi_peril_with_instruments(check, policies):
     }
     plan = check(gr.MultiPeril(perils, instruments="C"), table)
     assert plan.columns == ["area", "age", "garage", "fuel", "years"]
+
+
+@pytest.mark.parametrize(
+    "right",
+    ["fuel + (1 | area/power)", "area + (1 | area:fuel) + (1 | power) + (0 + value | power)"],
+)
+def test_a_mixed_model_with_new_groups(check, policies, right):
+    model = gr.GLMM(f"claims ~ {right}", exposure="years", missing="level")
+    model.variances = {spec.name: 0.02 for spec in model._random_specs()}
+    assert check(model, policies).approximations.empty
+
+
+def test_a_logistic_mixed_model_states_its_error(policies):
+    model = gr.GLMM("I(claims > 0) ~ age + (1 | area)", family="binomial").fit(policies)
+    plan = model.to_plan()
+    error = abs(plan.predict(policies) / model.predict(policies) - 1)
+    assert plan.approximations["largest_error"][0] == pytest.approx(error.max(), rel=1e-4)

@@ -1,0 +1,46 @@
+"""A mixed model's random terms as the tables of a rating plan."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from glmrate.design.random_terms import RandomTerm
+from glmrate.engine.mixed.effects import LevelEffects
+from glmrate.plan.building import group_table
+from glmrate.plan.tables import PlanTable
+
+
+def random_tables(
+    terms: Sequence[RandomTerm],
+    effects: Sequence[LevelEffects],
+    loading: float,
+    multiplicative: bool,
+    allow_missing: bool,
+) -> list[PlanTable]:
+    """Each group's conditional mean plus `loading` times its variance, and a new group's."""
+    tables = []
+    for term, own in zip(terms, effects, strict=True):
+        x = _slope(term)
+        pieces = [(x, own.means), (x + x, loading * own.variances)]
+        pieces += [(x + _slope(terms[k]), 2 * loading * c) for k, c in own.covariances.items()]
+        by_slopes: dict[tuple[str, ...], np.ndarray] = {}
+        for slopes, values in pieces if loading else pieces[:1]:
+            by_slopes[slopes] = by_slopes.get(slopes, 0.0) + values
+        groups = list(zip(*(part.tolist() for part in term.grouping.parts()), strict=True))
+        for slopes, values in by_slopes.items():
+            values = np.exp(values) if multiplicative and not slopes else values
+            table = group_table(
+                [column.name for column in term.grouping.columns],
+                groups,
+                values[:-1],
+                new=values[-1],
+                exposure=term.grouping.exposure,
+                slope_of=slopes,
+                missing_as_new=allow_missing,
+            )
+            tables.append(table)
+    return tables
+
+
+def _slope(term: RandomTerm) -> tuple[str, ...]:
+    return () if term.slope is None else (term.slope.text,)
