@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from glmrate.models.glm import NegativeBinomialGLM as NegativeBinomialGLM
     from glmrate.models.glm import PoissonGLM as PoissonGLM
     from glmrate.models.glm import TweedieGLM as TweedieGLM
+    from glmrate.models.glmm import GLMM as GLMM
     from glmrate.models.hierarchical_credibility import (
         HierarchicalCredibility as HierarchicalCredibility,
     )
@@ -39,6 +40,8 @@ if TYPE_CHECKING:
     from glmrate.models.regression_credibility import RegressionCredibility as RegressionCredibility
     from glmrate.models.scoring import scorer as scorer
     from glmrate.models.simulation import Simulation as Simulation
+    from glmrate.plan.dislocation import dislocation as dislocation
+    from glmrate.plan.plan import RatingPlan as RatingPlan
     from glmrate.reporting.report import report as report
     from glmrate.validation.criteria import information_criteria as information_criteria
     from glmrate.validation.dependence import peril_dependence as peril_dependence
@@ -68,6 +71,8 @@ _HOMES = {
     "DataError": "errors",
     "FormulaError": "errors",
     "RatingWarning": "errors",
+    "RatingPlan": "plan.plan",
+    "dislocation": "plan.dislocation",
     "gini_index": "validation.gini",
     "gini_table": "validation.gini",
     "gini_test": "validation.gini",
@@ -86,6 +91,7 @@ _HOMES = {
     "scorer": "models.scoring",
     "report": "reporting.report",
     "GLM": "models.glm",
+    "GLMM": "models.glmm",
     "PoissonGLM": "models.glm",
     "GammaGLM": "models.glm",
     "TweedieGLM": "models.glm",

@@ -15,7 +15,7 @@ from glmrate._threads import thread_count
 from glmrate.design.roles import Experience, Roles, multiply
 from glmrate.design.table import Table, as_table
 from glmrate.engine.counts import Binomial
-from glmrate.engine.families import Family
+from glmrate.engine.families import Family, Lognormal
 from glmrate.engine.links import Link
 from glmrate.engine.observations import Observations
 from glmrate.engine.outcomes import Outcome, run_trials
@@ -24,6 +24,8 @@ from glmrate.errors import DataError, warn
 from glmrate.models.response import choose_link, random_rows, rate_form
 from glmrate.models.simulation import Simulation
 from glmrate.models.summary import Summary
+from glmrate.plan.parts import Approximation, Origin, Part, Peril, PlanTariff
+from glmrate.plan.plan import RatingPlan
 
 
 @dataclass(frozen=True)
@@ -180,6 +182,31 @@ class RatingModel(RegressorMixin, BaseEstimator):
         deviance, null = float(weight @ unit_deviance), self._null_deviance(observed.experience)
         return 1 - deviance / null if null > 0 else float(deviance == 0)
 
+    def to_plan(self, at: Mapping[str, Any] | None = None) -> RatingPlan:
+        """A base rate and tables that price as this model does, to edit, file and deploy.
+
+        Parameters
+        ----------
+        at : dict, optional
+            Control variables, each with the value to hold it at. The plan does not read them.
+
+        Returns
+        -------
+        RatingPlan
+
+        Examples
+        --------
+        >>> import glmrate as gr
+        >>> book = {"zone": list("AABB"), "years": [1, 3, 0.5, 1.5], "claims": [1, 1, 2, 1]}
+        >>> model = gr.PoissonGLM("claims ~ zone", exposure="years").fit(book)
+        >>> model.to_plan()
+        <RatingPlan: base rate 0.5, 1 table>
+        >>> model.to_plan(at={"zone": "B"})
+        <RatingPlan: base rate 1.5, 0 tables, 1 edit>
+        """
+        self._require_fitted()
+        return RatingPlan(self._as_tariff(), self._origin(), (), self._approximations())._held(at)
+
     def summary(self) -> Summary:
         raise NotImplementedError
 
@@ -187,6 +214,29 @@ class RatingModel(RegressorMixin, BaseEstimator):
 
     def _rate(self, table: Table) -> np.ndarray:
         raise NotImplementedError
+
+    def _as_tariff(self) -> PlanTariff:
+        raise NotImplementedError(f"A {type(self).__name__} cannot be written as tables.")
+
+    def _approximations(self) -> list[Approximation]:
+        """How far those tables are from the model, if they are not exact."""
+        return []
+
+    def _origin(self) -> Origin:
+        formula, name = getattr(self, "formula", None), type(self).__name__
+        model = f"{getattr(self, '_title', name)}: {formula}" if formula else name
+        response, family = self._roles.response, self._family
+        # A negative binomial or a lognormal is judged by the nearest family with no parameter.
+        power = 2.0 if isinstance(family, Lognormal) else getattr(family, "power", 1.0)
+        judge = "binomial" if isinstance(family, Binomial) else float(power)
+        return Origin(model, response.text if response else None, self._roles.weights, judge)
+
+    def _tariff_of(self, part: Part) -> PlanTariff:
+        """One part, with exposure and trials applied as `_expected` applies them."""
+        exposure, trials = self._roles.exposure, self._roles.trials
+        if isinstance(self._family, Binomial):
+            part, exposure = replace(part, period=exposure), trials
+        return PlanTariff([Peril([part], exposure)], signed=self._signed)
 
     def _outcome(self, table: Table) -> Outcome:
         """The book's random total. By default its rows are independent, of the model's family."""

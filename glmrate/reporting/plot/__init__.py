@@ -1,6 +1,7 @@
 """Charts of a rating model. Each function takes a matplotlib ``ax=`` to draw on, and returns it."""
 
 from glmrate.reporting.plot._dependence import dependence
+from glmrate.reporting.plot._dislocation import dislocation
 from glmrate.reporting.plot._interaction import interaction
 from glmrate.reporting.plot._lift import actual_vs_expected, double_lift, lift
 from glmrate.reporting.plot._lorenz import lorenz
@@ -8,12 +9,14 @@ from glmrate.reporting.plot._loss_ratio import loss_ratio, quintiles
 from glmrate.reporting.plot._penalties import cv_curve, penalty_path
 from glmrate.reporting.plot._relativities import relativities
 from glmrate.reporting.plot._residuals import qq, residuals
+from glmrate.reporting.plot._shrinkage import shrinkage
 from glmrate.reporting.plot._territories import territories
 
 __all__ = [
     "actual_vs_expected",
     "cv_curve",
     "dependence",
+    "dislocation",
     "double_lift",
     "interaction",
     "lift",
@@ -24,5 +27,6 @@ __all__ = [
     "quintiles",
     "relativities",
     "residuals",
+    "shrinkage",
     "territories",
 ]
