@@ -15,6 +15,7 @@ from glmrate.models.arguments import check_part, last_step, left_side, option
 from glmrate.models.claim_counts import Claims
 from glmrate.models.components import Component, refuse_outcomes
 from glmrate.models.glm import GammaGLM
+from glmrate.models.penalised import PenalisedModel
 from glmrate.models.summary import figure
 
 if TYPE_CHECKING:
@@ -115,6 +116,8 @@ def fit_severity(
     weight = None if weight is None else weight[claimed]
     part.fit(table.take(claimed), capped[claimed], weight, None if stage else frequency.bases)
     refuse_outcomes(part, model._outcomes())
+    if isinstance(part.model, PenalisedModel):
+        part.model._list_territories(part.reach(table))
     if part.design is not None:
         part.model._design = borrowing(part.design, part.reach(table))
     return part

@@ -74,6 +74,11 @@ def listing(
     return with_variables(design, [wider]), mapped(estimates, matrix)
 
 
+def placed(design: Design) -> list[str]:
+    """The names of the maps that have coordinates."""
+    return [v.name for v in design.variables if isinstance(v, Territories) and v.places is not None]
+
+
 def _find(design: Design, name: str | None) -> tuple[int, Territories]:
     firsts = [term.variables[0] for term in design.terms]
     maps = [(place, v) for place, v in enumerate(firsts) if isinstance(v, Territories)]

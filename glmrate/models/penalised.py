@@ -206,6 +206,11 @@ class PenalisedModel(RegressionModel):
         model._design, model._estimates = maps.listing(self._design, self._estimates, table, term)
         return model
 
+    def _list_territories(self, table: Table) -> None:
+        """For a severity, so that its plan prices the book's territories that had no claims."""
+        for name in maps.placed(self._design):
+            self._design, self._estimates = maps.listing(self._design, self._estimates, table, name)
+
     def _reserved_columns(self) -> list[str]:
         penalty = checked_penalty(self.penalty)
         return [penalty.cv_group] if penalty and penalty.cv_group else []

@@ -15,6 +15,7 @@ from glmrate.design.effects import Effects
 from glmrate.design.factors import Factor
 from glmrate.design.levels import MISSING
 from glmrate.design.terms import Term
+from glmrate.design.territories import Territories
 from glmrate.engine.links import Link, Power
 from glmrate.errors import DataError
 from glmrate.plan.parts import Part
@@ -105,6 +106,8 @@ def _factor(factor: Factor, unseen: str, allow_missing: bool) -> PlanFactor:
     has_every_band = factor.edges is not None and set(band_names(factor.edges)) <= {*factor.values}
     if has_every_band and (factor.missing_level is not None or not allow_missing):
         unseen = "raise"  # no value can be new, so a row for new ones would only puzzle
+    if isinstance(factor, Territories) and factor.places is not None:
+        unseen = "raise"  # the model prices a new one by its coordinates, which no table can
     levels = [*factor.levels, other_label(factor.levels)] if unseen == "mean" else factor.levels
     fallback = {"raise": None, "base": factor.base, "mean": len(factor.levels)}[unseen]
     pairs = zip(factor.values, factor.targets.tolist(), strict=True)
