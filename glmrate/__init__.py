@@ -42,6 +42,7 @@ if TYPE_CHECKING:
     from glmrate.models.simulation import Simulation as Simulation
     from glmrate.plan.dislocation import dislocation as dislocation
     from glmrate.plan.plan import RatingPlan as RatingPlan
+    from glmrate.reporting import plot as plot
     from glmrate.reporting.report import report as report
     from glmrate.validation.criteria import information_criteria as information_criteria
     from glmrate.validation.dependence import peril_dependence as peril_dependence

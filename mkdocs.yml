@@ -1,0 +1,88 @@
+site_name: glmrate
+site_description: From an insurance portfolio to a validated, deployable rating plan
+use_directory_urls: false  # so that the built pages also open straight from a folder
+
+theme:
+  name: material
+  font: false  # the manual fetches nothing from elsewhere
+  features: [content.code.copy, navigation.footer, navigation.sections, navigation.tabs]
+
+hooks: [docs/_mkdocs/hooks.py]
+exclude_docs: _mkdocs/
+watch: [glmrate]
+
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+
+markdown_extensions:
+  - tables
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc: {permalink: true}
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            extensions: [docs/_mkdocs/filled_docstrings.py]
+            docstring_style: numpy
+            # A parameter may have its type in the signature alone, or belong to a base class.
+            docstring_options: {warnings: false}
+            docstring_section_style: list
+            inherited_members: true
+            merge_init_into_class: true
+            separate_signature: true
+            show_bases: false
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+
+nav:
+  - Start:
+      - index.md
+      - Tutorial: tutorial.md
+      - Installing: installing.md
+      - From statsmodels, glum and R: moving.md
+      - The command line: command-line.md
+      - Benchmarks: benchmarks.md
+  - Models:
+      - Data and formulas:
+          - Data: data.md
+          - Formulas: formulas.md
+          - The estimators' contract: contract.md
+          - Published tables: published-tables.md
+      - Regression:
+          - GLMs: glm.md
+          - Frequency and severity: frequency-severity.md
+          - Multi-peril models: multi-peril.md
+          - Correlated rows (GEE): gee.md
+          - Minimum bias: minimum-bias.md
+      - Credibility:
+          - Credibility estimators: credibility.md
+          - Mixed models: glmm.md
+  - Validation:
+      - Gini, lift and scorers: validation.md
+      - The report: report.md
+      - Charts: plots.md
+      - Choosing a model: model-choice.md
+      - Simulating a total: simulation.md
+  - Plans:
+      - Rating plans: plans.md
+      - Excel and CSV: excel.md
+      - SQL: sql.md
+      - Saving and loading: saving.md
+  - Ratemaking:
+      - A rate review: rate-review.md
+      - Credibility standards: credibility-standards.md
+      - Severity curves and layers: limits.md
+  - Methods: methods.md
+  - Reference:  # docs/_mkdocs/hooks.py adds a page for each class and namespace
+      - reference/index.md
+  - Contributing:
+      - Development: development.md
+      - Architecture: architecture.md
