@@ -1,0 +1,1 @@
+"""Boosting one-way and two-way tables on cross-tabs, and fusing their bands."""
