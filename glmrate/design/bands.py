@@ -52,6 +52,20 @@ def equal_exposure_edges(x: np.ndarray, exposure: np.ndarray, bands: int) -> lis
     return [_roundest(values[i], values[i + 1]) for i in cuts]
 
 
+def fine_edges(x: np.ndarray, exposure: np.ndarray, most: int) -> list[float]:
+    """An edge between all neighbouring values, or else up to `most` bands with round edges."""
+    codes, values = pd.factorize(x, sort=True)
+    if len(values) <= most:
+        return [_roundest(*pair) for pair in pairwise(values.tolist())]
+    totals = np.bincount(codes + 1, exposure)[1:]
+    shares = np.round(np.cumsum(totals) / totals.sum(), 12)
+    # Each stretch of equal exposure gives its roundest number, and a common value its own band.
+    ends = np.searchsorted(shares, np.linspace(0.25 / most, 1 - 0.25 / most, most))
+    common = np.unique(ends[1:][np.diff(ends) == 0])
+    ends = np.unique(np.clip([*ends, *(common - 1), *(common + 1)], 0, len(values) - 1))
+    return [0.0 if a < 0 <= b else _roundest(a, b) for a, b in pairwise(values[ends].tolist())]
+
+
 def _roundest(below: float, top: float) -> float:
     """The number with fewest digits that is above `below` and at most `top`."""
     for digits in range(17):

@@ -5,6 +5,7 @@ import numpy as np
 from glmrate.engine.auto.grids import Grid
 
 _ALL_PAIRS = 64  # with more unordered bands than this, only neighbours in value are compared
+_MANY_LEVELS = 300
 
 
 def fuse(
@@ -15,6 +16,11 @@ def fuse(
     Merging goes on regardless until no axis has more than `most` bands.
     """
     axes, table, weight = list(grid.axes), table.copy(), weight + 1e-9 * weight.mean()
+    if len(table) > _MANY_LEVELS and not axes[0].ordered:  # one at a time would take too long
+        steps = np.round((table[:, 0] - table.min()) / (np.ptp(table) or 1) * _MANY_LEVELS)
+        into = np.unique(steps, return_inverse=True)[1]
+        amount, weight = (np.bincount(into, a[:, 0])[:, None] for a in (table * weight, weight))
+        axes, table = [axes[0].merged(into)], amount / weight
     while True:
         offers = []
         for side, axis in enumerate(axes):
@@ -38,7 +44,10 @@ def cheapest_merger(
     n = len(values)
     if ordered:
         first, second = np.arange(ordered - 1), np.arange(1, ordered)
-    elif n <= _ALL_PAIRS or involving is not None:
+    elif involving is not None:
+        others = np.delete(np.arange(n), involving) if involving < n else np.arange(0)
+        first, second = np.minimum(others, involving), np.maximum(others, involving)
+    elif n <= _ALL_PAIRS:
         first, second = np.triu_indices(n, 1)
     else:
         order = np.argsort(values[:, 0], kind="stable")

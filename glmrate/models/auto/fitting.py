@@ -1,0 +1,233 @@
+"""One AutoGLM fit: screen the variables, search, balance, and write up what was chosen."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from glmrate.design.design import Design
+from glmrate.design.effects import Effects
+from glmrate.design.formula import Terms
+from glmrate.design.learning import BaseLevels, set_bases
+from glmrate.design.pieces import Piece
+from glmrate.design.specs import Spec
+from glmrate.engine.auto.grids import Grid
+from glmrate.engine.families import Family
+from glmrate.engine.counts import Binomial
+from glmrate.engine.folds import Folds
+from glmrate.engine.links import Link
+from glmrate.engine.matrix import CodedMatrix
+from glmrate.engine.newton import Control
+from glmrate.engine.observations import Observations
+from glmrate.engine.problem import Problem
+from glmrate.engine.shapes import estimate_power
+from glmrate.engine.solve import fit_baseline
+from glmrate.errors import RatingWarning
+from glmrate.models.auto.candidates import Candidate, candidate_of, read_directions
+from glmrate.models.auto.sampling import deal, group_codes, risk_codes
+from glmrate.models.auto.suspects import identifier_warning, is_constant, leak_warning
+from glmrate.models.auto.tables import build_design, with_missing_apart
+from glmrate.models.auto.wording import formula_terms
+from glmrate.models.formula_model import Training
+from glmrate.models.response import rate_form, require_claims
+
+_THREADS_FROM = 20_000  # rows; with fewer, threads would mostly wait for each other
+
+
+@dataclass(frozen=True)
+class Settings:
+    interactions: int
+    monotone: Any
+    cv: int
+    cv_group: str | None
+    seed: int
+    base_levels: BaseLevels
+    estimates_power: bool
+    threads: int
+
+
+@dataclass(frozen=True)
+class AutoFit:
+    family: Family  # with the power as it was estimated
+    design: Design
+    coef: np.ndarray
+    ranking: pd.DataFrame
+    formula: str
+    pairs: list[tuple[str, ...]]
+    left_out: dict[str, str]
+    kept_together: str
+    actual: float
+    expected: float
+    deviance: float
+    null_deviance: float
+    doubts: list[Warning]
+
+
+def fit_auto(
+    training: Training,
+    terms: Terms,
+    family: Family,
+    link: Link,
+    settings: Settings,
+    report: Callable[[str], object],
+) -> AutoFit:
+    experience = training.experience
+    rows = rate_form(experience, family, training.encoded.offset)
+    require_claims(rows, family, experience.name)
+    candidates, left_out, doubts = _screen(training, terms, settings)
+    problem = Problem(CodedMatrix([], len(rows)), rows, family, link)
+    family, tables, gains, together = _search(training, problem, candidates, settings, report)
+
+    settled = _settled_bases(candidates, terms, settings.base_levels, training)
+    design, coef = build_design(tables, candidates, experience.volume, training.design, settled)
+    eta = Effects.of(design, coef, True).linear_predictor(design.encode(experience.table))
+    if isinstance(family, Binomial) and experience.exposure is not None:
+        eta += np.log(experience.exposure)
+    coef[0] = _balancing_intercept(rows, link, eta)
+    mu = link.inverse(eta + coef[0])
+
+    names = [candidate.factor.name for candidate in candidates]
+    used = {names[place] for grid in tables for place in grid.variables}
+    left_out |= {name: "no gain on held-out rows" for name in names if name not in used}
+    return AutoFit(
+        family=family,
+        design=design,
+        coef=coef,
+        ranking=_ranking(design, list(tables), names, gains),
+        formula=_formula(training, terms, family, rows, tables, candidates),
+        pairs=[tuple(names[i] for i in grid.variables) for grid in tables if len(grid.axes) == 2],
+        left_out=left_out,
+        kept_together=together,
+        actual=float(rows.weight @ rows.y),
+        expected=float(rows.weight @ mu),
+        deviance=family.deviance(rows, mu),
+        null_deviance=fit_baseline(rows, family, link).deviance,
+        doubts=doubts,
+    )
+
+
+def _screen(
+    training: Training, terms: Terms, settings: Settings
+) -> tuple[list[Candidate], dict[str, str], list[Warning]]:
+    """The variables to search, why the others are left out, and the warnings."""
+    variables, specs = training.design.variables, {spec.name: spec for spec in terms.variables}
+    directions = read_directions(settings.monotone, variables)
+    candidates, left_out, texts = [], {}, []
+    for variable in variables:
+        name = variable.name
+        rows = training.encoded.rows[name]
+        if is_constant(rows):
+            left_out[name] = "constant"
+        elif text := identifier_warning(variable, rows, type(specs[name]) is Spec):
+            left_out[name] = "identifier"
+            texts.append(text)
+        else:
+            direction, bases = directions.get(name, 0), settings.base_levels
+            candidates.append(candidate_of(variable, specs[name], training, direction, bases))
+            is_reported = any(f"Column {name!r}" in str(doubt) for doubt in training.doubts)
+            if not is_reported and (text := leak_warning(candidates[-1], training.experience)):
+                texts.append(text)
+    return candidates, left_out, [RatingWarning(text) for text in texts]
+
+
+def _search(
+    training: Training,
+    problem: Problem,
+    candidates: list[Candidate],
+    settings: Settings,
+    report: Callable[[str], object],
+) -> tuple[Family, dict[Grid, np.ndarray], dict[tuple[int, ...], float], str]:
+    """The family, the tables (one-way first, then by gain), their gains, and the folds' rule."""
+    from glmrate.engine.auto.path import Sample
+    from glmrate.engine.auto.search import choose_tables
+
+    table, name, n_rows = training.experience.table, settings.cv_group, len(problem.rows)
+    risks = risk_codes([training.encoded.rows[c.factor.name] for c in candidates], n_rows)
+    groups = None if name is None else group_codes(table, name)
+    order, folds, together = deal(problem, risks, Folds(settings.cv, groups, name, settings.seed))
+    rows, bins = problem.rows[order], [candidate.bins[order] for candidate in candidates]
+    threads = settings.threads if n_rows >= _THREADS_FROM else 1
+    sample = Sample(rows, bins, folds, problem.family, problem.link, threads)
+    axes = [candidate.axis(place) for place, candidate in enumerate(candidates)]
+    intercept = fit_baseline(rows, sample.family, sample.link).intercept
+    if settings.estimates_power:
+        rough = choose_tables(sample, axes, intercept, 0, report).tables
+        eta = np.zeros(n_rows) if rows.offset is None else rows.offset
+        eta = sum((effects.take(grid.locate(bins)) for grid, effects in rough.items()), eta)
+        constant = Piece("", np.array([0]), sparse.csr_array(np.ones((1, 1))))
+        matrix, known = CodedMatrix([constant], n_rows), replace(rows, offset=eta)
+        fitted = estimate_power(replace(problem, matrix=matrix, rows=known), Control(), None)[0]
+        sample = replace(sample, family=fitted.family)
+    choice = choose_tables(sample, axes, intercept, settings.interactions, report)
+    tables, gains = with_missing_apart(choice.tables, candidates), choice.gains
+    grids = sorted(tables, key=lambda g: (0, 0) if len(g.axes) == 1 else (1, -gains[g.variables]))
+    return sample.family, {grid: tables[grid] for grid in grids}, gains, together
+
+
+def _settled_bases(
+    candidates: list[Candidate], terms: Terms, base_levels: BaseLevels, training: Training
+) -> set[int]:
+    """Set the bases that the user chose, and give the places of those variables."""
+    written = {spec.name for spec in terms.variables if getattr(spec, "base", None) is not None}
+    if base_levels == "first":
+        for candidate in candidates:
+            if candidate.factor.name not in written:
+                candidate.factor.base = 0
+        return set(range(len(candidates)))
+    chosen = base_levels if isinstance(base_levels, Mapping) else {}
+    factors = [candidate.factor for candidate in candidates]
+    set_bases(chosen, {factor.name: factor for factor in factors}, written, training.table)
+    return {
+        place
+        for place, factor in enumerate(factors)
+        if factor.name in written or chosen.keys() & {factor.name, *factor.source.columns}
+    }
+
+
+def _balancing_intercept(rows: Observations, link: Link, eta: np.ndarray) -> float:
+    """The intercept at which the expected total is the actual one."""
+    from scipy import optimize
+
+    actual = rows.weight @ rows.y
+    if link.name == "log":
+        return float(np.log(actual / (rows.weight @ np.exp(eta - eta.max()))) - eta.max())
+
+    def excess(intercept: float) -> float:
+        with np.errstate(over="ignore"):
+            return float(rows.weight @ link.inverse(eta + intercept) - actual)
+
+    flat = float(link.link(np.array([actual / rows.weight.sum()]))[0])
+    return optimize.brentq(excess, flat - eta.max() - 1, flat - eta.min() + 1, xtol=1e-14)
+
+
+def _ranking(
+    design: Design, grids: list[Grid], names: list[str], gains: dict[tuple[int, ...], float]
+) -> pd.DataFrame:
+    saved = np.array([gains.get(grid.variables, 0.0) for grid in grids])
+    columns = {
+        "term": np.array([":".join(names[i] for i in grid.variables) for grid in grids], object),
+        "deviance_saved": saved,
+        "share": saved / (saved.sum() or 1),
+        "cells": np.array([len(term.cells) for term in design.terms], int),
+        "table": np.array([term.name for term in design.terms], object),
+    }
+    order = np.argsort(-saved, kind="stable")
+    return pd.DataFrame({name: values[order] for name, values in columns.items()})
+
+
+def _formula(
+    training: Training,
+    terms: Terms,
+    family: Family,
+    rows: Observations,
+    tables: dict[Grid, np.ndarray],
+    candidates: list[Candidate],
+) -> str:
+    outcomes = [rows.y > 0, *[rows.y < 1] * isinstance(family, Binomial)]
+    parts = formula_terms(tables, candidates, training.experience.volume, outcomes)
+    parts += [f"offset({offset.text})" for offset in terms.offsets]
+    response = training.roles.response
+    return (f"{response.text} ~ " if response else "") + (" + ".join(parts) or "1")

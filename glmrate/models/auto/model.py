@@ -1,0 +1,307 @@
+"""AutoGLM: the contract in, the search, and a plan of tables out."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from numbers import Integral
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from glmrate._threads import one_blas_thread, thread_count
+from glmrate.design.effects import Effects
+from glmrate.design.formula import Formula, Terms
+from glmrate.design.roles import Roles, check_column_name
+from glmrate.design.table import Table
+from glmrate.engine.catalogue import Tweedie, get_family, is_mle
+from glmrate.engine.counts import Binomial
+from glmrate.engine.families import Family, PowerFamily
+from glmrate.engine.links import Log
+from glmrate.models.auto.fitting import AutoFit, Settings, fit_auto
+from glmrate.models.auto.candidates import check_terms
+from glmrate.models.docstrings import FORMULA, documented
+from glmrate.models.formula_model import FormulaModel, Training
+from glmrate.models.relativities import Exhibit
+from glmrate.models.response import choose_link
+from glmrate.models.summary import Summary, figure, summarise
+
+_SHARED_OPTIONS = FORMULA[FORMULA.index("exposure :") :]
+_QUIET_SECONDS = 3
+
+
+@documented(options=_SHARED_OPTIONS)
+@dataclass(eq=False, repr=False, kw_only=True)
+class AutoGLM(FormulaModel):
+    """A plan of one-way and two-way tables, with bands and shrinkage chosen by cross-validation.
+
+    Parameters
+    ----------
+    formula : str, optional
+        The columns to choose from, joined by ``+``; by default every column that has no other
+        role. ``C``, ``band``, ``group`` and ``lump`` set the finest levels that it may use.
+    family : str or Tweedie, default "poisson"
+        ``"poisson"``, ``"gamma"``, ``"binomial"`` or ``gr.Tweedie(power)``.
+    interactions : int, default 10
+        The most two-way tables that it may keep.
+    monotone : dict, optional
+        ``"increasing"`` or ``"decreasing"`` by column. It holds for the whole price of any risk.
+    cv : int, default 5
+        The number of folds.
+    cv_group : str, optional
+        A column, such as the policy number, whose rows stay in one fold. By default rows that
+        agree in every listed column do, unless the book has more than three rows to each.
+    trials : str, optional
+        A column with the number of trials, where ``y`` counts a binomial's successes.
+    {options}
+    random_state : int, default 0
+        The seed that deals the folds.
+    verbose : bool, optional
+        Whether to show progress on standard error. By default only a long fit does.
+
+    Attributes
+    ----------
+    formula_ : str
+        What was chosen, for the plain GLMs. They do not shrink, so thin cells are merged in it.
+    interactions_ : list of tuple
+        The pairs of variables that have a table, best first.
+    left_out_ : dict
+        Why each variable that the plan does not read was left out.
+    base_rate_ : float
+        The rate with every variable at its base.
+    n_cells_ : int
+        The relativities in all the tables.
+    deviance_, null_deviance_ : float
+        On the training rows.
+    power_ : float or None
+    warnings_ : list of str
+
+    Examples
+    --------
+    >>> import glmrate as gr
+    >>> book = gr.datasets.simulate_motor(20_000)
+    >>> book["coin"] = book.index % 2
+    >>> model = gr.AutoGLM("claims ~ driver_age + coin", exposure="exposure", verbose=False)
+    >>> model.fit(book).left_out_
+    {'coin': 'no gain on held-out rows'}
+    """
+
+    family: str | Tweedie = "poisson"
+    interactions: int = 10
+    monotone: Mapping[str, str] | None = None
+    cv: int = 5
+    cv_group: str | None = None
+    trials: str | None = None
+    random_state: int = 0
+    verbose: bool | None = None
+
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Choose the tables, and fit them.
+
+        Parameters
+        ----------
+        X : table or array
+        y : array, optional
+            Each row's total. Leave it out if the formula has a left side.
+        sample_weight : array, optional
+            Prior weights, which multiply any others.
+
+        Returns
+        -------
+        self
+
+        Examples
+        --------
+        >>> import glmrate as gr
+        >>> book = gr.datasets.simulate_motor(20_000)
+        >>> model = gr.AutoGLM("claims ~ driver_age", exposure="exposure", verbose=False).fit(book)
+        >>> round(float(model.predict(book).sum() / book["claims"].sum()), 9)
+        1.0
+        """
+        family, settings = self._checked_family(), self._settings()
+        link = choose_link(None, family, self.exposure is not None)
+        with one_blas_thread(), _progress(self.verbose) as report:
+            # Bases by column are set later, once the numbers have bands.
+            bases = None if isinstance(self.base_levels, Mapping) else self.base_levels
+            training = replace(self, base_levels=bases)._prepare(X, y, sample_weight)
+            # formula_ repeats the formula's own offsets, and leaves offset= to its argument.
+            terms = replace(self, offset=None)._terms(self._formula(), training.table, training.roles)
+            fit = fit_auto(training, terms, family, link, settings, report)
+        is_hazard = isinstance(family, Binomial) and self.exposure is not None
+        self._adopt(replace(training, design=fit.design), Log() if is_hazard else link)
+        self._record(training, fit)
+        self._finish(training.table, [*training.doubts, *fit.doubts])
+        return self
+
+    def ranking(self) -> pd.DataFrame:
+        """The tables that were chosen, the most useful first.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Each table's ``term``, by its variables; the ``deviance_saved`` on held-out rows as it
+            was boosted, and its ``share`` of the total; its ``cells``; and the name of the
+            ``table`` in `relativities` and in the plan. Correlated variables split their credit.
+
+        Examples
+        --------
+        >>> import glmrate as gr
+        >>> book = gr.datasets.simulate_motor(20_000)
+        >>> model = gr.AutoGLM("claims ~ area + driver_age", exposure="exposure", verbose=False)
+        >>> model.fit(book).ranking()["term"].tolist()
+        ['driver_age', 'area']
+        """
+        self._require_fitted()
+        return self._ranking.copy()
+
+    def relativities(self) -> pd.DataFrame:
+        """A row for each cell of each table, with its exposure.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns of a GLM's relativities. ``ci_low`` and ``ci_high`` are NaN, since the
+            usual intervals do not hold for tables that were chosen and shrunk.
+
+        Examples
+        --------
+        >>> import glmrate as gr
+        >>> book = gr.datasets.simulate_motor(20_000)
+        >>> model = gr.AutoGLM("claims ~ area", exposure="exposure", verbose=False).fit(book)
+        >>> model.relativities()["factor"].unique().tolist()
+        ['area']
+        """
+        self._require_fitted()
+        exhibit = Exhibit.of(self._design, self._link)
+        effect = exhibit.contrasts @ self._coef
+        return exhibit.table(effect, effect * np.nan, effect * np.nan)
+
+    def summary(self) -> Summary:
+        """What was modelled, the tables in order of use, and the one-way relativities.
+
+        Returns
+        -------
+        str
+            Text, which a notebook shows as tables.
+
+        Examples
+        --------
+        >>> import glmrate as gr
+        >>> book = gr.datasets.simulate_motor(20_000)
+        >>> model = gr.AutoGLM("claims ~ area", exposure="exposure", verbose=False).fit(book)
+        >>> print(model.summary())
+        Poisson AutoGLM, log link
+        ...
+        """
+        self._require_fitted()
+        tables = {}
+        if self._design.terms:
+            rows = self.relativities().drop(columns=["ci_low", "ci_high"])
+            names = [term.name for term in self._design.terms if len(term.variables) == 1]
+            kind = "odds ratios" if self._link.name == "logit" else "relativities"
+            tables["Tables, by the deviance that they saved on held-out rows"] = self._ranking
+            tables[f"One-way {kind}"] = rows[rows["factor"].isin(names)]
+        notes = [
+            "The tables were chosen and shrunk on these rows, so ordinary standard errors and "
+            "tests are not valid for them, nor for a refit of formula_. Judge them on other rows."
+        ]
+        if self.interactions_:
+            notes.append(
+                "Two-way tables apply on top of the one-way tables, and are listed by "
+                "relativities(). A number after a name marks another banding of that variable."
+            )
+        return summarise(self._title, self._facts, tables, notes, self.warnings_)
+
+    def _effects(self) -> Effects:
+        return Effects.of(self._design, self._coef, True)
+
+    def _reserved_columns(self) -> list[str]:
+        return [self.cv_group] if self.cv_group else []
+
+    def _terms(self, formula: Formula, table: Table, roles: Roles) -> Terms:
+        terms = super()._terms(formula, table, roles)
+        check_terms(terms)
+        return terms
+
+    def _rating_variables(self, X: Any) -> dict[str, pd.Series]:
+        variables = super()._rating_variables(X)
+        return {t.name: variables[t.name] for t in self._design.terms if len(t.variables) == 1}
+
+    def _checked_family(self) -> Family:
+        family = get_family(self.family)
+        if isinstance(family, Binomial) or 1 <= getattr(family, "power", 0) <= 2:
+            return family
+        raise ValueError(
+            'AutoGLM takes family="poisson", "gamma", "binomial", or gr.Tweedie(power) with a '
+            f"power from 1 to 2, not {self.family!r}. Refit its formula_ with gr.GLM for others."
+        )
+
+    def _settings(self) -> Settings:
+        check_column_name("cv_group", self.cv_group)
+        for name, least in (("interactions", 0), ("cv", 2), ("random_state", 0)):
+            value = getattr(self, name)
+            if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
+                raise ValueError(f"{name} must be a whole number from {least} up, not {value!r}.")
+        return Settings(
+            int(self.interactions),
+            self.monotone,
+            int(self.cv),
+            self.cv_group,
+            int(self.random_state),
+            self.base_levels,
+            isinstance(self.family, Tweedie) and is_mle(self.family.power),
+            thread_count(self.n_jobs),
+        )
+
+    def _record(self, training: Training, fit: AutoFit) -> None:
+        self._family, self._coef, self._ranking = fit.family, fit.coef, fit.ranking
+        self.formula_, self.interactions_, self.left_out_ = fit.formula, fit.pairs, fit.left_out
+        self.base_rate_ = float(self._link.inverse(fit.coef[:1])[0])
+        self.n_cells_ = int(fit.ranking["cells"].sum())
+        self.deviance_, self.null_deviance_ = fit.deviance, fit.null_deviance
+        self.power_ = getattr(fit.family, "power", None)
+        self._title = f"{fit.family.name} AutoGLM, {self._fitted_link().name} link"
+        self._facts = training.facts(self.formula) | self._fit_facts(training, fit)
+
+    def _fit_facts(self, training: Training, fit: AutoFit) -> dict[str, str]:
+        explained = 1 - fit.deviance / fit.null_deviance if fit.null_deviance > 0 else 0.0
+        n_pairs, together = len(fit.pairs), fit.kept_together
+        facts = {
+            "Observed mean": figure(fit.actual / training.experience.volume.sum()),
+            "Actual / expected": f"{fit.actual / fit.expected:.4f}",
+            "Base rate": f"{figure(self.base_rate_)}, with every variable at its base",
+            "Deviance": figure(fit.deviance, 7),
+            "Null deviance": f"{figure(fit.null_deviance, 7)} ({explained:.2%} explained)",
+            "Folds": f"{self.cv}, with {together} in one fold" if together else str(self.cv),
+            "Tables": f"{len(fit.ranking) - n_pairs} one-way and {n_pairs} two-way, "
+            f"with {self.n_cells_:,} cells",
+        }
+        if type(fit.family) is PowerFamily:
+            origin = "estimated" if is_mle(getattr(self.family, "power", None)) else "given"
+            facts["Power"] = f"{fit.family.power:.5g} ({origin})"
+        if self.monotone:
+            facts["Monotone"] = ", ".join(f"{key} {way}" for key, way in self.monotone.items())
+        if fit.left_out:
+            facts["Left out"] = ", ".join(f"{name} ({why})" for name, why in fit.left_out.items())
+        return facts
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.positive_only = True
+        return tags
+
+
+@contextmanager
+def _progress(verbose: bool | None) -> Iterator[Any]:
+    """A function that counts one round of the stage that it is given."""
+    from tqdm import tqdm
+
+    is_hidden, delay = verbose is not None and not verbose, 0 if verbose else _QUIET_SECONDS
+    layout = "{desc}, round {n} [{elapsed}]"
+    with tqdm(desc="AutoGLM", disable=is_hidden, delay=delay, bar_format=layout) as bar:
+
+        def report(stage: str) -> None:
+            bar.set_description_str(f"AutoGLM: {stage}", refresh=False)
+            bar.update()
+
+        yield report
