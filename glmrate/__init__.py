@@ -26,6 +26,8 @@ if TYPE_CHECKING:
     from glmrate.models.glm import TweedieGLM as TweedieGLM
     from glmrate.models.penalty import Penalty as Penalty
     from glmrate.models.scoring import scorer as scorer
+    from glmrate.plan.dislocation import dislocation as dislocation
+    from glmrate.plan.plan import RatingPlan as RatingPlan
     from glmrate.reporting.report import report as report
     from glmrate.validation.criteria import information_criteria as information_criteria
     from glmrate.validation.experience_rating import bias_slope as bias_slope
@@ -54,6 +56,8 @@ _HOMES = {
     "DataError": "errors",
     "FormulaError": "errors",
     "RatingWarning": "errors",
+    "RatingPlan": "plan.plan",
+    "dislocation": "plan.dislocation",
     "gini_index": "validation.gini",
     "gini_table": "validation.gini",
     "gini_test": "validation.gini",

@@ -38,6 +38,19 @@ _HOMES = {
     "models.penalised_fit": ["Penalisation"],
     "models.penalty": ["Penalty"],
     "models.regression": ["Estimates"],
+    "plan.parts": [
+        "Approximation",
+        "Edit",
+        "Instrument",
+        "Loads",
+        "Origin",
+        "Part",
+        "Peril",
+        "Tariff",
+    ],
+    "plan.plan": ["RatingPlan"],
+    "plan.tables": ["PlanTable"],
+    "plan.variables": ["PlanCurve", "PlanFactor"],
 }
 _HOME_OF = {kind: home for home, kinds in _HOMES.items() for kind in kinds}
 
