@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from glmrate.io.reading import read_table as read_table
     from glmrate.io.saving import load as load
     from glmrate.io.saving import save as save
+    from glmrate.models.auto.model import AutoGLM as AutoGLM
     from glmrate.models.glm import GLM as GLM
     from glmrate.models.glm import BinomialGLM as BinomialGLM
     from glmrate.models.glm import GammaGLM as GammaGLM
@@ -82,6 +83,7 @@ _HOMES = {
     "BinomialGLM": "models.glm",
     "NegativeBinomialGLM": "models.glm",
     "Penalty": "models.penalty",
+    "AutoGLM": "models.auto.model",
     "Tweedie": "engine.catalogue",
     "save": "io.saving",
     "load": "io.saving",

@@ -16,7 +16,8 @@ _FAMILIES = [
     "binomial",
     "gaussian",
 ]
-_PASSED_ON = ["exposure", "weights", "offset", "trials", "link", "missing", "unseen", "cov_type"]
+_PASSED_ON = ["exposure", "weights", "offset", "trials", "missing", "unseen"]
+_AUTO_ONLY = ["interactions", "monotone", "cv", "cv_group"]
 
 
 def register(commands: Any) -> None:
@@ -36,6 +37,11 @@ def register(commands: Any) -> None:
     add("--missing", choices=["raise", "level"], default="raise", help="level prices them apart")
     add("--unseen", choices=["raise", "base", "mean"], default="raise", help="for new levels")
     add("--cov-type", choices=["model", "robust"], default="model", help="the standard errors")
+    add("--auto", action="store_true", help="let AutoGLM choose bands and interactions")
+    add("--interactions", type=int, metavar="N", help="for --auto: the most two-way tables (10)")
+    add("--monotone", action="append", metavar="COL=WAY", help="for --auto: such as age=increasing")
+    add("--cv", type=int, metavar="N", help="for --auto: the number of folds (5 by default)")
+    add("--cv-group", metavar="COL", help="for --auto: rows that stay in one fold")
     add("--out", metavar="FILE", help="save the model here, as JSON")
     parser.set_defaults(run=run)
 
@@ -49,14 +55,35 @@ def run(options: Namespace) -> None:
         raise ValueError("--power goes with --family tweedie.")
     if not options.formula.rpartition("~")[0].strip():
         raise ValueError('--formula needs the response on its left, as in "claims ~ area".')
-    settings = {name: getattr(options, name) for name in _PASSED_ON}
-    model = gr.GLM(options.formula, family=family, theta=options.theta, **settings)
+    settings = {name: getattr(options, name) for name in _PASSED_ON} | {"family": family}
+    model = _auto(options, settings) if options.auto else _plain(options, settings)
     model.fit(gr.read_table(options.data))
     if options.out:
         gr.save(model, options.out)
     print(model.summary())
+    if options.auto:
+        print(f"\nTo carry on by hand:\n{model.formula_}")
     if options.out:
         print(f"\nSaved the model to {options.out}")
+
+
+def _plain(options: Namespace, settings: dict[str, Any]) -> Any:
+    for name in _AUTO_ONLY:
+        if getattr(options, name) is not None:
+            raise ValueError(f"--{name.replace('_', '-')} goes with --auto.")
+    own = {name: getattr(options, name) for name in ("theta", "link", "cov_type")}
+    return gr.GLM(options.formula, **settings, **own)
+
+
+def _auto(options: Namespace, settings: dict[str, Any]) -> Any:
+    if options.link is not None or options.theta != "mle" or options.cov_type != "model":
+        raise ValueError("--link, --theta and --cov-type do not go with --auto.")
+    own = {name: value for name in _AUTO_ONLY if (value := getattr(options, name)) is not None}
+    if options.monotone:
+        if not all("=" in text for text in options.monotone):
+            raise ValueError("--monotone takes COL=increasing or COL=decreasing.")
+        own["monotone"] = dict(text.rsplit("=", 1) for text in options.monotone)
+    return gr.AutoGLM(options.formula, **settings, **own)
 
 
 def _number_or_word(text: str) -> float | str:

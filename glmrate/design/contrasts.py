@@ -12,14 +12,20 @@ _MAX_FACTORS_IN_A_TERM = 8
 
 
 def choose_codings(
-    terms: Sequence[Sequence[str]], factors: Collection[str], held: Collection[str], intercept: bool
+    terms: Sequence[Sequence[str]],
+    factors: Collection[str],
+    held: Collection[str],
+    intercept: bool,
+    spanned: Collection[str] = (),
 ) -> list[list[Coding]]:
     """Give each term what the terms of lower order leave out, as R and patsy do.
 
     The span of a term is the sum, over each subset of its factors, of that subset's contrasts.
+    `spanned` factors have their main effects within another factor's.
     """
     nothing: frozenset[str] = frozenset()
     covered = {(nothing, nothing)} if intercept else set()
+    covered.update((nothing, frozenset([name])) for name in spanned)
     codings: list[list[Coding]] = [[] for _ in terms]
     for place in sorted(range(len(terms)), key=lambda place: len(terms[place])):
         own = [name for name in terms[place] if name in factors]

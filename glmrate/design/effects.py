@@ -91,12 +91,13 @@ class Effects:
         by_cell = {f.name: codes for f, codes in zip(term.factors, term.cells.T, strict=True)}
         whole = own + sum(self.tables[i][0][self.design.terms[i].locate(by_cell)] for i in lower)
 
+        mix = term.exposure if term.mix is None else term.mix
         known = patterns < [len(factor.levels) for factor in term.factors]
         effects, is_whole = np.empty((len(patterns), len(own))), np.zeros(len(patterns), bool)
         for i, pattern in enumerate(patterns):
-            alike = (term.cells == pattern)[:, known[i]].all(axis=1) & (term.exposure > 0)
+            alike = (term.cells == pattern)[:, known[i]].all(axis=1) & (mix > 0)
             is_whole[i] = alike.any()
-            values, share = (whole, term.exposure * alike) if is_whole[i] else (own, term.exposure)
+            values, share = (whole, mix * alike) if is_whole[i] else (own, mix)
             if self.multiplicative and not term.curves:
                 effects[i] = np.log((np.exp(values) * share).sum(axis=1) / share.sum())
             else:

@@ -14,7 +14,7 @@ from glmrate.design.factors import MISSING_ADVICE, Factor, learn_factor
 from glmrate.design.formula import Terms
 from glmrate.design.specs import FactorSpec, ShapedSpec, Spec, SplineSpec
 from glmrate.design.table import Table
-from glmrate.design.terms import Variable, learn_term
+from glmrate.design.terms import Rows, Variable, learn_term
 from glmrate.errors import DataError, FormulaError, check_choice, suggestion
 
 BaseLevels = str | Mapping[str, Any] | None
@@ -76,8 +76,10 @@ def learn_design(
 
     if isinstance(base_levels, Mapping):
         settled = {s.name for s in specs if isinstance(s, FactorSpec) and s.base is not None}
-        _set_bases(base_levels, variables, settled, table)
-    codings = choose_codings(names, factors, held, formula.intercept)
+        set_bases(base_levels, variables, settled, table)
+    codings = choose_codings(
+        names, factors, held, formula.intercept, _coarser(names, factors, rows)
+    )
     terms = [
         learn_term([variables[name] for name in term], coding, rows, exposure)
         for term, coding in zip(names, codings, strict=True)
@@ -87,7 +89,23 @@ def learn_design(
     return design, design.assemble(rows, table)
 
 
-def _set_bases(
+def _coarser(terms: list[list[str]], factors: dict[str, Factor], rows: Rows) -> list[str]:
+    """Factors found only in interactions, whose levels merge those of a one-way term."""
+    alone = {term[0] for term in terms if len(term) == 1}
+    fitted = [factors[name] for name in alone & factors.keys() if factors[name].held is None]
+
+    def merges(coarse: Factor, fine: Factor) -> bool:
+        if coarse.source.columns != fine.source.columns:
+            return False
+        level_of = np.zeros(len(fine.levels), rows[coarse.name].dtype)
+        level_of[rows[fine.name]] = rows[coarse.name]
+        return np.array_equal(level_of[rows[fine.name]], rows[coarse.name])
+
+    crossed = [factor for name, factor in factors.items() if name not in alone]
+    return [coarse.name for coarse in crossed if any(merges(coarse, fine) for fine in fitted)]
+
+
+def set_bases(
     bases: Mapping[str, Any], variables: dict[str, Variable], settled: set[str], table: Table
 ) -> None:
     """A key is a factor's name or its column. A base given in the formula itself comes first."""

@@ -37,6 +37,7 @@ class Term:
     exposure: np.ndarray
     contrasts: np.ndarray  # sets of columns × cells: the cell's column in that set, or -1
     start: int = 0
+    mix: np.ndarray | None = None  # the weights of a mean over cells, if not their exposure
 
     @property
     def name(self) -> str:

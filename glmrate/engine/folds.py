@@ -18,6 +18,7 @@ class Folds:
     groups: np.ndarray | None = None
     group_name: str | None = None
     seed: int = 0
+    advice: str = "Lower cv, or give alpha as a number."  # where there are too few claims
 
     def split(self, problem: Problem) -> Iterator[tuple[Problem, Problem]]:
         """The rows to fit and the rows held out, for each fold."""
@@ -46,7 +47,7 @@ class Folds:
         raise DataError(
             f"There are too few {'claims' if has_claims else 'rows'} for {self.n_folds} folds: "
             f"the data have {units}{' with a claim' * has_claims}, and each fold needs one. "
-            "Lower cv, or give alpha as a number."
+            f"{self.advice}"
         )
 
 

@@ -27,6 +27,7 @@ _HOMES = {
         "PowerFamily",
     ],
     "engine.links": ["CLogLog", "Link", "Log", "Logit", "Power", "Probit"],
+    "models.auto.model": ["AutoGLM"],
     "models.glm": [
         "BinomialGLM",
         "GLM",

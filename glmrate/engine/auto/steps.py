@@ -9,7 +9,7 @@ import numpy as np
 
 from glmrate.engine.kernels import _compiled
 
-_INTERVAL, _SLOPE, _SPREAD = 0.7, 1.3, 1.0  # handicaps, against 1 for a jump or a single level
+_INTERVAL, _SLOPE, _SPREAD = 0.5, 1.4, 2.0  # handicaps, against 1 for a jump or a single level
 _MAX_STEPS = 40
 _MAX_SHARE = 0.3  # of a Newton step
 _MAX_MOVE = 0.5  # of any cell in one visit, so that the quadratic stays near the likelihood
@@ -151,9 +151,7 @@ def _best_given(
 
 
 @_compiled
-def _best_product(
-    g: np.ndarray, h: np.ndarray, down: int, across: int, shape: np.ndarray
-) -> float:
+def _best_product(g: np.ndarray, h: np.ndarray, down: int, across: int, shape: np.ndarray) -> float:
     """Write the best product of two shapes, less its margins, and give its handicap."""
     n, m = g.shape
     u, v, trial = np.zeros(n), np.zeros(m), np.empty(n)

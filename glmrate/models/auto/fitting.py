@@ -15,8 +15,8 @@ from glmrate.design.learning import BaseLevels, set_bases
 from glmrate.design.pieces import Piece
 from glmrate.design.specs import Spec
 from glmrate.engine.auto.grids import Grid
-from glmrate.engine.families import Family
 from glmrate.engine.counts import Binomial
+from glmrate.engine.families import Family
 from glmrate.engine.folds import Folds
 from glmrate.engine.links import Link
 from glmrate.engine.matrix import CodedMatrix
@@ -147,7 +147,9 @@ def _search(
     table, name, n_rows = training.experience.table, settings.cv_group, len(problem.rows)
     risks = risk_codes([training.encoded.rows[c.factor.name] for c in candidates], n_rows)
     groups = None if name is None else group_codes(table, name)
-    order, folds, together = deal(problem, risks, Folds(settings.cv, groups, name, settings.seed))
+    advice = "Lower cv, or fit a plain GLM with few terms."
+    asked = Folds(settings.cv, groups, name, settings.seed, advice)
+    order, folds, together = deal(problem, risks, asked)
     rows, bins = problem.rows[order], [candidate.bins[order] for candidate in candidates]
     threads = settings.threads if n_rows >= _THREADS_FROM else 1
     sample = Sample(rows, bins, folds, problem.family, problem.link, threads)

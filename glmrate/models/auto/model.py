@@ -18,8 +18,8 @@ from glmrate.engine.catalogue import Tweedie, get_family, is_mle
 from glmrate.engine.counts import Binomial
 from glmrate.engine.families import Family, PowerFamily
 from glmrate.engine.links import Log
-from glmrate.models.auto.fitting import AutoFit, Settings, fit_auto
 from glmrate.models.auto.candidates import check_terms
+from glmrate.models.auto.fitting import AutoFit, Settings, fit_auto
 from glmrate.models.docstrings import FORMULA, documented
 from glmrate.models.formula_model import FormulaModel, Training
 from glmrate.models.relativities import Exhibit
@@ -124,8 +124,9 @@ class AutoGLM(FormulaModel):
             # Bases by column are set later, once the numbers have bands.
             bases = None if isinstance(self.base_levels, Mapping) else self.base_levels
             training = replace(self, base_levels=bases)._prepare(X, y, sample_weight)
-            # formula_ repeats the formula's own offsets, and leaves offset= to its argument.
-            terms = replace(self, offset=None)._terms(self._formula(), training.table, training.roles)
+            terms = self._terms(self._formula(), training.table, training.roles)
+            if self.offset is not None:  # formula_ repeats only the formula's own offsets
+                terms = replace(terms, offsets=terms.offsets[:-1])
             fit = fit_auto(training, terms, family, link, settings, report)
         is_hazard = isinstance(family, Binomial) and self.exposure is not None
         self._adopt(replace(training, design=fit.design), Log() if is_hazard else link)

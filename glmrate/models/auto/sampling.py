@@ -34,9 +34,7 @@ def group_codes(table: Table, name: str) -> np.ndarray:
     return pd.factorize(np.argsort(order)[labels.codes], sort=True)[0]
 
 
-def deal(
-    problem: Problem, risks: np.ndarray, folds: Folds
-) -> tuple[np.ndarray, list[slice], str]:
+def deal(problem: Problem, risks: np.ndarray, folds: Folds) -> tuple[np.ndarray, list[slice], str]:
     """The order that sorts the rows by fold, the folds in that order, and what stayed together."""
     rows, n_risks = problem.rows, int(risks.max()) + 1
     # Shuffled, since runs of one cell would slow the cross-tabs.
@@ -44,12 +42,12 @@ def deal(
     keys = [rows.offset, rows.weight, rows.y, folds.groups, shuffled]
     order = np.lexsort([key for key in keys if key is not None])
     if folds.groups is not None:
-        groups, together = folds.groups, f"each {folds.group_name}"
+        groups, together = folds.groups[order], f"each {folds.group_name}"
     elif _are_policies(risks, rows.y, folds.n_folds):
-        groups, together = risks, "identical risks"
+        groups, together = risks[order], "identical risks"
     else:
-        groups, together = np.argsort(order), ""
-    fold_of = replace(folds, groups=groups).assign(problem)[order]
+        groups, together = None, ""
+    fold_of = replace(folds, groups=groups).assign(replace(problem, rows=rows[order]))
     ends = np.cumsum(np.bincount(fold_of)).tolist()
     slices = [slice(start, stop) for start, stop in zip([0, *ends], ends, strict=False)]
     return order[np.argsort(fold_of, kind="stable")], slices, together
