@@ -24,6 +24,7 @@ ESTIMATORS = [
     (gr.TweedieGLM(RIGHT, **YEARS), "loss"),
     (gr.BinomialGLM(RIGHT, **YEARS), "claimed"),
     (gr.NegativeBinomialGLM(RIGHT, **YEARS), "claims"),
+    (gr.AutoGLM("area + age", verbose=False, **YEARS), "claims"),
 ]
 
 

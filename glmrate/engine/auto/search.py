@@ -15,7 +15,6 @@ from glmrate.engine.auto.steps import climb, remove_margins
 # In deviance over the dispersion: what a table must save on held-out rows, and what a cell must.
 _ONE_WAY_BAR, _TWO_WAY_BAR = 4.0, 6.0
 _ONE_WAY_CELL, _TWO_WAY_CELL = 0.5, 0.05
-_AVERAGED = 1.0  # an average of folds bears less shrinkage than each fold alone
 _TWO_WAY_BANDS = 32
 _CANDIDATES = 3  # pairs that are boosted for each one that may be kept
 _RISE = 1e-9  # between monotone bands, so that no rounding of a sum or a product can reverse them
@@ -45,9 +44,7 @@ def choose_tables(
     if interactions and len(axes) > 1:
         booster.tick = lambda: report("two-way tables")
         kept += _two_way(booster, singles, kept, interactions)
-    for course in kept:
-        course.threshold *= _AVERAGED
-    _settle(booster, kept)
+        _settle(booster, kept)
     tables = {course.grid: booster.average(course.grid) for course in singles + kept}
     gains = {course.grid.variables: course.gain for course in kept}
     return Choice(_fused(booster, tables), gains)

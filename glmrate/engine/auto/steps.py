@@ -9,7 +9,7 @@ import numpy as np
 
 from glmrate.engine.kernels import _compiled
 
-_INTERVAL, _SLOPE, _SPREAD = 0.5, 1.4, 2.0  # handicaps, against 1 for a jump or a single level
+_INTERVAL, _SLOPE, _SPREAD = 0.5, 1.1, 2.0  # handicaps, against 1 for a jump or a single level
 _MAX_STEPS = 40
 _MAX_SHARE = 0.3  # of a Newton step
 _MAX_MOVE = 0.5  # of any cell in one visit, so that the quadratic stays near the likelihood

@@ -150,7 +150,7 @@ class AutoGLM(FormulaModel):
         >>> book = gr.datasets.simulate_motor(20_000)
         >>> model = gr.AutoGLM("claims ~ area + driver_age", exposure="exposure", verbose=False)
         >>> model.fit(book).ranking()["term"].tolist()
-        ['driver_age', 'area']
+        ['area', 'driver_age']
         """
         self._require_fitted()
         return self._ranking.copy()
@@ -299,7 +299,7 @@ def _progress(verbose: bool | None) -> Iterator[Any]:
 
     is_hidden, delay = verbose is not None and not verbose, 0 if verbose else _QUIET_SECONDS
     layout = "{desc}, round {n} [{elapsed}]"
-    with tqdm(desc="AutoGLM", disable=is_hidden, delay=delay, bar_format=layout) as bar:
+    with tqdm(desc="AutoGLM", disable=is_hidden, delay=delay, bar_format=layout, mininterval=1) as bar:
 
         def report(stage: str) -> None:
             bar.set_description_str(f"AutoGLM: {stage}", refresh=False)

@@ -42,52 +42,71 @@ def build_design(
     template: Design,
     settled_bases: set[int],
 ) -> tuple[Design, np.ndarray]:
-    """The design and its coefficients, with an intercept of 0.
-
-    One-way tables are 0 at their base, and two-way tables along the base's row and column.
-    """
-    bins = [candidate.bins for candidate in candidates]
+    """The design and its coefficients, with an intercept of 0. One-way tables come first."""
+    factors = _factors(list(tables), candidates, settled_bases)
+    effects = _from_bases(tables, factors)
+    bins, terms = [candidate.bins for candidate in candidates], {}
     singles = {grid.variables[0]: grid for grid in tables if len(grid.axes) == 1}
-    lines = {place: tables[grid][:, 0].copy() for place, grid in singles.items()}
-    factors: dict[tuple[int, bytes], Factor] = {}
-    bases = {}
 
-    def factor_of(axis: Axis) -> Factor:
-        key = axis.variable, axis.bands.astype(np.int64).tobytes()
-        if key not in factors:
-            factor = merged_factor(candidates[axis.variable], axis)
-            if axis.variable not in bases:  # the one-way table, which comes first
-                free = axis.variable not in settled_bases
-                base = default_base(factor, False) if free else factor.base
-                bases[axis.variable] = axis.first_bins[base]
-            else:
-                taken = [f.name for f in [*factors.values(), *(c.factor for c in candidates)]]
-                factor = replace(factor, name=unused_name(factor.name, taken))
-            factors[key] = replace(factor, base=int(axis.bands[bases[axis.variable]]))
-        return factors[key]
+    def mix(axis: Axis) -> np.ndarray:
+        """Weights under which a mean of this table, times the one-way mean, is the mean price."""
+        single = singles[axis.variable]
+        factor = factors[single.axes[0]]
+        if factor is factors[axis]:  # `Effects` then takes the mean of both at once
+            return factor.exposure
+        premium = factor.exposure * np.exp(effects[single][:, 0])
+        return np.bincount(axis.bands[single.axes[0].first_bins], premium)
 
-    terms = {
-        grid: _term([factor_of(axis) for axis in grid.axes], grid.totals(bins, volume))
-        for grid in sorted(tables, key=lambda grid: len(grid.axes))
-    }
-    effects = {}
-    for grid, term in terms.items():
-        if len(grid.axes) == 2:
-            table, (row, column) = tables[grid], (factor.base for factor in term.factors)
-            for axis, line in zip(grid.axes, (table[:, column], table[row]), strict=True):
-                lines[axis.variable] += line[axis.bands[singles[axis.variable].axes[0].first_bins]]
-            effects[grid] = (table - table[:, [column]]) - (table[row] - table[row, column])
-    for place, grid in singles.items():
-        effects[grid] = lines[place] - lines[place][terms[grid].factors[0].base]
+    for grid in tables:
+        own = [factors[axis] for axis in grid.axes]
+        cells = np.indices(grid.shape).reshape(2, -1).T[:, : len(own)]
+        is_free = (cells != [factor.base for factor in own]).all(axis=1)
+        columns = np.where(is_free, np.cumsum(is_free) - 1, -1)
+        terms[grid] = Term([*own], cells, grid.totals(bins, volume).ravel(), columns[None])
+        if len(own) == 2:
+            # The same mix at each level of the other factor keeps an unseen level's price in order.
+            terms[grid].mix = np.outer(*map(mix, grid.axes)).ravel()
     coef = [effects[grid].ravel()[term.contrasts[0] >= 0] for grid, term in terms.items()]
-    design = replace(template, variables=[*factors.values()], terms=[*terms.values()])
+    variables = {factor.name: factor for factor in factors.values()}
+    design = replace(template, variables=[*variables.values()], terms=[*terms.values()])
     return design, np.concatenate([[0.0], *coef])
 
 
-def _term(factors: list[Factor], exposure: np.ndarray) -> Term:
-    cells = np.indices([len(factor.levels) for factor in factors]).reshape(len(factors), -1).T
-    is_free = (cells != [factor.base for factor in factors]).all(axis=1)
-    columns = np.where(is_free, np.cumsum(is_free) - 1, -1)
-    # The same mix of one factor at each level of the other keeps an unseen level's price in order.
-    mix = np.outer(exposure.sum(axis=1), exposure.sum(axis=0) / exposure.sum()).ravel()
-    return Term([*factors], cells, exposure.ravel(), columns[None], mix=mix)
+def _factors(
+    grids: list[Grid], candidates: list[Candidate], settled_bases: set[int]
+) -> dict[Axis, Factor]:
+    """A factor for each banding of a variable. All of them have the same risk at their base."""
+    made: dict[tuple[int, bytes], Factor] = {}
+    factors, base_bins = {}, {}
+    for axis in (axis for grid in grids for axis in grid.axes):
+        place = axis.variable
+        key = place, axis.bands.astype(np.int64).tobytes()
+        if key not in made:
+            factor = merged_factor(candidates[place], axis)
+            if place not in base_bins:
+                base = factor.base if place in settled_bases else default_base(factor, False)
+                base_bins[place] = axis.first_bins[base]
+            else:
+                taken = [f.name for f in [*made.values(), *(c.factor for c in candidates)]]
+                factor = replace(factor, name=unused_name(factor.name, taken))
+            made[key] = replace(factor, base=int(axis.bands[base_bins[place]]))
+        factors[axis] = made[key]
+    return factors
+
+
+def _from_bases(
+    tables: dict[Grid, np.ndarray], factors: dict[Axis, Factor]
+) -> dict[Grid, np.ndarray]:
+    """The same prices up to a constant, with each table at 0 wherever a factor is at its base."""
+    effects = {grid: table.copy() for grid, table in tables.items()}
+    singles = {grid.variables[0]: grid for grid in tables if len(grid.axes) == 1}
+    for grid, table in tables.items():
+        if len(grid.axes) == 2:
+            row, column = (factors[axis].base for axis in grid.axes)
+            for axis, line in zip(grid.axes, (table[:, column], table[row]), strict=True):
+                single = singles[axis.variable]
+                effects[single][:, 0] += line[axis.bands[single.axes[0].first_bins]]
+            effects[grid] = (table - table[:, [column]]) - (table[row] - table[row, column])
+    for grid in singles.values():
+        effects[grid] = effects[grid] - effects[grid][factors[grid.axes[0]].base]
+    return effects
