@@ -16,7 +16,6 @@ from glmrate.engine.observations import Observations
 _DECAY = 0.6
 _FLOOR = 0.5
 _PATIENCE = 6.0  # a table stops once it has lost this much of its best held-out gain
-_CLEAR = 0.0  # less shrinkage must gain this much more, since the best of many tries flatters
 _MAX_ROUNDS = 100
 
 
@@ -148,7 +147,7 @@ class Booster:
             highest = merits[: len(active)].max()
             for course, gain in zip(list(active), gains, strict=False):
                 course.latest_gain += gain
-                if course.latest_gain > course.gain + _CLEAR * self.dispersion:
+                if course.latest_gain > course.gain:
                     course.gain, course.threshold = course.latest_gain, threshold
                     course.best = [fold.table(course.grid) for fold in self.folds]
                 elif course.latest_gain < course.gain - _PATIENCE * self.dispersion:

@@ -13,7 +13,7 @@ from glmrate.engine.auto.path import Booster, Course, Sample
 from glmrate.engine.auto.steps import climb, remove_margins
 
 # In deviance over the dispersion: what a table must save on held-out rows, and what a cell must.
-_ONE_WAY_BAR, _TWO_WAY_BAR = 4.0, 6.0
+_ONE_WAY_BAR, _TWO_WAY_BAR = 4.5, 6.0
 _ONE_WAY_CELL, _TWO_WAY_CELL = 0.5, 0.05
 _TWO_WAY_BANDS = 32
 _CANDIDATES = 3  # pairs that are boosted for each one that may be kept
@@ -39,7 +39,7 @@ def choose_tables(
     booster = Booster(sample, intercept, lambda: report("one-way tables"))
     singles = [booster.course(Grid((axis,))) for axis in axes]
     booster.descend(singles, [])
-    kept = _best(booster, singles, _ONE_WAY_BAR, len(singles))
+    kept = _keep(booster, singles, [c for c in singles if _is_real(booster, c, len(singles))])
     _settle(booster, kept)
     if interactions and len(axes) > 1:
         booster.tick = lambda: report("two-way tables")
@@ -50,10 +50,20 @@ def choose_tables(
     return Choice(_fused(booster, tables), gains)
 
 
-def _best(booster: Booster, courses: list[Course], bar: float, most: int) -> list[Course]:
-    """Keep the tables that gain most, and clear the others."""
-    ranked = sorted(courses, key=lambda course: -course.gain)[:most]
-    kept = [course for course in ranked if course.gain > bar * booster.dispersion]
+def _is_real(booster: Booster, course: Course, n_tried: int) -> bool:
+    """Whether the gain is beyond luck, which grows with the edges or the pairs to choose from.
+
+    The bars let in one or two in a hundred simulated columns of noise.
+    """
+    axes = course.grid.axes
+    if len(axes) == 1:
+        bar = _ONE_WAY_BAR + 1.2 * np.log(max(axes[0].ordered / 2, 1))
+    else:
+        bar = _TWO_WAY_BAR + 2 * np.log(n_tried)
+    return bool(course.gain > bar * booster.dispersion)
+
+
+def _keep(booster: Booster, courses: list[Course], kept: list[Course]) -> list[Course]:
     for course in courses:
         if course not in kept:
             booster.clear(course)
@@ -74,7 +84,6 @@ def _two_way(
     grids = [Grid(pair) for pair in combinations([a for a in axes if a.size > 1], 2)]
     if not grids:
         return []
-    bar = _TWO_WAY_BAR + 2 * np.log(len(grids))  # the more pairs are tried, the luckier the best
 
     def merit(grid: Grid) -> float:
         sums = (grid.totals(booster.sample.bins, amounts) for amounts in (score, weight))
@@ -84,9 +93,9 @@ def _two_way(
     order = np.argsort(-merits, kind="stable")[: _CANDIDATES * most + 5]
     pairs = [booster.course(grids[i]) for i in order]
     booster.descend(pairs, kept)
-    worthy = sum(course.gain > bar * booster.dispersion for course in pairs)
-    pairs = _best(booster, pairs, bar, most)
-    if worthy > most:  # those that are left must say what the others did
+    real = [course for course in pairs if _is_real(booster, course, len(grids))]
+    pairs = _keep(booster, pairs, sorted(real, key=lambda course: -course.gain)[:most])
+    if len(real) > most:  # those that are left must say what the others did
         booster.descend(pairs, kept)
     return pairs
 
