@@ -156,3 +156,16 @@ def test_a_formula_is_never_evaluated(data, tmp_path):
 def test_an_undefined_term_names_its_rows_and_values(data):
     with pytest.raises(gr.DataError, match=r"log\(k - 1\) is infinite.*'k' is 1"):
         fit("log(k - 1)", data)
+
+
+def test_an_interaction_of_coarser_bands_is_not_aliased_with_its_one_way_terms():
+    book = gr.datasets.simulate_motor(20_000)
+    one_way = "claims ~ band(driver_age, [26, 40, 60]) + area"
+    crossed = "band(driver_age, [40]):group(area, {'in': ['D', 'E', 'F'], 'out': ['A', 'B', 'C']})"
+    flag = "I((driver_age < 40) & (area in ['D', 'E', 'F']))"
+    ours, same = (
+        gr.PoissonGLM(f"{one_way} + {term}", exposure="exposure").fit(book)
+        for term in (crossed, flag)
+    )
+    assert len(ours.coef_) == 3 + 5 + 1
+    assert ours.predict(book) == pytest.approx(same.predict(book), rel=1e-8)

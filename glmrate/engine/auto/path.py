@@ -2,11 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
 from glmrate._threads import blocks, ordered_map
 from glmrate.engine.auto.grids import Grid, in_order
+from glmrate.engine.auto.large_claims import score_limit, temper
 from glmrate.engine.auto.steps import climb, move_and_tabulate
 from glmrate.engine.families import Family
 from glmrate.engine.links import Link
@@ -29,6 +31,15 @@ class Sample:
     family: Family
     link: Link
     threads: int
+
+    def at_claims(self, eta: np.ndarray) -> tuple[Observations, np.ndarray]:
+        places, rows = self._claims
+        return rows, eta[places]
+
+    @cached_property
+    def _claims(self) -> tuple[np.ndarray, Observations]:
+        places = np.flatnonzero(self.rows.y)
+        return places, self.rows[places]
 
 
 @dataclass(eq=False)
@@ -55,24 +66,26 @@ class Fold:
         self.score, self.weight, self.moved = np.zeros((3, n), np.float32)
         self._pending = np.zeros(n, np.uint16), np.zeros(1, np.float32)
         self._merits: dict[Grid, float] = {}
-        self._unit = 0.0  # of scores and weights, which keeps them within single precision
+        self.unit = 0.0  # of scores and weights, which keeps them within single precision
         self.dispersion = 1.0
 
     def refresh(self) -> None:
         """Look at the likelihood again, and bring the intercept up to date."""
         sample, sums = self.sample, np.zeros(3)
         self._tabulate(self._pending[0], len(self._pending[1]))
+        self.eta += self.moved
+        limit = score_limit(sample.family, sample.link, *sample.at_claims(self.eta))
         for block in blocks(len(self.eta)):
-            self.eta[block] += self.moved[block]
             rows, eta = sample.rows[block], self.eta[block]
             _, score, weight = sample.family.working(sample.link, rows, eta, True)
-            self._unit = self._unit or float(weight.mean()) or 1.0
-            score /= self._unit
-            weight /= self._unit
+            temper(sample.family, score, weight, limit)
+            self.unit = self.unit or float(weight.mean()) or 1.0
+            score /= self.unit
+            weight /= self.unit
             self.score[block], self.weight[block] = score, np.maximum(weight, 0)
             sums += score.sum(), weight.sum(), score @ score
         self._noise = max(sums[2] / sums[1], 1e-12)
-        self.dispersion = self._noise * self._unit
+        self.dispersion = self._noise * self.unit
         held = [part[self.held_out].sum(dtype=np.float64) for part in (self.score, self.weight)]
         self.moved[:] = np.clip((sums[0] - held[0]) / max(sums[1] - held[1], 1e-100), -1, 1)
 
@@ -94,7 +107,7 @@ class Fold:
         self.tables[grid] = in_order(grid, before + change, weight, self.tables)
         change = self.tables[grid] - before
         self._pending = course.cells, change.ravel().astype(np.float32)
-        return merit, self._unit * float(np.sum(change * (2 * held_score - held_weight * change)))
+        return merit, self.unit * float(np.sum(change * (2 * held_score - held_weight * change)))
 
     def table(self, grid: Grid) -> np.ndarray:
         return self.tables[grid] if grid in self.tables else np.zeros(grid.shape)

@@ -206,6 +206,11 @@ class AutoGLM(FormulaModel):
             "The tables were chosen and shrunk on these rows, so ordinary standard errors and "
             "tests are not valid for them, nor for a refit of formula_. Judge them on other rows."
         ]
+        if (self.power_ or 1) > 1:
+            notes.append(
+                "A loss that would dominate the search was capped while the tables were fitted. "
+                "The base rate carries any excess, so the total is that of the uncapped losses."
+            )
         if self.interactions_:
             notes.append(
                 "Two-way tables apply on top of the one-way tables, and are listed by "

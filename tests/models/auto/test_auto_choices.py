@@ -209,3 +209,13 @@ def test_it_beats_the_published_glm_on_french_policies(portfolio):
         for model in (auto("ClaimNb ~ .", exposure="Exposure"), published)
     )
     assert ours < theirs - 0.4
+
+
+@pytest.mark.parametrize(("response", "family"), [("loss", gr.Tweedie(1.5)), ("amount", "gamma")])
+def test_one_huge_loss_raises_the_base_rate_and_not_its_own_cell(motor, response, family):
+    book = motor.head(15_000).copy()
+    before = auto(f"{response} ~ {FOUR}", family=family).fit(book).predict(book)
+    book.loc[book.index[(book.age == 21) & book.claimed][0], response] += book[response].sum() / 4
+    ratios = auto(f"{response} ~ {FOUR}", family=family).fit(book).predict(book) / before
+    assert ratios @ before / before.sum() == pytest.approx(1.25)
+    assert ratios.max() < 1.25 * 1.3
