@@ -304,7 +304,9 @@ def _progress(verbose: bool | None) -> Iterator[Any]:
 
     is_hidden, delay = verbose is not None and not verbose, 0 if verbose else _QUIET_SECONDS
     layout = "{desc}, round {n} [{elapsed}]"
-    with tqdm(desc="AutoGLM", disable=is_hidden, delay=delay, bar_format=layout, mininterval=1) as bar:
+    with tqdm(
+        desc="AutoGLM", disable=is_hidden, delay=delay, bar_format=layout, mininterval=1
+    ) as bar:
 
         def report(stage: str) -> None:
             bar.set_description_str(f"AutoGLM: {stage}", refresh=False)

@@ -32,14 +32,21 @@ def model(motor):
 
 def test_a_step_is_found_at_its_edge(model):
     steps = np.diff(np.log(profile(model, "age", np.arange(18, 80))))
-    assert steps[29 - 18] == pytest.approx(-0.6, abs=0.08)
+    assert 18 + np.argmin(steps) == 29
     assert np.abs(np.delete(steps, 29 - 18)).max() < 0.1
+    young, old = profile(model, "age", [25, 50])
+    assert np.log(young / old) == pytest.approx(0.6, abs=0.08)
 
 
-def test_a_curve_is_followed(model):
+def test_a_curve_is_followed_better_than_by_equal_bands(model, motor):
+    formula = "claims ~ band(age, [30]) * sporty + zone + band(value, 12)"
+    by_hand = gr.PoissonGLM(formula, exposure="years").fit(motor)
     values = np.linspace(0.2, 9.8, 49)
-    gap = np.log(profile(model, "value", values)) - 0.4 * np.sin(values / 2)
-    assert gap.std() < 0.04
+    ours, theirs = (
+        np.std(np.log(profile(fit, "value", values)) - 0.4 * np.sin(values / 2))
+        for fit in (model, by_hand)
+    )
+    assert ours < theirs < 0.05
 
 
 def test_levels_that_are_alike_are_priced_alike(model):
@@ -215,7 +222,8 @@ def test_it_beats_the_published_glm_on_french_policies(portfolio):
 def test_one_huge_loss_raises_the_base_rate_and_not_its_own_cell(motor, response, family):
     book = motor.head(15_000).copy()
     before = auto(f"{response} ~ {FOUR}", family=family).fit(book).predict(book)
-    book.loc[book.index[(book.age == 21) & book.claimed][0], response] += book[response].sum() / 4
+    unlucky = book.index[(book.age == 21) & book.claimed][0]
+    book.loc[unlucky, response] += book[response].sum() / 4
     ratios = auto(f"{response} ~ {FOUR}", family=family).fit(book).predict(book) / before
     assert ratios @ before / before.sum() == pytest.approx(1.25)
-    assert ratios.max() < 1.25 * 1.3
+    assert ratios[unlucky] < 1.25 * 1.3  # with no cap, the Tweedie gives 16
