@@ -11,7 +11,7 @@ import numba
 import numpy as np
 
 
-def _compiled(function: Callable[..., None]) -> Any:
+def _compiled(function: Callable[..., Any]) -> Any:
     # Reordering lets a sum use vector instructions. The order is still the same on every call.
     options: dict[str, Any] = {"nogil": True, "fastmath": {"reassoc"}}
     try:

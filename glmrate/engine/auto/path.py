@@ -15,7 +15,7 @@ from glmrate.engine.links import Link
 from glmrate.engine.observations import Observations
 
 # Thresholds and gains are chi-square statistics: deviance over the dispersion.
-_DECAY = 0.6
+_DECAY = 0.7
 _FLOOR = 0.5
 _PATIENCE = 6.0  # a table stops once it has lost this much of its best held-out gain
 _MAX_ROUNDS = 100

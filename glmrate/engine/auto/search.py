@@ -17,6 +17,7 @@ _ONE_WAY_BAR, _TWO_WAY_BAR = 4.5, 6.0
 _ONE_WAY_CELL, _TWO_WAY_CELL = 0.5, 0.05
 _TWO_WAY_BANDS = 32
 _CANDIDATES = 3  # pairs that are boosted for each one that may be kept
+_SURVIVORS = 0.75
 _RISE = 1e-9  # between monotone bands, so that no rounding of a sum or a product can reverse them
 
 
@@ -94,10 +95,12 @@ def _two_way(
     pairs = [booster.course(grids[i]) for i in order]
     booster.descend(pairs, kept)
     real = [course for course in pairs if _is_real(booster, course, len(grids))]
-    pairs = _keep(booster, pairs, sorted(real, key=lambda course: -course.gain)[:most])
-    if len(real) > most:  # those that are left must say what the others did
+    # A few go at a time, since those that are left take over what the others said.
+    while len(real) > most:
+        real.sort(key=lambda course: -course.gain)
+        pairs = real = _keep(booster, pairs, real[: max(most, int(len(real) * _SURVIVORS))])
         booster.descend(pairs, kept)
-    return pairs
+    return _keep(booster, pairs, real)
 
 
 def _held_out_scores(booster: Booster) -> tuple[np.ndarray, np.ndarray]:

@@ -55,4 +55,4 @@ def deal(problem: Problem, risks: np.ndarray, folds: Folds) -> tuple[np.ndarray,
 
 def _are_policies(risks: np.ndarray, y: np.ndarray, n_folds: int) -> bool:
     claims = np.bincount(risks, y != 0)
-    return len(claims) * _ROWS_PER_RISK >= len(risks) and np.count_nonzero(claims) >= n_folds
+    return len(claims) * _ROWS_PER_RISK >= len(risks) and int(np.count_nonzero(claims)) >= n_folds

@@ -67,13 +67,13 @@ def _filled(
         for cell in np.argwhere(counts.min(axis=0) < least)[:20]:
             for side, (axis, size) in enumerate(zip(axes, sizes, strict=True)):
                 values, weights = (table, weight) if side == 0 else (table.T, weight.T)
-                cost, *pair = cheapest_merger(
+                cost, first, second = cheapest_merger(
                     values[:size], weights[:size], axis.ordered, cell[side]
                 )
                 # The last two bands go only if a cell could not be estimated at all.
                 is_last = axis.size == 2
                 if cost < np.inf and not (is_last and counts[:, *cell].min() > 0):
-                    offers.append((is_last, cost, side, *pair))
+                    offers.append((is_last, cost, side, first, second))
         if not offers:
             return Grid(tuple(axes))
         side, first, second = min(offers)[2:]
