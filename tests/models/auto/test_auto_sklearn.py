@@ -5,7 +5,6 @@ import glmrate as gr
 
 DIFFERENCES = {
     "check_sample_weight_equivalence_on_dense_data": "it sets cv to a list of splits",
-    "check_estimators_nan_inf": "a column that was left out is not read, so it may have gaps",
     "check_fit2d_1sample": "the error speaks of claims and folds, not of samples",
 }
 
