@@ -11,26 +11,40 @@ from glmrate._version import __version__ as __version__
 if TYPE_CHECKING:
     from glmrate import datasets as datasets
     from glmrate import ratemaking as ratemaking
+    from glmrate.design.stacking import stack_ages as stack_ages
     from glmrate.engine.catalogue import Tweedie as Tweedie
     from glmrate.errors import DataError as DataError
     from glmrate.errors import FormulaError as FormulaError
     from glmrate.errors import RatingWarning as RatingWarning
+    from glmrate.io.joining import join_claims as join_claims
     from glmrate.io.reading import read_table as read_table
     from glmrate.io.saving import load as load
     from glmrate.io.saving import save as save
-    from glmrate.models.auto.model import AutoGLM as AutoGLM
+    from glmrate.models.buhlmann_straub import BuhlmannStraub as BuhlmannStraub
+    from glmrate.models.development import trend_and_development as trend_and_development
+    from glmrate.models.frequency_severity import FrequencySeverity as FrequencySeverity
+    from glmrate.models.gee import GEE as GEE
     from glmrate.models.glm import GLM as GLM
     from glmrate.models.glm import BinomialGLM as BinomialGLM
     from glmrate.models.glm import GammaGLM as GammaGLM
     from glmrate.models.glm import NegativeBinomialGLM as NegativeBinomialGLM
     from glmrate.models.glm import PoissonGLM as PoissonGLM
     from glmrate.models.glm import TweedieGLM as TweedieGLM
+    from glmrate.models.glmm import GLMM as GLMM
+    from glmrate.models.hierarchical_credibility import (
+        HierarchicalCredibility as HierarchicalCredibility,
+    )
+    from glmrate.models.minimum_bias import MinimumBias as MinimumBias
+    from glmrate.models.multi_peril import MultiPeril as MultiPeril
     from glmrate.models.penalty import Penalty as Penalty
+    from glmrate.models.regression_credibility import RegressionCredibility as RegressionCredibility
     from glmrate.models.scoring import scorer as scorer
+    from glmrate.models.simulation import Simulation as Simulation
     from glmrate.plan.dislocation import dislocation as dislocation
     from glmrate.plan.plan import RatingPlan as RatingPlan
     from glmrate.reporting.report import report as report
     from glmrate.validation.criteria import information_criteria as information_criteria
+    from glmrate.validation.dependence import peril_dependence as peril_dependence
     from glmrate.validation.experience_rating import bias_slope as bias_slope
     from glmrate.validation.experience_rating import bias_slope_by_size as bias_slope_by_size
     from glmrate.validation.experience_rating import efficiency as efficiency
@@ -77,14 +91,26 @@ _HOMES = {
     "scorer": "models.scoring",
     "report": "reporting.report",
     "GLM": "models.glm",
+    "GLMM": "models.glmm",
     "PoissonGLM": "models.glm",
     "GammaGLM": "models.glm",
     "TweedieGLM": "models.glm",
     "BinomialGLM": "models.glm",
     "NegativeBinomialGLM": "models.glm",
     "Penalty": "models.penalty",
-    "AutoGLM": "models.auto.model",
+    "BuhlmannStraub": "models.buhlmann_straub",
+    "HierarchicalCredibility": "models.hierarchical_credibility",
+    "MinimumBias": "models.minimum_bias",
+    "RegressionCredibility": "models.regression_credibility",
+    "GEE": "models.gee",
+    "stack_ages": "design.stacking",
+    "trend_and_development": "models.development",
+    "Simulation": "models.simulation",
     "Tweedie": "engine.catalogue",
+    "FrequencySeverity": "models.frequency_severity",
+    "MultiPeril": "models.multi_peril",
+    "peril_dependence": "validation.dependence",
+    "join_claims": "io.joining",
     "save": "io.saving",
     "load": "io.saving",
     "read_table": "io.reading",

@@ -8,7 +8,7 @@ from scipy import sparse
 from glmrate.design.bands import band_names
 from glmrate.design.columns import Labels, Level
 from glmrate.design.factors import Factor
-from glmrate.design.levels import MISSING, spelt_value
+from glmrate.design.levels import MISSING, spelt
 from glmrate.design.table import Table
 
 _LONGEST_NAME = 80
@@ -21,7 +21,7 @@ def natural_order(factor: Factor, table: Table, *, read_text: bool) -> np.ndarra
     """
     values, targets = factor.values, factor.targets
     if factor.edges is None:
-        numbers = [spelt_value(value) if read_text else value for value in values]
+        numbers = [spelt(value) if read_text else value for value in values]
         if not any(number is None or isinstance(number, str) for number in numbers):
             targets = targets[np.argsort(np.array(numbers, dtype=float), kind="stable")]
         else:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -10,17 +11,20 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.exceptions import NotFittedError
 from sklearn.utils import estimator_html_repr
 
+from glmrate._threads import thread_count
 from glmrate.design.roles import Experience, Roles, multiply
 from glmrate.design.table import Table, as_table
 from glmrate.engine.counts import Binomial
 from glmrate.engine.families import Family, Lognormal
 from glmrate.engine.links import Link
 from glmrate.engine.observations import Observations
+from glmrate.engine.outcomes import Outcome, run_trials
 from glmrate.engine.solve import fit_baseline
 from glmrate.errors import DataError, warn
-from glmrate.models.response import choose_link, rate_form
+from glmrate.models.response import choose_link, random_rows, rate_form
+from glmrate.models.simulation import Simulation
 from glmrate.models.summary import Summary
-from glmrate.plan.parts import Origin, Part, Peril, Tariff
+from glmrate.plan.parts import Approximation, Origin, Part, Peril, PlanTariff
 from glmrate.plan.plan import RatingPlan
 
 
@@ -65,13 +69,15 @@ class RatingModel(RegressorMixin, BaseEstimator):
     _signed = False  # y had negative values, so a negative rate is no surprise
     warnings_: list[str]
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: Any, *, at: Mapping[str, Any] | None = None) -> np.ndarray:
         """The expected total of each row, exposure included.
 
         Parameters
         ----------
         X : table or array
             With the rating variables, and the exposure if the model has one.
+        at : dict, optional
+            Columns to hold at one value for every row, such as ``{"year": 2027, "recall": 0}``.
 
         Returns
         -------
@@ -84,15 +90,17 @@ class RatingModel(RegressorMixin, BaseEstimator):
         >>> gr.PoissonGLM("claims ~ zone", exposure="years").fit(book).predict(book)
         array([0.5 , 1.5 , 0.75, 2.25])
         """
-        return self._predict(self._table(X))
+        return self._predict(self._table_at(X, at))
 
-    def predict_rate(self, X: Any) -> np.ndarray:
+    def predict_rate(self, X: Any, *, at: Mapping[str, Any] | None = None) -> np.ndarray:
         """The expected value of each row per unit of exposure.
 
         Parameters
         ----------
         X : table or array
             With the rating variables. It needs no exposure.
+        at : dict, optional
+            Columns to hold at one value for every row, such as ``{"year": 2027, "recall": 0}``.
 
         Returns
         -------
@@ -105,8 +113,47 @@ class RatingModel(RegressorMixin, BaseEstimator):
         >>> gr.PoissonGLM("claims ~ zone", exposure="years").fit(book).predict_rate({"zone": "B"})
         array([1.5])
         """
-        table = self._table(X)
+        table = self._table_at(X, at)
         return self._checked(self._rate(table), table)
+
+    def simulate(
+        self,
+        X: Any,
+        *,
+        n_trials: int = 10_000,
+        random_state: int | np.random.Generator | None = None,
+        at: Mapping[str, Any] | None = None,
+    ) -> Simulation:
+        """Draw the total of a book many times, taking the fitted model as the truth.
+
+        Parameters
+        ----------
+        X : table or array
+            The book, with its exposure. Under ``weights=``, a row counts as its weight times y.
+        n_trials : int, default 10,000
+        random_state : int or numpy.random.Generator, optional
+            The seed.
+        at : dict, optional
+            Columns to hold at one value for every row, such as ``{"year": 2027, "recall": 0}``.
+
+        Returns
+        -------
+        Simulation
+            The totals, with their quantiles and tail means.
+
+        Examples
+        --------
+        >>> import glmrate as gr
+        >>> book = {"zone": list("AABB"), "years": [1, 3, 0.5, 1.5], "claims": [1, 1, 2, 1]}
+        >>> model = gr.PoissonGLM("claims ~ zone", exposure="years").fit(book)
+        >>> model.simulate(book, random_state=0).quantile(0.95)
+        9.0
+        """
+        if not isinstance(n_trials, Integral) or n_trials < 2:
+            raise ValueError(f"n_trials must be a whole number from 2 up, not {n_trials!r}.")
+        outcome, rng = self._outcome(self._table_at(X, at)), np.random.default_rng(random_state)
+        threads = thread_count(getattr(self, "n_jobs", None))
+        return Simulation(run_trials(outcome, int(n_trials), rng, threads), outcome.expected)
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """The share of deviance explained, against one rate fitted to these same rows.
@@ -158,7 +205,7 @@ class RatingModel(RegressorMixin, BaseEstimator):
         <RatingPlan: base rate 1.5, 0 tables, 1 edit>
         """
         self._require_fitted()
-        return self._plan()._held(at)
+        return RatingPlan(self._as_tariff(), self._origin(), (), self._approximations())._held(at)
 
     def summary(self) -> Summary:
         raise NotImplementedError
@@ -168,12 +215,12 @@ class RatingModel(RegressorMixin, BaseEstimator):
     def _rate(self, table: Table) -> np.ndarray:
         raise NotImplementedError
 
-    def _tariff(self) -> Tariff:
+    def _as_tariff(self) -> PlanTariff:
         raise NotImplementedError(f"A {type(self).__name__} cannot be written as tables.")
 
-    def _plan(self) -> RatingPlan:
-        """Refined by a model whose tables are not exact, to state their error."""
-        return RatingPlan(self._tariff(), self._origin())
+    def _approximations(self) -> list[Approximation]:
+        """How far those tables are from the model, if they are not exact."""
+        return []
 
     def _origin(self) -> Origin:
         formula, name = getattr(self, "formula", None), type(self).__name__
@@ -184,12 +231,21 @@ class RatingModel(RegressorMixin, BaseEstimator):
         judge = "binomial" if isinstance(family, Binomial) else float(power)
         return Origin(model, response.text if response else None, self._roles.weights, judge)
 
-    def _tariff_of(self, part: Part) -> Tariff:
+    def _tariff_of(self, part: Part) -> PlanTariff:
         """One part, with exposure and trials applied as `_expected` applies them."""
         exposure, trials = self._roles.exposure, self._roles.trials
         if isinstance(self._family, Binomial):
             part, exposure = replace(part, period=exposure), trials
-        return Tariff([Peril([part], exposure)], signed=self._signed)
+        return PlanTariff([Peril([part], exposure)], signed=self._signed)
+
+    def _outcome(self, table: Table) -> Outcome:
+        """The book's random total. By default its rows are independent, of the model's family."""
+        dispersion = getattr(self, "dispersion_", np.nan)
+        return random_rows(table, self._roles, self._family, self._predict(table), dispersion)
+
+    def _priced_columns(self) -> list[str]:
+        """The columns that `at` may hold."""
+        return self._columns
 
     def _rating_variables(self, X: Any) -> dict[str, pd.Series]:
         """Each row's level (as an ordered categorical) or number, by rating variable."""
@@ -216,6 +272,10 @@ class RatingModel(RegressorMixin, BaseEstimator):
     def _table(self, X: Any) -> Table:
         self._require_fitted()
         return as_table(X, self._columns, type(self).__name__)
+
+    def _table_at(self, X: Any, at: Mapping[str, Any] | None) -> Table:
+        table = self._table(X)
+        return table if at is None else table.holding(at, self._priced_columns())
 
     def _predict(self, table: Table) -> np.ndarray:
         return self._expected(table, self._checked(self._rate(table), table))

@@ -32,6 +32,9 @@ link : str or float, optional
     logit for the binomial, and the identity for the Gaussian.
 cov_type : {"model", "robust"}, default "model"
     Errors from the expected information, or from the sandwich.
+cov_group : str, optional
+    A column of groups whose rows may be correlated, such as policies. The errors are then the
+    sandwich's by group, whatever ``cov_type`` is.
 dispersion : {"pearson", "mle"} or float, optional
     By default 1 for counts, and otherwise Pearson's estimate. Standard errors use Pearson's
     estimate whenever the dispersion is estimated.
@@ -67,6 +70,27 @@ penalties_ : pandas.DataFrame
 converged_ : bool
 warnings_ : list of str
     What `fit` warned of."""
+
+PRIOR = """\
+prior : str, optional
+    A column of a priori rates per unit of exposure, such as a GLM's ``predict_rate``. Credibility
+    then applies to actual ÷ expected, weighted by the expected, and multiplies those rates."""
+
+CREDIBILITY = f"""\
+exposure : str, optional
+    A column of ``X``. The model is for ``y / exposure``, weighted by exposure.
+weights : str, optional
+    A column of weights, for a ``y`` that is already an average. ``y`` is not divided.
+{PRIOR}
+offset : str, optional
+    A column with the logarithm of such a rate, as for a GLM.
+within_variance : float, optional
+    Supply it instead of estimating it. It is per unit of exposure.
+collective : {{"credibility", "exposure"}} or float
+    The complement of credibility. By default the credibility-weighted mean, with which the
+    estimates add up to the observed total; or the exposure-weighted mean; or this rate.
+missing : {{"raise", "level"}}, default "raise"
+    ``"level"`` makes the rows whose group is missing a group of their own."""
 
 
 def documented(**parts: str) -> Callable[[T], T]:

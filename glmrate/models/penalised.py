@@ -206,6 +206,11 @@ class PenalisedModel(RegressionModel):
         model._design, model._estimates = maps.listing(self._design, self._estimates, table, term)
         return model
 
+    def _list_territories(self, table: Table) -> None:
+        """For a severity, so that its plan prices the book's territories that had no claims."""
+        for name in maps.placed(self._design):
+            self._design, self._estimates = maps.listing(self._design, self._estimates, table, name)
+
     def _reserved_columns(self) -> list[str]:
         penalty = checked_penalty(self.penalty)
         return [penalty.cv_group] if penalty and penalty.cv_group else []
@@ -257,7 +262,7 @@ class PenalisedModel(RegressionModel):
         self._penalisation = found = getattr(fit, "penalisation", None)
         if found is not None:
             facts |= penalised_notes.facts(facts, found, self._acting_penalty())
-            notes += penalised_notes.notes(found)
+            notes += penalised_notes.notes(found) + penalised_notes.balance_notes(facts)
 
     def _refuse_if_penalised(self, method: str, reason: str) -> None:
         self._require_fitted()

@@ -22,6 +22,7 @@ from glmrate.errors import RatingWarning
 from glmrate.models.doubts import solution_doubts
 from glmrate.models.formula_model import Training
 from glmrate.models.glm_fit import GLMFit, likelihood
+from glmrate.models.grouping import Grouping
 from glmrate.models.penalised_search import Search
 from glmrate.models.regression import Estimates
 
@@ -50,8 +51,8 @@ class PenalisedFit(GLMFit):
     def rank(self) -> float:
         return self.edf
 
-    def estimates(self) -> Estimates:
-        return mapped(super().estimates(), self.to_design)
+    def estimates(self, grouping: Grouping | None = None) -> Estimates:
+        return mapped(super().estimates(grouping), self.to_design)
 
     def doubts(self, training: Training) -> list[Warning]:
         sizes, solution = abs(self.to_design), self.solution

@@ -1,5 +1,6 @@
 """Turning what a model has fitted into the parts of a plan."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import reduce
@@ -14,6 +15,7 @@ from glmrate.design.effects import Effects
 from glmrate.design.factors import Factor
 from glmrate.design.levels import MISSING
 from glmrate.design.terms import Term
+from glmrate.design.territories import Territories
 from glmrate.engine.links import Link, Power
 from glmrate.errors import DataError
 from glmrate.plan.parts import Part
@@ -66,13 +68,13 @@ def group_table(
     *,
     new: float,
     exposure: Sequence[float] | np.ndarray | None = None,
-    slope_of: str | None = None,
+    slope_of: Sequence[str] = (),
     missing_as_new: bool = False,
 ) -> PlanTable:
     """A value for each group, and `new` for any other, given without a warning.
 
     A group is its level in each of `columns`. Nested groups take a table for each depth, whose
-    values apply on top of the parent's. With `slope_of`, values are slopes on that expression.
+    values apply on top of the parent's. With `slope_of`, values multiply those expressions.
     """
     variables: list[Variable] = []
     codes = []
@@ -85,28 +87,27 @@ def group_table(
             )
         )
         codes.append([*(place[level] for level in own), ANY if len(columns) > 1 else len(place)])
-    if slope_of is not None:
-        variables.append(line(slope_of))
+    powers = Counter(slope_of)
+    for source in powers:
+        variables.append(PlanCurve(expression(source).name, source, []))
         codes.append([0] * (len(groups) + 1))
     volume = np.full(len(groups), np.nan) if exposure is None else exposure
     return PlanTable(
         variables,
         np.array(codes).T,
-        [[]] if slope_of is None else [[1]],
+        [list(powers.values())],
         np.append(values, new)[:, None].astype(np.float64),
         np.append(volume, np.nan),
         warns=False,
     )
 
 
-def line(source: str) -> PlanCurve:
-    return PlanCurve(expression(source).name, source, [])
-
-
 def _factor(factor: Factor, unseen: str, allow_missing: bool) -> PlanFactor:
     has_every_band = factor.edges is not None and set(band_names(factor.edges)) <= {*factor.values}
     if has_every_band and (factor.missing_level is not None or not allow_missing):
         unseen = "raise"  # no value can be new, so a row for new ones would only puzzle
+    if isinstance(factor, Territories) and factor.places is not None:
+        unseen = "raise"  # the model prices a new one by its coordinates, which no table can
     levels = [*factor.levels, other_label(factor.levels)] if unseen == "mean" else factor.levels
     fallback = {"raise": None, "base": factor.base, "mean": len(factor.levels)}[unseen]
     pairs = zip(factor.values, factor.targets.tolist(), strict=True)
@@ -155,6 +156,7 @@ def _table(
     keys = [next(levels if isinstance(variable, PlanFactor) else spans) for variable in own]
     used = np.asarray(values.any(axis=0))
     used[-1] = True
+    used[0] |= any(variables[curve.name].size > 1 for curve in term.curves)
     volume = exposure if len(pieces) == 1 else np.full(len(values), np.nan)
     return PlanTable(own, np.column_stack(keys), powers[used].tolist(), values[:, used], volume)
 

@@ -11,7 +11,7 @@ from glmrate.design.bands import band_names, cut
 from glmrate.design.columns import Level
 from glmrate.design.levels import MISSING, match
 from glmrate.errors import DataError
-from glmrate.plan.parts import Instrument, Part, Peril, Tariff, qualified, unused_name
+from glmrate.plan.parts import Instrument, Part, Peril, PlanTariff, qualified, unused_name
 from glmrate.plan.tables import ANY, PlanTable
 from glmrate.plan.variables import (
     PlanCurve,
@@ -24,7 +24,7 @@ from glmrate.plan.variables import (
 )
 
 
-def multiply(first: Tariff, second: Tariff, load: float = 1.0) -> Tariff:
+def multiply(first: PlanTariff, second: PlanTariff, load: float = 1.0) -> PlanTariff:
     """Frequency times severity. Exposure is the first's; log links merge into one set of tables."""
     if len(first.perils) > 1 or len(second.perils) > 1 or first.loads or second.loads:
         raise DataError("Only plans of one peril, without expenses, can be multiplied.")
@@ -41,10 +41,10 @@ def multiply(first: Tariff, second: Tariff, load: float = 1.0) -> Tariff:
             names.append(unused_name(part.name or role, names))
         parts = [replace(part, name=name) for part, name in zip(parts, names, strict=True)]
     perils, signed = [Peril(parts, a.exposure, load, a.name)], first.signed or second.signed
-    return Tariff(perils, _instruments([first, second]), signed=signed)
+    return PlanTariff(perils, _instruments([first, second]), signed=signed)
 
 
-def add(perils: Mapping[str, Tariff]) -> Tariff:
+def add(perils: Mapping[str, PlanTariff]) -> PlanTariff:
     """A plan for each peril, summed."""
     if any(tariff.loads for tariff in perils.values()):
         raise DataError("Add expenses after the perils have been summed.")
@@ -54,12 +54,12 @@ def add(perils: Mapping[str, Tariff]) -> Tariff:
         for peril in tariff.perils
     ]
     signed = any(tariff.signed for tariff in perils.values())
-    return Tariff(named, _instruments(perils.values()), signed=signed)
+    return PlanTariff(named, _instruments(perils.values()), signed=signed)
 
 
 def with_instruments(
-    tariff: Tariff, first_stages: Mapping[str, Tariff], *, with_exposure: bool = False
-) -> Tariff:
+    tariff: PlanTariff, first_stages: Mapping[str, PlanTariff], *, with_exposure: bool = False
+) -> PlanTariff:
     """Supply each named column as the log of another plan's rate, or of its expected value."""
     instruments = list(tariff.instruments)
     for name, stage in first_stages.items():
@@ -89,7 +89,7 @@ def swap_variable(table: PlanTable, name: str, new: Variable) -> PlanTable:
     return replace(table, variables=[new if v.name == name else v for v in table.variables])
 
 
-def _instruments(tariffs: Iterable[Tariff]) -> list[Instrument]:
+def _instruments(tariffs: Iterable[PlanTariff]) -> list[Instrument]:
     """Instruments of the same name are the same first stage."""
     return list({i.name: i for tariff in tariffs for i in tariff.instruments}.values())
 
@@ -106,26 +106,26 @@ def _multiply_parts(a: Part, b: Part) -> Part:
 
 
 def _join(part: Part, more: list[PlanTable]) -> Part:
-    tables, mine = part.tables, dict(part.variables)
+    tables, unpaired, taken = part.tables, dict(part.variables), set(part.variables)
     theirs = {variable.name: variable for table in more for variable in table.variables}
-    taken = {*mine, *theirs}
+    # Until a variable is paired or renamed, it goes by a name that no column can have.
     for name, variable in theirs.items():
-        alike = [v for v in mine.values() if _can_share(v, variable)]
+        more = [swap_variable(table, name, replace(variable, name=f"\0{name}")) for table in more]
+    for name in sorted(theirs, key=lambda name: name not in taken):
+        variable, stand_in = theirs[name], f"\0{name}"
+        alike = [v for v in unpaired.values() if _can_share(v, variable)]
         twin = next((v for v in alike if v.name == name), alike[0] if alike else None)
-        if twin is None:
-            if name in part.variables:
-                new = replace(variable, name=unused_name(name, taken))
-                more = [swap_variable(table, name, new) for table in more]
-                taken.add(new.name)
-            continue
-        del mine[twin.name]
+        if twin is not None:
+            del unpaired[twin.name]
         if isinstance(twin, PlanFactor) and isinstance(variable, PlanFactor):
-            shared, left, right = _refine(twin, variable, taken - {twin.name, name})
+            shared, left, right = _refine(twin, variable, taken - {twin.name})
             tables = [_rekey(table, twin.name, shared, left) for table in tables]
-            more = [_rekey(table, name, shared, right) for table in more]
+            more = [_rekey(table, stand_in, shared, right) for table in more]
             taken.add(shared.name)
-        elif twin.name == name or twin.name not in theirs:
-            more = [swap_variable(table, name, twin) for table in more]
+        else:
+            new = twin or replace(variable, name=unused_name(name, taken))
+            more = [swap_variable(table, stand_in, new) for table in more]
+            taken.add(new.name)
     return merge_alike(replace(part, tables=[*tables, *more]))
 
 

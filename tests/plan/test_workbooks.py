@@ -1,6 +1,8 @@
 """Workbooks and CSV folders: what people may change in them, and what is refused."""
 
 import csv
+import json
+from pathlib import Path
 
 import pandas as pd
 import pytest
@@ -90,6 +92,13 @@ def test_an_edge_can_be_moved_in_every_sheet_that_has_it(plan, edited):
         ({"age!A5": None}, "Sheet 'age', cell A5: the edge .* is blank"),
         ({"value!A6": 7.5}, "Sheet 'value', cell A6: there is a gap"),
         ({"value!D5": "x"}, "Sheet 'value', cell D5: the coefficient must be a number"),
+        (
+            {
+                f"value!{column}7": v
+                for column, v in zip("ACDEF", ["(missing)", 0, 1, 0, 0], strict=True)
+            },
+            "Sheet 'value', cell D7: this must be 0",
+        ),
         ({"power levels!A6": "4"}, "Sheet 'power levels', cell A6: 4 is repeated from row 5"),
         ({"power levels!B6": "lwo"}, "Sheet 'power levels', cell B6: no table has .* 'lwo'"),
         ({"Summary!B5": -1}, "Sheet 'Summary', cell B5: the base rate cannot be negative"),
@@ -173,3 +182,12 @@ def test_the_example_policy_must_be_whole(plan, tmp_path):
     with pytest.raises(gr.DataError, match="lacks the columns 'age'"):
         plan.to_excel(tmp_path / "plan.xlsx", example={"area": "A"})
     assert not list(tmp_path.iterdir())
+
+
+def test_the_files_of_an_earlier_release_still_open():
+    """Workbooks share this structure. Never write these files again."""
+    tests = Path(__file__).parents[1]
+    kept = json.loads((tests / "io/saved/v1/RatingPlan.prices").read_text())
+    plan = gr.RatingPlan.from_csv(tests / "plan/saved/v1")
+    assert_allclose(plan.predict(kept["rows"]), kept["expected"], rtol=1e-12)
+    assert plan.edits["action"].tolist() == ["band", "load"]
