@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from glmrate.io.reading import read_table as read_table
     from glmrate.io.saving import load as load
     from glmrate.io.saving import save as save
+    from glmrate.models.auto.model import AutoGLM as AutoGLM
     from glmrate.models.buhlmann_straub import BuhlmannStraub as BuhlmannStraub
     from glmrate.models.development import trend_and_development as trend_and_development
     from glmrate.models.frequency_severity import FrequencySeverity as FrequencySeverity
@@ -98,6 +99,7 @@ _HOMES = {
     "BinomialGLM": "models.glm",
     "NegativeBinomialGLM": "models.glm",
     "Penalty": "models.penalty",
+    "AutoGLM": "models.auto.model",
     "BuhlmannStraub": "models.buhlmann_straub",
     "HierarchicalCredibility": "models.hierarchical_credibility",
     "MinimumBias": "models.minimum_bias",

@@ -95,7 +95,7 @@ class Effects:
         known = patterns < [len(factor.levels) for factor in term.factors]
         effects, is_whole = np.empty((len(patterns), len(own))), np.zeros(len(patterns), bool)
         for i, pattern in enumerate(patterns):
-            alike = (term.cells == pattern)[:, known[i]].all(axis=1) & (term.exposure > 0)
+            alike = (term.cells == pattern)[:, known[i]].all(axis=1) & (mix > 0)
             is_whole[i] = alike.any()
             values, share = (whole, mix * alike) if is_whole[i] else (own, mix)
             if self.multiplicative and not term.curves:

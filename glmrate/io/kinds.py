@@ -41,6 +41,7 @@ _HOMES = {
     "models.buhlmann_straub": ["BuhlmannStraub"],
     "models.differentials": ["Differentials"],
     "models.gee": ["GEE"],
+    "models.auto.model": ["AutoGLM"],
     "models.glm": [
         "BinomialGLM",
         "GLM",

@@ -30,6 +30,7 @@ ESTIMATORS = [
     (gr.MultiPeril(gr.TweedieGLM(RIGHT), **YEARS), ["loss", "premium"]),
     (gr.BinomialGLM(RIGHT, **YEARS), "claimed"),
     (gr.NegativeBinomialGLM(RIGHT, **YEARS), "claims"),
+    (gr.AutoGLM("area + age", verbose=False, **YEARS), "claims"),
     (gr.GLMM(f"{RIGHT} + (1 | group)", **YEARS), "claims"),
     (gr.MinimumBias(RIGHT, **YEARS), "claims"),
     (gr.MinimumBias(RIGHT, structure="mixed", additive=["age"], **YEARS), "claims"),

@@ -63,6 +63,7 @@ class AutoFit:
     expected: float
     deviance: float
     null_deviance: float
+    dispersion: float
     doubts: list[Warning]
 
 
@@ -105,6 +106,7 @@ def fit_auto(
         expected=float(rows.weight @ mu),
         deviance=family.deviance(rows, mu),
         null_deviance=fit_baseline(rows, family, link).deviance,
+        dispersion=_dispersion(family, rows, mu, design.width),
         doubts=doubts,
     )
 
@@ -203,6 +205,14 @@ def _balancing_intercept(rows: Observations, link: Link, eta: np.ndarray) -> flo
 
     flat = float(link.link(np.array([actual / rows.weight.sum()]))[0])
     return optimize.brentq(excess, flat - eta.max() - 1, flat - eta.min() + 1, xtol=1e-14)
+
+
+def _dispersion(family: Family, rows: Observations, mu: np.ndarray, n_parameters: int) -> float:
+    """Pearson's estimate, or 1 for counts."""
+    if not family.has_dispersion:
+        return 1.0
+    spare = len(rows) - n_parameters
+    return float(np.sum(family.pearson_residuals(rows, mu) ** 2) / spare) if spare > 0 else np.nan
 
 
 def _ranking(

@@ -73,6 +73,8 @@ class AutoGLM(FormulaModel):
         The relativities in all the tables.
     deviance_, null_deviance_ : float
         On the training rows.
+    dispersion_ : float
+        Pearson's estimate, or 1 for counts.
     power_ : float or None
     warnings_ : list of str
 
@@ -265,7 +267,7 @@ class AutoGLM(FormulaModel):
         self.base_rate_ = float(self._link.inverse(fit.coef[:1])[0])
         self.n_cells_ = int(fit.ranking["cells"].sum())
         self.deviance_, self.null_deviance_ = fit.deviance, fit.null_deviance
-        self.power_ = getattr(fit.family, "power", None)
+        self.power_, self.dispersion_ = getattr(fit.family, "power", None), fit.dispersion
         self._title = f"{fit.family.name} AutoGLM, {self._fitted_link().name} link"
         self._facts = training.facts(self.formula) | self._fit_facts(training, fit)
 
