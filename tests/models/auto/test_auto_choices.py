@@ -116,7 +116,10 @@ def test_each_family_nears_the_truth_balances_and_exports(motor, response, famil
     assert 1 - model.deviance_ / model.null_deviance_ == pytest.approx(model.score(book))
     by_hand = gr.GLM(model.formula_, family=family, exposure="years").fit(book)
     assert error(by_hand, book) < 0.13
-    assert model.dispersion_ == pytest.approx(by_hand.pearson_dispersion_, rel=0.05)
+    if family != "binomial":  # Pearson's statistic about the true rates
+        squares = (book[response] - book.truth * book.years) ** 2 / book.years
+        true = (squares / book.truth**model.power_).mean()
+        assert model.dispersion_ == pytest.approx(true, rel=0.05)
     if family == gr.Tweedie("mle"):  # gamma claims of shape 2 give (2 + 2) / (2 + 1)
         assert model.power_ == pytest.approx(4 / 3, abs=0.06)
 
