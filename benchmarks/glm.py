@@ -56,7 +56,7 @@ def against_glum(name, our_job, their_job):
 
 
 def ratio(our_seconds, their_seconds):
-    return f"{our_seconds:.3f} s", f"{their_seconds:.3f} s", f"{their_seconds / our_seconds:.1f}"
+    return f"{our_seconds:.3g} s", f"{their_seconds:.3g} s", f"{their_seconds / our_seconds:.1f}"
 
 
 def dense_peers(columns, rate, exposure, power):
