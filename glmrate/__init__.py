@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from glmrate.models.glm import NegativeBinomialGLM as NegativeBinomialGLM
     from glmrate.models.glm import PoissonGLM as PoissonGLM
     from glmrate.models.glm import TweedieGLM as TweedieGLM
+    from glmrate.models.glmm import GLMM as GLMM
     from glmrate.models.scoring import scorer as scorer
     from glmrate.reporting.report import report as report
     from glmrate.validation.criteria import information_criteria as information_criteria
@@ -71,6 +72,7 @@ _HOMES = {
     "scorer": "models.scoring",
     "report": "reporting.report",
     "GLM": "models.glm",
+    "GLMM": "models.glmm",
     "PoissonGLM": "models.glm",
     "GammaGLM": "models.glm",
     "TweedieGLM": "models.glm",
