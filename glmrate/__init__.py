@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from glmrate.io.reading import read_table as read_table
     from glmrate.io.saving import load as load
     from glmrate.io.saving import save as save
+    from glmrate.models.bayes import BayesianGLM as BayesianGLM
     from glmrate.models.glm import GLM as GLM
     from glmrate.models.glm import BinomialGLM as BinomialGLM
     from glmrate.models.glm import GammaGLM as GammaGLM
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
     from glmrate.models.glm import PoissonGLM as PoissonGLM
     from glmrate.models.glm import TweedieGLM as TweedieGLM
     from glmrate.models.glmm import GLMM as GLMM
+    from glmrate.models.priors import Prior as Prior
     from glmrate.models.scoring import scorer as scorer
     from glmrate.reporting.report import report as report
     from glmrate.validation.criteria import information_criteria as information_criteria
@@ -73,6 +75,8 @@ _HOMES = {
     "report": "reporting.report",
     "GLM": "models.glm",
     "GLMM": "models.glmm",
+    "BayesianGLM": "models.bayes",
+    "Prior": "models.priors",
     "PoissonGLM": "models.glm",
     "GammaGLM": "models.glm",
     "TweedieGLM": "models.glm",

@@ -29,6 +29,9 @@ _HOMES = {
     ],
     "engine.links": ["CLogLog", "Link", "Log", "Logit", "Power", "Probit"],
     "engine.mixed.effects": ["LevelEffects"],
+    "models.bayes": ["BayesianGLM"],
+    "models.bayes_draws": ["Draws"],
+    "models.bayes_plan": ["Tabulated"],
     "models.glm": [
         "BinomialGLM",
         "GLM",
@@ -38,6 +41,7 @@ _HOMES = {
         "TweedieGLM",
     ],
     "models.glmm": ["GLMM"],
+    "models.priors": ["Prior"],
     "models.regression": ["Estimates"],
 }
 _HOME_OF = {kind: home for home, kinds in _HOMES.items() for kind in kinds}

@@ -1,0 +1,1 @@
+"""The posterior of a GLM with random terms, and draws from it."""
