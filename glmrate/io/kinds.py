@@ -32,6 +32,7 @@ _HOMES = {
     "models.bayes": ["BayesianGLM"],
     "models.bayes_draws": ["Draws"],
     "models.bayes_plan": ["Tabulated"],
+    "models.gee": ["GEE"],
     "models.glm": [
         "BinomialGLM",
         "GLM",

@@ -9,7 +9,6 @@ import numpy as np
 from glmrate.design.random_terms import GroupedRows
 from glmrate.engine.links import Link
 from glmrate.engine.mixed.information import MixedFactorised
-from glmrate.engine.mixed.laplace import examine
 from glmrate.engine.mixed.moments import refinements
 from glmrate.engine.mixed.start import MixedFit, linearise
 
@@ -35,15 +34,15 @@ class LevelEffects:
 def level_effects(fit: MixedFit, observed: bool) -> list[LevelEffects]:
     """`observed` says which information the errors come from."""
     setting, at = fit.setting, fit.components
-    problem, mode = setting.under(at), examine(setting, fit.coef, at)
-    gram = linearise(problem.random_part() if observed else problem, fit.coef)[2]
+    problem, mode = setting.under(at), fit.mode
+    gram = linearise(problem.random_part() if observed else problem, mode.coef)[2]
     # Credibility is a matter of volume. The observed information would follow the losses too.
     expected = setting.ridge(at.strengths).factorise(gram, setting.active)
     source, size = mode.factorised if observed else expected, gram.pattern.size
     shared = ((source.slopes @ fit.covariance) * source.slopes).sum(axis=1)
     errors = np.sqrt(at.dispersion * source.inverse[:size] + shared)
     slopes = source.slopes + source.slopes[:, :1] * problem.matrix.fixed.centres
-    modes, covariances = fit.coef[setting.width :], _covariances(mode.factorised, at.dispersion)
+    modes, covariances = mode.coef[setting.width :], _covariances(mode.factorised, at.dispersion)
 
     shift, widening = refinements(problem, mode)
     means = modes - mode.skew + shift
@@ -92,8 +91,7 @@ def random_part(
         mean += coded.spread(term.means)
         variance += coded.scaled(coded.spread(term.variances))
         for other, covariances in term.covariances.items():
-            is_known = rows[other].codes >= 0
-            variance += 2 * is_known * rows[other].scaled(coded.spread(covariances))
+            variance += 2 * rows[other].scaled(coded.spread(covariances))
     return mean, variance
 
 
@@ -106,3 +104,22 @@ def mean_rate(link: Link, eta: np.ndarray, variance: np.ndarray) -> np.ndarray:
     for node, weight in zip(nodes, weights / weights.sum(), strict=True):
         total += weight * link.inverse(eta + node * spread)
     return np.minimum(total, 1.0)
+
+
+def variance_loading(
+    link: Link, eta: np.ndarray, variance: np.ndarray, weight: np.ndarray
+) -> tuple[float, float, float]:
+    """The c for which eta + c × variance comes nearest to giving the mean rate, as tables must.
+
+    With it come the largest and the mean error in these rows' rates, as shares of them.
+    """
+    if link.name in ("identity", "log") or not variance.any():
+        return 0.5 * (link.name == "log"), 0.0, 0.0
+    with np.errstate(all="ignore"):
+        exact = mean_rate(link, eta, variance)
+        lift = link.link(exact) - eta
+        usable = np.isfinite(lift)
+        share = (weight * variance)[usable]
+        loading = share @ lift[usable] / (share @ variance[usable])
+        errors = np.nan_to_num(np.abs(link.inverse(eta + loading * variance) / exact - 1))
+    return float(loading), float(errors.max()), float(np.average(errors, weights=weight))
