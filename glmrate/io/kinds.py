@@ -54,6 +54,19 @@ _HOMES = {
     "models.regression_credibility": ["RegressionCredibility"],
     "models.regression_lines": ["Lines"],
     "models.regression": ["Estimates"],
+    "plan.parts": [
+        "Approximation",
+        "Edit",
+        "Instrument",
+        "Loads",
+        "Origin",
+        "Part",
+        "Peril",
+        "PlanTariff",
+    ],
+    "plan.plan": ["RatingPlan"],
+    "plan.tables": ["PlanTable"],
+    "plan.variables": ["PlanCurve", "PlanFactor"],
 }
 _HOME_OF = {kind: home for home, kinds in _HOMES.items() for kind in kinds}
 
