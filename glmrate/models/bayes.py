@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any, Self
 
@@ -14,8 +14,8 @@ from glmrate._threads import one_blas_thread
 from glmrate.design.effects import Effects
 from glmrate.engine.bayes.likelihood import shaped
 from glmrate.engine.bayes.nuts import Schedule, require_sampler, sample
-from glmrate.engine.catalogue import Tweedie, is_mle, is_real
-from glmrate.engine.counts import Binomial, NegativeBinomial
+from glmrate.engine.catalogue import Tweedie, is_real
+from glmrate.engine.counts import Binomial
 from glmrate.engine.covariance import Covariance
 from glmrate.engine.families import Family, Gaussian, PowerFamily
 from glmrate.engine.links import Link
@@ -31,12 +31,13 @@ from glmrate.models.bayes_results import MAX_CELLS, PosteriorModel, Run, Seed, g
 from glmrate.models.bayes_rows import Cases
 from glmrate.models.docstrings import FORMULA, documented
 from glmrate.models.formula_model import Training
-from glmrate.models.glmm_fit import Supplied, by_term
+from glmrate.models.glmm_options import Supplied, by_term, estimated_shape
 from glmrate.models.grouped import mixed_family
 from glmrate.models.priors import Prior
 from glmrate.models.regression import Estimates
 from glmrate.models.response import choose_link
 from glmrate.models.summary import Summary, figure, summarise
+from glmrate.plan.parts import Approximation, PlanTariff
 
 
 @documented(formula=FORMULA)
@@ -201,6 +202,16 @@ class BayesianGLM(PosteriorModel):
         coef = self._tabulated.effects[: self._design.width]
         return Effects.of(self._design, coef, self._link.multiplicative)
 
+    def _as_tariff(self) -> PlanTariff:
+        part, tabulated = self._part(), self._tabulated
+        tables = tabulated.group_tables(self._random_terms, self._design, self._link)
+        return self._tariff_of(replace(part, tables=[*part.tables, *tables]))
+
+    def _approximations(self) -> list[Approximation]:
+        if self._link.name == "identity":  # the mean of a sum is the sum of the means
+            return []
+        return [Approximation(cause, *errors) for cause, errors in self._tabulated.errors.items()]
+
     def _chosen_link(self, family: Family) -> Link:
         link = choose_link(self.link, family, self.exposure is not None)
         allowed = {Binomial: ["logit", "probit", "cloglog"], Gaussian: ["identity", "log"]}.get(
@@ -231,11 +242,7 @@ class BayesianGLM(PosteriorModel):
             raise ValueError(f"dispersion must be None or a number above 0, not {dispersion!r}.")
         if self.variances is not None and not names:
             raise ValueError("variances= is for random terms, and the formula has none.")
-        shape = None
-        if isinstance(self.family, Tweedie) and is_mle(self.family.power):
-            shape = "power"
-        elif isinstance(family, NegativeBinomial) and is_mle(self.theta):
-            shape = "theta"
+        shape = estimated_shape(self.family, self.theta)
         variances = by_term("variances", self.variances, names, allow_zero=False)
         return Given(variances, np.full(len(names), np.nan), dispersion, shape)
 

@@ -87,10 +87,10 @@ def fit_start(
     fit = glmm_fit.fit_mixed(mixed, method, float(training.experience.volume.sum()))
     at, setting = fit.components, fit.setting
     return Start(
-        replace(glmm_fit.fixed_part(mixed), family=at.family),
+        replace(glmm_fit.without_groups(mixed), family=at.family),
         setting.plain,
         glmm_fit.fixed_estimates(fit),
-        fit.coef[setting.width :],
+        fit.mode.coef[setting.width :],
         at.variances,
         setting.coordinates.units / np.sqrt([rows.size for rows in coded.groups]),
         at.dispersion,

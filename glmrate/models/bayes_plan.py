@@ -11,9 +11,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
+from glmrate.design.design import Design
 from glmrate.design.random_terms import NEW, RandomTerm
 from glmrate.engine.links import Link
 from glmrate.models.bayes_draws import Coded, Draws, mean_rates
+from glmrate.plan.building import group_table
+from glmrate.plan.tables import PlanTable
 
 _TRIED_AS_NEW = 2_000  # kinds of row
 _DAMPING = 1e-4  # keeps the tables at the mean coefficients where the rows do not say otherwise
@@ -24,6 +27,30 @@ class Tabulated:
     effects: np.ndarray  # the coefficients, then each random term's levels
     new: np.ndarray  # each random term's effect for a new group
     errors: dict[str, tuple[float, float]]  # the largest and the mean, by cause
+
+    def group_tables(
+        self, terms: Sequence[RandomTerm], design: Design, link: Link
+    ) -> list[PlanTable]:
+        tables, start = [], design.width
+        for term, new in zip(terms, self.new, strict=True):
+            values, grouping = (
+                np.append(self.effects[start : start + len(term)], new),
+                term.grouping,
+            )
+            if link.multiplicative and term.slope is None:
+                values = np.exp(values)
+            table = group_table(
+                [column.name for column in grouping.columns],
+                list(zip(*(part.tolist() for part in grouping.parts()), strict=True)),
+                values[:-1],
+                new=values[-1],
+                exposure=grouping.exposure,
+                slope_of=[] if term.slope is None else [term.slope.text],
+                missing_as_new=design.allow_missing,
+            )
+            tables.append(table)
+            start += len(term)
+        return tables
 
 
 def tabulate(

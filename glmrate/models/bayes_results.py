@@ -230,6 +230,11 @@ class PosteriorModel(GroupedModel, RegressionModel):
         cases = self._cases(self._roles.experience(table, y, sample_weight))
         return self._for_arviz(cases, generator(random_state))
 
+    def _random_relativities(self, confidence: float) -> pd.DataFrame:
+        ends = self.random_effects(confidence=confidence)
+        table = super()._random_relativities(confidence)
+        return table.assign(ci_low=ends.ci_low[table.index], ci_high=ends.ci_high[table.index])
+
     def _for_arviz(self, cases: Cases | None, rng: np.random.Generator) -> Any:
         found = list(parameters(self._design, self._random_terms, self._draws))
         statistics = self._run.statistics if "_run" in vars(self) else {}

@@ -8,7 +8,6 @@ import numpy as np
 
 from glmrate.design.random_specs import RandomSpec
 from glmrate.engine.catalogue import Tweedie, is_mle, is_real
-from glmrate.engine.counts import NegativeBinomial
 from glmrate.engine.families import Family, Gaussian, PowerFamily
 from glmrate.engine.links import Link
 from glmrate.engine.mixed.components import Given
@@ -45,19 +44,21 @@ def mixed_method(model: "GLMM", family: Family, specs: Sequence[RandomSpec]) -> 
     if not is_real(model.tol) or model.tol <= 0:
         raise ValueError(f"tol must be a number above 0, not {model.tol!r}.")
     names = [spec.name for spec in specs]
-    variances = _by_term("variances", model.variances, names, allow_zero=True)
-    k = _by_term("k", model.k, names, allow_zero=False)
+    variances = by_term("variances", model.variances, names, allow_zero=True)
+    k = by_term("k", model.k, names, allow_zero=False)
     for spec, has_variance, has_k in zip(specs, variances >= 0, k > 0, strict=True):
         if has_k and (has_variance or spec.slope is not None):
             cause = "has a variance too" if has_variance else "is a slope"
             raise ValueError(f"k names {spec.name!r}, which {cause}. Give its variance alone.")
-    shape = None
-    if isinstance(model.family, Tweedie) and is_mle(model.family.power):
-        shape = "power"
-    elif isinstance(family, NegativeBinomial) and is_mle(model.theta):
-        shape = "theta"
+    shape = estimated_shape(model.family, model.theta)
     given = Given(variances, k, _given_dispersion(model, family), shape)
     return MixedMethod(model.method, given, Control(model.max_iter, model.tol), bool(model.verbose))
+
+
+def estimated_shape(family: str | Tweedie, theta: float | str) -> str | None:
+    if isinstance(family, Tweedie):
+        return "power" if is_mle(family.power) else None
+    return "theta" if family == "negative_binomial" and is_mle(theta) else None
 
 
 def _given_dispersion(model: "GLMM", family: Family) -> float | None:
@@ -79,7 +80,7 @@ def _given_dispersion(model: "GLMM", family: Family) -> float | None:
     return None if family.has_dispersion or is_quasi else 1.0
 
 
-def _by_term(argument: str, supplied: Any, names: Sequence[str], *, allow_zero: bool) -> np.ndarray:
+def by_term(argument: str, supplied: Any, names: Sequence[str], *, allow_zero: bool) -> np.ndarray:
     """A supplied value for each random term, and NaN where there is none."""
     if supplied is None:
         supplied = {}

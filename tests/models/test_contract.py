@@ -1,5 +1,6 @@
 """The contract that every estimator keeps. A new estimator adds one line to ESTIMATORS."""
 
+import importlib.util
 import pickle
 
 import numpy as np
@@ -15,7 +16,11 @@ from sklearn.pipeline import make_pipeline
 
 import glmrate as gr
 
+# A sampler's run is kept short here, and rightly says so.
+pytestmark = pytest.mark.filterwarnings("ignore:.*(effective draws|chains disagree|diverged)")
+
 RIGHT, YEARS = "area + band(age, [40])", {"exposure": "years"}
+QUICK = {"chains": 1, "draws": 40, "tune": 20, "random_state": 0, "progress": False}
 # Each estimator, unfitted, with the columns of its y. All of them use `area` and `years`.
 ESTIMATORS = [
     (gr.GLM(RIGHT, family="lognormal", **YEARS), "premium"),
@@ -30,6 +35,7 @@ ESTIMATORS = [
     (gr.BuhlmannStraub("area", **YEARS), "claims"),
     (gr.HierarchicalCredibility(["group", "area"], **YEARS), "premium"),
     (gr.RegressionCredibility("age", group="area", **YEARS), "premium"),
+    (gr.BayesianGLM(f"{RIGHT} + (1 | group)", **QUICK, **YEARS), "claims"),
     (gr.GEE(RIGHT, group="group", **YEARS), "claims"),
 ]
 
@@ -57,6 +63,8 @@ def policies():
 @pytest.fixture(scope="module", params=ESTIMATORS, ids=lambda pair: type(pair[0]).__name__)
 def fitted(request, policies):
     model, response = request.param
+    if isinstance(model, gr.BayesianGLM) and importlib.util.find_spec("pymc") is None:
+        pytest.skip("needs the extra glmrate[bayes]")
     return clone(model).fit(policies, policies[response]), policies[response]
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import special
 
-from glmrate.engine import tweedie
+from glmrate.engine import draws, tweedie
 from glmrate.engine.counts import Binomial, NegativeBinomial
 from glmrate.engine.families import Family, Gamma, Gaussian, Poisson, PowerFamily
 from glmrate.engine.observations import Observations
@@ -48,17 +48,8 @@ def simulate(
     weight = rows.weight
     if isinstance(family, Binomial):
         trials = np.maximum(np.round(weight), 1)
-        return rng.binomial(trials.astype(np.int64), mu) / trials
-    if isinstance(family, NegativeBinomial):
-        shape = family.theta * rows.prior_weight
-        return rng.poisson(weight * mu * rng.gamma(shape, 1 / shape)) / weight
-    if isinstance(family, Poisson):
-        return rng.poisson(weight * mu) / weight
-    if isinstance(family, Gaussian):
-        return rng.normal(mu, np.sqrt(dispersion / weight))
-    if isinstance(family, Gamma):
-        return rng.gamma(weight / dispersion, mu * dispersion / weight)
-    assert isinstance(family, PowerFamily)
-    a, b = 2 - family.power, family.power - 1
-    claims = rng.poisson(weight * mu**a / (a * dispersion))
-    return rng.gamma(claims * a / b, dispersion * b * mu**b / weight)
+        return draws.draw_successes(rng, mu, trials.astype(np.int64), 1.0) / trials
+    if draws.is_count(family):
+        excess = draws.excess_variance(family, weight * mu, rows.prior_weight, 1.0)
+        return draws.draw_counts(rng, weight * mu, excess) / weight
+    return draws.draw_amounts(rng, family, mu, weight, dispersion) / weight

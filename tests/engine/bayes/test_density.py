@@ -51,7 +51,10 @@ def test_pooled_rows_have_the_engines_log_likelihood_of_all_the_rows(likelihood)
     for _ in range(3):
         eta = rng.normal(0.4, 0.3, KINDS)[np.arange(N) % KINDS]
         x = likelihood.shapes.start() + rng.normal(0, 0.5, len(likelihood.shapes.names))
-        (family, dispersion), mu = likelihood.shapes.at(x), likelihood.link.inverse(eta + rows.offset)
+        (family, dispersion), mu = (
+            likelihood.shapes.at(x),
+            likelihood.link.inverse(eta + rows.offset),
+        )
         engine = family.saturated_log_likelihood(rows, dispersion)
         engine -= family.deviance(rows, mu) / (2 * dispersion)
         assert_allclose(likelihood(eta[likelihood.examples], x)[0], engine, atol=1e-5, rtol=0)
@@ -62,7 +65,13 @@ def hierarchy(likelihood, variances=(np.nan, np.nan, 0.3)):
     """An intercept and a line; a term of 4 levels, 12 nested in them, and a crossed slope."""
     kind = likelihood.examples % KINDS
     line = (kind % 5 - 2.0)[:, None]
-    parts = [line**0, line, np.eye(4)[kind % 4], np.eye(12)[kind % 12], np.eye(2)[kind // 12] * line]
+    parts = [
+        line**0,
+        line,
+        np.eye(4)[kind % 4],
+        np.eye(12)[kind % 12],
+        np.eye(2)[kind // 12] * line,
+    ]
     scales = [priors.half_normal(0.7), priors.gamma(2, 4)][: np.isnan(variances).sum()]
     model = Hierarchy(
         likelihood,
