@@ -1,6 +1,8 @@
 """Fixtures for the whole suite."""
 
+import importlib.util
 import os
+import re
 from pathlib import Path
 
 import pandas as pd
@@ -20,6 +22,14 @@ settings.register_profile(
 settings.load_profile("quick")
 
 SHARED = Path(os.environ.get("GLMRATE_SHARED", Path(__file__).parents[2] / "shared"))
+
+
+def pytest_collection_modifyitems(items):
+    """Without PyMC, skip the tests, docstrings and pages that sample."""
+    samples = re.compile(r"test_bayes\.py|models/bayes|bayes\.md|test_contract.*BayesianGLM")
+    for item in items if importlib.util.find_spec("pymc") is None else []:
+        if samples.search(item.nodeid):
+            item.add_marker(pytest.mark.skip(reason="needs the extra glmrate[bayes]"))
 
 
 def _shared(*parts):

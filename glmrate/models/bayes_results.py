@@ -71,6 +71,16 @@ class PosteriorModel(GroupedModel, RegressionModel):
         pandas.DataFrame
             Columns ``expected``, ``ci_low`` and ``ci_high``. A row priced by ``unseen="mean"``
             has no interval.
+
+        Examples
+        --------
+        >>> import glmrate as gr
+        >>> book = {"zone": list("ABC"), "years": [10, 100, 1000], "claims": [3, 20, 100]}
+        >>> model = gr.BayesianGLM("claims ~ (1 | zone)", exposure="years", variances=0.1, chains=1)
+        >>> model = model.set_params(random_state=1).fit(book)
+        >>> model.predict_interval({"zone": "C", "years": 1}).round(1)
+           expected  ci_low  ci_high
+        0       0.1     0.1      0.1
         """
         table, shares = self._table(X), _tails(confidence)
         encoded = self._encode(table)
@@ -109,6 +119,15 @@ class PosteriorModel(GroupedModel, RegressionModel):
         -------
         numpy.ndarray
             Draws × rows.
+
+        Examples
+        --------
+        >>> import glmrate as gr
+        >>> book = {"zone": list("ABC"), "years": [10, 100, 1000], "claims": [3, 20, 100]}
+        >>> model = gr.BayesianGLM("claims ~ (1 | zone)", exposure="years", variances=0.1, chains=1)
+        >>> model = model.set_params(random_state=1).fit(book)
+        >>> model.predict_draws(book, kind="outcome").shape
+        (500, 3)
         """
         check_choice("kind", kind, ["expected", "rate", "outcome"])
         table, rng = self._table(X), generator(random_state)
@@ -184,6 +203,15 @@ class PosteriorModel(GroupedModel, RegressionModel):
             standard deviation), ``relativity`` (exp of the effect, or the effect itself if the
             link does not multiply), ``credibility`` (given the other terms), ``exposure``, and
             ``ci_low`` and ``ci_high`` for the relativity.
+
+        Examples
+        --------
+        >>> import glmrate as gr
+        >>> book = {"zone": list("ABC"), "years": [10, 100, 1000], "claims": [3, 20, 100]}
+        >>> model = gr.BayesianGLM("claims ~ (1 | zone)", exposure="years", variances=0.1, chains=1)
+        >>> model = model.set_params(random_state=1).fit(book)
+        >>> model.random_effects().credibility.round(1).tolist()
+        [0.1, 0.6, 0.9]
         """
         self._require_fitted()
         effects, link = self._draws.effects[self._design.width :], self._link
@@ -224,6 +252,15 @@ class PosteriorModel(GroupedModel, RegressionModel):
         Returns
         -------
         arviz.InferenceData, or from ArviZ 1 on, xarray.DataTree
+
+        Examples
+        --------
+        >>> import glmrate as gr
+        >>> book = {"zone": list("ABC"), "years": [10, 100, 1000], "claims": [3, 20, 100]}
+        >>> model = gr.BayesianGLM("claims ~ (1 | zone)", exposure="years", variances=0.1, chains=1)
+        >>> model = model.set_params(random_state=1).fit(book)
+        >>> model.to_arviz(book).log_likelihood["claims"].shape
+        (1, 500, 3)
         """
         table = self._table(X)
         _refuse_huge(table.n_rows, 2 * len(self._draws), "a sample of the rows")

@@ -1,6 +1,6 @@
 """BayesianGLM against exact posteriors and the GLMM, and what it does with its draws."""
 
-import importlib.util
+import importlib
 import os
 import pickle
 import subprocess
@@ -20,9 +20,6 @@ from glmrate.engine.bayes.nuts import Schedule, require_sampler
 from glmrate.models import bayes
 from glmrate.models.bayes_diagnostics import Parameter, diagnose, sampling_doubts
 
-pytestmark = pytest.mark.skipif(
-    importlib.util.find_spec("pymc") is None, reason="needs the extra glmrate[bayes]"
-)
 FORMULA = "claims ~ area + age + (1 | zip)"
 
 
@@ -254,7 +251,8 @@ def test_the_plan_states_its_error(model, cells):
     assert new.largest_error < 1e-3
 
 
-@pytest.mark.filterwarnings("ignore:Estimated shape parameter of Pareto")
+@pytest.mark.filterwarnings("ignore:Estimated shape parameter of Pareto")  # one row can set a level
+@pytest.mark.filterwarnings("ignore::matplotlib.MatplotlibDeprecationWarning:arviz")
 def test_arviz_summarises_plots_and_cross_validates(model, cells, az):
     import matplotlib.pyplot as plt
 

@@ -1,6 +1,5 @@
 """The contract that every estimator keeps. A new estimator adds one line to ESTIMATORS."""
 
-import importlib.util
 import pickle
 
 import numpy as np
@@ -63,8 +62,6 @@ def policies():
 @pytest.fixture(scope="module", params=ESTIMATORS, ids=lambda pair: type(pair[0]).__name__)
 def fitted(request, policies):
     model, response = request.param
-    if isinstance(model, gr.BayesianGLM) and importlib.util.find_spec("pymc") is None:
-        pytest.skip("needs the extra glmrate[bayes]")
     return clone(model).fit(policies, policies[response]), policies[response]
 
 
