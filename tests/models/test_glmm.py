@@ -289,7 +289,7 @@ def test_a_saved_model_keeps_its_groups_and_no_rows(rows, tmp_path):
         ({"formula": "claims ~ (x || code)", "k": 1}, "is a dict"),
         ({"formula": "claims ~ (0 + x | code)", "k": 1}, "is a slope"),
         ({"formula": "rate ~ (1 | x)", "family": "gamma"}, "has one row"),
-        ({"tol": 0}, "tol"),
+        ({"tol": -1}, "tol"),
         ({"max_iter": 0}, "max_iter"),
     ],
 )
@@ -301,6 +301,31 @@ def test_options_that_cannot_be_meant_are_refused(rows, options, message):
 def test_fixed_terms_that_fit_exactly_are_refused(rows):
     with pytest.raises(gr.DataError, match="fit every row exactly"):
         gr.GLMM("x + (1 | code)", family="gaussian").fit(rows, 2 * rows.x + 1)
+
+
+def test_groups_that_fit_exactly_are_never_a_quiet_answer():
+    rows = pd.DataFrame({"a": np.arange(24) % 6, "b": np.arange(24) // 6})
+    y = np.exp(np.sin(rows.a) + np.cos(rows.b))
+    with pytest.raises((gr.DataError, ConvergenceWarning), match="broke down|did not converge"):
+        gr.GLMM("(1 | a) + (1 | b)", family="gamma", method="pql").fit(rows, y)
+
+
+def test_a_negative_rate_is_named(rows):
+    with pytest.warns(gr.RatingWarning, match="fitted rate is negative"):
+        gr.GLMM("x + (1 | code)", family="gaussian").fit(rows, rows.x.clip(0))
+
+
+def test_at_holds_groups_and_slopes(rows):
+    model, at = gr.GLMM("claims ~ (x || code)", **YEARS).fit(rows), {"code": -1, "x": 2}
+    for call in (model.predict, model.predict_rate, model.predict_interval):
+        assert_array_equal(call(rows, at=at), call(rows.assign(**at)))
+
+
+def test_a_simulation_says_what_it_leaves_out_for_new_groups(model, rows):
+    totals = model.simulate(rows, n_trials=400, random_state=0)
+    assert_allclose(totals.quantile(0.5), model.predict(rows).sum(), rtol=0.01)
+    with pytest.warns(gr.RatingWarning, match="new groups in 4,000 rows"):
+        model.simulate(rows, n_trials=2, at={"code": -1})
 
 
 def test_predict_checks_its_option_and_its_columns(model, rows):
