@@ -125,6 +125,8 @@ class Assembly:
         self._described: list[tuple[str, object, str, str]] = []
         self.active = start.estimates.active.copy()
         self.active[list(beliefs.by_column)] = True
+        if not self.active.any() and not terms:
+            raise DataError("Every effect in the formula is held, so there is nothing to sample.")
 
         # Only the intercept differs between the user's coefficients and the centred ones.
         shift = sparse.csr_array(start.problem.matrix.centres[None])

@@ -251,6 +251,27 @@ def test_the_plan_states_its_error(model, cells):
     assert new.largest_error < 1e-3
 
 
+@pytest.mark.filterwarnings("ignore:.*(effective draws|chains disagree)")
+def test_the_plan_of_nested_groups_slopes_and_missing_levels_is_as_near_as_it_says(cells):
+    rows = cells.head(120).assign(
+        z=(cells.age - 45) / 15, town=(cells.zip % 4).mask(cells.age > 65)
+    )
+    formula = "claims ~ fixed(area, {'A': 1, 'B': 1.2}) + (1 | town/zip) + (0 + z | town)"
+    fit = sampled(formula, rows, exposure="years", missing="level", chains=1, draws=100)
+    plan = fit.to_plan()
+    errors = [
+        np.abs(plan.predict(table) / fit.predict(table) - 1).max()
+        for table in (rows, rows.assign(town=9), rows.assign(zip=99))
+    ]
+    assert_allclose(plan.approximations.largest_error, [errors[0], max(errors[1:])], rtol=1e-6)
+    assert max(errors) < 0.1
+
+
+def test_it_works_in_a_report(model, cells, tmp_path):
+    gr.report({"Bayes": model}, cells, path=tmp_path / "report.html")
+    assert "Bayesian Poisson GLM" in (tmp_path / "report.html").read_text("utf-8")
+
+
 @pytest.mark.filterwarnings("ignore:Estimated shape parameter of Pareto")  # one row can set a level
 @pytest.mark.filterwarnings("ignore::matplotlib.MatplotlibDeprecationWarning:arviz")
 def test_arviz_summarises_plots_and_cross_validates(model, cells, az):
@@ -356,6 +377,7 @@ def test_a_wrong_prior_is_refused(cells, priors, message):
         (FORMULA, {"target_accept": 1}, "between 0 and 1"),
         (FORMULA, {"random_state": -1}, "random_state must be"),
         (FORMULA, {"family": "gaussian", "priors": {"area": gr.Prior.gamma(1, 1)}}, "amounts"),
+        ("claims ~ fixed(area, {'A': 1, 'B': 2, 'C': 3}) - 1", {}, "nothing to sample"),
         ("one ~ 1", {"family": "gamma"}, "fit every row exactly"),
     ],
 )
