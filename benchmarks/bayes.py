@@ -4,8 +4,9 @@
 
 The model is Poisson claims on motorins, with fixed Kilometres and Bonus and random Zone and Make.
 All have the same priors, and two chains of 500 draws after 500 to tune, run in turn on one core.
-PyMC's model is tried both centred and non-centred, and its time leaves out building and compiling
-it. BayesianGLM's is the whole of fit. The effective draws are the least bulk ESS of any parameter.
+PyMC's model is tried both centred and non-centred, and its CPU time leaves out building and
+compiling it. BayesianGLM's is the whole of fit. Effective draws are the least bulk ESS of any
+parameter.
 """
 
 import logging
@@ -39,9 +40,9 @@ def ours(book):
         **RUN,
     )
     model.fit(book)  # loads the engine's kernels
-    start = time.perf_counter()
+    start = time.process_time()
     model.fit(book)
-    return time.perf_counter() - start, model.idata_, list(model.idata_.posterior.data_vars)
+    return time.process_time() - start, model.idata_, list(model.idata_.posterior.data_vars)
 
 
 def plain(book, centred):
@@ -60,11 +61,17 @@ def plain(book, centred):
                 effects = pm.Deterministic(name, sd * pm.Normal(f"z_{name}", shape=len(levels)))
             eta = eta + effects[codes]
         pm.Poisson("Claims", pm.math.exp(eta), observed=book.Claims.to_numpy())
+        clock = []
         idata = pm.sample(
-            **RUN, cores=1, random_seed=1, progressbar=False, compute_convergence_checks=False
+            **RUN,
+            cores=1,
+            random_seed=1,
+            progressbar=False,
+            compute_convergence_checks=False,
+            callback=lambda **_: clock.append(time.process_time()),
         )
     names = ["Intercept", *FIXED, *RANDOM, *(f"sd({name})" for name in RANDOM)]
-    return idata.posterior.attrs["sampling_time"], idata, names
+    return clock[-1] - clock[0], idata, names
 
 
 def measure(seconds, idata, names):
@@ -89,7 +96,7 @@ def main():
         }
     speeds = {name: run["ess"] / run["seconds"] for name, run in runs.items()}
     print(f"PyMC {pm.__version__}, ArviZ {az.__version__}\n")
-    header = ["Sampler", "Seconds", "Least ESS", "ESS a second", "BayesianGLM's lead"]
+    header = ["Sampler", "CPU seconds", "Least ESS", "ESS a second", "BayesianGLM's lead"]
     print_table(
         [*header, "Largest R-hat", "Divergent", "Mean sd(Zone)"],
         [
