@@ -8,6 +8,7 @@ from functools import cache
 from importlib import import_module
 
 _HOMES = {
+    "design.borrowing": ["BorrowingDesign"],
     "design.curves": ["Curve"],
     "design.design": ["Design"],
     "design.expressions": ["Expression"],
@@ -34,6 +35,9 @@ _HOMES = {
     "models.bayes": ["BayesianGLM"],
     "models.bayes_draws": ["Draws"],
     "models.bayes_plan": ["Tabulated"],
+    "models.components": ["Component"],
+    "models.frequency_severity": ["FrequencySeverity"],
+    "models.multi_peril": ["MultiPeril"],
     "engine.regression_credibility": ["RegressionFit"],
     "models.bias_fit": ["Tariff"],
     "models.buhlmann_straub": ["BuhlmannStraub"],

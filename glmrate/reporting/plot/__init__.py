@@ -1,5 +1,6 @@
 """Charts of a rating model. Each function takes a matplotlib ``ax=`` to draw on, and returns it."""
 
+from glmrate.reporting.plot._dependence import dependence
 from glmrate.reporting.plot._dislocation import dislocation
 from glmrate.reporting.plot._interaction import interaction
 from glmrate.reporting.plot._lift import actual_vs_expected, double_lift, lift
@@ -11,6 +12,7 @@ from glmrate.reporting.plot._shrinkage import shrinkage
 
 __all__ = [
     "actual_vs_expected",
+    "dependence",
     "dislocation",
     "double_lift",
     "interaction",

@@ -56,6 +56,10 @@ def fitted_relativities(model: Any, confidence: float) -> pd.DataFrame | None:
         parts = [part for part in (table, model._random_relativities(confidence)) if len(part)]
         attrs, table = table.attrs, pd.concat(parts or [table], ignore_index=True)
         table.attrs = attrs
+    if "peril" in table:
+        table["factor"] = [f"{row.peril}: {row.factor}" for row in table.itertuples()]
+    if len(table):  # parts that do not multiply have no product to draw
+        table = table[table["factor"].isin(table["factor"][table["relativity"].notna()])]
     return table if len(table) else None
 
 
