@@ -212,6 +212,9 @@ class BayesianGLM(PosteriorModel):
             return []
         return [Approximation(cause, *errors) for cause, errors in self._tabulated.errors.items()]
 
+    def _fits_without_terms(self) -> bool:
+        return bool(self._random_specs())
+
     def _chosen_link(self, family: Family) -> Link:
         link = choose_link(self.link, family, self.exposure is not None)
         allowed = {Binomial: ["logit", "probit", "cloglog"], Gaussian: ["identity", "log"]}.get(

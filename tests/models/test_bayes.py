@@ -267,9 +267,47 @@ def test_the_plan_of_nested_groups_slopes_and_missing_levels_is_as_near_as_it_sa
     assert max(errors) < 0.1
 
 
+def test_groups_can_vary_around_a_tariff_with_no_fixed_effect():
+    rows = pd.DataFrame({"g": list("AB"), "tariff": [2.0, 50.0], "claims": [0, 80]})
+    fit = sampled("claims ~ 0 + offset(log(tariff)) + (1 | g)", rows, variances=0.25)
+    x = np.linspace(-4, 4, 4001)[:, None]
+    rates = rows.tariff.to_numpy() * np.exp(x)
+    chance = special.softmax(stats.poisson.logpmf([0, 80], rates) - x**2 / 0.5, axis=0)
+    mean, square = ((chance * rates**k).sum(axis=0) for k in (1, 2))
+    assert_within_monte_carlo_error(fit.predict_draws(rows), mean, np.sqrt(square - mean**2))
+    assert_allclose(fit.to_plan().predict({"g": "new", "tariff": 1}), np.exp(0.25 / 2))
+    assert "variance of g 0.25" in fit.summary()
+
+
+@pytest.mark.filterwarnings("ignore:.*(effective draws|chains disagree)")
+def test_it_is_a_part_of_composite_models(cells, tmp_path):
+    rng = np.random.default_rng(4)
+    rows = cells.assign(fire=rng.gamma(2 * cells.claims, 50), wind=rng.gamma(cells.claims, 30))
+    quick = {"chains": 1, "draws": 60, "tune": 40, "random_state": 1, "progress": False}
+
+    def composites(kind, **options):
+        def part(family):
+            return kind("area + (1 | zip)", family=family, **options)
+
+        parts = {"severity": part("gamma"), "claims": "claims", "exposure": "years"}
+        yield gr.FrequencySeverity(part("poisson"), **parts).fit(rows, rows.fire)
+        perils = gr.MultiPeril(part(gr.Tweedie(1.4)), exposure="years")
+        yield perils.fit(rows, rows[["fire", "wind"]])
+
+    for ours, theirs in zip(composites(gr.BayesianGLM, **quick), composites(gr.GLMM), strict=True):
+        prices, plan = ours.predict(rows), ours.to_plan()
+        assert np.median(np.abs(prices / theirs.predict(rows) - 1)) < 0.03
+        stated = plan.approximations.largest_error.sum()
+        assert 0 < np.abs(plan.predict(rows) / prices - 1).max() < 1.01 * stated
+        gr.save(ours, tmp_path / "model.json")
+        assert_array_equal(gr.load(tmp_path / "model.json").predict(rows), prices)
+
+
 def test_it_works_in_a_report(model, cells, tmp_path):
     gr.report({"Bayes": model}, cells, path=tmp_path / "report.html")
-    assert "Bayesian Poisson GLM" in (tmp_path / "report.html").read_text("utf-8")
+    page = (tmp_path / "report.html").read_text("utf-8")
+    assert FORMULA in page
+    assert ">zip<" in page
 
 
 @pytest.mark.filterwarnings("ignore:Estimated shape parameter of Pareto")  # one row can set a level
