@@ -15,7 +15,7 @@ from glmrate.design.design import Design
 from glmrate.design.random_terms import NEW, RandomTerm
 from glmrate.engine.links import Link
 from glmrate.models.bayes_draws import Coded, Draws, mean_rates
-from glmrate.plan.building import group_table
+from glmrate.models.glmm_plan import term_table
 from glmrate.plan.tables import PlanTable
 
 _TRIED_AS_NEW = 2_000  # kinds of row
@@ -33,22 +33,8 @@ class Tabulated:
     ) -> list[PlanTable]:
         tables, start = [], design.width
         for term, new in zip(terms, self.new, strict=True):
-            values, grouping = (
-                np.append(self.effects[start : start + len(term)], new),
-                term.grouping,
-            )
-            if link.multiplicative and term.slope is None:
-                values = np.exp(values)
-            table = group_table(
-                [column.name for column in grouping.columns],
-                list(zip(*(part.tolist() for part in grouping.parts()), strict=True)),
-                values[:-1],
-                new=values[-1],
-                exposure=grouping.exposure,
-                slope_of=[] if term.slope is None else [term.slope.text],
-                missing_as_new=design.allow_missing,
-            )
-            tables.append(table)
+            values = np.append(self.effects[start : start + len(term)], new)
+            tables.append(term_table(term, values, link.multiplicative, design.allow_missing))
             start += len(term)
         return tables
 

@@ -1,5 +1,6 @@
 """What a fitted `BayesianGLM` gives, all of it from the draws that it keeps."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any
@@ -53,9 +54,11 @@ class PosteriorModel(GroupedModel, RegressionModel):
 
     def _adopt_draws(self, draws: Draws, credibility: np.ndarray) -> None:
         self._draws, self._credibility = draws, credibility
-        vars(self).pop("_idata", None)
+        self.__dict__.pop("_idata", None)
 
-    def predict_interval(self, X: Any, *, confidence: float = 0.95) -> pd.DataFrame:
+    def predict_interval(
+        self, X: Any, *, confidence: float = 0.95, at: Mapping[str, Any] | None = None
+    ) -> pd.DataFrame:
         """Each row's expected total, with an equal-tailed credible interval for it.
 
         The interval reflects what is unknown of the effects, not the randomness of claims. For a
@@ -65,6 +68,8 @@ class PosteriorModel(GroupedModel, RegressionModel):
         ----------
         X : table or array
         confidence : float, default 0.95
+        at : dict, optional
+            Columns to hold at one value for every row, such as ``{"year": 2027}``.
 
         Returns
         -------
@@ -82,7 +87,7 @@ class PosteriorModel(GroupedModel, RegressionModel):
            expected  ci_low  ci_high
         0       0.1     0.1      0.1
         """
-        table, shares = self._table(X), _tails(confidence)
+        table, shares = self._table_at(X, at), _tails(confidence)
         encoded = self._encode(table)
         coded = self._coded(encoded, self._encode_groups(table))
         columns = {"expected": self._totals(table, coded)}
@@ -101,6 +106,7 @@ class PosteriorModel(GroupedModel, RegressionModel):
         kind: str = "expected",
         draws: int | None = None,
         random_state: Seed = None,
+        at: Mapping[str, Any] | None = None,
     ) -> np.ndarray:
         """Posterior draws for each row, to add up over any part of a book.
 
@@ -114,6 +120,8 @@ class PosteriorModel(GroupedModel, RegressionModel):
             How many of the model's draws to use, evenly spread. By default, all.
         random_state : int, optional
             The seed for outcomes, and for the effect that the rows of a new group share.
+        at : dict, optional
+            Columns to hold at one value for every row, such as ``{"year": 2027}``.
 
         Returns
         -------
@@ -130,7 +138,7 @@ class PosteriorModel(GroupedModel, RegressionModel):
         (500, 3)
         """
         check_choice("kind", kind, ["expected", "rate", "outcome"])
-        table, rng = self._table(X), generator(random_state)
+        table, rng = self._table_at(X, at), generator(random_state)
         if draws is not None and not (
             isinstance(draws, Integral) and 0 < draws <= len(self._draws)
         ):

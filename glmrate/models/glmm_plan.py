@@ -26,20 +26,30 @@ def random_tables(
         by_slopes: dict[tuple[str, ...], np.ndarray] = {}
         for slopes, values in pieces if loading else pieces[:1]:
             by_slopes[slopes] = by_slopes.get(slopes, 0.0) + values
-        groups = list(zip(*(part.tolist() for part in term.grouping.parts()), strict=True))
         for slopes, values in by_slopes.items():
-            values = np.exp(values) if multiplicative and not slopes else values
-            table = group_table(
-                [column.name for column in term.grouping.columns],
-                groups,
-                values[:-1],
-                new=values[-1],
-                exposure=term.grouping.exposure,
-                slope_of=slopes,
-                missing_as_new=allow_missing,
-            )
-            tables.append(table)
+            tables.append(term_table(term, values, multiplicative, allow_missing, slopes))
     return tables
+
+
+def term_table(
+    term: RandomTerm,
+    values: np.ndarray,
+    multiplicative: bool,
+    allow_missing: bool,
+    slopes: tuple[str, ...] | None = None,
+) -> PlanTable:
+    """From each level's effect and then a new group's, on the term's own slope or on `slopes`."""
+    slopes = _slope(term) if slopes is None else slopes
+    values = np.exp(values) if multiplicative and not slopes else values
+    return group_table(
+        [column.name for column in term.grouping.columns],
+        list(zip(*(part.tolist() for part in term.grouping.parts()), strict=True)),
+        values[:-1],
+        new=values[-1],
+        exposure=term.grouping.exposure,
+        slope_of=slopes,
+        missing_as_new=allow_missing,
+    )
 
 
 def _slope(term: RandomTerm) -> tuple[str, ...]:

@@ -204,7 +204,8 @@ def test_a_new_group_is_priced_at_the_populations_mean(model):
     assert_allclose(draws.mean(), mean, rtol=0.05)
     ends = model.predict_interval(rows, confidence=0.8)
     assert_allclose(ends.iloc[0, 1:], np.quantile(draws, [0.1, 0.9]), rtol=0.08)
-    assert_array_equal(model.predict_interval(rows.tail(1), confidence=0.8), ends.tail(1))
+    held = model.predict_interval(rows.tail(1).assign(zip=3), confidence=0.8, at={"zip": 999})
+    assert_array_equal(held, ends.tail(1))
 
 
 def test_a_new_groups_price_that_rests_on_a_few_draws_is_doubted():

@@ -106,7 +106,9 @@ def _stepper(
     import pytensor
     import pytensor.tensor as pt
 
-    class LogDensity(pytensor.graph.Op):
+    Op: Any = pytensor.graph.Op
+
+    class LogDensity(Op):
         def make_node(self, point: Any) -> Any:
             return pytensor.graph.Apply(self, [point], [pt.dscalar(), point.type()])
 
@@ -117,8 +119,8 @@ def _stepper(
         def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list:
             return [cotangents[0] * outputs[1]]
 
-    if not hasattr(pytensor.graph.Op, "pullback"):  # its name before PyTensor 3
-        LogDensity.L_op = LogDensity.pullback  # type: ignore[method-assign, assignment]
+    if not hasattr(Op, "pullback"):  # its name before PyTensor 3
+        LogDensity.L_op = LogDensity.pullback
 
     with pytensor.config.change_flags(floatX="float64", cxx=""), pm.Model(model=None) as model:
         pm.Potential("posterior", LogDensity()(pm.Flat("z", shape=start["z"].shape))[0])

@@ -154,10 +154,10 @@ class Posterior:
     def _scale_axes(self) -> np.ndarray:
         """Directions of unit curvature, and at most of unit length, at a typical point."""
         z, steps = np.random.default_rng(0).normal(size=self.n_effects), np.eye(len(self._centre))
-        ends = [
+        low, high = [
             [self._whitened(z, self._centre + sign * step)[2] for step in steps]
             for sign in (-1e-3, 1e-3)
         ]
-        curvature = np.nan_to_num(np.subtract(*ends) / 2e-3).reshape(steps.shape)
+        curvature = np.nan_to_num(np.subtract(low, high) / 2e-3).reshape(steps.shape)
         values, axes = np.linalg.eigh((curvature + curvature.T) / 2)
         return axes / np.sqrt(np.maximum(np.abs(values), 1.0))
