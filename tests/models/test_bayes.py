@@ -118,6 +118,21 @@ def test_thin_and_very_large_groups_mix_alike(model, truth, az):
     assert 0.8 <= np.mean((effects.ci_low < np.exp(truth)) & (np.exp(truth) < effects.ci_high)) < 1
 
 
+def test_many_thin_groups_give_back_their_variance_and_beat_both_glms():
+    rng, n = np.random.default_rng(5), 400
+    rates = np.exp(1 + rng.normal(0, 0.4, n))
+    train, test = (pd.DataFrame({"g": range(n), "claims": rng.poisson(rates)}) for _ in range(2))
+    fit = sampled("claims ~ (1 | g)", train)
+    low, high = np.quantile(fit.idata_.posterior["sd(g)"], [0.025, 0.975])
+    assert 0.25 < low < 0.4 < high < 0.55
+    ends = fit.predict_interval(train, confidence=0.9)
+    assert_allclose(np.mean((ends.ci_low < rates) & (rates < ends.ci_high)), 0.9, atol=0.05)
+    with pytest.warns(gr.RatingWarning, match="no claims"):
+        fixed = gr.PoissonGLM("claims ~ C(g)").fit(train)
+    without = gr.PoissonGLM("claims ~ 1").fit(train)
+    assert fit.score(test) > max(fixed.score(test), without.score(test)) + 0.03
+
+
 def test_motorins_converges_from_two_chains_of_500(portfolio, az):
     formula = "Claims ~ C(Kilometres) + C(Bonus) + (1 | Zone) + (1 | Make)"
     fit = sampled(formula, portfolio("motorins"), exposure="Insured", draws=500, tune=500)
