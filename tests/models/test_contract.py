@@ -24,6 +24,10 @@ QUICK = {"chains": 1, "draws": 40, "tune": 20, "random_state": 0, "progress": Fa
 ESTIMATORS = [
     (gr.GLM(RIGHT, family="lognormal", **YEARS), "premium"),
     (gr.PoissonGLM(RIGHT, **YEARS), "claims"),
+    (
+        gr.PoissonGLM("area + smooth(age) + fuse(group)", penalty=gr.Penalty(0.01), **YEARS),
+        "claims",
+    ),
     (gr.GammaGLM(RIGHT, **YEARS), "premium"),
     (gr.TweedieGLM(RIGHT, **YEARS), "loss"),
     (gr.FrequencySeverity(gr.PoissonGLM(RIGHT), claims="claims", **YEARS), "loss"),
