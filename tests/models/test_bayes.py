@@ -124,7 +124,7 @@ def test_many_thin_groups_give_back_their_variance_and_beat_both_glms():
     train, test = (pd.DataFrame({"g": range(n), "claims": rng.poisson(rates)}) for _ in range(2))
     fit = sampled("claims ~ (1 | g)", train)
     low, high = np.quantile(fit.idata_.posterior["sd(g)"], [0.025, 0.975])
-    assert 0.25 < low < 0.4 < high < 0.55
+    assert low < 0.4 < high < low + 0.2
     ends = fit.predict_interval(train, confidence=0.9)
     assert_allclose(np.mean((ends.ci_low < rates) & (rates < ends.ci_high)), 0.9, atol=0.05)
     with pytest.warns(gr.RatingWarning, match="no claims"):
