@@ -1,0 +1,112 @@
+"""The tables that the search chose, as a design with a price in every cell."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from glmrate.design.design import Design
+from glmrate.design.factors import Factor, default_base
+from glmrate.design.ordering import merge_bands, merge_levels
+from glmrate.design.terms import Term
+from glmrate.engine.auto.grids import Axis, Grid
+from glmrate.models.auto.candidates import Candidate
+from glmrate.plan.parts import unused_name
+
+
+def with_missing_apart(
+    tables: dict[Grid, np.ndarray], candidates: list[Candidate]
+) -> dict[Grid, np.ndarray]:
+    """Give missing values the last band of each axis, to themselves, at the price that they had."""
+    apart = {}
+    for grid, table in tables.items():
+        axes = []
+        for side, axis in enumerate(grid.axes):
+            bands = axis.bands.copy()
+            if (missing := candidates[axis.variable].factor.missing_level) is not None:
+                bands[missing] = axis.size
+            axes.append(replace(axis, bands=np.unique(bands, return_inverse=True)[1]))
+            table = table.take(axis.bands[axes[-1].first_bins], axis=side)
+        apart[Grid(tuple(axes))] = table
+    return apart
+
+
+def merged_factor(candidate: Candidate, axis: Axis) -> Factor:
+    merge = merge_bands if candidate.is_banded else merge_levels
+    return merge(candidate.factor, axis.bands)
+
+
+def build_design(
+    tables: dict[Grid, np.ndarray],
+    candidates: list[Candidate],
+    volume: np.ndarray,
+    template: Design,
+    settled_bases: set[int],
+) -> tuple[Design, np.ndarray]:
+    """The design and its coefficients, with an intercept of 0. One-way tables come first."""
+    factors = _factors(list(tables), candidates, settled_bases)
+    effects = _from_bases(tables, factors)
+    bins, terms = [candidate.bins for candidate in candidates], {}
+    singles = {grid.variables[0]: grid for grid in tables if len(grid.axes) == 1}
+
+    def mix(axis: Axis) -> np.ndarray:
+        """Weights under which a mean of this table, times the one-way mean, is the mean price."""
+        single = singles[axis.variable]
+        factor = factors[single.axes[0]]
+        if factor is factors[axis]:  # `Effects` then takes the mean of both at once
+            return factor.exposure
+        premium = factor.exposure * np.exp(effects[single][:, 0])
+        return np.bincount(axis.bands[single.axes[0].first_bins], premium)
+
+    for grid in tables:
+        own = [factors[axis] for axis in grid.axes]
+        cells = np.indices(grid.shape).reshape(2, -1).T[:, : len(own)]
+        is_free = (cells != [factor.base for factor in own]).all(axis=1)
+        columns = np.where(is_free, np.cumsum(is_free) - 1, -1)
+        terms[grid] = Term([*own], cells, grid.totals(bins, volume).ravel(), columns[None])
+        if len(own) == 2:
+            # The same mix at each level of the other factor keeps an unseen level's price in order.
+            terms[grid].mix = np.outer(*map(mix, grid.axes)).ravel()
+    coef = [effects[grid].ravel()[term.contrasts[0] >= 0] for grid, term in terms.items()]
+    variables = {factor.name: factor for factor in factors.values()}
+    design = replace(template, variables=[*variables.values()], terms=[*terms.values()])
+    return design, np.concatenate([[0.0], *coef])
+
+
+def _factors(
+    grids: list[Grid], candidates: list[Candidate], settled_bases: set[int]
+) -> dict[Axis, Factor]:
+    """A factor for each banding of a variable. All of them have the same risk at their base."""
+    made: dict[tuple[int, bytes], Factor] = {}
+    factors, base_bins = {}, {}
+    for axis in (axis for grid in grids for axis in grid.axes):
+        place = axis.variable
+        key = place, axis.bands.astype(np.int64).tobytes()
+        if key not in made:
+            factor = merged_factor(candidates[place], axis)
+            if place not in base_bins:
+                base = factor.base if place in settled_bases else default_base(factor, False)
+                base_bins[place] = axis.first_bins[base]
+            else:
+                taken = [f.name for f in [*made.values(), *(c.factor for c in candidates)]]
+                factor = replace(factor, name=unused_name(factor.name, taken))
+            made[key] = replace(factor, base=int(axis.bands[base_bins[place]]))
+        factors[axis] = made[key]
+    return factors
+
+
+def _from_bases(
+    tables: dict[Grid, np.ndarray], factors: dict[Axis, Factor]
+) -> dict[Grid, np.ndarray]:
+    """The same prices up to a constant, with each table at 0 wherever a factor is at its base."""
+    effects = {grid: table.copy() for grid, table in tables.items()}
+    singles = {grid.variables[0]: grid for grid in tables if len(grid.axes) == 1}
+    for grid, table in tables.items():
+        if len(grid.axes) == 2:
+            row, column = (factors[axis].base for axis in grid.axes)
+            for axis, line in zip(grid.axes, (table[:, column], table[row]), strict=True):
+                single = singles[axis.variable]
+                effects[single][:, 0] += line[axis.bands[single.axes[0].first_bins]]
+            effects[grid] = (table - table[:, [column]]) - (table[row] - table[row, column])
+    for grid in singles.values():
+        effects[grid] = effects[grid] - effects[grid][factors[grid.axes[0]].base]
+    return effects
