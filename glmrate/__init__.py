@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from glmrate.io.saving import load as load
     from glmrate.io.saving import save as save
     from glmrate.models.auto.model import AutoGLM as AutoGLM
+    from glmrate.models.bayes import BayesianGLM as BayesianGLM
     from glmrate.models.buhlmann_straub import BuhlmannStraub as BuhlmannStraub
     from glmrate.models.development import trend_and_development as trend_and_development
     from glmrate.models.frequency_severity import FrequencySeverity as FrequencySeverity
@@ -38,6 +39,7 @@ if TYPE_CHECKING:
     from glmrate.models.minimum_bias import MinimumBias as MinimumBias
     from glmrate.models.multi_peril import MultiPeril as MultiPeril
     from glmrate.models.penalty import Penalty as Penalty
+    from glmrate.models.priors import Prior as Prior
     from glmrate.models.regression_credibility import RegressionCredibility as RegressionCredibility
     from glmrate.models.scoring import scorer as scorer
     from glmrate.models.simulation import Simulation as Simulation
@@ -93,6 +95,8 @@ _HOMES = {
     "report": "reporting.report",
     "GLM": "models.glm",
     "GLMM": "models.glmm",
+    "BayesianGLM": "models.bayes",
+    "Prior": "models.priors",
     "PoissonGLM": "models.glm",
     "GammaGLM": "models.glm",
     "TweedieGLM": "models.glm",
