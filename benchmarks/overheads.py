@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+import warnings
 from functools import partial
 
 import glum
@@ -96,6 +97,7 @@ def one_pass(book):
 
 
 if __name__ == "__main__":
+    warnings.simplefilter("ignore", gr.RatingWarning)  # 1,000 rows leave an area without claims
     french = french_book()
     table = [*text_columns(french), *small_table(french), *start_up()]
     print_table(["Job", "Peer", "glmrate", "Peer's time", "Times faster"], table)
