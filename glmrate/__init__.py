@@ -36,6 +36,7 @@ if TYPE_CHECKING:
     from glmrate.models.scoring import scorer as scorer
     from glmrate.models.simulation import Simulation as Simulation
     from glmrate.reporting.report import report as report
+    from glmrate.validation.data_check import check_data as check_data
     from glmrate.validation.criteria import information_criteria as information_criteria
     from glmrate.validation.experience_rating import bias_slope as bias_slope
     from glmrate.validation.experience_rating import bias_slope_by_size as bias_slope_by_size
@@ -98,6 +99,7 @@ _HOMES = {
     "save": "io.saving",
     "load": "io.saving",
     "read_table": "io.reading",
+    "check_data": "validation.data_check",
     "information_criteria": "validation.criteria",
     "excess_variance_test": "validation.overdispersion",
     "excess_variance_test_from_stats": "validation.overdispersion",

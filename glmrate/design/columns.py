@@ -20,6 +20,18 @@ class _CellTypeError(DataError, TypeError):
     """A cell that is neither text nor a number. scikit-learn expects a TypeError for one."""
 
 
+class Unread(str):
+    """A file's cell that has no sure value, with the reason that a model gives for refusing it."""
+
+    __slots__ = ("doubt",)
+    doubt: str
+
+    def __new__(cls, text: str, doubt: str = "") -> "Unread":
+        cell = super().__new__(cls, text)
+        cell.doubt = doubt
+        return cell
+
+
 @dataclass(frozen=True)
 class Labels:
     """A code for each row into `values`; -1 marks a missing value."""
@@ -116,10 +128,16 @@ def _labels_of_objects(codes: np.ndarray, values: list[Any], name: str) -> Label
     plain = _plain_values(values, name)
     words = [value for value in plain if not is_number(value)]
     doubt = None
-    if any(isinstance(value, datetime.date | datetime.timedelta) for value in values):
+    if (unread := next((v for v in values if isinstance(v, Unread)), None)) is not None:
+        doubt = unread.doubt
+    elif any(isinstance(value, datetime.date | datetime.timedelta) for value in values):
         doubt = "holds dates or durations. Turn them into numbers, such as years"
     elif 0 < len(words) < len(plain):
-        doubt = f"mixes numbers with text: {first_few(words)}. Correct those values"
+        first = np.argmax(codes == plain.index(words[0]))
+        doubt = (
+            f"mixes numbers with text: {first_few(words)} (first at position {first:,}). "
+            "Correct those values"
+        )
     return Labels(codes, plain, doubt=doubt)
 
 
@@ -166,10 +184,11 @@ def to_numbers(column: Column, name: str) -> np.ndarray:
     is_text = np.array([isinstance(value, str) for value in column.values] + [False])
     if is_text.any() and (rows := is_text[column.codes]).any():
         words = [column.values[code] for code in pd.unique(column.codes[rows])]
-        raise DataError(
-            f"Column {name!r} is used as a number, but holds text in "
-            f"{count(int(rows.sum()), 'row')}: {first_few(words)}. Convert it to numbers."
-        )
+        found = f"Column {name!r} is used as a number, but holds text in "
+        found += count(int(rows.sum()), "row")
+        if column.doubt:
+            raise DataError(f"{found}. It {column.doubt}.")
+        raise DataError(f"{found}: {first_few(words)}. Convert it to numbers.")
     numbers = [np.nan if isinstance(value, str) else value for value in column.values]
     return np.array([*numbers, np.nan], dtype=np.float64)[column.codes]
 

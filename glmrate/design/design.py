@@ -12,6 +12,7 @@ from glmrate.design.expressions import Expression
 from glmrate.design.factors import MISSING_ADVICE, Factor
 from glmrate.design.levels import MISSING
 from glmrate.design.pieces import Piece
+from glmrate.design.spellings import variants_hint
 from glmrate.design.table import Table
 from glmrate.design.terms import Term, Variable, join_levels
 from glmrate.errors import DataError, count, first_few, warn
@@ -119,6 +120,8 @@ def _fall_back(
         f"{subject} has {count(len(strangers), 'level')} not seen in fit: "
         f"{first_few(strangers)} ({count(int(rows.sum()), 'row')})."
     )
+    if isinstance(variable, Factor):
+        found += variants_hint(strangers, variable.values)
     if unseen == "raise":
         raise DataError(f'{found} Map them to known levels, or set unseen="base" or unseen="mean".')
     if unseen == "base" and isinstance(variable, Factor):

@@ -23,6 +23,9 @@ from glmrate.errors import DataError, FormulaError, first_few, suggestion
 
 TERM_FUNCTIONS = ("C", "band", "lump", "group", "fixed", "bs", "cr", "offset")
 
+MAX_DEPTH = 100
+MAX_NAMES = 500
+
 _FUNCTIONS: dict[str, tuple[Callable[..., Any], int]] = {
     "log": (np.log, 1),
     "log1p": (np.log1p, 1),
@@ -109,6 +112,11 @@ class Expression:
         self.text = text
         self.columns: list[str] = []
         tree = parse(text)
+        if _depth(tree) > MAX_DEPTH or sum(isinstance(n, ast.Name) for n in ast.walk(tree)) > MAX_NAMES:
+            raise FormulaError(
+                f"This term is nested too deeply or is too long: the limits are {MAX_DEPTH} "
+                f"operations on one another and {MAX_NAMES} names. Work it out as a column first."
+            )
         self._step = self._compile(tree)
         if not self.columns:
             raise FormulaError(f'{text!r} uses no column. Write an odd column name as Q("name").')
@@ -269,6 +277,13 @@ class Expression:
             return (hits != negate)[labels.codes]
 
         return among
+
+
+def _depth(tree: ast.AST) -> int:
+    layer, depth = [tree], 0
+    while layer := [c for node in layer for c in ast.iter_child_nodes(node) if isinstance(c, ast.expr)]:
+        depth += 1
+    return depth
 
 
 def _check_column(table: Table, name: str, allow_missing: bool, advice: str) -> np.ndarray | None:

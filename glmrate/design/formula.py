@@ -1,9 +1,11 @@
 """A formula's terms. patsy supplies the grammar; the variables are read by `specs`."""
 
 import math
+import re
 import tokenize
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import accumulate
 from typing import Any
 
 from patsy import PatsyError, Term
@@ -12,9 +14,14 @@ from patsy.parse_formula import parse_formula
 
 from glmrate.design.expressions import Expression
 from glmrate.design.specs import FactorSpec, OffsetSpec, Spec, column_spec, read_spec
+from glmrate.design.spellings import find_name
 from glmrate.errors import FormulaError
 
 MAX_TERMS = 5_000
+MAX_CHARACTERS = 1_000_000
+MAX_BRACKETS = 30
+
+_TOO_MANY = f"this makes more than {MAX_TERMS:,} terms, which is the limit"
 
 
 @dataclass(frozen=True)
@@ -40,6 +47,7 @@ class Formula:
                 f'formula must be text such as "claims ~ Area + log(Density)", not {text!r}.'
             )
         self.text = "." if text is None else text
+        self._check_size()
         try:
             tree = parse_formula(self.text)
         except PatsyError as error:
@@ -47,6 +55,8 @@ class Formula:
         except (tokenize.TokenError, SyntaxError, AssertionError, ValueError, SystemError):
             raise self._error("Cannot read the formula. Check its brackets and quotes.") from None
         self._right = tree.args[-1]
+        if sum(1 for _ in _leaves(self._right)) > 2 * MAX_TERMS:
+            raise self._error(f"Cannot read the formula: {_TOO_MANY}.")
         self.response = self._read_response(tree) if len(tree.args) == 2 else None
         self._specs = {
             node.token.extra: self._read(node.token.extra, node.origin)
@@ -63,9 +73,13 @@ class Formula:
             c for s in specs.values() if isinstance(s, OffsetSpec) for c in s.source.columns
         )
 
+        # `.` spells a column as the rest of the formula does, whatever its letter case.
+        spelt = {find_name(name, columns): name for name in self.columns}
+        taken = {find_name(name, columns) or name for name in taken}
+
         def variable(_: Any, node: Any) -> IntermediateExpr:
             if node.token.extra == ".":
-                names = [name for name in columns if name not in taken]
+                names = [spelt.get(name, name) for name in columns if name not in taken]
                 specs.update({name: column_spec(name) for name in names if name not in specs})
             else:
                 names = [self._specs[node.token.extra].name]
@@ -90,6 +104,16 @@ class Formula:
     def columns(self) -> list[str]:
         """Every column that the right side names, even one that it then removes."""
         return [column for spec in self._specs.values() for column in spec.source.columns]
+
+    def _check_size(self) -> None:
+        if len(self.text) > MAX_CHARACTERS:
+            raise self._error(
+                f"The formula has {len(self.text):,} characters, and the limit is "
+                f"{MAX_CHARACTERS:,}. Put long lists of levels in a column of the table."
+            )
+        brackets = re.findall(r"[][(){}]", re.sub(r""""[^"]*"|'[^']*'""", "", self.text))
+        if max(accumulate(1 if b in "([{" else -1 for b in brackets), default=0) > MAX_BRACKETS:
+            raise self._error(f"The formula is nested too deeply: the limit is {MAX_BRACKETS} brackets.")
 
     def _read_response(self, tree: Any) -> Expression:
         # As in R, the left side is plain arithmetic: `loss / 1000 ~ ...`.
@@ -130,20 +154,45 @@ class _BoundedEvaluator(Evaluator):
     def eval(self, tree: Any, require_evalexpr: bool = True) -> Any:
         if tree.type == "EVALUATED":
             return tree.value
-        if tree.type in ("*", ":", "**"):
+        if _is_sum(tree):
+            return self._sum(tree)
+        if tree.type in ("*", ":", "**", "/"):
             left = self.eval(tree.args[0])
             right = tree.args[1]
             if tree.type != "**":
                 right = _Evaluated(self.eval(right))
-                size = len(left.terms) * len(right.value.terms)
+                size = len(right.value.terms) * (1 if tree.type == "/" else len(left.terms))
             else:
                 digits = right.token.extra if right.type == "NUMBER" else ""
-                order = min(int(digits), len(left.terms)) if digits.isdigit() else 1
+                order = min(int(digits[:9]), len(left.terms), 20) if digits.isdecimal() else 1
                 size = sum(math.comb(len(left.terms), k + 1) for k in range(order))
             if size > MAX_TERMS:
-                raise PatsyError(f"this makes more than {MAX_TERMS:,} terms", tree)
+                raise PatsyError(_TOO_MANY, tree)
             tree = type(tree)(tree.type, tree.token, [_Evaluated(left), right], tree.origin)
-        return super().eval(tree, require_evalexpr)
+        return self._bounded(super().eval(tree, require_evalexpr), tree)
+
+    def _sum(self, tree: Any) -> Any:
+        """In a loop, since patsy's recursion ends after a few hundred terms."""
+        links = []
+        while _is_sum(tree):
+            links.append(tree)
+            tree = tree.args[0]
+            if len(links) > MAX_TERMS:
+                raise PatsyError(_TOO_MANY, links[0])
+        total = self.eval(tree)
+        for link in reversed(links):
+            step = type(link)(link.type, link.token, [_Evaluated(total), link.args[1]], link.origin)
+            total = self._bounded(super().eval(step), link)
+        return total
+
+    def _bounded(self, value: Any, tree: Any) -> Any:
+        if len(getattr(value, "terms", ())) > MAX_TERMS:
+            raise PatsyError(_TOO_MANY, tree)
+        return value
+
+
+def _is_sum(tree: Any) -> bool:
+    return tree.type in ("+", "-") and len(tree.args) == 2
 
 
 @dataclass

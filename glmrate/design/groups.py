@@ -16,7 +16,9 @@ from glmrate.design.columns import Column, Labels, Level, to_labels
 from glmrate.design.expressions import Expression
 from glmrate.design.factors import MISSING_ADVICE
 from glmrate.design.levels import MISSING, match, sort_key, spelt
+from glmrate.design.spellings import twins, twins_doubt, variants_hint
 from glmrate.design.table import Table
+from glmrate.errors import warn
 
 _DENSE = 4  # whole numbers that span at most this many times the rows need no hashing
 
@@ -44,7 +46,12 @@ class Groups:
         """Each row's group, or -1 for a new one."""
         codes, values = _distinct(_read(table, self.name, allow_missing), self.name)
         missing = len(self.values) if self.has_missing else -1
-        return np.append(self.find(values), missing).take(codes)
+        places = self.find(values)
+        if values.dtype == self.values.dtype == object and (places < 0).any():
+            occurs = np.bincount(codes + 1, minlength=len(values) + 1)[1:] > 0
+            if hint := variants_hint(values[(places < 0) & occurs], self.values):
+                warn(f"Column {self.name!r} has groups that are priced as new.{hint}")
+        return np.append(places, missing).take(codes)
 
     def find(self, values: np.ndarray) -> np.ndarray:
         """The code of each value, or -1."""
@@ -76,6 +83,8 @@ def learn_groups(table: Table, name: str, *, allow_missing: bool) -> tuple[Group
     if not (isinstance(column, Labels) and column.in_order):
         seen = seen[_order(values[seen])]
     groups = Groups(name, values[seen], bool(occurs[-1]))
+    if values.dtype == object and (sets := twins(groups.values)):
+        warn(twins_doubt(name, [groups.values[found] for found in sets]))
     if not groups.has_missing and np.array_equal(seen, np.arange(len(seen))):
         return groups, codes.astype(np.intp, copy=False)
     lookup = np.full(len(values) + 1, len(seen))

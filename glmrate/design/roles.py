@@ -73,6 +73,8 @@ class Roles:
     def experience(self, table: Table, y: Any, sample_weight: Any = None) -> Experience:
         if table.n_rows == 0:
             raise DataError("The table is empty: it has 0 rows.")
+        # In another letter case, one column could still take two roles.
+        Roles(None, *(n and (table.find(n) or n) for n in (self.exposure, self.weights, self.trials)))
         exposure, trials = self.amounts(table, "exposure"), self.amounts(table, "trials")
         prior = multiply(self.amounts(table, "weights"), _sample_weight(sample_weight, table))
         given = None if y is None else vector(y, "y", table)
@@ -131,7 +133,7 @@ class Roles:
         _refuse_non_finite(given, "y", table)
         if response is None:
             return given, "y"
-        if all(name in table.names for name in response.columns):
+        if all(table.find(name) is not None for name in response.columns):
             in_table = response.numbers(table, allow_missing=False)
             if (differ := ~np.isclose(given, in_table, rtol=1e-6, atol=0)).any():
                 raise DataError(

@@ -7,8 +7,10 @@ import numpy as np
 from glmrate.design.columns import Column, Labels, missing_rows, to_labels, to_numbers
 from glmrate.design.curves import Curve
 from glmrate.design.design import Design, Encoded
+from glmrate.design.factors import Factor
 from glmrate.design.formula import Terms
 from glmrate.design.roles import Experience, Roles
+from glmrate.design.spellings import twins, twins_doubt
 from glmrate.errors import DataError, FormulaError
 
 _GLIMPSE = 2_000  # rows enough to clear almost every column without reading the rest
@@ -19,8 +21,9 @@ def screen(terms: Terms, roles: Roles, experience: Experience) -> list[str]:
     """Refuse what cannot be meant, and return warnings for what probably is not."""
     _refuse_exposure_in_offset(terms, roles, experience)
     if roles.response is not None:
+        response = {experience.table.find(name) or name for name in roles.response.columns}
         for spec in terms.variables:
-            if set(roles.response.columns) <= set(spec.source.columns):
+            if response <= {experience.table.find(name) or name for name in spec.source.columns}:
                 raise FormulaError(
                     f"{spec.name} uses the response, {roles.response.name}, to predict itself. "
                     "Take it out of the right side."
@@ -35,7 +38,7 @@ def screen(terms: Terms, roles: Roles, experience: Experience) -> list[str]:
                 f"Column {name!r} equals y, so it would give the answer away. Drop it from X, "
                 f'or write a formula, as in "{name} ~ .".'
             )
-        if _filled_only_with_claims(column, y):
+        if filled_only_with_claims(column, y):
             warnings.append(
                 f"Column {name!r} is filled only where y > 0, so it gives the answer away and "
                 "will not be known when a policy is priced. Leave it out."
@@ -53,7 +56,8 @@ def _refuse_exposure_in_offset(terms: Terms, roles: Roles, experience: Experienc
             np.allclose(values[:n], np.log(exposure[:n]), rtol=1e-6, atol=1e-9)
             for n in (_GLIMPSE, None)
         )
-        if roles.exposure in offset.columns or copied:
+        find = experience.table.find
+        if find(str(roles.exposure)) in map(find, offset.columns) or copied:
             raise FormulaError(
                 f"The offset {offset.name} is built from {roles.exposure!r}, which exposure= "
                 "already allows for, so exposure would count twice. Remove the offset."
@@ -67,7 +71,7 @@ def _equals(column: Column, y: np.ndarray) -> bool:
     return len(y) > 1 and all(np.array_equal(values[:n], y[:n]) for n in (_GLIMPSE, None))
 
 
-def _filled_only_with_claims(column: Column, y: np.ndarray) -> bool:
+def filled_only_with_claims(column: Column, y: np.ndarray) -> bool:
     no_claim = y <= 0
     if not no_claim.any():
         return False
@@ -79,6 +83,18 @@ def _filled_only_with_claims(column: Column, y: np.ndarray) -> bool:
         filled = column != 0 if gaps is None else (column != 0) & ~gaps
     # A rare flag can miss the claim-free rows by chance; a leak covers the rows with claims.
     return not filled[no_claim].any() and 2 * filled.sum() >= (~no_claim).sum() > 0
+
+
+def spelling_doubts(design: Design) -> list[str]:
+    """Warn of the levels that are priced apart though they look like one."""
+    doubts = []
+    for factor in design.variables:
+        if isinstance(factor, Factor):
+            apart = [found for found in twins(factor.values) if np.ptp(factor.targets[found])]
+            if apart:
+                sets = [[factor.values[place] for place in found] for found in apart]
+                doubts.append(twins_doubt(factor.source.name, sets))
+    return list(dict.fromkeys(doubts))
 
 
 def code_notes(design: Design, encoded: Encoded) -> list[str]:

@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import sparse
 
 from glmrate.design.columns import Column, from_arrow, from_numpy, from_pandas
+from glmrate.design.spellings import find_name
 from glmrate.errors import DataError, count, first_few, suggestion
 
 
@@ -24,6 +25,7 @@ class Table:
         is_array: bool = False,
         index: pd.Index | None = None,
         positions: np.ndarray | None = None,
+        known: Sequence[str] = (),
     ) -> None:
         self.names = list(names)
         self.n_rows = n_rows
@@ -31,18 +33,26 @@ class Table:
         self.index = index
         self._fetch = fetch
         self._positions = positions  # where these rows stand in the user's table
+        self._known = known  # the columns that a model was fitted on
         self._columns: dict[str, Column] = {}
 
     def column(self, name: str) -> Column:
         if name not in self._columns:
             self.require(name)
-            if self.names.count(name) > 1:
-                raise DataError(f"The table has more than one column {name!r}. Rename one.")
-            self._columns[name] = self._fetch(self.names.index(name))
+            own = self.find(name) or name
+            if self.names.count(own) > 1:
+                raise DataError(f"The table has more than one column {own!r}. Rename one.")
+            self._columns[name] = self._fetch(self.names.index(own))
         return self._columns[name]
 
+    def find(self, name: str) -> str | None:
+        """The column's own name, which may be in another letter case if only one can be meant."""
+        own = find_name(name, self.names)
+        # Where fit saw both `x` and `X`, neither stands in for the other.
+        return None if own != name and name in self._known and own in self._known else own
+
     def require(self, name: str, role: str = "") -> None:
-        if name not in self.names:
+        if self.find(name) is None:
             hint = suggestion(name, self.names) or f" It has {first_few(self.names, 12)}."
             raise DataError(f"The table has no column {name!r}{role}.{hint}")
 
@@ -54,6 +64,7 @@ class Table:
             lambda place: self.column(self.names[place]).take(rows),
             is_array=self.is_array,
             positions=rows if self._positions is None else self._positions[rows],
+            known=self._known,
         )
 
     def holding(self, at: Mapping[str, Any], known: Sequence[str]) -> "Table":
@@ -65,13 +76,16 @@ class Table:
                 hint = suggestion(str(name), known)
                 raise DataError(f"at= names {name!r}, which the model does not use.{hint}")
         point, first = as_table(dict(at)), np.zeros(self.n_rows, np.intp)
-        names = self.names + [name for name in at if name not in self.names]
+        held = {self.find(name): name for name in at}
+        names = [held.get(name, name) for name in self.names]
+        names += [name for name in at if name not in names]
         return Table(
             names,
             self.n_rows,
             lambda i: (
                 point.column(names[i]).take(first) if names[i] in at else self.column(names[i])
             ),
+            known=self._known,
             is_array=self.is_array,
             index=self.index,
             positions=self._positions,
@@ -97,7 +111,13 @@ def as_table(X: Any, array_names: Sequence[str] | None = None, owner: str = "the
             names = _positional_names(len(labels), array_names, owner)
         else:
             names = [str(label) for label in labels]
-        return Table(names, len(X), lambda i: from_pandas(X[labels[i]], names[i]), index=X.index)
+        return Table(
+            names,
+            len(X),
+            lambda i: from_pandas(X[labels[i]], names[i]),
+            index=X.index,
+            known=array_names or (),
+        )
     if isinstance(X, str) or hasattr(X, "__fspath__"):
         raise DataError("X must be a table, not a file's name. Read it with gr.read_table(path).")
     frame = nw.from_native(X, pass_through=True)
@@ -105,7 +125,12 @@ def as_table(X: Any, array_names: Sequence[str] | None = None, owner: str = "the
         raise DataError("X is a lazy table. Bring it into memory first, with collect or compute.")
     if isinstance(frame, nw.DataFrame):
         names = frame.columns
-        return Table(names, len(frame), lambda i: from_arrow(frame[:, i].to_arrow(), names[i]))
+        return Table(
+            names,
+            len(frame),
+            lambda i: from_arrow(frame[:, i].to_arrow(), names[i]),
+            known=array_names or (),
+        )
     array = _as_matrix(X)
     names = _positional_names(array.shape[1], array_names, owner)
     return Table(names, len(array), lambda i: from_numpy(array[:, i], names[i]), is_array=True)

@@ -21,6 +21,9 @@ Variable = Factor | Curve
 # Each variable's rows by name: level codes for a factor, numbers for a curve.
 Rows = Mapping[str, np.ndarray]
 
+MAX_CELLS = 2_000_000
+MAX_THIN_CELLS = 50_000
+
 _SMALL_LOOKUP = 1 << 18
 _FEW_VALUES = 1_000  # a spline of a variable with no more values than this is kept as a code
 
@@ -145,6 +148,7 @@ def learn_term(
         cells, totals = np.arange(len(factors[0].levels))[:, None], factors[0].exposure
     else:
         cells, totals = _seen_cells(factors, rows, exposure)
+    _refuse_identifier(factors, np.count_nonzero(totals), len(exposure))
     bases = np.array([factor.base for factor in factors])
     if len(variables) == 1 and factors[0].held is not None:
         sets = [_number(cells, np.isnan(factors[0].held))]
@@ -165,6 +169,24 @@ def learn_term(
         columns[columns >= 0] += first
         first += size
     return Term(variables, cells, totals, np.array(sets).reshape(len(sets), len(cells)))
+
+
+def _refuse_identifier(factors: list[Factor], n_cells: int, n_rows: int) -> None:
+    if n_cells <= MAX_CELLS and (n_cells <= MAX_THIN_CELLS or 2 * n_cells <= n_rows):
+        return
+    largest = max(factors, key=lambda factor: len(factor.levels))
+    sizes = " × ".join(f"{len(factor.levels):,}" for factor in factors)
+    found = (
+        f"{largest.name} has {n_cells:,} levels"
+        if len(factors) == 1
+        else f"The interaction {':'.join(f.name for f in factors)} ({sizes} levels) has "
+        f"{n_cells:,} cells"
+    )
+    raise DataError(
+        f"{found} in {n_rows:,} rows. The limit is {MAX_CELLS:,}, or {MAX_THIN_CELLS:,} with "
+        f"under two rows in each. If {largest.name} is an identifier, leave it out; otherwise "
+        "lump() or group() its levels."
+    )
 
 
 def _degrees(codings: list[Coding]) -> int:

@@ -1,27 +1,44 @@
 """Deciding what a column of typed-in cells holds: numbers, codes, dates, flags or text."""
 
+import unicodedata
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from glmrate.errors import DataError, first_few
+from glmrate.design.columns import Unread
+from glmrate.errors import count, first_few
+from glmrate.io.dates import read_dates
+from glmrate.io.numbers import SURE_POINT, Figures
 
-NUMBER = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
-INFINITY = r"[+-]?(?i:inf|infinity)"
-_THOUSANDS = r"[.,'’ \x{a0}\x{202f}]"
-_GROUPED = rf"\d{{1,3}}(?:{_THOUSANDS}\d{{2,3}})*{_THOUSANDS}\d{{3}}"
-_DIGITS = rf"(?:(?:\d+|{_GROUPED})(?:[.,]\d+)?|[.,]\d+)"
-_UNIT = r"[\s\x{a0}]*[%\p{Sc}]?[\s\x{a0}]*"
-_AMOUNT = rf"{_UNIT}[+−-]?{_DIGITS}(?:[eE][+-]?\d+)?{_UNIT}"
-# As a spreadsheet shows one: 1,234.50 or 0,5 or 12% or -$5 or (5).
-FORMATTED_NUMBER = rf"[+−-]?{_AMOUNT}|\({_AMOUNT}\)"
+_GAPS = ["", ".", "na", "n/a", "n.a.", "#n/a", "#na", "#nv", "<na>", "nan", "nat", "null", "none"]
+_GAPS += ["(null)", r"\n"]
+_SAMPLE_ROWS = 2000
+_DAY_FIRST, _MONTH_FIRST = "day first", "month first"
+_OTHER = {".": ",", ",": "."}
 
-_GAPS = pa.array(["", ".", "na", "n/a", "#n/a", "<na>", "nan", "null", "none"])
-_ISO_DATE = r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?)?"
-_UNPADDED = r"-?(?:0|[1-9]\d*)(?:\.\d+)?(?:[eE][+-]?\d+)?"
-_SAMPLE_ROWS = 1000
-_EXACT_IN_A_FLOAT = 2**53
+
+@dataclass(frozen=True)
+class Conventions:
+    """What is known of how a file writes its cells."""
+
+    decimal: str | None = None
+    day_first: bool | None = None
+    missing: tuple[str, ...] = ()
+    separator: str | None = None  # None for a workbook
+    shown: frozenset[str] = frozenset()  # decimal marks and date orders that its columns prove
+
+
+@dataclass
+class Typed:
+    """A column, with what it proves about its file, and what it leaves open."""
+
+    series: pd.Series
+    shows: set[str] = field(default_factory=set)
+    ambiguity: str | None = None
 
 
 def spells(cells: pa.Array, pattern: str) -> np.ndarray:
@@ -29,117 +46,198 @@ def spells(cells: pa.Array, pattern: str) -> np.ndarray:
     return _mask(pc.match_substring_regex(cells, f"^(?:{pattern})$"))
 
 
-def typed_column(cells: pa.ChunkedArray, name: str) -> pd.Series:
-    """Give a column of text the type that its cells spell, judging each distinct cell once."""
-    if (plain := _plain_numbers(cells)) is not None:
-        return plain.to_pandas()
-    coded = pc.dictionary_encode(cells).combine_chunks()
-    codes = coded.indices.to_numpy()
-    distinct = _typed_values(pc.utf8_trim_whitespace(coded.dictionary), codes, name)
-    return pd.Series(distinct.array.take(codes), dtype=distinct.dtype, copy=False)
+def typed_column(
+    cells: pa.ChunkedArray, rules: Conventions, place: Callable[[int], str], *, as_text: bool
+) -> Typed:
+    """Give a column the type that its cells spell. `place` names a row for a message."""
+    column = _Column(cells, rules, place)
+    typed = Typed(column.text()) if as_text else column.typed()
+    if column.codes is not None:
+        values = typed.series
+        typed.series = pd.Series(values.array.take(column.codes), dtype=values.dtype, copy=False)
+    return typed
 
 
-def _plain_numbers(cells: pa.ChunkedArray) -> pa.ChunkedArray | None:
-    """A short cut for clean identifiers and amounts, which are too varied to judge by value."""
-    sample = cells[:_SAMPLE_ROWS]
-    if len(pc.unique(sample)) < _SAMPLE_ROWS // 2:
-        return None
-    if pc.all(pc.ascii_is_decimal(cells)).as_py():
-        zero_first = cells.filter(pc.starts_with(cells, "0"))
-        fits = pc.max(pc.binary_length(cells)).as_py() <= 18
-        return cells.cast(pa.int64()) if fits and spells(zero_first, "0").all() else None
-    has_fraction = pc.any(pc.match_substring(sample, ".")).as_py()
-    if has_fraction and spells(sample, _UNPADDED).all() and spells(cells, _UNPADDED).all():
-        return cells.cast(pa.float64())
-    return None
+class _Column:
+    """Judges each distinct cell once, unless the cells are too varied for that to save time."""
 
+    def __init__(
+        self, cells: pa.ChunkedArray, rules: Conventions, place: Callable[[int], str]
+    ) -> None:
+        self.rules, self.place = rules, place
+        self.codes: np.ndarray | None = None
+        sample = cells[:_SAMPLE_ROWS]
+        if len(cells) and len(pc.unique(sample)) < 0.8 * _SAMPLE_ROWS:
+            coded = pc.dictionary_encode(cells).combine_chunks()
+            self.codes, values = coded.indices.to_numpy(), coded.dictionary.cast(pa.large_string())
+        else:
+            values = cells.cast(pa.large_string()).combine_chunks()
+        self.values = _tidied(values, rules.missing)
 
-def _typed_values(values: pa.Array, codes: np.ndarray, name: str) -> pd.Series:
-    if _mask(pc.equal(values, "")).all():
-        return pd.Series(np.full(len(values), np.nan))
-    digits = _mask(pc.ascii_is_decimal(values))
-    number = digits if digits.all() else spells(values, NUMBER)
-    padded = _padded(values, number)
-    if padded.any() and digits[number].all():
-        return _text(values)
-    gap = np.zeros(len(values), dtype=bool)
-    if not number.all():
-        gap = _mask(pc.is_in(pc.ascii_lower(values), _GAPS))
-        if number.any():
-            number = number | spells(values, INFINITY)
-    word = ~(number | gap)
-    if word.any() and not _mostly_numbers(values, codes, number, word):
-        return _words(values, gap) if not number.any() else _text(values)
-    if not number.any():
-        if word.any():
-            raise DataError(
-                f"Column {name!r} holds formatted numbers: "
-                f"{first_few(values.filter(word).to_pylist())}. Save them plainly, as in 1234.5, "
-                "with no thousands separator, currency or percent sign, or leave the column out."
+    def text(self) -> pd.Series:
+        values = self.values
+        if self.rules.separator is None:
+            values = pc.replace_substring(values, SURE_POINT, ".")
+        return pc.if_else(pc.equal(values, ""), None, values).to_pandas()
+
+    def typed(self) -> Typed:
+        values = self.values
+        if not pc.max(pc.binary_length(values)).as_py():
+            return Typed(pd.Series(np.full(len(values), np.nan)))
+        figures = Figures(values)
+        number, gap = figures.where(lambda form: True), np.zeros(len(values), dtype=bool)
+        if not number.all():
+            gap = _mask(pc.is_in(pc.ascii_lower(values), pa.array(_GAPS, values.type)))
+        forms = [form for form in figures.forms if form.decimals and not form.infinite]
+        if any(form.padded for form in forms) and all(form.digits for form in forms):
+            return Typed(self.text())
+        if forms and self._mostly(number, ~(number | gap)):
+            return self._numbers(figures, number, gap)
+        if not gap.all() and (gap | spells(values, "(?i:true|false)")).all():
+            flags = pc.equal(pc.ascii_lower(pc.if_else(gap, None, values)), "true").to_pandas()
+            return Typed(flags.astype("boolean") if gap.any() else flags)
+        return self._dates(gap) or Typed(self.text())
+
+    def _numbers(self, figures: Figures, number: np.ndarray, gap: np.ndarray) -> Typed:
+        shows = {form.shows for form in figures.forms if form.shows and not form.padded}
+        mark = self.rules.decimal or self._decimal_mark(figures, shows)
+        fits = figures.where(lambda form: (mark or ".") in form.decimals and not form.padded)
+        ambiguity = None
+        if mark is None:
+            unsure = figures.where(lambda form: form.is_ambiguous)
+            fits = fits & ~unsure
+            ambiguity = (
+                f"is ambiguous: {self._some(unsure)} could have a decimal mark or a thousands "
+                f"separator. {_settle('decimal', repr('.'), repr(','), '--decimal . or ,')}"
             )
-        return _text(values)
-    if not (word.any() or padded.any()):
-        return _numbers(values, number)
-    return _mixed(values, number & ~padded, gap)
+        unread, doubt = ~(fits | gap), ambiguity
+        if doubt is None and unread.any():
+            doubt = f"mixes numbers with text: {self._some(unread)}. Correct those values"
+        if doubt is None and (odd := self._odd_units(figures)) is not None:
+            fits, unread = fits & ~odd, odd
+            doubt = (
+                f"mixes units: {self._some(odd)} beside {self._some(number & ~odd, 1)}. "
+                "Write the whole column in one unit"
+            )
+        numbers = figures.read(fits, mark or ".") if doubt is None else None
+        if doubt is not None:
+            cells = np.full(len(fits), np.nan, dtype=object)
+            if fits.any():
+                cells[fits] = (
+                    Figures(self.values.filter(fits)).read(fits[fits], mark or ".").tolist()
+                )
+            numbers = self._beside(cells, unread, doubt)
+        # A column with faults of its own proves nothing about the others.
+        return Typed(numbers, shows if doubt is None else set(), ambiguity)
+
+    def _decimal_mark(self, figures: Figures, shows: set[str]) -> str | None:
+        """The column's own evidence comes first, then the file's. None if neither settles it."""
+        if len(shows) > 1:  # the cells with the rarer mark will be faults
+            return max(".,", key=lambda m: self._rows(figures.where(lambda f: f.shows == m)))
+        usual = {",": ".", ";": ","}.get(self.rules.separator or "")
+        unsure = [form for form in figures.forms if form.is_ambiguous]
+        if not unsure:
+            return next(iter(shows), ".")
+        evidence = shows or self.rules.shown & {".", ","}
+        if len(evidence) > 1:
+            return None
+        mark = next(iter(evidence), "." if usual == "." else None)
+        if mark is None:
+            return None
+        as_thousands = any(form.decimals[mark] < max(form.decimals.values()) for form in unsure)
+        if not as_thousands or any(form.groups_by == _OTHER[mark] for form in figures.forms):
+            return mark
+        # One slip of the finger must not multiply a column by a thousand.
+        return mark if evidence and usual != _OTHER[mark] else None
+
+    def _odd_units(self, figures: Figures) -> np.ndarray | None:
+        """The cells in a second currency, or without the percent sign that others have."""
+        forms = [form for form in figures.forms if form.decimals]
+        units = {"%" if form.percent else form.currency for form in forms}
+        if len(units if "%" in units else units - {""}) < 2:
+            return None
+        zero = spells(self.values, r"[^1-9]*")
+        cells = [
+            figures.where(lambda f, unit=unit: ("%" if f.percent else f.currency) == unit) & ~zero  # type: ignore[misc]
+            for unit in sorted(units if "%" in units else units - {""})
+        ]
+        odd = np.logical_or.reduce(sorted(cells, key=self._rows)[:-1])
+        return odd if odd.any() else None
+
+    def _dates(self, gap: np.ndarray) -> Typed | None:
+        if (readings := read_dates(self.values)) is None:
+            return None
+        by_day, by_month = (~np.isnat(reading) for reading in readings)
+        dated = by_day | by_month
+        if not dated.any() or not self._mostly(dated, ~(dated | gap)):
+            return None
+        proofs = {_DAY_FIRST: by_day & ~by_month, _MONTH_FIRST: by_month & ~by_day}
+        shows = {order for order, cells in proofs.items() if cells.any()}
+        evidence = shows or self.rules.shown & proofs.keys()
+        day_first = self.rules.day_first
+        if day_first is None and (shows or len(evidence) == 1):
+            day_first = max(sorted(evidence), key=lambda o: self._rows(proofs[o])) == _DAY_FIRST
+        dates = readings[0 if day_first else 1]
+        unread, ambiguity = np.isnat(dates) & ~gap, None
+        if day_first is None and (unsure := dated & (readings[0] != readings[1])).any():
+            unread |= unsure
+            ambiguity = (
+                f"is ambiguous: {self._some(unsure)} could have the day or the month first. "
+                + _settle("day_first", "True", "False", "--day-first or --month-first")
+            )
+        if not unread.any():
+            return Typed(pd.Series(dates), shows)
+        doubt = ambiguity or f"mixes dates with text: {self._some(unread)}. Correct those values"
+        cells = pd.Series(dates).to_numpy(dtype=object, copy=True)
+        return Typed(self._beside(cells, unread, doubt), set(), ambiguity)
+
+    def _beside(self, cells: np.ndarray, unread: np.ndarray, doubt: str) -> pd.Series:
+        """Values beside the cells that have none. A model that uses the column refuses it."""
+        words = pc.replace_substring(self.values.filter(unread), SURE_POINT, ".").to_pylist()
+        cells[unread] = np.fromiter((Unread(word, doubt) for word in words), dtype=object)
+        return pd.Series(cells, dtype=object)
+
+    def _mostly(self, these: np.ndarray, others: np.ndarray) -> bool:
+        """Whether these make up half the rows, or half the distinct values."""
+        if not others.any() or self._rows(these) >= self._rows(others):
+            return True
+        ours, theirs = (len(pc.unique(self.values.filter(mask))) for mask in (these, others))
+        return ours >= theirs
+
+    def _rows(self, cells: np.ndarray) -> int:
+        return np.count_nonzero(cells if self.codes is None else cells.take(self.codes))
+
+    def _some(self, cells: np.ndarray, limit: int = 3) -> str:
+        rows = np.flatnonzero(cells if self.codes is None else cells.take(self.codes))
+        words = pc.replace_substring(pc.unique(self.values.filter(cells)), SURE_POINT, ".")
+        start = "in" if len(rows) == 1 else f"{count(len(rows), 'row')}, from"
+        return f"{first_few(words.to_pylist(), limit)} ({start} {self.place(int(rows[0]))})"
 
 
-def _padded(values: pa.Array, number: np.ndarray) -> np.ndarray:
-    """Numbers written with a leading zero, as in 007 but not in 0.7."""
-    padded = number & _mask(pc.starts_with(values, "0"))
-    padded[padded] = spells(values.filter(padded), r"0\d.*")
-    return padded
+def _settle(option: str, one: str, other: str, flags: str) -> str:
+    return f"Read the file with {option}={one} or {option}={other} (for a command, {flags})"
 
 
-def _mostly_numbers(
-    values: pa.Array, codes: np.ndarray, number: np.ndarray, word: np.ndarray
-) -> bool:
-    """Whether figures make up half the rows, or half the distinct values."""
-    figure = number | (word & spells(values, FORMATTED_NUMBER))
-    if not figure.any():
-        return False
-    rows, other = np.bincount(codes, minlength=len(values)), word & ~figure
-    return bool(figure.sum() >= other.sum() or rows[figure].sum() >= rows[other].sum())
+def _tidied(values: pa.Array, missing: tuple[str, ...]) -> pa.Array:
+    """Trimmed, with accents composed, and with the user's spellings of a gap made empty."""
+    values = pc.utf8_trim_whitespace(values)
+    if not pc.all(pc.string_is_ascii(values)).as_py() and _may_need_composing(values):
+        odd = spells(values, r"(?s:.*\pM.*)|[０-９．，－0-9.,-]*[０-９][０-９．，－0-9.,-]*")
+        composed = [
+            unicodedata.normalize("NFC" if any(map(str.isalpha, cell)) else "NFKC", cell)
+            for cell in values.filter(odd).to_pylist()
+        ]
+        values = pc.replace_with_mask(values, pa.array(odd), pa.array(composed, values.type))
+    if missing:
+        blank = pa.scalar("", values.type)
+        values = pc.if_else(pc.is_in(values, pa.array(missing, values.type)), blank, values)
+    return values
 
 
-def _numbers(values: pa.Array, number: np.ndarray) -> pd.Series:
-    cells = pc.if_else(number, pc.ascii_ltrim(values, "+"), None)
-    if not pc.all(pc.ascii_is_decimal(pc.ascii_ltrim(cells, "-"))).as_py():
-        return pc.cast(cells, pa.float64()).to_pandas()
-    try:
-        whole = pc.cast(cells, pa.int64())
-    except pa.ArrowInvalid:  # too long for an integer, so an identifier
-        return cells.to_pandas()
-    plain = whole.to_pandas()
-    if whole.null_count and plain.abs().max() >= _EXACT_IN_A_FLOAT:
-        return whole.to_pandas(types_mapper=lambda _: pd.Int64Dtype())
-    return plain
-
-
-def _mixed(values: pa.Array, number: np.ndarray, gap: np.ndarray) -> pd.Series:
-    """Numbers beside words. A model refuses such a column rather than take it for a factor."""
-    cells = values.to_numpy(zero_copy_only=False)
-    kept = values.filter(number)
-    cells[number] = _numbers(kept, np.ones(len(kept), dtype=bool)).tolist() if len(kept) else []
-    cells[gap] = np.nan
-    return pd.Series(cells, dtype=object)
-
-
-def _words(values: pa.Array, gap: np.ndarray) -> pd.Series:
-    """A column with no numbers: true and false, dates, or else text."""
-    cells = pc.if_else(gap, None, values)
-    if (gap | spells(values, "(?i:true|false)")).all():
-        flags = pc.equal(pc.ascii_lower(cells), "true").to_pandas()
-        return flags.astype("boolean") if gap.any() else flags
-    if (gap | spells(values, _ISO_DATE)).all():
-        try:
-            return pc.cast(cells, pa.timestamp("us")).to_pandas()
-        except pa.ArrowInvalid:  # no such day, or finer than a microsecond
-            pass
-    return _text(values)
-
-
-def _text(values: pa.Array) -> pd.Series:
-    return pc.if_else(pc.equal(values, ""), None, values).to_pandas()
+def _may_need_composing(values: pa.Array) -> bool:
+    """By the first bytes of combining accents, kana marks and full-width digits."""
+    letters = values.buffers()[2].to_pybytes()
+    return any(first in letters for first in (b"\xcc", b"\xcd", b"\xe3", b"\xef"))
 
 
 def _mask(flags: pa.Array) -> np.ndarray:

@@ -16,6 +16,8 @@ from glmrate.design.expressions import Expression
 from glmrate.errors import DataError
 from glmrate.io.kinds import class_of
 
+MAX_UNPACKED_BYTES = 2_000_000_000
+
 _READABLE = 2_000  # arrays up to this size are written as numbers, and larger ones packed
 _DTYPES = {"b": "bool", "i": "int64", "u": "int64", "f": "float64"}
 
@@ -25,6 +27,7 @@ class Encoder:
 
     def __init__(self) -> None:
         self._seen: dict[int, tuple[int, Any]] = {}
+        self._unpacked = 0
 
     def encode(self, value: Any) -> Any:
         if isinstance(value, np.generic):
@@ -60,6 +63,7 @@ class Encoder:
         return self._object(value)
 
     def _array(self, array: np.ndarray) -> dict[str, Any]:
+        self._unpacked = _within_limit(self._unpacked, array.shape)
         dtype = _DTYPES.get(array.dtype.kind, "object")
         head = {"$": "array", "dtype": dtype, "shape": list(array.shape)}
         if dtype == "object" or array.size <= _READABLE:
@@ -98,6 +102,7 @@ def _is_listed(value: Any) -> bool:
 class Decoder:
     def __init__(self) -> None:
         self._objects: dict[int, Any] = {}
+        self._unpacked = 0
 
     def decode(self, value: Any) -> Any:
         if isinstance(value, list):
@@ -115,6 +120,7 @@ class Decoder:
             case "dict":
                 return dict(parts["items"])
             case "array":
+                self._unpacked = _within_limit(self._unpacked, parts["shape"])
                 return _array(parts)
             case "sparse":
                 matrix = sparse.csr_array(tuple(parts["parts"]), shape=tuple(parts["shape"]))
@@ -132,6 +138,19 @@ class Decoder:
 
 class UnknownPart(DataError):
     """A file names something that this release does not have."""
+
+
+class TooLarge(DataError):
+    """A model's arrays are beyond what a file may hold."""
+
+
+def _within_limit(so_far: int, shape: Any) -> int:
+    """The bytes of all the arrays, with one more of this shape."""
+    if not all(type(size) is int and size >= 0 for size in shape):
+        raise ValueError(f"an array has the shape {shape!r:.80}")
+    if (total := so_far + 8 * math.prod(shape)) > MAX_UNPACKED_BYTES:
+        raise TooLarge(f"its arrays take more than the limit of {MAX_UNPACKED_BYTES // 10**6:,} MB")
+    return total
 
 
 def _array(parts: dict[str, Any]) -> np.ndarray:

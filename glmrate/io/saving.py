@@ -10,9 +10,10 @@ from typing import Any
 from glmrate._files import StrPath, atomic_write
 from glmrate._version import __version__
 from glmrate.errors import DataError
-from glmrate.io.encoding import Decoder, Encoder, UnknownPart
+from glmrate.io.encoding import Decoder, Encoder, TooLarge, UnknownPart
 
 VERSION = 1
+MAX_FILE_BYTES = 500_000_000
 # By version: what turns that version's "object" into the next version's.
 _MIGRATIONS: dict[int, Callable[[Any], Any]] = {}
 
@@ -43,6 +44,7 @@ def save(obj: Any, path: StrPath) -> None:
     if hasattr(obj, "_require_fitted"):
         obj._require_fitted()
     body = _text(Encoder().encode(obj))
+    _check_size(len(body) + 1000, "This model")  # with its head
     head = {
         "format": "glmrate",
         "version": VERSION,
@@ -96,6 +98,8 @@ def load(path: StrPath) -> Any:
             raise ValueError("it holds no model or plan")
     except UnknownPart as error:
         raise DataError(f"{newer}: it holds a {error}. Upgrade glmrate to open it.") from None
+    except TooLarge as error:
+        raise DataError(f"{name} is too large to open: {error}.") from None
     except _DAMAGE as error:
         cause = f"it lacks {error}" if isinstance(error, KeyError) else error
         raise DataError(
@@ -116,7 +120,9 @@ _DAMAGE = (
 
 
 def _read(path: StrPath, name: str) -> dict[str, Any]:
-    content = Path(path).expanduser().read_bytes()
+    file = Path(path).expanduser()
+    _check_size(file.stat().st_size, name)
+    content = file.read_bytes()
     try:
         document = json.loads(content)
     except (ValueError, RecursionError) as error:
@@ -126,6 +132,14 @@ def _read(path: StrPath, name: str) -> dict[str, Any]:
     if not isinstance(document, dict) or document.get("format") != "glmrate":
         raise DataError(f"{name} is JSON, but not a model or a plan that glmrate saved.")
     return document
+
+
+def _check_size(size: int, name: str) -> None:
+    if size > MAX_FILE_BYTES:
+        raise DataError(
+            f"{name} takes {size // 10**6:,} MB, and the limit for a saved model is "
+            f"{MAX_FILE_BYTES // 10**6:,} MB. Most take under 1 MB."
+        )
 
 
 def _text(body: Any) -> str:

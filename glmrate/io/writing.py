@@ -13,13 +13,13 @@ import pyarrow.parquet as pq
 from glmrate._files import StrPath, atomic_write
 from glmrate._threads import blocks, ordered_map, thread_count
 from glmrate.errors import DataError, first_few
-from glmrate.io.cells import FORMATTED_NUMBER, INFINITY, NUMBER, spells
-from glmrate.io.reading import PARQUET_SUFFIXES
+from glmrate.io.cells import spells
+from glmrate.io.numbers import is_figure
+from glmrate.io.sources import PARQUET_SUFFIXES
 
 # CSV under one of these names would be opened as something else.
 _OTHER_SUFFIXES = (".xlsx", ".xls", ".tsv", ".json", ".feather", ".gz", ".bz2", ".xz", ".zip")
 _FORMULA = r"(?s:[\s\p{Z}]*(?:[=@＝＠]|[+＋－-].).*|[\t\r].*)"
-_ANY_NUMBER = rf"\s*(?:{NUMBER}|{INFINITY}|{FORMATTED_NUMBER})\s*"
 # Some spreadsheets split at semicolons or tabs, which would start a new cell inside the text.
 _NEEDS_QUOTES = r'[",;\t\r\n]'
 
@@ -115,7 +115,7 @@ def _disarmed(text: pa.Array) -> pa.Array:
     runs = spells(text, _FORMULA)
     if not runs.any():
         return text
-    runs = np.logical_and(runs, ~spells(text, _ANY_NUMBER))
+    runs = np.logical_and(runs, ~is_figure(text))
     return pc.if_else(runs, pc.binary_join_element_wise("'", text, ""), text)
 
 

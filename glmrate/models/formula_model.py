@@ -14,7 +14,7 @@ from glmrate.design.factors import Factor
 from glmrate.design.formula import Formula, Terms
 from glmrate.design.learning import BaseLevels, learn_design
 from glmrate.design.roles import Experience, Roles, check_column_name
-from glmrate.design.screening import code_notes, screen
+from glmrate.design.screening import code_notes, screen, spelling_doubts
 from glmrate.design.table import Table, as_table
 from glmrate.engine.counts import Binomial
 from glmrate.engine.links import CLogLog, Link
@@ -98,6 +98,7 @@ class FormulaModel(RatingModel):
             allow_missing=self.missing == "level",
             threads=self._threads(table),
         )
+        doubts += map(RatingWarning, spelling_doubts(design))
         return Training(table, roles, experience, design, encoded, doubts)
 
     def _formula(self) -> Formula:

@@ -1,0 +1,200 @@
+"""Numbers as people write them: 1,234.50 or 0,5 or 12% or (€5).
+
+A column of a million amounts has only a few shapes, such as `1,111.11`. Each shape is judged
+once, and the digits are then read in bulk.
+"""
+
+import re
+import unicodedata
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+# Stands for the point in a workbook's own numbers, which no convention can change.
+SURE_POINT = "\x01"
+
+_LIKE_A_NUMBER = r"^[^0-9]{0,12}[0-9][0-9.,'’\s\p{Z}\x01eE+-]{0,400}[^0-9]{0,12}$|(?i:inf)"
+_SIGNS = "[$¢£¤¥֏؋৳฿៛₠-⃀]"
+_CODES = (
+    r"(?:EUR|USD|GBP|CHF|JPY|CNY|CAD|AUD|NZD|SEK|NOK|DKK|PLN|CZK|HUF|RON|TRY|INR|BRL|MXN|ZAR|SGD"
+    r"|HKD|kr\.?|Fr\.|Rs\.?|zł|Kč|Ft|lei|руб\.?)"
+)
+# Letters need a space beside them, since CAD1 is more likely a class than an amount.
+_CURRENCY = re.compile(rf"(?:[A-Z]{{1,2}}(?=\$))?{_SIGNS}|^[(+-]?{_CODES} | {_CODES}[)-]?$")
+_SIGNED = re.compile(r"\( *([^()+-]+?) *\)|([^()+-]+?) *-|([+-]?) *([^()]+)")
+_EXACT_IN_A_FLOAT = 2**53
+
+
+def _grammar(point: str, group: str) -> re.Pattern[str]:
+    # Groups of two come before the last three digits in India.
+    grouped = rf"1{{1,3}}(?P<by>[{group} '’])(?:(?:\d{{3}}(?P=by))*|(?:\d\d(?P=by))*)\d{{3}}"
+    return re.compile(
+        rf"(?=\D?\d)(?:{grouped}|\d*)(?:[{point}{SURE_POINT}](?P<fraction>\d*))?"
+        r"(?P<exponent>[eE][+-]?\d+)?",
+        re.ASCII,
+    )
+
+
+_GRAMMARS = {".": _grammar(".", ","), ",": _grammar(",", ".")}
+
+
+@dataclass(frozen=True)
+class Form:
+    """What the shape of a cell says. One with no `decimals` is not a number."""
+
+    decimals: dict[str, int]  # the digits after the decimal mark, by each mark that fits
+    plain: bool = False  # only a sign, digits, one mark and an exponent
+    whole: bool = False  # has no mark, or else only ones between thousands
+    negative: bool = False
+    percent: bool = False
+    currency: str = ""
+    padded: bool = False  # has a leading zero, as in 007 but not in 0.7
+    digits: bool = False  # has nothing else
+    infinite: bool = False
+    groups_by: str = ""  # a point or a comma that can only lie between thousands
+
+    @property
+    def shows(self) -> str | None:
+        """The decimal mark, if only one fits."""
+        return next(iter(self.decimals)) if len(self.decimals) == 1 else None
+
+    @property
+    def is_ambiguous(self) -> bool:
+        return len(set(self.decimals.values())) > 1
+
+
+_NO_NUMBER = Form({})
+
+
+@lru_cache(4096)
+def _form(shape: str) -> Form:
+    if re.fullmatch(r"[+-]?inf(inity)?", shape, re.ASCII | re.IGNORECASE):
+        return Form({".": 0, ",": 0}, plain=True, infinite=True)
+    text = re.sub("[−–]", "-", unicodedata.normalize("NFKC", shape))
+    currency = ""
+    if found := _CURRENCY.search(text):
+        currency = found[0].strip("(+-) ")
+        text = text.replace(currency, "", 1)
+    percent = not currency and bool(re.search(r"%[)-]?$", text))
+    text = text.replace("%", "", percent).strip()
+    if not (signed := _SIGNED.fullmatch(text)):
+        return _NO_NUMBER
+    body = signed[1] or signed[2] or signed[4]
+    fits = {mark: fit for mark, rule in _GRAMMARS.items() if (fit := rule.fullmatch(body))}
+    fits = {mark: fit for mark, fit in fits.items() if not (fit["by"] and fit["exponent"])}
+    plain = shape == (signed[3] or "") + body and any(not fit["by"] for fit in fits.values())
+    if not fits or (not plain and any(fit["exponent"] for fit in fits.values())):
+        return _NO_NUMBER
+    return Form(
+        {mark: len(fit["fraction"] or "") + 2 * percent for mark, fit in fits.items()},
+        plain=plain,
+        whole=not percent and all(f["fraction"] is f["exponent"] is None for f in fits.values()),
+        negative=signed[4] is None or signed[3] == "-",
+        percent=percent,
+        currency=currency,
+        padded=bool(re.match(r"0\d", shape)),
+        digits=shape.isdigit(),
+        groups_by=next(iter(fits.values()))["by"] or "" if len(fits) == 1 else "",
+    )
+
+
+class Figures:
+    """Cells, each with the form of its shape."""
+
+    def __init__(self, cells: pa.LargeStringArray) -> None:
+        self.cells = cells
+        coded = pc.dictionary_encode(_shapes(cells))
+        likely = pc.match_substring_regex(coded.dictionary, _LIKE_A_NUMBER)
+        self.forms = [_NO_NUMBER, *map(_form, coded.dictionary.filter(likely).to_pylist())]
+        flags = likely.to_numpy(zero_copy_only=False)
+        self._codes = (np.cumsum(flags) * flags).take(coded.indices.to_numpy())
+
+    def where(self, test: Callable[[Form], Any]) -> np.ndarray:
+        """Which cells are numbers whose form passes the test."""
+        passes = np.array([bool(form.decimals and test(form)) for form in self.forms])
+        return passes.take(self._codes) if passes.any() else np.zeros(len(self._codes), bool)
+
+    def read(self, wanted: np.ndarray, mark: str) -> pd.Series:
+        """The wanted cells as numbers, exactly, and the others as missing."""
+        used = np.flatnonzero(np.bincount(self._codes[wanted]))
+        forms = [self.forms[code] for code in used]
+        text = self.cells if wanted.all() else pc.if_else(wanted, self.cells, None)
+        if not all(form.digits for form in forms):
+            text = self._plain_text(text, forms, mark)
+        if not all(_is_whole(form, mark) for form in forms):
+            return text.cast(pa.float64()).to_pandas()
+        try:
+            whole = text.cast(pa.int64())
+        except pa.ArrowInvalid:  # too long for an integer, so an identifier
+            return text.to_pandas()
+        numbers = whole.to_pandas()
+        if whole.null_count and numbers.abs().max() >= _EXACT_IN_A_FLOAT:
+            return whole.to_pandas(types_mapper=lambda _: pd.Int64Dtype())
+        return numbers
+
+    def _plain_text(self, text: pa.Array, forms: list[Form], mark: str) -> pa.Array:
+        """The cells as pyarrow's own parser takes them."""
+        ends, letters = _buffers(self.cells)
+        marks = (letters == ord(mark)) | (letters == ord(SURE_POINT))
+        plain = _array(ends, np.where(marks, np.uint8(ord(".")), letters))
+        if (letters == ord("+")).any():
+            plain = pc.ascii_ltrim(plain, "+")
+        if not all(_is_plain(form, mark) for form in forms):
+            kept = letters - np.uint8(ord("0")) < 10
+            places = np.concatenate([[0], np.cumsum(kept)])
+            signs = ["-" * form.negative for form in self.forms]
+            powers = [f"e-{n}" if (n := form.decimals.get(mark)) else "" for form in self.forms]
+            built = pc.binary_join_element_wise(
+                pa.array(signs, plain.type).take(self._codes),
+                _array(places[ends], letters[kept]),
+                pa.array(powers, plain.type).take(self._codes),
+                pa.scalar("", plain.type),
+            )
+            plain = pc.if_else(self.where(lambda form: _is_plain(form, mark)), plain, built)
+        return pc.if_else(text.is_valid(), plain, None) if text.null_count else plain
+
+
+def is_figure(cells: Any) -> np.ndarray:
+    """Which of these texts are numbers, by any convention."""
+    text = cells if isinstance(cells, pa.Array) else pa.array(cells, pa.large_string())
+    trimmed = pc.utf8_trim_whitespace(pc.fill_null(text, "")).cast(pa.large_string())
+    return Figures(trimmed).where(lambda form: True)
+
+
+def _is_whole(form: Form, mark: str) -> bool:
+    return form.whole or (form.is_ambiguous and form.decimals[mark] == 0)
+
+
+def _is_plain(form: Form, mark: str) -> bool:
+    return form.plain and not (form.is_ambiguous and form.decimals[mark] == 0)
+
+
+def _shapes(cells: pa.LargeStringArray) -> pa.Array:
+    """Every digit becomes 1, except a zero that begins a run of digits."""
+    ends, letters = _buffers(cells)
+    digit = letters - np.uint8(ord("0")) < 10
+    follows = np.zeros(len(letters) + 1, dtype=bool)
+    follows[1:] = digit
+    follows[ends] = False
+    digit &= follows[:-1] | (letters != ord("0"))
+    return _array(ends, letters - (letters - np.uint8(ord("1"))) * digit)
+
+
+def _buffers(cells: pa.LargeStringArray) -> tuple[np.ndarray, np.ndarray]:
+    """The cells' bytes end to end, and where each cell begins."""
+    _, offsets, data = cells.buffers()
+    if not len(cells):
+        return np.zeros(1, np.int64), np.zeros(0, np.uint8)
+    ends = np.frombuffer(offsets, np.int64, len(cells) + 1, 8 * cells.offset)
+    return ends - ends[0], np.frombuffer(data or b"", np.uint8)[ends[0] : ends[-1]]
+
+
+def _array(ends: np.ndarray, letters: np.ndarray) -> pa.Array:
+    buffers = pa.py_buffer(ends), pa.py_buffer(letters)
+    return pa.LargeStringArray.from_buffers(len(ends) - 1, *buffers)
