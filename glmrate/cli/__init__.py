@@ -11,9 +11,9 @@ from collections.abc import Sequence
 from typing import Any
 
 import glmrate
-from glmrate.cli import demo, fit, score, validate
+from glmrate.cli import check, demo, fit, score, validate
 
-_COMMANDS = (demo, fit, score, validate)
+_COMMANDS = (demo, check, fit, score, validate)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

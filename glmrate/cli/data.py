@@ -20,9 +20,23 @@ def add_reading_options(parser: ArgumentParser) -> None:
     add("--decimal", metavar="MARK", choices=[".", ","], help="the decimal mark: . or ,")
     order = group.add_mutually_exclusive_group().add_argument
     order("--day-first", action="store_true", default=None, help="01/02/2024 is in February")
-    order("--month-first", action="store_false", dest="day_first", default=None, help="or in January")
-    add("--na-values", metavar="CELL", action="append", default=[], help="a cell that means missing; may be repeated")
-    add("--text", metavar="COL", action="append", default=[], help="a column to keep as text; may be repeated")
+    order(
+        "--month-first", action="store_false", dest="day_first", default=None, help="or in January"
+    )
+    add(
+        "--na-values",
+        metavar="CELL",
+        action="append",
+        default=[],
+        help="a cell that means missing; may be repeated",
+    )
+    add(
+        "--text",
+        metavar="COL",
+        action="append",
+        default=[],
+        help="a column to keep as text; may be repeated",
+    )
     add("--totals", choices=["drop", "keep"], default="drop", help="a totals row; drop by default")
 
 

@@ -5,6 +5,7 @@ from argparse import Namespace
 from typing import Any
 
 import glmrate as gr
+from glmrate.cli.data import DATA_HELP, add_reading_options, read_data
 from glmrate.cli.paths import check_output
 
 
@@ -13,19 +14,20 @@ def register(commands: Any) -> None:
     parser = commands.add_parser("score", help=about, description=about)
     add = parser.add_argument
     add("model", metavar="MODEL", help="a saved model")
-    add("data", metavar="DATA", help="a CSV or Parquet file")
+    add("data", metavar="DATA", help=DATA_HELP)
     add("--out", metavar="FILE", help="a CSV or Parquet file; CSV on standard output by default")
     add("--unseen", choices=["raise", "base", "mean"], help="override the rule for new levels")
     add("--prefix", default="", help="put this before the names of the two new columns")
+    add_reading_options(parser)
     parser.set_defaults(run=run)
 
 
 def run(options: Namespace) -> None:
-    from glmrate.io.reading import read_verbatim
     from glmrate.io.writing import write_csv, write_table
 
     check_output(options.out, options.model, options.data)
-    model, book = gr.load(options.model), gr.read_table(options.data)
+    model, data = gr.load(options.model), read_data(options.data, options)
+    book = data.frame
     if book.empty:
         raise gr.DataError(f"{options.data} is empty: it has a header but 0 rows to price.")
     if options.unseen:
@@ -39,7 +41,7 @@ def run(options: Namespace) -> None:
         )
     prices = {expected: model.predict(book), rate: model.predict_rate(book)}
     is_typed = str(options.out).lower().endswith(".parquet")
-    priced = (book if is_typed else read_verbatim(options.data)).assign(**prices)
+    priced = (book if is_typed else data.verbatim()).assign(**prices)
     if options.out:
         write_table(priced, options.out)
         print(f"Wrote {len(priced):,} priced rows to {options.out}", file=sys.stderr)

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import glmrate as gr
+from glmrate.cli.data import DATA_HELP, add_reading_options, read_data
 from glmrate.cli.paths import check_output
 
 
@@ -13,7 +14,7 @@ def register(commands: Any) -> None:
     parser = commands.add_parser("validate", help=about, description=about)
     add = parser.add_argument
     add("models", metavar="MODEL", nargs="+", help="saved models, each named after its file")
-    add("data", metavar="DATA", help="a CSV or Parquet file of rows that no model was fitted on")
+    add("data", metavar="DATA", help=f"{DATA_HELP} of rows that no model was fitted on")
     add("--out", metavar="FILE", default="report.html", help="report.html by default")
     add("--premium", metavar="COL", help="today's premium, as a base to beat")
     add("--response", metavar="COL", help="each row's total, if the formulas have no left side")
@@ -21,6 +22,7 @@ def register(commands: Any) -> None:
     add("--by", metavar="COL", action="append", default=[], help="a further column to check")
     add("--bins", type=int, default=10, help="for lift and for numeric columns")
     add("--title", default="Validation report", help="the page's heading")
+    add_reading_options(parser)
     parser.set_defaults(run=run)
 
 
@@ -34,10 +36,11 @@ def run(options: Namespace) -> None:
     names = [Path(file).stem for file in options.models]
     names = names if len(set(names)) == len(names) else options.models
     models = {name: gr.load(file) for name, file in zip(names, options.models, strict=True)}
-    book, y = gr.read_table(options.data), None
+    book, y = read_data(options.data, options).frame, None
     if options.response:
-        as_table(book).require(options.response, ", which --response names")
-        y = book[options.response]
+        table = as_table(book)
+        table.require(options.response, ", which --response names")
+        y = book[table.find(options.response)]
     settings = {name: getattr(options, name) for name in ("premium", "exposure", "by", "bins")}
     review = gather(models, book, y, **settings)
     write_report(review, options.out, options.title)

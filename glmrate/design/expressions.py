@@ -112,7 +112,10 @@ class Expression:
         self.text = text
         self.columns: list[str] = []
         tree = parse(text)
-        if _depth(tree) > MAX_DEPTH or sum(isinstance(n, ast.Name) for n in ast.walk(tree)) > MAX_NAMES:
+        if (
+            _depth(tree) > MAX_DEPTH
+            or sum(isinstance(n, ast.Name) for n in ast.walk(tree)) > MAX_NAMES
+        ):
             raise FormulaError(
                 f"This term is nested too deeply or is too long: the limits are {MAX_DEPTH} "
                 f"operations on one another and {MAX_NAMES} names. Work it out as a column first."
@@ -281,7 +284,9 @@ class Expression:
 
 def _depth(tree: ast.AST) -> int:
     layer, depth = [tree], 0
-    while layer := [c for node in layer for c in ast.iter_child_nodes(node) if isinstance(c, ast.expr)]:
+    while layer := [
+        c for node in layer for c in ast.iter_child_nodes(node) if isinstance(c, ast.expr)
+    ]:
         depth += 1
     return depth
 

@@ -113,7 +113,9 @@ class Formula:
             )
         brackets = re.findall(r"[][(){}]", re.sub(r""""[^"]*"|'[^']*'""", "", self.text))
         if max(accumulate(1 if b in "([{" else -1 for b in brackets), default=0) > MAX_BRACKETS:
-            raise self._error(f"The formula is nested too deeply: the limit is {MAX_BRACKETS} brackets.")
+            raise self._error(
+                f"The formula is nested too deeply: the limit is {MAX_BRACKETS} brackets."
+            )
 
     def _read_response(self, tree: Any) -> Expression:
         # As in R, the left side is plain arithmetic: `loss / 1000 ~ ...`.

@@ -74,7 +74,9 @@ class Roles:
         if table.n_rows == 0:
             raise DataError("The table is empty: it has 0 rows.")
         # In another letter case, one column could still take two roles.
-        Roles(None, *(n and (table.find(n) or n) for n in (self.exposure, self.weights, self.trials)))
+        Roles(
+            None, *(n and (table.find(n) or n) for n in (self.exposure, self.weights, self.trials))
+        )
         exposure, trials = self.amounts(table, "exposure"), self.amounts(table, "trials")
         prior = multiply(self.amounts(table, "weights"), _sample_weight(sample_weight, table))
         given = None if y is None else vector(y, "y", table)

@@ -41,7 +41,9 @@ def as_utf8(content: bytes, source: str, encoding: str | None) -> bytes:
         )
     if not content.isascii():
         # A file that was saved twice may have two marks.
-        content = re.sub(rb"\A([\r\n]*)(?:\xef\xbb\xbf)+", rb"\1", content.removeprefix(codecs.BOM_UTF8))
+        content = re.sub(
+            rb"\A([\r\n]*)(?:\xef\xbb\xbf)+", rb"\1", content.removeprefix(codecs.BOM_UTF8)
+        )
         try:
             content.decode()
         except UnicodeDecodeError:

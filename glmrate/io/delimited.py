@@ -100,7 +100,9 @@ class _Text:
         lines = (line for line, cells in self.records(strict=False) if self._is_row(cells))
         return f"line {next(islice(lines, row, None), self.first_line + row):,} of the file"
 
-    def records(self, first: int | None = None, *, strict: bool = True) -> Iterator[tuple[int, list[str]]]:
+    def records(
+        self, first: int | None = None, *, strict: bool = True
+    ) -> Iterator[tuple[int, list[str]]]:
         """Each record with the line where it starts. Slow, but it can be strict about quotes."""
         line = first = first or self.first_line
         stream = io.BytesIO(self.content)
@@ -131,7 +133,7 @@ class _Text:
             pa.BufferReader(pa.py_buffer(body)),
             arrow_csv.ReadOptions(column_names=names, block_size=block),
             arrow_csv.ParseOptions(
-                self.separator, newlines_in_values=quoted, ignore_empty_lines=self.width > 1
+                delimiter=self.separator, newlines_in_values=quoted, ignore_empty_lines=self.width > 1
             ),
             arrow_csv.ConvertOptions(
                 column_types=dict.fromkeys(names, pa.string()), check_utf8=False
@@ -176,7 +178,9 @@ def _head(content: bytes, start: int) -> str:
 
 def _first_records(head: str, separator: str) -> list[tuple[int, list[str]]]:
     """Each with the number of lines up to its end."""
-    reader = csv.reader(io.StringIO(_without_padding(head, separator), newline=""), delimiter=separator)
+    reader = csv.reader(
+        io.StringIO(_without_padding(head, separator), newline=""), delimiter=separator
+    )
     records = []
     with suppress(csv.Error):  # a quote left open, which is reported later
         for cells in islice(reader, HEAD_ROWS):

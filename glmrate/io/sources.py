@@ -57,7 +57,15 @@ def read_source(path: StrPath) -> tuple[bytes, str, str]:
         content = _unpacked(content, source)
     except DataError:
         raise
-    except (OSError, EOFError, ValueError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
+    except (
+        OSError,
+        EOFError,
+        ValueError,
+        RuntimeError,
+        zlib.error,
+        lzma.LZMAError,
+        zipfile.BadZipFile,
+    ) as error:
         raise DataError(f"{source} is damaged, and cannot be unpacked: {error}") from None
     for mark, kind in _NOT_READ.items():
         if re.match(mark, content[:1024], re.DOTALL):

@@ -49,7 +49,9 @@ def read_xls(content: bytes, source: str, sheet: str | int | None, header_row: i
         return ([text(cell) for cell in row] for row in page.get_rows())
 
     try:
-        book = xlrd.open_workbook(file_contents=content, formatting_info=True, logfile=io.StringIO())
+        book = xlrd.open_workbook(
+            file_contents=content, formatting_info=True, logfile=io.StringIO()
+        )
     except Exception as error:  # xlrd lets errors of every kind through
         raise DataError(
             f"{source} cannot be read as an Excel workbook: {error}. If it has a password, "

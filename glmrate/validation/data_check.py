@@ -42,7 +42,9 @@ class DataCheck:
         for severity in SEVERITIES:
             messages = [f.message for f in self._found if f.severity == severity]
             lines += ["", count(len(messages), severity)] if messages else []
-            lines += [textwrap.fill(m, 100, initial_indent="- ", subsequent_indent="  ") for m in messages]
+            lines += [
+                textwrap.fill(m, 100, initial_indent="- ", subsequent_indent="  ") for m in messages
+            ]
         return "\n".join(lines if self._found else [*lines, "Nothing was found."])
 
 

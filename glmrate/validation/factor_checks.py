@@ -12,7 +12,15 @@ from glmrate.design.spellings import twins, twins_doubt
 from glmrate.errors import count, first_few
 from glmrate.validation.portfolio import Finding, Portfolio, by_level, rows_of
 
-NAMES = ["constant", "identifier", "spellings", "thin_levels", "claim_free_levels", "aliased", "leak"]
+NAMES = [
+    "constant",
+    "identifier",
+    "spellings",
+    "thin_levels",
+    "claim_free_levels",
+    "aliased",
+    "leak",
+]
 
 _ALIASED = 0.98  # share of the errors of guessing one factor that knowing the other removes
 _CORRELATED = 0.99
@@ -49,7 +57,9 @@ def _response(book: Portfolio) -> tuple[str, np.ndarray] | None:
     return None
 
 
-def _levels(book: Portfolio, name: str, labels: Labels, present: np.ndarray, thin: float) -> Iterator[Finding]:
+def _levels(
+    book: Portfolio, name: str, labels: Labels, present: np.ndarray, thin: float
+) -> Iterator[Finding]:
     def finding(check: str, levels: np.ndarray, what: str, advice: str) -> Iterator[Finding]:
         if levels.any():
             values = first_few([labels.values[place] for place in np.flatnonzero(levels)])
@@ -93,7 +103,9 @@ def _overlaps(a: np.ndarray, b: np.ndarray) -> tuple[float, float]:
         best = np.zeros(known.max() + 1, dtype=sizes.dtype)
         np.maximum.at(best, known, sizes)
         blind = np.bincount(guessed, sizes).max()
-        return float((best.sum() - blind) / (len(a) - blind)) if blind < len(a) else 1.0 * (len(a) > 1)
+        return (
+            float((best.sum() - blind) / (len(a) - blind)) if blind < len(a) else 1.0 * (len(a) > 1)
+        )
 
     return gain(rows, columns), gain(columns, rows)
 
@@ -145,7 +157,9 @@ def _follows_an_amount(book: Portfolio, name: str) -> str | None:
     return None
 
 
-def _marks_claims(book: Portfolio, name: str, labels: Labels | None, target: str, y: np.ndarray) -> str | None:
+def _marks_claims(
+    book: Portfolio, name: str, labels: Labels | None, target: str, y: np.ndarray
+) -> str | None:
     claimed, column = y > 0, book.columns[name]
     if filled_only_with_claims(column, y):
         return f"is filled only where {target!r} is positive"

@@ -44,7 +44,9 @@ def compare_mix(book: Portfolio, against: Any) -> tuple[pd.DataFrame, pd.DataFra
     return mix, by_column.sort_values("psi", ascending=False, ignore_index=True), found
 
 
-def _in_like_levels(book: Portfolio, name: str, earlier: Portfolio, own: str) -> tuple[Labels, Labels] | None:
+def _in_like_levels(
+    book: Portfolio, name: str, earlier: Portfolio, own: str
+) -> tuple[Labels, Labels] | None:
     """Numbers go in the earlier book's bands. Dates and identifiers have no mix."""
     if name in book.codes and own in earlier.codes:
         return book.codes[name], earlier.codes[own]
@@ -90,7 +92,9 @@ def _shares(
     return table if old[-1] or new[-1] else table[:-1], is_new
 
 
-def _new_levels(book: Portfolio, name: str, now: Labels, is_new: np.ndarray, before: Labels) -> list[Finding]:
+def _new_levels(
+    book: Portfolio, name: str, now: Labels, is_new: np.ndarray, before: Labels
+) -> list[Finding]:
     if not is_new.any():
         return []
     levels, rows = [now.values[place] for place in np.flatnonzero(is_new)], rows_of(now, is_new)

@@ -47,7 +47,9 @@ class Portfolio:
                 return column
             # True and 1, or a date and its text, may be two values that are equal.
             codes, levels = pd.factorize(np.fromiter(column.values, dtype=object))
-            return pd.Categorical.from_codes(np.append(codes, -1)[column.codes], pd.Index(levels, object))
+            return pd.Categorical.from_codes(
+                np.append(codes, -1)[column.codes], pd.Index(levels, object)
+            )
 
         return pd.DataFrame({name: values(c) for name, c in self.columns.items()}, copy=False)
 
@@ -66,7 +68,9 @@ class Portfolio:
     @cached_property
     def numbers(self) -> dict[str, np.ndarray]:
         """The variables that hold numbers, perhaps beside stray words."""
-        return {n: as_numbers(self.columns[n]) for n in self.variables if is_numeric(self.columns[n])}
+        return {
+            n: as_numbers(self.columns[n]) for n in self.variables if is_numeric(self.columns[n])
+        }
 
     @cached_property
     def factors(self) -> dict[str, Labels]:
@@ -79,7 +83,9 @@ class Portfolio:
         """The variables that hold a few whole numbers."""
         return {n: found for n, x in self.numbers.items() if (found := few_whole_numbers(x))}
 
-    def finding(self, severity: str, check: str, column: str, rows: np.ndarray, text: str, advice: str = "") -> list[Finding]:
+    def finding(
+        self, severity: str, check: str, column: str, rows: np.ndarray, text: str, advice: str = ""
+    ) -> list[Finding]:
         """A finding if the mask `rows` has any. Its message is `text`, the rows, then `advice`."""
         if not rows.any():
             return []

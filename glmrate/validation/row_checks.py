@@ -89,7 +89,9 @@ def _repeats(book: Portfolio) -> Iterator[Finding]:
     repeated = cells.duplicated().to_numpy()
     advice = "" if book.keys else "With no key to tell them apart, they may be like policies."
     text = "An earlier row is repeated in full"
-    yield from book.finding("warning" if book.keys else "note", "repeated_rows", "", repeated, text, advice)
+    yield from book.finding(
+        "warning" if book.keys else "note", "repeated_rows", "", repeated, text, advice
+    )
     if book.keys:
         keys = cells[book.keys]
         again = (keys.duplicated() & keys.notna().all(axis=1)).to_numpy()
@@ -109,7 +111,9 @@ def _exposure(book: Portfolio) -> Iterator[Finding]:
         amounts = book.amounts(role)
         assert amounts is not None
         advice = "Net each cancellation or recovery against the row that it corrects."
-        yield from book.finding("error", "negative", name, amounts < 0, f"{name!r} is negative", advice)
+        yield from book.finding(
+            "error", "negative", name, amounts < 0, f"{name!r} is negative", advice
+        )
         if role != "exposure":
             active |= amounts > 0
     if (exposure := book.amounts("exposure")) is None:
@@ -126,7 +130,9 @@ def _claims_and_losses(book: Portfolio) -> Iterator[Finding]:
         return
     name = book.roles["claims"]
     text, advice = f"{name!r} is not a whole number", "Is it a frequency, or a developed count?"
-    yield from book.finding("note", "fractional_claims", name, claims > np.floor(claims), text, advice)
+    yield from book.finding(
+        "note", "fractional_claims", name, claims > np.floor(claims), text, advice
+    )
     if (loss := book.amounts("loss")) is None:
         return
     amount = book.roles["loss"]

@@ -47,7 +47,11 @@ def _sums(frame: pd.DataFrame, row: int, left_out: list[int]) -> list[int]:
     for _, column in frame.items():
         if column.dtype.kind not in "iuf" or pd.isna(total := column.iloc[row]) or not total:
             continue
-        values = column.to_numpy(dtype=np.float64, na_value=np.nan) if column.hasnans else column.to_numpy()
+        values = (
+            column.to_numpy(dtype=np.float64, na_value=np.nan)
+            if column.hasnans
+            else column.to_numpy()
+        )
         with np.errstate(all="ignore"):
             rest = np.nansum(values, dtype=float) - np.nansum(values[left_out], dtype=float)
             if not abs(rest - total) <= _ROUNDING * abs(total) < np.inf:

@@ -12,7 +12,7 @@ from pandas.testing import assert_frame_equal
 
 import glmrate as gr
 from glmrate.design.columns import from_pandas
-from glmrate.io.reading import read_verbatim
+from glmrate.io.reading import Options, read_book
 
 
 @pytest.fixture(scope="module")
@@ -128,7 +128,7 @@ def test_formatted_numbers_are_refused_rather_than_taken_for_text(column, cells)
 )
 def test_ordinary_variations_give_the_same_table(file, content):
     assert_frame_equal(gr.read_table(file(content)), pd.DataFrame({"a": [1, 2], "b": ["x", "y"]}))
-    assert len(read_verbatim(file(content))) == 2
+    assert len(read_book(file(content), Options()).verbatim()) == 2
 
 
 def test_a_blank_line_of_a_single_column_is_a_missing_value(file):
@@ -137,7 +137,7 @@ def test_a_blank_line_of_a_single_column_is_a_missing_value(file):
 
 @pytest.mark.parametrize("content", ["a,b", "a,b\n"])
 def test_a_header_alone_is_a_table_of_no_rows(file, content):
-    assert gr.read_table(file(content)).shape == read_verbatim(file(content)).shape == (0, 2)
+    assert gr.read_table(file(content)).shape == read_book(file(content), Options()).verbatim().shape == (0, 2)
 
 
 def test_row_labels_from_pandas_or_r_are_kept(file):
@@ -191,7 +191,7 @@ def test_a_path_that_is_no_file_is_refused(file):
 @given(st.text(alphabet='01.,,;"\n\n\r -+eNAé%', max_size=25))
 def test_any_text_gives_a_table_or_a_data_error(file, content):
     with contextlib.suppress(gr.DataError):
-        assert len(gr.read_table(file(content))) == len(read_verbatim(file(content)))
+        assert len(gr.read_table(file(content))) == len(read_book(file(content), Options()).verbatim())
 
 
 @pytest.mark.parametrize("save", ["to_csv", "to_parquet"])
@@ -217,7 +217,7 @@ def test_parquet_keeps_a_named_index_categories_and_long_integers(tmp_path, poli
     frame.set_axis(["p", "q"]).to_parquet(tmp_path / "unnamed.parquet")
     for name in ["named.parquet", "unnamed.parquet"]:
         assert_frame_equal(gr.read_table(tmp_path / name), frame)
-        assert_frame_equal(read_verbatim(tmp_path / name), frame)
+        assert_frame_equal(read_book(tmp_path / name, Options()).verbatim(), frame)
 
 
 def test_faulty_parquet_is_refused(tmp_path):
@@ -231,7 +231,7 @@ def test_faulty_parquet_is_refused(tmp_path):
 
 
 def test_verbatim_cells_are_as_typed(file):
-    table = read_verbatim(file(' a,b\n1.50,NA\n 007,\n1e3,"x,""y"""\n'))
+    table = read_book(file(' a,b\n1.50,NA\n 007,\n1e3,"x,""y"""\n'), Options()).verbatim()
     assert table.to_dict("list") == {" a": ["1.50", " 007", "1e3"], "b": ["NA", "", 'x,"y"']}
 
 

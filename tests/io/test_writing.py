@@ -12,7 +12,7 @@ from pandas.testing import assert_frame_equal
 
 import glmrate as gr
 from glmrate.io import writing
-from glmrate.io.reading import read_verbatim
+from glmrate.io.reading import Options, read_book
 from glmrate.io.writing import write_csv, write_table
 
 
@@ -82,7 +82,7 @@ def test_every_type_is_written_plainly(values, cells):
 def test_a_file_read_verbatim_is_written_back_unchanged(tmp_path):
     content = b'id, a,b,,\n007,1.50,NA,,\n008,-5,"x,""y""",,\n009,1e3,,,\n'
     (tmp_path / "in.csv").write_bytes(content)
-    write_table(read_verbatim(tmp_path / "in.csv"), tmp_path / "out.csv")
+    write_table(read_book(tmp_path / "in.csv", Options()).verbatim(), tmp_path / "out.csv")
     assert (tmp_path / "out.csv").read_bytes() == content
 
 
