@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 from glmrate.design.columns import Unread
 from glmrate.errors import count, first_few
 from glmrate.io.dates import read_dates
-from glmrate.io.numbers import SURE_POINT, Figures
+from glmrate.io.numbers import SURE_POINT, Figures, plain_integers
 
 _GAPS = ["", ".", "na", "n/a", "n.a.", "#n/a", "#na", "#nv", "<na>", "nan", "nat", "null", "none"]
 _GAPS += ["(null)", r"\n"]
@@ -50,6 +50,8 @@ def typed_column(
     cells: pa.ChunkedArray, rules: Conventions, place: Callable[[int], str], *, as_text: bool
 ) -> Typed:
     """Give a column the type that its cells spell. `place` names a row for a message."""
+    if not (as_text or rules.missing) and (integers := plain_integers(cells)) is not None:
+        return Typed(integers)
     column = _Column(cells, rules, place)
     typed = Typed(column.text()) if as_text else column.typed()
     if column.codes is not None:

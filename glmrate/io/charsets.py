@@ -25,7 +25,7 @@ _NOT_WESTERN = re.compile(
 )
 _CONTROLS = re.compile(rb"[\x01-\x08\x0e-\x19]")
 _HEAD_BYTES = 4096
-_SAMPLES = 2000
+_SAMPLES = 500
 _OPTION = "encoding= (--encoding)"
 
 
@@ -93,8 +93,8 @@ def _accented_cells(content: bytes) -> bytes:
     places = np.flatnonzero(np.frombuffer(content, np.uint8) > 127)
     cells = {}
     for place in places[:: len(places) // _SAMPLES + 1].tolist():
-        before = re.split(rb'[,;\t"\r\n]', content[max(place - 200, 0) : place])[-1]
-        cells[before + re.split(rb'[,;\t"\r\n]', content[place : place + 200])[0]] = None
+        before = re.split(rb'[,;\t"\r\n]', content[max(place - 60, 0) : place])[-1]
+        cells[before + re.split(rb'[,;\t"\r\n]', content[place : place + 60])[0]] = None
     return b"\n".join(cells)
 
 

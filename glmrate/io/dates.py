@@ -9,7 +9,7 @@ _TIME = (
     r"(?:[.,](?P<fraction>\d{1,9}))?)? ?(?P<half>[AaPp][Mm])?(?:Z| ?UTC| ?[+-]\d\d(?::?\d\d)?)?)?"
 )
 _YEAR = r"(?P<year>\d{4}|\d\d)"
-_NAME = r"(?P<month>\pL{3,9})\.?"
+_NAME = r"(?P<month>[A-Za-z]{3,9})\.?"
 _FIXED_ORDER = [
     r"(?P<year>\d{4})[-/.](?P<month>\d\d?)[-/.](?P<day>\d\d?)",
     r"(?P<day>\d\d?)\.(?P<month>\d\d?)\.(?P<year>\d{4})",
@@ -21,7 +21,9 @@ _EITHER_ORDER = [
     rf"(?P<day>\d\d?)/(?P<month>\d\d?)/{_YEAR}",
     r"(?P<day>\d\d?)-(?P<month>\d\d?)-(?P<year>\d{4})",
 ]
-_LIKE_A_DATE = r"^(?:\d{1,4}[-/.]\d\d?[-/.]\d|\d\d?\.?[-/ ]?\pL{3,9}\.?[-/ ]?\d\d|\pL{3,9}\.? \d)"
+_LIKE_A_DATE = (
+    r"^(?:\d{1,4}[-/.]\d\d?[-/.]\d|\d\d?\.?[-/ ]?[A-Za-z]{3,9}\.?[-/ ]?\d\d|[A-Za-z]{3,9}\.? \d)"
+)
 _MONTH_NAMES = (
     "jan january, feb february, mar march, apr april, may, jun june, jul july, aug august, "
     "sep sept september, oct october, nov november, dec december"

@@ -133,7 +133,9 @@ class _Text:
             pa.BufferReader(pa.py_buffer(body)),
             arrow_csv.ReadOptions(column_names=names, block_size=block),
             arrow_csv.ParseOptions(
-                delimiter=self.separator, newlines_in_values=quoted, ignore_empty_lines=self.width > 1
+                delimiter=self.separator,
+                newlines_in_values=quoted,
+                ignore_empty_lines=self.width > 1,
             ),
             arrow_csv.ConvertOptions(
                 column_types=dict.fromkeys(names, pa.string()), check_utf8=False

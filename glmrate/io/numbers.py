@@ -29,13 +29,14 @@ _CODES = (
 _CURRENCY = re.compile(rf"(?:[A-Z]{{1,2}}(?=\$))?{_SIGNS}|^[(+-]?{_CODES} | {_CODES}[)-]?$")
 _SIGNED = re.compile(r"\( *([^()+-]+?) *\)|([^()+-]+?) *-|([+-]?) *([^()]+)")
 _EXACT_IN_A_FLOAT = 2**53
+_NOT_DIGITS = bytes(set(range(256)) - set(b"0123456789"))
 
 
 def _grammar(point: str, group: str) -> re.Pattern[str]:
     # Groups of two come before the last three digits in India.
     grouped = rf"1{{1,3}}(?P<by>[{group} '’])(?:(?:\d{{3}}(?P=by))*|(?:\d\d(?P=by))*)\d{{3}}"
     return re.compile(
-        rf"(?=\D?\d)(?:{grouped}|\d*)(?:[{point}{SURE_POINT}](?P<fraction>\d*))?"
+        rf"(?=[^\deE]?\d)(?:{grouped}|\d*)(?:[{point}{SURE_POINT}](?P<fraction>\d*))?"
         r"(?P<exponent>[eE][+-]?\d+)?",
         re.ASCII,
     )
@@ -113,6 +114,7 @@ class Figures:
         likely = pc.match_substring_regex(coded.dictionary, _LIKE_A_NUMBER)
         self.forms = [_NO_NUMBER, *map(_form, coded.dictionary.filter(likely).to_pylist())]
         flags = likely.to_numpy(zero_copy_only=False)
+        self._shapes = coded
         self._codes = (np.cumsum(flags) * flags).take(coded.indices.to_numpy())
 
     def where(self, test: Callable[[Form], Any]) -> np.ndarray:
@@ -124,9 +126,8 @@ class Figures:
         """The wanted cells as numbers, exactly, and the others as missing."""
         used = np.flatnonzero(np.bincount(self._codes[wanted]))
         forms = [self.forms[code] for code in used]
-        text = self.cells if wanted.all() else pc.if_else(wanted, self.cells, None)
-        if not all(form.digits for form in forms):
-            text = self._plain_text(text, forms, mark)
+        text = self.cells if all(form.digits for form in forms) else self._plain_text(forms, mark)
+        text = text if wanted.all() else pc.if_else(wanted, text, None)
         if not all(_is_whole(form, mark) for form in forms):
             return text.cast(pa.float64()).to_pandas()
         try:
@@ -138,26 +139,46 @@ class Figures:
             return whole.to_pandas(types_mapper=lambda _: pd.Int64Dtype())
         return numbers
 
-    def _plain_text(self, text: pa.Array, forms: list[Form], mark: str) -> pa.Array:
+    def _plain_text(self, forms: list[Form], mark: str) -> pa.Array:
         """The cells as pyarrow's own parser takes them."""
+        if not any(_is_plain(form, mark) for form in forms):
+            return self._from_digits(mark)
         ends, letters = _buffers(self.cells)
-        marks = (letters == ord(mark)) | (letters == ord(SURE_POINT))
-        plain = _array(ends, np.where(marks, np.uint8(ord(".")), letters))
-        if (letters == ord("+")).any():
-            plain = pc.ascii_ltrim(plain, "+")
-        if not all(_is_plain(form, mark) for form in forms):
-            kept = letters - np.uint8(ord("0")) < 10
-            places = np.concatenate([[0], np.cumsum(kept)])
-            signs = ["-" * form.negative for form in self.forms]
-            powers = [f"e-{n}" if (n := form.decimals.get(mark)) else "" for form in self.forms]
-            built = pc.binary_join_element_wise(
-                pa.array(signs, plain.type).take(self._codes),
-                _array(places[ends], letters[kept]),
-                pa.array(powers, plain.type).take(self._codes),
-                pa.scalar("", plain.type),
-            )
-            plain = pc.if_else(self.where(lambda form: _is_plain(form, mark)), plain, built)
-        return pc.if_else(text.is_valid(), plain, None) if text.null_count else plain
+        points = bytes.maketrans(f"{mark}{SURE_POINT}".encode(), b"..")
+        plain = _array(ends, raw := letters.tobytes().translate(points))
+        plain = pc.ascii_ltrim(plain, "+") if b"+" in raw else plain
+        if all(_is_plain(form, mark) for form in forms):
+            return plain
+        is_plain = self.where(lambda form: _is_plain(form, mark))
+        return pc.if_else(is_plain, plain, self._from_digits(mark))
+
+    def _from_digits(self, mark: str) -> pa.Array:
+        """(1.234,50 €) as -123450e-2, which is exact."""
+        counts = pc.count_substring_regex(self._shapes.dictionary, "[01]").to_numpy()
+        ends = np.zeros(len(self.cells) + 1, np.int64)
+        np.cumsum(counts.take(self._shapes.indices.to_numpy()), out=ends[1:])
+        digits = _array(ends, _buffers(self.cells)[1].tobytes().translate(None, _NOT_DIGITS))
+        signs = ["-" * form.negative for form in self.forms]
+        powers = [f"e-{n}" if (n := form.decimals.get(mark)) else "" for form in self.forms]
+        sign, power = (
+            pa.array(texts, digits.type).take(self._codes)
+            if any(texts)
+            else pa.scalar("", digits.type)
+            for texts in (signs, powers)
+        )
+        return pc.binary_join_element_wise(sign, digits, power, pa.scalar("", digits.type))
+
+
+def plain_integers(cells: pa.ChunkedArray) -> pd.Series | None:
+    """A short cut for a column of nothing but digits, with no leading zero."""
+    for chunk in cells.chunks:
+        if not pc.all(pc.ascii_is_decimal(chunk), min_count=0).as_py():
+            return None
+        ends, letters = _buffers(chunk)
+        sizes = np.diff(ends)
+        if sizes.max(initial=0) > 18 or ((letters.take(ends[:-1]) == ord("0")) & (sizes > 1)).any():
+            return None
+    return cells.cast(pa.int64()).to_pandas() if len(cells) else None
 
 
 def is_figure(cells: Any) -> np.ndarray:
@@ -186,15 +207,16 @@ def _shapes(cells: pa.LargeStringArray) -> pa.Array:
     return _array(ends, letters - (letters - np.uint8(ord("1"))) * digit)
 
 
-def _buffers(cells: pa.LargeStringArray) -> tuple[np.ndarray, np.ndarray]:
+def _buffers(cells: pa.Array) -> tuple[np.ndarray, np.ndarray]:
     """The cells' bytes end to end, and where each cell begins."""
     _, offsets, data = cells.buffers()
     if not len(cells):
         return np.zeros(1, np.int64), np.zeros(0, np.uint8)
-    ends = np.frombuffer(offsets, np.int64, len(cells) + 1, 8 * cells.offset)
+    width = np.int64 if pa.types.is_large_string(cells.type) else np.int32
+    ends = np.frombuffer(offsets, width, cells.offset + len(cells) + 1)[cells.offset :]
     return ends - ends[0], np.frombuffer(data or b"", np.uint8)[ends[0] : ends[-1]]
 
 
-def _array(ends: np.ndarray, letters: np.ndarray) -> pa.Array:
+def _array(ends: np.ndarray, letters: np.ndarray | bytes) -> pa.Array:
     buffers = pa.py_buffer(ends), pa.py_buffer(letters)
     return pa.LargeStringArray.from_buffers(len(ends) - 1, *buffers)

@@ -66,7 +66,7 @@ def read_source(path: StrPath) -> tuple[bytes, str, str]:
         lzma.LZMAError,
         zipfile.BadZipFile,
     ) as error:
-        raise DataError(f"{source} is damaged, and cannot be unpacked: {error}") from None
+        raise DataError(f"{source} is a damaged archive or Excel workbook: {error}") from None
     for mark, kind in _NOT_READ.items():
         if re.match(mark, content[:1024], re.DOTALL):
             raise DataError(f"{source} is {kind}, which cannot be read. Save it as CSV or .xlsx.")

@@ -48,12 +48,14 @@ def _sums(frame: pd.DataFrame, row: int, left_out: list[int]) -> list[int]:
         if column.dtype.kind not in "iuf" or pd.isna(total := column.iloc[row]) or not total:
             continue
         values = (
-            column.to_numpy(dtype=np.float64, na_value=np.nan)
-            if column.hasnans
-            else column.to_numpy()
+            np.asarray(column)
+            if isinstance(column.dtype, np.dtype)
+            else column.astype(float).to_numpy()
         )
         with np.errstate(all="ignore"):
-            rest = np.nansum(values, dtype=float) - np.nansum(values[left_out], dtype=float)
+            whole = values.sum(dtype=float)
+            whole = np.nansum(values) if np.isnan(whole) else whole
+            rest = whole - np.nansum(values[left_out], dtype=float)
             if not abs(rest - total) <= _ROUNDING * abs(total) < np.inf:
                 continue
         if (terms := np.count_nonzero(np.nan_to_num(np.delete(values, left_out)))) > 1:
