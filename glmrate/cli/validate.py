@@ -4,16 +4,15 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
-import glmrate as gr
 from glmrate.cli.data import DATA_HELP, add_reading_options, read_data
-from glmrate.cli.paths import check_output
+from glmrate.cli.paths import check_output, open_model
 
 
 def register(commands: Any) -> None:
     about = "Judge saved models on held-out rows, and write an HTML report."
     parser = commands.add_parser("validate", help=about, description=about)
     add = parser.add_argument
-    add("models", metavar="MODEL", nargs="+", help="saved models, each named after its file")
+    add("models", metavar="MODEL", nargs="+", help="models or plans, each named after its file")
     add("data", metavar="DATA", help=f"{DATA_HELP} of rows that no model was fitted on")
     add("--out", metavar="FILE", default="report.html", help="report.html by default")
     add("--premium", metavar="COL", help="today's premium, as a base to beat")
@@ -35,7 +34,7 @@ def run(options: Namespace) -> None:
     check_output(options.out, *options.models, options.data)
     names = [Path(file).stem for file in options.models]
     names = names if len(set(names)) == len(names) else options.models
-    models = {name: gr.load(file) for name, file in zip(names, options.models, strict=True)}
+    models = {name: open_model(file) for name, file in zip(names, options.models, strict=True)}
     book, y = read_data(options.data, options).frame, None
     if options.response:
         table = as_table(book)

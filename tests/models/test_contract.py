@@ -26,6 +26,7 @@ ESTIMATORS = [
     (gr.MultiPeril(gr.TweedieGLM(RIGHT), **YEARS), ["loss", "premium"]),
     (gr.BinomialGLM(RIGHT, **YEARS), "claimed"),
     (gr.NegativeBinomialGLM(RIGHT, **YEARS), "claims"),
+    (gr.GLMM(f"{RIGHT} + (1 | group)", **YEARS), "claims"),
     (gr.MinimumBias(RIGHT, **YEARS), "claims"),
     (gr.MinimumBias(RIGHT, structure="mixed", additive=["age"], **YEARS), "claims"),
     (gr.BuhlmannStraub("area", **YEARS), "claims"),
@@ -76,6 +77,16 @@ def test_predictions_are_a_float_vector_in_the_rows_order(fitted, policies):
     shuffled = policies.iloc[order, ::-1].set_axis(order % 7).assign(unused=np.nan)
     assert_allclose(model.predict(shuffled), prices[order], rtol=1e-12)
     assert_allclose(model.predict(policies.iloc[[17]]), prices[[17]], rtol=1e-12)
+
+
+def test_its_plan_prices_as_it_does(fitted, policies):
+    model, _ = fitted
+    try:
+        plan = model.to_plan()
+    except NotImplementedError as error:
+        pytest.skip(str(error))
+    stated = plan.approximations["largest_error"].sum()
+    assert_allclose(plan.predict(policies), model.predict(policies), rtol=1e-10 + stated)
 
 
 def test_rates_need_no_exposure(fitted, policies):

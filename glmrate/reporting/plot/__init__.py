@@ -1,16 +1,19 @@
 """Charts of a rating model. Each function takes a matplotlib ``ax=`` to draw on, and returns it."""
 
 from glmrate.reporting.plot._dependence import dependence
+from glmrate.reporting.plot._dislocation import dislocation
 from glmrate.reporting.plot._interaction import interaction
 from glmrate.reporting.plot._lift import actual_vs_expected, double_lift, lift
 from glmrate.reporting.plot._lorenz import lorenz
 from glmrate.reporting.plot._loss_ratio import loss_ratio, quintiles
 from glmrate.reporting.plot._relativities import relativities
 from glmrate.reporting.plot._residuals import qq, residuals
+from glmrate.reporting.plot._shrinkage import shrinkage
 
 __all__ = [
     "actual_vs_expected",
     "dependence",
+    "dislocation",
     "double_lift",
     "interaction",
     "lift",
@@ -20,4 +23,5 @@ __all__ = [
     "quintiles",
     "relativities",
     "residuals",
+    "shrinkage",
 ]
