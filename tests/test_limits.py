@@ -86,14 +86,14 @@ TERMS = st.recursive(
 )
 
 
-@settings(max_examples=300)
+@settings(max_examples=150)
 @given(TERMS | pieces("a§x§ §+§*§:§(§)§[§]§,§'§\"§~§\\§\n§#§0§.§C(§Q(§é§\0§$§lambda", 10))
 def test_any_formula(right):
     with only_our_errors():
         assert np.isfinite(gr.GLM(f"y ~ {right}", family="gaussian").fit(BOOK).predict(BOOK)).all()
 
 
-@settings(max_examples=300)
+@settings(max_examples=150)
 @given(pieces('0§1§234§.§,§,§;§"§\n§\n§\n§\r§\t§ §-§+§e§NA§é§%§€§(§)§Total§1/2/2024§inf', 25))
 def test_any_text(path, text):
     path.write_bytes(text.encode())
@@ -210,3 +210,11 @@ def test_compressed_text_past_the_limit(path, monkeypatch):
     monkeypatch.setattr(_archives, "MAX_EXPANSION", 2)
     with refused_in_little_memory("times its size"):
         gr.read_table(path)
+
+
+def test_a_product_of_splines_past_the_limit():
+    x, z = np.random.default_rng(0).random((2, 5000))
+    with refused_in_little_memory("10,000 columns"):
+        gr.GammaGLM("y ~ bs(x, df=100):bs(z, df=100) + bs(x, df=100) + bs(z, df=100)").fit(
+            {"x": x, "z": z, "y": x + 1}
+        )

@@ -15,7 +15,7 @@ from glmrate.design.contrasts import Coding
 from glmrate.design.curves import Curve
 from glmrate.design.factors import Factor
 from glmrate.design.pieces import Piece
-from glmrate.errors import DataError
+from glmrate.errors import DataError, FormulaError
 
 Variable = Factor | Curve
 # Each variable's rows by name: level codes for a factor, numbers for a curve.
@@ -23,6 +23,7 @@ Rows = Mapping[str, np.ndarray]
 
 MAX_CELLS = 2_000_000
 MAX_THIN_CELLS = 50_000
+MAX_CURVE_COLUMNS = 1_000
 
 _SMALL_LOOKUP = 1 << 18
 _FEW_VALUES = 1_000  # a spline of a variable with no more values than this is kept as a code
@@ -141,6 +142,12 @@ def learn_term(
     variables: list[Variable], codings: list[Coding], rows: Rows, exposure: np.ndarray
 ) -> Term:
     factors = [variable for variable in variables if isinstance(variable, Factor)]
+    width = math.prod(len(v.labels) for v in variables if isinstance(v, Curve))
+    if width > MAX_CURVE_COLUMNS:
+        raise FormulaError(
+            f"{':'.join(v.name for v in variables)} multiplies splines into {width:,} columns, "
+            f"and the limit is {MAX_CURVE_COLUMNS:,}. Give each a lower df."
+        )
     if not factors:
         total = [sum(variables[0].exposure)]
         return Term(variables, np.zeros((1, 0), int), np.array(total), np.zeros((1, 1), int))

@@ -89,13 +89,13 @@ class _Column:
         figures = Figures(values)
         number, gap = figures.where(lambda form: True), np.zeros(len(values), dtype=bool)
         if not number.all():
-            gap = _mask(pc.is_in(pc.ascii_lower(values), pa.array(_GAPS, values.type)))
+            gap = _among(values, _GAPS)
         forms = [form for form in figures.forms if form.decimals and not form.infinite]
         if any(form.padded for form in forms) and all(form.digits for form in forms):
             return Typed(self.text())
         if forms and self._mostly(number, ~(number | gap)):
             return self._numbers(figures, number, gap)
-        if not gap.all() and (gap | spells(values, "(?i:true|false)")).all():
+        if not gap.all() and (gap | _among(values, ["true", "false"])).all():
             flags = pc.equal(pc.ascii_lower(pc.if_else(gap, None, values)), "true").to_pandas()
             return Typed(flags.astype("boolean") if gap.any() else flags)
         return self._dates(gap) or Typed(self.text())
@@ -240,6 +240,10 @@ def _may_need_composing(values: pa.Array) -> bool:
     """By the first bytes of combining accents, kana marks and full-width digits."""
     letters = values.buffers()[2].to_pybytes()
     return any(first in letters for first in (b"\xcc", b"\xcd", b"\xe3", b"\xef"))
+
+
+def _among(values: pa.Array, words: list[str]) -> np.ndarray:
+    return _mask(pc.is_in(pc.ascii_lower(values), pa.array(words, values.type)))
 
 
 def _mask(flags: pa.Array) -> np.ndarray:

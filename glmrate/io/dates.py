@@ -44,6 +44,8 @@ def read_dates(cells: pa.Array) -> tuple[np.ndarray, np.ndarray] | None:
     day_first, month_first = np.full((2, len(cells)), np.datetime64("NaT", "us"))
     left = np.flatnonzero(likely)
     for pattern in _FIXED_ORDER + _EITHER_ORDER:
+        if not len(left):
+            break
         found = pc.extract_regex(cells.take(left), f"^{pattern}{_TIME}$")
         fits = found.is_valid().to_numpy(zero_copy_only=False)
         if fits.any():

@@ -131,7 +131,9 @@ class _Text:
         names = [str(place) for place in range(self.width)]
         return arrow_csv.read_csv(
             pa.BufferReader(pa.py_buffer(body)),
-            arrow_csv.ReadOptions(column_names=names, block_size=block),
+            arrow_csv.ReadOptions(
+                column_names=names, block_size=block, use_threads=len(body) > block
+            ),
             arrow_csv.ParseOptions(
                 delimiter=self.separator,
                 newlines_in_values=quoted,
@@ -193,7 +195,7 @@ def _first_records(head: str, separator: str) -> list[tuple[int, list[str]]]:
 def _find_separator(head: str) -> str:
     """The one that splits most lines into the same number of cells."""
     scores = {}
-    for separator in _SEPARATORS:
+    for separator in filter(head.__contains__, _SEPARATORS):
         rows = [cells for _, cells in _first_records(head, separator) if "".join(cells).strip()]
         widths = Counter(len(cells) for cells in rows if len(cells) > 1)
         if widths and not (separator == "\t" and head.count("\t") == head.count(",\t")):

@@ -19,7 +19,10 @@ import pyarrow.compute as pc
 # Stands for the point in a workbook's own numbers, which no convention can change.
 SURE_POINT = "\x01"
 
-_LIKE_A_NUMBER = r"^[^0-9]{0,12}[0-9][0-9.,'’\s\p{Z}\x01eE+-]{0,400}[^0-9]{0,12}$|(?i:inf)"
+# Cheap to compile, and enough to pass over most names and identifiers.
+_LIKE_A_NUMBER = r"^[^01]*[01]([^A-Za-z]|[eE])*[^01]*$|(?i:inf)"
+_FEW_SHAPES = 200
+_LONGEST = 400
 _SIGNS = "[$¢£¤¥֏؋৳฿៛₠-⃀]"
 _CODES = (
     r"(?:EUR|USD|GBP|CHF|JPY|CNY|CAD|AUD|NZD|SEK|NOK|DKK|PLN|CZK|HUF|RON|TRY|INR|BRL|MXN|ZAR|SGD"
@@ -77,6 +80,8 @@ _NO_NUMBER = Form({})
 def _form(shape: str) -> Form:
     if re.fullmatch(r"[+-]?inf(inity)?", shape, re.ASCII | re.IGNORECASE):
         return Form({".": 0, ",": 0}, plain=True, infinite=True)
+    if "0" not in shape and "1" not in shape:
+        return _NO_NUMBER
     text = re.sub("[−–]", "-", unicodedata.normalize("NFKC", shape))
     currency = ""
     if found := _CURRENCY.search(text):
@@ -111,7 +116,9 @@ class Figures:
     def __init__(self, cells: pa.LargeStringArray) -> None:
         self.cells = cells
         coded = pc.dictionary_encode(_shapes(cells))
-        likely = pc.match_substring_regex(coded.dictionary, _LIKE_A_NUMBER)
+        likely = pc.less(pc.binary_length(coded.dictionary), _LONGEST)
+        if len(coded.dictionary) > _FEW_SHAPES:
+            likely = pc.and_(likely, pc.match_substring_regex(coded.dictionary, _LIKE_A_NUMBER))
         self.forms = [_NO_NUMBER, *map(_form, coded.dictionary.filter(likely).to_pylist())]
         flags = likely.to_numpy(zero_copy_only=False)
         self._shapes = coded
@@ -154,7 +161,7 @@ class Figures:
 
     def _from_digits(self, mark: str) -> pa.Array:
         """(1.234,50 €) as -123450e-2, which is exact."""
-        counts = pc.count_substring_regex(self._shapes.dictionary, "[01]").to_numpy()
+        counts = np.add(*(pc.count_substring(self._shapes.dictionary, d).to_numpy() for d in "01"))
         ends = np.zeros(len(self.cells) + 1, np.int64)
         np.cumsum(counts.take(self._shapes.indices.to_numpy()), out=ends[1:])
         digits = _array(ends, _buffers(self.cells)[1].tobytes().translate(None, _NOT_DIGITS))

@@ -11,7 +11,7 @@ import pandas as pd
 import pyarrow.compute as pc
 
 from glmrate._files import StrPath
-from glmrate._threads import ordered_map, thread_count
+from glmrate._threads import BLOCK_ROWS, ordered_map, thread_count
 from glmrate.design.spellings import find_name
 from glmrate.errors import DataError, check_choice, count, first_few, suggestion, warn
 from glmrate.io.cells import Conventions, Typed, typed_column
@@ -200,7 +200,8 @@ def _typed(grid: Grid, options: Options, source: str) -> list[Typed]:
     def convert(place: int) -> Typed:
         return typed_column(grid.columns[place], rules, grid.place, as_text=place in as_text)
 
-    typed = list(ordered_map(convert, range(len(grid.names)), thread_count(None)))
+    threads = thread_count(None) if grid.n_rows > BLOCK_ROWS else 1
+    typed = list(ordered_map(convert, range(len(grid.names)), threads))
     rules = replace(rules, shown=frozenset().union(*(column.shows for column in typed)))
     # A comma-separated file is taken to have decimal points, until a column shows otherwise.
     doubtful = "," in rules.shown and grid.separator == "," and options.decimal is None

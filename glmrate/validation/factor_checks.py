@@ -38,7 +38,10 @@ def run(book: Portfolio, thin: float) -> Iterator[Finding]:
             value = labels.values[sizes.argmax()]
             yield Finding("note", "constant", name, f"{name!r} is {value!r} in every row.")
         elif n_levels > max(50, book.n_rows / 2):
-            text = f"{name!r} has {n_levels:,} levels in {count(book.n_rows, 'row')}, so it looks like an identifier. Leave it out."
+            text = (
+                f"{name!r} has {n_levels:,} levels in {count(book.n_rows, 'row')}, so it looks like "
+                "an identifier. Leave it out."
+            )
             yield Finding("note", "identifier", name, text)
         elif n_levels > 1:
             if name in book.factors:
@@ -89,7 +92,10 @@ def _aliased_factors(book: Portfolio, factors: dict[str, Labels]) -> Iterator[Fi
         if (share := max(a_gives_b, b_gives_a)) >= _ALIASED:
             fine, coarse = (a, b) if a_gives_b >= b_gives_a else (b, a)
             how = "fixes" if share == 1 else f"all but fixes ({np.floor(1000 * share) / 1000:.1%})"
-            text = f"{fine!r} {how} the level of {coarse!r}, so as factors they are aliased. Use one, or nest them."
+            text = (
+                f"{fine!r} {how} the level of {coarse!r}, so as factors they are aliased. "
+                "Use one, or nest them."
+            )
             yield Finding("warning", "aliased", f"{fine}, {coarse}", text)
 
 
@@ -120,7 +126,7 @@ def _correlated_numbers(book: Portfolio) -> Iterator[Finding]:
         if (a in book.codes and b in book.codes) or not abs(correlations.at[a, b]) > 0.9:
             continue
         if abs(r := _correlation(book.numbers[a], book.numbers[b])) >= _CORRELATED:
-            text = f"{a!r} and {b!r} have a correlation of {r:.3f}, so they are nearly aliased. Use one."
+            text = f"{a!r} and {b!r} have a correlation of {r:.3f}, so are nearly aliased."
             yield Finding("warning", "aliased", f"{a}, {b}", text)
 
 
