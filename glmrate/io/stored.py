@@ -87,7 +87,10 @@ def _stata(content: bytes) -> pd.DataFrame:
 
 def _sas(content: bytes, kind: str, source: str, encoding: str | None) -> pd.DataFrame:
     layout = "sas7bdat" if kind == "SAS" else "xport"
-    with pd.read_sas(io.BytesIO(content), format=layout, iterator=True) as reader:
+    with pd.read_sas(io.BytesIO(content), format=layout, encoding=None, iterator=True) as reader:
+        if layout == "xport":  # pandas takes a blank cell near the end for padding, and loses rows
+            rows = content[reader.record_start :].rstrip(b" ")
+            reader.nobs = -(-len(rows) // reader.record_length)
         declared = getattr(reader, "inferred_encoding", "unknown")
         frame = reader.read()
     # SAS on Windows says Latin-1 where it means the code page that extends it.

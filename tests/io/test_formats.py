@@ -82,3 +82,10 @@ def test_an_archive_of_several_files_is_refused(tmp_path):
             archive.writestr(name, "a\n1\n")
     with pytest.raises(gr.DataError, match="'a.csv', 'b.csv'"):
         gr.read_table(tmp_path / "two.zip")
+
+
+def test_a_blank_cell_at_the_end_of_a_transport_file_loses_no_row(tmp_path):
+    content = Path(__file__).with_name("files").joinpath("book.xpt").read_bytes()
+    blanked = content.replace(b"01234", b" " * 5).replace(b"NA     ", b" " * 7)
+    (tmp_path / "book.xpt").write_bytes(blanked)
+    assert gr.read_table(tmp_path / "book.xpt").claims.tolist() == [0, 2]
