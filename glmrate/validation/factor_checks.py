@@ -39,8 +39,8 @@ def run(book: Portfolio, thin: float) -> Iterator[Finding]:
             yield Finding("note", "constant", name, f"{name!r} is {value!r} in every row.")
         elif n_levels > max(50, book.n_rows / 2):
             text = (
-                f"{name!r} has {n_levels:,} levels in {count(book.n_rows, 'row')}, so it looks like "
-                "an identifier. Leave it out."
+                f"{name!r} has {n_levels:,} levels in {count(book.n_rows, 'row')}, so it looks "
+                "like an identifier. Leave it out."
             )
             yield Finding("note", "identifier", name, text)
         elif n_levels > 1:

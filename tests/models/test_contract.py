@@ -20,12 +20,17 @@ RIGHT, YEARS = "area + band(age, [40])", {"exposure": "years"}
 ESTIMATORS = [
     (gr.GLM(RIGHT, family="lognormal", **YEARS), "premium"),
     (gr.PoissonGLM(RIGHT, **YEARS), "claims"),
+    (
+        gr.PoissonGLM("area + smooth(age) + fuse(group)", penalty=gr.Penalty(0.01), **YEARS),
+        "claims",
+    ),
     (gr.GammaGLM(RIGHT, **YEARS), "premium"),
     (gr.TweedieGLM(RIGHT, **YEARS), "loss"),
     (gr.FrequencySeverity(gr.PoissonGLM(RIGHT), claims="claims", **YEARS), "loss"),
     (gr.MultiPeril(gr.TweedieGLM(RIGHT), **YEARS), ["loss", "premium"]),
     (gr.BinomialGLM(RIGHT, **YEARS), "claimed"),
     (gr.NegativeBinomialGLM(RIGHT, **YEARS), "claims"),
+    (gr.AutoGLM("area + age", verbose=False, **YEARS), "claims"),
     (gr.GLMM(f"{RIGHT} + (1 | group)", **YEARS), "claims"),
     (gr.MinimumBias(RIGHT, **YEARS), "claims"),
     (gr.MinimumBias(RIGHT, structure="mixed", additive=["age"], **YEARS), "claims"),
