@@ -33,6 +33,7 @@ class Terms:
     terms: list[tuple[Spec, ...]]
     offsets: list[Expression]
     implied: list[str]  # the columns that only `.` brought in
+    shaped: tuple[str, ...] = ()  # penalised variables, whose levels borrow from one another
 
     @property
     def variables(self) -> list[Spec]:

@@ -14,7 +14,7 @@ from glmrate.design.factors import MISSING_ADVICE, Factor, learn_factor
 from glmrate.design.formula import Terms
 from glmrate.design.specs import FactorSpec, ShapedSpec, Spec, SplineSpec
 from glmrate.design.table import Table
-from glmrate.design.terms import Rows, Variable, learn_term
+from glmrate.design.terms import Rows, Variable, learn_term, refuse_identifier
 from glmrate.errors import DataError, FormulaError, check_choice, suggestion
 
 BaseLevels = str | Mapping[str, Any] | None
@@ -84,6 +84,8 @@ def learn_design(
         learn_term([variables[name] for name in term], coding, rows, exposure)
         for term, coding in zip(names, codings, strict=True)
     ]
+    for term in terms:
+        refuse_identifier(term, table.n_rows, may_be_thin=term.name in formula.shaped)
     in_order = [variables[spec.name] for spec in specs]
     design = Design(formula.intercept, in_order, terms, formula.offsets, allow_missing)
     return design, design.assemble(rows, table)

@@ -65,7 +65,7 @@ def learn_shaped(
     _refuse_misplaced(terms)
     plain = {spec.name: _plain(spec, table, exposure, allow_missing) for spec in specs}
     ordinary = [tuple(plain.get(spec.name, spec) for spec in term) for term in terms.terms]
-    design, encoded = learn(replace(terms, terms=ordinary))
+    design, encoded = learn(replace(terms, terms=ordinary, shaped=tuple(plain)))
     variables, shapes = {variable.name: variable for variable in design.variables}, {}
     for spec in specs:
         variable, rows = variables[spec.name], encoded.rows[spec.name]

@@ -156,7 +156,6 @@ def learn_term(
         cells, totals = np.arange(len(factors[0].levels))[:, None], factors[0].exposure
     else:
         cells, totals = _seen_cells(factors, rows, exposure)
-    _refuse_identifier(factors, np.count_nonzero(totals), len(exposure))
     bases = np.array([factor.base for factor in factors])
     if len(variables) == 1 and factors[0].held is not None:
         sets = [_number(cells, np.isnan(factors[0].held))]
@@ -179,8 +178,10 @@ def learn_term(
     return Term(variables, cells, totals, np.array(sets).reshape(len(sets), len(cells)))
 
 
-def _refuse_identifier(factors: list[Factor], n_cells: int, n_rows: int) -> None:
-    if n_cells <= MAX_CELLS and (n_cells <= MAX_THIN_CELLS or 2 * n_cells <= n_rows):
+def refuse_identifier(term: Term, n_rows: int, *, may_be_thin: bool) -> None:
+    factors, n_cells = term.factors, np.count_nonzero(term.exposure)
+    is_thin = n_cells > MAX_THIN_CELLS and 2 * n_cells > n_rows
+    if n_cells <= MAX_CELLS and (may_be_thin or not is_thin):
         return
     largest = max(factors, key=lambda factor: len(factor.levels))
     sizes = " × ".join(f"{len(factor.levels):,}" for factor in factors)

@@ -59,7 +59,7 @@ def _sums(frame: pd.DataFrame, row: int, left_out: list[int]) -> list[int]:
             if not abs(rest - total) <= _ROUNDING * abs(total) < np.inf:
                 continue
         if (terms := np.count_nonzero(np.nan_to_num(np.delete(values, left_out)))) > 1:
-            found.append(terms)
+            found.append(int(terms))
     return found
 
 
