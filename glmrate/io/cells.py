@@ -207,7 +207,7 @@ class _Column:
         return ours >= theirs
 
     def _rows(self, cells: np.ndarray) -> int:
-        return np.count_nonzero(cells if self.codes is None else cells.take(self.codes))
+        return int(np.count_nonzero(cells if self.codes is None else cells.take(self.codes)))
 
     def _some(self, cells: np.ndarray, limit: int = 3) -> str:
         rows = np.flatnonzero(cells if self.codes is None else cells.take(self.codes))
