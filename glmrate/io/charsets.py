@@ -91,7 +91,7 @@ def _from_code_page(content: bytes, source: str) -> str:
 def _accented_cells(content: bytes) -> bytes:
     """Distinct cells that are not ASCII, from all through the file, one on a line."""
     places = np.flatnonzero(np.frombuffer(content, np.uint8) > 127)
-    cells = {}
+    cells: dict[bytes, None] = {}
     for place in places[:: len(places) // _SAMPLES + 1].tolist():
         before = re.split(rb'[,;\t"\r\n]', content[max(place - 60, 0) : place])[-1]
         cells[before + re.split(rb'[,;\t"\r\n]', content[place : place + 60])[0]] = None
