@@ -15,7 +15,11 @@ from sklearn.pipeline import make_pipeline
 
 import glmrate as gr
 
+# A sampler's run is kept short here, and rightly says so.
+pytestmark = pytest.mark.filterwarnings("ignore:.*(effective draws|chains disagree|diverged)")
+
 RIGHT, YEARS = "area + band(age, [40])", {"exposure": "years"}
+QUICK = {"chains": 1, "draws": 40, "tune": 20, "random_state": 0, "progress": False}
 # Each estimator, unfitted, with the columns of its y. All of them use `area` and `years`.
 ESTIMATORS = [
     (gr.GLM(RIGHT, family="lognormal", **YEARS), "premium"),
@@ -37,6 +41,7 @@ ESTIMATORS = [
     (gr.BuhlmannStraub("area", **YEARS), "claims"),
     (gr.HierarchicalCredibility(["group", "area"], **YEARS), "premium"),
     (gr.RegressionCredibility("age", group="area", **YEARS), "premium"),
+    (gr.BayesianGLM(f"{RIGHT} + (1 | group)", **QUICK, **YEARS), "claims"),
     (gr.GEE(RIGHT, group="group", **YEARS), "claims"),
 ]
 
