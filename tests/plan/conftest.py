@@ -216,5 +216,6 @@ def odd():
     name = '=my "odd", col\'n; --'
     table = pd.DataFrame({name: levels * 2, "select": np.repeat([2**60 + 1, 2**60], len(levels))})
     table["claims"] = np.arange(1, len(table) + 1)
-    model = gr.PoissonGLM(f"claims ~ Q({name!r}) * C(select)", unseen="mean").fit(table)
+    with pytest.warns(gr.RatingWarning, match="differ only in case"):
+        model = gr.PoissonGLM(f"claims ~ Q({name!r}) * C(select)", unseen="mean").fit(table)
     return model.to_plan().edit(profit=0, note="=2+2"), table, model.predict(table)
