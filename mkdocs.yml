@@ -52,19 +52,27 @@ nav:
       - Benchmarks: benchmarks.md
   - Models:
       - Data and formulas:
-          - Data: data.md
+          - Reading files: reading.md
+          - Checking data: checking.md
           - Formulas: formulas.md
           - The estimators' contract: contract.md
+          - Practice data: data.md
           - Published tables: published-tables.md
+          - Size limits: model-limits.md
       - Regression:
           - GLMs: glm.md
           - Frequency and severity: frequency-severity.md
           - Multi-peril models: multi-peril.md
           - Correlated rows (GEE): gee.md
           - Minimum bias: minimum-bias.md
+      - Penalties and selection:
+          - Ridge and lasso: penalties.md
+          - Penalised terms: penalised-terms.md
+          - AutoGLM: autoglm.md
       - Credibility:
           - Credibility estimators: credibility.md
           - Mixed models: glmm.md
+          - Bayesian GLM: bayes.md
   - Validation:
       - Gini, lift and scorers: validation.md
       - The report: report.md

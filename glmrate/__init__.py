@@ -20,6 +20,8 @@ if TYPE_CHECKING:
     from glmrate.io.reading import read_table as read_table
     from glmrate.io.saving import load as load
     from glmrate.io.saving import save as save
+    from glmrate.models.auto.model import AutoGLM as AutoGLM
+    from glmrate.models.bayes import BayesianGLM as BayesianGLM
     from glmrate.models.buhlmann_straub import BuhlmannStraub as BuhlmannStraub
     from glmrate.models.development import trend_and_development as trend_and_development
     from glmrate.models.frequency_severity import FrequencySeverity as FrequencySeverity
@@ -37,6 +39,7 @@ if TYPE_CHECKING:
     from glmrate.models.minimum_bias import MinimumBias as MinimumBias
     from glmrate.models.multi_peril import MultiPeril as MultiPeril
     from glmrate.models.penalty import Penalty as Penalty
+    from glmrate.models.priors import Prior as Prior
     from glmrate.models.regression_credibility import RegressionCredibility as RegressionCredibility
     from glmrate.models.scoring import scorer as scorer
     from glmrate.models.simulation import Simulation as Simulation
@@ -45,6 +48,7 @@ if TYPE_CHECKING:
     from glmrate.reporting import plot as plot
     from glmrate.reporting.report import report as report
     from glmrate.validation.criteria import information_criteria as information_criteria
+    from glmrate.validation.data_check import check_data as check_data
     from glmrate.validation.dependence import peril_dependence as peril_dependence
     from glmrate.validation.experience_rating import bias_slope as bias_slope
     from glmrate.validation.experience_rating import bias_slope_by_size as bias_slope_by_size
@@ -93,12 +97,15 @@ _HOMES = {
     "report": "reporting.report",
     "GLM": "models.glm",
     "GLMM": "models.glmm",
+    "BayesianGLM": "models.bayes",
+    "Prior": "models.priors",
     "PoissonGLM": "models.glm",
     "GammaGLM": "models.glm",
     "TweedieGLM": "models.glm",
     "BinomialGLM": "models.glm",
     "NegativeBinomialGLM": "models.glm",
     "Penalty": "models.penalty",
+    "AutoGLM": "models.auto.model",
     "BuhlmannStraub": "models.buhlmann_straub",
     "HierarchicalCredibility": "models.hierarchical_credibility",
     "MinimumBias": "models.minimum_bias",
@@ -115,6 +122,7 @@ _HOMES = {
     "save": "io.saving",
     "load": "io.saving",
     "read_table": "io.reading",
+    "check_data": "validation.data_check",
     "information_criteria": "validation.criteria",
     "excess_variance_test": "validation.overdispersion",
     "excess_variance_test_from_stats": "validation.overdispersion",

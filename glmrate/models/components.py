@@ -151,7 +151,8 @@ class Component:
             features = steps.fit_transform(table.frame(self.inputs), rate)
         except (KeyError, ValueError) as error:
             withheld = sorted({*table.hidden, self.exposure or ""} - {*self.inputs, ""})
-            if named := [name for name in withheld if repr(name) in str(error)]:
+            said = f"{error} {error.__cause__}"  # older scikit-learn names it only in the cause
+            if named := [name for name in withheld if repr(name) in said]:
                 raise DataError(
                     f"A step of the pipeline asks for {first_few(named)}. Claims, losses and "
                     "exposure go straight to the model, so take them out of the steps."
