@@ -123,7 +123,9 @@ def test_exposure_divides_y_and_weights_the_rate(data, name):
 @pytest.mark.parametrize("name", ["poisson", "negative_binomial"])
 def test_exposure_is_a_log_offset_for_counts(data, name):
     model = ours(name, exposure="e", weights="w").fit(data)
-    result = theirs(data, data[name], name, exposure=data.e, var_weights=data.w)
+    # As arrays, since statsmodels 0.14 gives NaN for these two as Series.
+    exposure, weights = data.e.to_numpy(), data.w.to_numpy()
+    result = theirs(data, data[name], name, exposure=exposure, var_weights=weights)
     assert_same_fit(model, result)
     assert_allclose([model.log_likelihood_, model.aic_], [result.llf, result.aic], rtol=1e-9)
     assert_allclose(model.null_deviance_, result.null_deviance, rtol=1e-8)
