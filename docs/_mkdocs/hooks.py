@@ -49,9 +49,13 @@ def _markdown(title, objects):
     return "\n\n".join(blocks)
 
 
+def _purpose(value):
+    return inspect.getdoc(value).splitlines()[0]
+
+
 def _index():
     rows = [
-        f"| [`gr.{path}`]({_file(title)}#glmrate.{path}) | {inspect.getdoc(value).splitlines()[0]} |"
+        f"| [`gr.{path}`]({_file(title)}#glmrate.{path}) | {_purpose(value)} |"
         for title, objects in _pages().items()
         for path, value in objects.items()
     ]
