@@ -118,7 +118,7 @@ class CLogLog(Link):
         return np.exp(eta - np.exp(eta))
 
     def bend(self, eta: np.ndarray, mu: np.ndarray) -> np.ndarray:
-        return 1 - np.exp(eta)
+        return 1 - np.exp(np.minimum(eta, 700))  # finite, since the slope beside it is 0
 
     def complement(self, eta: np.ndarray, mu: np.ndarray) -> np.ndarray:
         return np.exp(-np.exp(eta))

@@ -28,7 +28,8 @@ class Point:
 
     @property
     def is_valid(self) -> bool:
-        return bool(np.isfinite(self.loss + self.score.sum() + self.gram.main_diagonal().sum()))
+        with np.errstate(all="ignore"):
+            return bool(np.isfinite(self.loss + self.score.sum() + self.gram.main_diagonal().sum()))
 
 
 @dataclass(frozen=True)

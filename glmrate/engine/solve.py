@@ -8,6 +8,7 @@ from scipy.linalg import LinAlgError
 
 from glmrate.design.pieces import Piece
 from glmrate.engine.aliasing import clearly_independent, find_aliased
+from glmrate.engine.bounds import minimise_within
 from glmrate.engine.counts import NegativeBinomial
 from glmrate.engine.families import Family, Lognormal
 from glmrate.engine.gram import Factorised
@@ -42,7 +43,7 @@ def solve(
             point = _start(problem, baseline, active)
     if point is None:
         raise _no_start(problem.family, problem.link)
-    return minimise(problem, point, active, baseline, control, penalty)
+    return minimise_within(problem, point, active, baseline, control, penalty)
 
 
 def resume(
@@ -54,7 +55,8 @@ def resume(
 ) -> Solution:
     """Fit again from an earlier solution, after the family or the penalty has changed a little."""
     coef = earlier.coef if earlier.drift is None else earlier.coef - 3 * earlier.drift
-    return minimise(problem, problem.evaluate(coef), earlier.active, baseline, control, penalty)
+    point = problem.evaluate(coef)
+    return minimise_within(problem, point, earlier.active, baseline, control, penalty)
 
 
 def fit_baseline(rows: Observations, family: Family, link: Link, threads: int = 1) -> Baseline:

@@ -9,6 +9,7 @@ from glmrate.design.columns import Level
 from glmrate.design.design import Design
 from glmrate.design.factors import Factor
 from glmrate.design.terms import join_levels
+from glmrate.engine.bounds import on_bound
 from glmrate.engine.counts import Binomial
 from glmrate.engine.covariance import DRIFT
 from glmrate.engine.families import Gaussian
@@ -41,6 +42,14 @@ def solution_doubts(training: Training, problem: Problem, solution: Solution) ->
             "rows with claims from rows without. These are not estimates. Simplify those terms."
         )
     doubts: list[Warning] = [RatingWarning(text) for text in texts]
+    if solution.converged and not extreme and (held := on_bound(problem, solution.coef)):
+        doubts.append(
+            RatingWarning(
+                f"The {problem.link.name} link leaves the rate at its bound in "
+                f"{count(held, 'row')}. Those rates are not estimates, and the standard errors "
+                "do not hold. Use the family's usual link, or bands in place of a line."
+            )
+        )
     if not solution.converged:
         doubts.append(
             ConvergenceWarning(
