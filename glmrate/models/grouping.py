@@ -93,12 +93,12 @@ class Grouping:
         sizes = count(int(high), "row") if low == high else f"{low:,} to {high:,} rows"
         return f"{self.panel.n_groups:,} of {self.name}, with {sizes} each"
 
-    def doubts(self, n_parameters: int) -> list[Warning]:
+    def doubts(self, n_parameters: float) -> list[Warning]:
         if self.panel.n_groups > n_parameters:
             return []
         text = (
             f"{self.name!r} has {count(self.panel.n_groups, 'group')} for "
-            f"{count(n_parameters, 'parameter')}, so the robust errors are far too small. "
+            f"{count(round(n_parameters), 'parameter')}, so the robust errors are far too small. "
             "Use model-based errors, or a finer group."
         )
         return [RatingWarning(text)]
