@@ -34,6 +34,9 @@ def drop_each_term(design: Design, full: GLMFit) -> pd.DataFrame:
         with np.errstate(all="ignore"):
             statistic = np.float64(change) / full.error_dispersion
         aic = 2 * (full.n_parameters - df - less.log_likelihood)
+        if full.method.dispersion == "pearson" and full.problem.family.has_dispersion:
+            # Pearson's estimate moves so much with a few large losses that it must be held.
+            aic = 2 * (full.n_parameters - df - full.log_likelihood) + statistic
         p_value = special.chdtrc(df, statistic) if df else np.nan
         rows.append((term.name, df, deviance, change, aic, statistic, p_value))
     return pd.DataFrame(rows, columns=_COLUMNS)

@@ -208,5 +208,15 @@ def test_drop1_equals_refits_and_spares_terms_inside_interactions(data):
     for term, right, df in [("a:b", "a + b + x", 6), ("x", "a * b", 1)]:
         less, row = fit(right), table.loc[term]
         assert row["df"] == df
-        assert_allclose([row.deviance, row.aic], [less.deviance_, less.aic_], rtol=1e-8)
+        held = gr.GammaGLM(less.formula, exposure="e", dispersion=full.dispersion_).fit(data)
+        assert_allclose([row.deviance, row.aic], [less.deviance_, held.aic_ + 2], rtol=1e-8)
         assert_allclose(row.statistic, (less.deviance_ - full.deviance_) / full.dispersion_)
+
+
+def test_drop1_and_aic_agree_on_heavy_tails():
+    rng = np.random.default_rng(1)
+    book = {"x": rng.normal(size=2000), "z": rng.normal(size=2000)}
+    book["y"] = np.exp(0.3 * book["x"]) * (0.1 + rng.pareto(1.2, 2000))
+    model = gr.GammaGLM("y ~ x + z").fit(book)
+    table = model.drop1(book)
+    assert_allclose(table.aic - model.aic_, table.statistic - 2, atol=1e-6)
