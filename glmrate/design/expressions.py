@@ -120,6 +120,16 @@ class Expression:
     def of_column(cls, name: str) -> "Expression":
         return cls(f"Q({name!r})")
 
+    def is_per(self, column: str) -> bool:
+        """Whether this is something divided by the column."""
+        node = parse(self.text)
+        while isinstance(node, ast.Call) and function_name(node) == "I":
+            node = node.args[0]
+        if not (isinstance(node, ast.BinOp) and isinstance(node.op, ast.Div)):
+            return False
+        is_column = isinstance(node.right, ast.Name) or function_name(node.right) == "Q"
+        return is_column and self._column_name(node.right) == column
+
     def __reduce__(self) -> tuple[type, tuple[str]]:
         return Expression, (self.text,)
 

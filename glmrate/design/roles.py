@@ -55,6 +55,13 @@ class Roles:
                 f"One column has two of the roles exposure, weights and trials: {self.columns}. "
                 "Exposure is a weight already, so it would count twice."
             )
+        for role in ("exposure", "trials"):
+            name = getattr(self, role)
+            if name is not None and self.response is not None and self.response.is_per(name):
+                raise DataError(
+                    f"{self.response.name} is already divided by {name!r}, and {role}= would "
+                    f"divide it again. Put the total on the left, or use weights={name!r}."
+                )
 
     @property
     def columns(self) -> list[str]:
@@ -187,7 +194,7 @@ def _take(values: np.ndarray | None, rows: np.ndarray) -> np.ndarray | None:
 def _sample_weight(values: Any, table: Table) -> np.ndarray | None:
     if values is None:
         return None
-    if isinstance(values, int | float):
+    if isinstance(values, int | float | np.number):
         values = np.full(table.n_rows, values)
     weight = vector(values, "sample_weight", table)
     _refuse_non_finite(weight, "sample_weight", table)

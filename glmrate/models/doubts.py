@@ -10,10 +10,11 @@ from glmrate.design.design import Design
 from glmrate.design.factors import Factor
 from glmrate.design.terms import join_levels
 from glmrate.engine.bounds import on_bound
-from glmrate.engine.counts import Binomial
+from glmrate.engine.counts import Binomial, NegativeBinomial
 from glmrate.engine.covariance import DRIFT
-from glmrate.engine.families import Gaussian
+from glmrate.engine.families import Gaussian, Poisson
 from glmrate.engine.newton import Solution
+from glmrate.engine.observations import Observations
 from glmrate.engine.problem import Problem
 from glmrate.errors import RatingWarning, count, first_few
 from glmrate.models.formula_model import Training
@@ -112,6 +113,30 @@ def cell_name(training: Training, row: int) -> str:
         shown = variable.levels[value] if isinstance(variable, Factor) else f"{value:g}"
         parts.append(f"{variable.name}={shown}")
     return ", ".join(parts)
+
+
+def rates_as_counts(problem: Problem, actual: float) -> list[Warning]:
+    """Warn if y is not whole, but times the exposure it is: a frequency given for a count."""
+    if not isinstance(problem.family, Poisson | NegativeBinomial) or _is_whole(actual):
+        return []
+
+    def tally(rows: Observations, _: np.ndarray) -> tuple[int, int]:
+        if rows.size is None:
+            return 0, 0
+        rows = rows[np.flatnonzero(rows.y != 0)]
+        given, size = rows.total(rows.y), rows.total(np.ones(len(rows)))
+        return (~_is_whole(given) & (size < 1)).sum(), (~_is_whole(given * size)).sum()
+
+    for_it, against = problem.total(None, tally)
+    text = (
+        "y has fractions, but y times the exposure is whole in every row, so y seems to be a "
+        "frequency. exposure= divides it again. Give the claim counts, or use weights= instead."
+    )
+    return [RatingWarning(text)] if for_it >= 3 and not against else []
+
+
+def _is_whole(values: np.ndarray | float) -> np.ndarray:
+    return np.abs(values - np.round(values)) < 1e-6
 
 
 def name_columns(design: Design, chosen: np.ndarray) -> str:
