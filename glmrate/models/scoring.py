@@ -9,7 +9,7 @@ from glmrate.design.columns import to_numbers
 from glmrate.design.roles import Experience, Roles, check_column_name
 from glmrate.design.table import as_table
 from glmrate.engine.catalogue import Tweedie, get_family
-from glmrate.errors import DataError, check_choice
+from glmrate.errors import DataError, check_choice, warn
 from glmrate.models.base import Observed, RatingModel
 from glmrate.models.wrappers import own_columns, unwrap
 from glmrate.validation.gini import gini_index
@@ -90,8 +90,12 @@ class Scorer:
         base: dict[str, Any] = {"exposure": volume}
         if self.premium is not None:
             base = {"premium": _amounts(X, "premium", self.premium, observed, sample_weight)}
-        elif self.exposure is not None and model is not None and not model._roles.columns:
-            base = {"exposure": _amounts(X, "exposure", self.exposure, observed, sample_weight)}
+        elif model is not None and self.exposure is None:
+            for caution in hidden_exposure(model):
+                warn(caution)
+        elif model is not None and self.exposure is not None and _lacks(model, self.exposure):
+            years = _amounts(X, "exposure", self.exposure, observed, None)
+            base = {"exposure": years * observed.weights}
         return gini_index(actual, expected, normalize=self.name != "gini", **base).value
 
     def _accept_sample_weight(self) -> bool:
@@ -114,6 +118,23 @@ class Scorer:
         if self.predicts == "rate":
             expected = expected * experience.exposure
         return Observed(experience, expected)
+
+
+def _lacks(model: RatingModel, exposure: str) -> bool:
+    """Whether the model has no exposure, nor this column as its weights."""
+    roles = model._roles
+    return roles.exposure is None and roles.trials is None and roles.weights != exposure
+
+
+def hidden_exposure(model: RatingModel) -> list[str]:
+    """A caution for each offset that may be the exposure, which a Gini index would then miss."""
+    offsets = getattr(getattr(model, "_design", None), "offsets", [])
+    return [
+        f"The model names no exposure, but has the offset {offset.name}. If that stands for "
+        "exposure, the Gini index rewards it for knowing the length of each policy. Name the "
+        "column with exposure=."
+        for offset in ([] if model._roles.columns else offsets)
+    ]
 
 
 def check_family(family: str | Tweedie | None) -> None:

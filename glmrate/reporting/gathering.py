@@ -17,7 +17,7 @@ from glmrate.engine.families import PowerFamily
 from glmrate.errors import DataError, first_few, warn
 from glmrate.models.base import Observed, RatingModel
 from glmrate.models.plan_model import PlanModel
-from glmrate.models.scoring import check_family, kept_rows, mean_deviance, totals
+from glmrate.models.scoring import check_family, hidden_exposure, kept_rows, mean_deviance, totals
 from glmrate.models.wrappers import own_columns, unwrap
 from glmrate.reporting.review import Entry, Review
 from glmrate.validation.inputs import Inputs, check_count, tail_probability
@@ -62,6 +62,8 @@ def gather(
     for name, model in named.items():
         if name in ours:
             entries.append(ours[name].entry(name, observed))
+            if observed.experience.exposure is None and observed.experience.prior_weight is None:
+                entries[-1].doubts = hidden_exposure(ours[name].model)
             for column, values in ours[name].variables(observed).items():
                 variables.setdefault(column, values)
         else:

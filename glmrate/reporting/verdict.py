@@ -125,6 +125,7 @@ def _cautions(review: Review) -> list[str]:
         for entry in review.models
         if entry.model is None and _seems_a_rate(review, entry)
     ]
+    cautions += [f"{entry.name}: {doubt}" for entry in review.models for doubt in entry.doubts]
     best = review.ranked[0]
     closest = min(review.entries, key=lambda entry: np.nan_to_num(entry.deviance, nan=np.inf))
     if closest.deviance < best.deviance * (1 - _EXACT):

@@ -126,3 +126,12 @@ def test_another_librarys_regressor_needs_to_be_told_the_exposure(rows):
 def test_wrong_options_are_refused_at_once(arguments, message):
     with pytest.raises(ValueError, match=message):
         gr.scorer(*arguments)
+
+
+def test_exposure_in_an_offset_does_not_earn_a_gini_index(rows):
+    rows = rows.assign(w=np.linspace(1, 2, len(rows)))
+    flat = gr.PoissonGLM("claims ~ offset(log(exposure))")
+    with pytest.warns(gr.RatingWarning, match="length of each policy"):
+        assert gr.scorer("gini")(flat.fit(rows), rows) > 0.05
+    weighted = flat.set_params(weights="w").fit(rows)
+    assert gr.scorer("gini", exposure="exposure")(weighted, rows) == 0

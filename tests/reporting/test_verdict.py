@@ -112,3 +112,9 @@ def test_what_cannot_be_compared_is_refused(good, train, holdout):
         gather(good, holdout.assign(claims=0))
     with pytest.raises(gr.DataError, match="only 1 has exposure"):
         gather(good, holdout.head(1).assign(claims=1))
+
+
+def test_exposure_in_an_offset_is_pointed_out(holdout):
+    flat = gr.PoissonGLM("claims ~ offset(log(exposure))").fit(holdout)
+    assert "length of each policy" in verdict(flat, holdout)
+    assert "length of each policy" not in verdict(flat, holdout, exposure="exposure")
