@@ -24,7 +24,7 @@ from glmrate.engine.newton import Control
 from glmrate.engine.problem import Problem
 from glmrate.engine.shapes import POWER_RANGE
 from glmrate.errors import RatingWarning, check_choice
-from glmrate.models.doubts import negative_rates
+from glmrate.models.doubts import negative_rates, rates_as_counts
 from glmrate.models.formula_model import Training
 from glmrate.models.glm_fit import GLMFit, Method, fit_glm
 from glmrate.models.grouping import Grouping
@@ -308,6 +308,7 @@ def _doubts(training: Training, fit: GLMFit) -> list[Warning]:
         rate = problem.link.inverse(effects.linear_predictor(training.encoded))
         if rate.min() < -1e-9 * rate.max():
             doubts.append(negative_rates(training, rate))
+    doubts += rates_as_counts(problem, fit.statistics.actual)
     if fit.theta_std_error == np.inf:
         text = "The counts vary no more than a Poisson's, so theta has no limit. Use PoissonGLM."
         doubts.append(RatingWarning(text))

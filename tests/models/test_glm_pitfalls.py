@@ -265,3 +265,19 @@ def test_a_failed_refit_leaves_the_model_whole(book):
 def test_a_wrong_option_names_the_way_out(book, model, message):
     with pytest.raises(ValueError, match=message):
         model.fit(book[["zone", "exposure"]], book.claims)
+
+
+@pytest.mark.parametrize("left", ["claims / exposure", "I(claims / Q('exposure'))"])
+def test_a_response_is_not_divided_by_exposure_twice(book, left):
+    with pytest.raises(gr.DataError, match="already divided by 'exposure'"):
+        poisson(f"{left} ~ zone").fit(book)
+    model = gr.PoissonGLM(f"{left} ~ zone", weights="exposure").fit(book)
+    assert_allclose(rate_and_relativity(model), [0.5, 3])
+
+
+def test_frequencies_given_for_counts_are_noticed():
+    rows = gr.datasets.simulate_motor(1000)
+    with pytest.warns(gr.RatingWarning, match="seems to be a frequency"):
+        poisson("1").fit(rows, rows.claims / rows.exposure)
+    developed = poisson("1").fit(rows, rows.claims * 1.037, sample_weight=np.int64(2))
+    assert_allclose(developed.base_rate_, 1.037 * rows.claims.sum() / rows.exposure.sum())
