@@ -8,6 +8,7 @@ from scipy import special
 from sklearn.exceptions import ConvergenceWarning
 
 from glmrate.design.design import Design
+from glmrate.engine.families import Gaussian
 from glmrate.errors import warn
 from glmrate.models.glm_fit import GLMFit, fit_glm
 
@@ -18,6 +19,13 @@ def drop_each_term(design: Design, full: GLMFit) -> pd.DataFrame:
     """Refit without each term that no interaction contains, at the full fit's power or theta."""
     method = replace(full.method, shape=None)
     members = [{variable.name for variable in term.variables} for term in design.terms]
+    # Pearson's estimate moves too much with a few large losses. A Gaussian's follows the deviance.
+    family = full.problem.family
+    is_held = (
+        method.dispersion == "pearson"
+        and family.has_dispersion
+        and not isinstance(family, Gaussian)
+    )
     rows = []
     for term, own in zip(design.terms, members, strict=True):
         if any(own < other for other in members) or term.columns.start == term.columns.stop:
@@ -34,8 +42,7 @@ def drop_each_term(design: Design, full: GLMFit) -> pd.DataFrame:
         with np.errstate(all="ignore"):
             statistic = np.float64(change) / full.error_dispersion
         aic = 2 * (full.n_parameters - df - less.log_likelihood)
-        if full.method.dispersion == "pearson" and full.problem.family.has_dispersion:
-            # Pearson's estimate moves so much with a few large losses that it must be held.
+        if is_held:
             aic = 2 * (full.n_parameters - df - full.log_likelihood) + statistic
         p_value = special.chdtrc(df, statistic) if df else np.nan
         rows.append((term.name, df, deviance, change, aic, statistic, p_value))
