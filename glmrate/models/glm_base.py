@@ -170,6 +170,8 @@ class BaseGLM(PenalisedModel):
         encoded = self._design.encode(experience.table)
         training = Training(table, self._roles, experience, self._design, encoded, [])
         offset = known_offset(self._design, encoded, link.multiplicative)
+        # statsmodels leaves the trials out of its own Pearson estimate.
+        pearson = "X2" if experience.trials is None else float(self.pearson_dispersion_)
         return fit_in_statsmodels(
             training,
             rate_form(experience, self._family, offset),
@@ -177,7 +179,7 @@ class BaseGLM(PenalisedModel):
             link,
             self._estimates.coef,
             self._estimates.active,
-            scale="X2" if isinstance(method.dispersion, str) else method.dispersion,
+            scale=pearson if isinstance(method.dispersion, str) else method.dispersion,
             **self._statsmodels_errors(experience.table, method),
         )
 

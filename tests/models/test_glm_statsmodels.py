@@ -220,3 +220,13 @@ def test_drop1_and_aic_agree_on_heavy_tails():
     model = gr.GammaGLM("y ~ x + z").fit(book)
     table = model.drop1(book)
     assert_allclose(table.aic - model.aic_, table.statistic - 2, atol=1e-6)
+
+
+def test_a_quasi_binomial_keeps_its_errors_in_statsmodels():
+    book = {"zone": list("AAABBB"), "n": [10, 30, 20, 5, 40, 8], "y": [1, 12, 3, 4, 9, 5]}
+    model = gr.BinomialGLM("y ~ zone", trials="n", dispersion="pearson").fit(book)
+    n, chance = np.array(book["n"]), np.repeat([16 / 60, 18 / 53], 3)
+    pearson = ((book["y"] - n * chance) ** 2 / (n * chance * (1 - chance))).sum() / 4
+    result = model.to_statsmodels(book)
+    assert_allclose([model.dispersion_, result.scale], pearson)
+    assert_allclose(result.bse, model.coef_table().std_error)
