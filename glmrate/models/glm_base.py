@@ -24,7 +24,7 @@ from glmrate.engine.newton import Control
 from glmrate.engine.problem import Problem
 from glmrate.engine.shapes import POWER_RANGE
 from glmrate.errors import RatingWarning, check_choice
-from glmrate.models.doubts import negative_rates
+from glmrate.models.doubts import negative_rates, rates_as_counts
 from glmrate.models.formula_model import Training
 from glmrate.models.glm_fit import GLMFit, Method, fit_glm
 from glmrate.models.grouping import Grouping
@@ -170,6 +170,8 @@ class BaseGLM(PenalisedModel):
         encoded = self._design.encode(experience.table)
         training = Training(table, self._roles, experience, self._design, encoded, [])
         offset = known_offset(self._design, encoded, link.multiplicative)
+        # statsmodels leaves the trials out of its own Pearson estimate.
+        pearson = "X2" if experience.trials is None else float(self.pearson_dispersion_)
         return fit_in_statsmodels(
             training,
             rate_form(experience, self._family, offset),
@@ -177,7 +179,7 @@ class BaseGLM(PenalisedModel):
             link,
             self._estimates.coef,
             self._estimates.active,
-            scale="X2" if isinstance(method.dispersion, str) else method.dispersion,
+            scale=pearson if isinstance(method.dispersion, str) else method.dispersion,
             **self._statsmodels_errors(experience.table, method),
         )
 
@@ -308,6 +310,7 @@ def _doubts(training: Training, fit: GLMFit) -> list[Warning]:
         rate = problem.link.inverse(effects.linear_predictor(training.encoded))
         if rate.min() < -1e-9 * rate.max():
             doubts.append(negative_rates(training, rate))
+    doubts += rates_as_counts(problem, fit.statistics.actual)
     if fit.theta_std_error == np.inf:
         text = "The counts vary no more than a Poisson's, so theta has no limit. Use PoissonGLM."
         doubts.append(RatingWarning(text))
