@@ -7,6 +7,7 @@ theme:
   font: false  # the manual fetches nothing from elsewhere
   features: [content.code.copy, navigation.footer, navigation.sections, navigation.tabs]
 
+extra_css: [style.css]
 hooks: [docs/_mkdocs/hooks.py]
 exclude_docs: _mkdocs/
 watch: [glmrate]
@@ -38,15 +39,16 @@ plugins:
             merge_init_into_class: true
             separate_signature: true
             show_bases: false
+            show_labels: false
             show_root_heading: true
             show_root_full_path: false
             show_source: false
 
 nav:
   - Start:
-      - index.md
-      - Tutorial: tutorial.md
+      - Overview: index.md
       - Installing: installing.md
+      - Tutorial: tutorial.md
       - From statsmodels, glum and R: moving.md
       - The command line: command-line.md
       - Benchmarks: benchmarks.md
@@ -90,7 +92,7 @@ nav:
       - Severity curves and layers: limits.md
   - Methods: methods.md
   - Reference:  # docs/_mkdocs/hooks.py adds a page for each class and namespace
-      - reference/index.md
+      - All names: reference/index.md
   - Contributing:
       - Development: development.md
       - Architecture: architecture.md

@@ -1,5 +1,6 @@
 """The built manual has every public name, and needs no network."""
 
+import html
 import inspect
 import re
 import subprocess
@@ -50,6 +51,11 @@ def test_shared_parts_of_docstrings_are_filled_in(site):
     unfilled = re.compile(r"\{(formula|options|attributes)\}")
     reference = [name for name in site if name.startswith("reference/")]
     assert [name for name in reference if unfilled.search(site[name])] == []
+
+
+def test_a_set_of_choices_is_shown_whole(site):
+    text = html.unescape(re.sub(r"<[^>]+>", "", site["reference/poissonglm.html"]))
+    assert 'one of "pearson", "mle" or float' in text
 
 
 def test_a_bar_in_a_table_has_no_backslash(site):

@@ -29,10 +29,16 @@ def _file(title):
     return title.removeprefix("gr.").lower().replace(" ", "-") + ".md"
 
 
+def _is_described(member):
+    return inspect.isroutine(member) or (isinstance(member, property) and member.__doc__)
+
+
 def _members(cls):
     """Inherited members too, but not those of scikit-learn's base classes."""
     ours = [base for base in cls.__mro__ if base.__module__.startswith("glmrate")]
     names = {name for base in ours for name in vars(base) if not name.startswith("_")}
+    # Fields, and properties without a docstring, are in the class's own docstring.
+    names = {name for name in names if _is_described(getattr(cls, name))}
     # scikit-learn plants its metadata routing on each subclass.
     names = {name for name in names if not re.fullmatch(r"set_\w+_request", name)}
     return sorted(names, key=lambda name: (name != "fit", name))
