@@ -19,6 +19,7 @@ class Folds:
     group_name: str | None = None
     seed: int = 0
     advice: str = "Lower cv, or give alpha as a number."  # where there are too few claims
+    given: np.ndarray | None = None  # each row's fold, if the user chose them
 
     def split(self, problem: Problem) -> Iterator[tuple[Problem, Problem]]:
         """The rows to fit and the rows held out, for each fold."""
@@ -33,6 +34,13 @@ class Folds:
         has_claims = not isinstance(problem.family, Gaussian)
         claims = np.bincount(groups, y != 0 if has_claims else None)
         self._require_enough(int(np.count_nonzero(claims)), has_claims)
+        if self.given is not None:
+            if has_claims and (bare := np.count_nonzero(np.bincount(self.given, y != 0) == 0)):
+                raise DataError(
+                    f"There is no claim in {bare} of the {self.n_folds} folds that cv gives, and "
+                    "each needs one. Use StratifiedKFold, or give cv as a number."
+                )
+            return self.given
         shuffled = np.random.default_rng(self.seed).permutation(len(claims))
         order = shuffled[np.argsort(-claims[shuffled], kind="stable")]
         fold_of = np.empty(len(claims), dtype=np.int32)

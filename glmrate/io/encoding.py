@@ -15,6 +15,7 @@ from sklearn.base import BaseEstimator
 from glmrate.design.expressions import Expression
 from glmrate.errors import DataError
 from glmrate.io.kinds import class_of
+from glmrate.models.splitters import is_splitter
 
 _READABLE = 2_000  # arrays up to this size are written as numbers, and larger ones packed
 _DTYPES = {"b": "bool", "i": "int64", "u": "int64", "f": "float64"}
@@ -57,6 +58,8 @@ class Encoder:
                 "$": "table",
                 **self.encode({"columns": columns, "texts": texts, "attrs": value.attrs}),
             }
+        if is_splitter(value):  # it may hold the training rows' folds, and no price needs it
+            return f"{type(value).__name__}, which was not saved"
         return self._object(value)
 
     def _array(self, array: np.ndarray) -> dict[str, Any]:

@@ -5,6 +5,7 @@ import textwrap
 from glmrate.errors import first_few
 from glmrate.models.penalised_fit import Penalisation
 from glmrate.models.penalty import Penalty
+from glmrate.models.splitters import folds_text
 
 _LONGEST_FORMULA = 1_500  # a list of neighbours may run to pages
 _OFF_BALANCE = 0.02
@@ -38,7 +39,7 @@ def facts(known: dict[str, str], found: Penalisation, penalty: Penalty | None) -
         text += f", l1_ratio {penalty.l1_ratio:g}" * bool(0 < penalty.l1_ratio < 1)
         text += ", on standardised columns" * bool(penalty.standardize)
         if found.cv_results is not None:
-            text += f"; chosen by {penalty.cv}-fold cross-validation"
+            text += f"; chosen by cross-validation on {folds_text(penalty.cv)}"
             text += f" grouped by {penalty.cv_group}" * (penalty.cv_group is not None)
             if found.alpha == found.cv_results.alpha.min():
                 text += ", and the smallest tried"

@@ -138,7 +138,7 @@ class Search:
     def _cross_validate(self) -> None:
         """Terms that will choose a strength are only gently penalised, so the folds stay fair."""
         assert self.penalty is not None
-        path, folds = self.path, self.penalty._folds(self.training.experience.table)
+        path, folds = self.path, self.penalty._folds(self.training.experience)
         strengths = path.strengths(_CV_STRENGTHS)
         deviances, weights = path.cross_validate(strengths, folds)
         mean = deviances.sum(axis=0) / self.weight

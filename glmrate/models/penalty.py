@@ -10,11 +10,11 @@ from sklearn.base import BaseEstimator
 
 from glmrate.design.columns import to_labels
 from glmrate.design.expressions import Expression
-from glmrate.design.roles import check_column_name
-from glmrate.design.table import Table
+from glmrate.design.roles import Experience, check_column_name
 from glmrate.engine.catalogue import is_real
 from glmrate.engine.folds import Folds
 from glmrate.errors import check_choice
+from glmrate.models.splitters import as_asked, check_cv
 
 
 @dataclass(eq=False, repr=False)
@@ -34,8 +34,9 @@ class Penalty(BaseEstimator):
     standardize : bool, default True
         Penalise each coefficient times the weighted standard deviation of its column, so that
         units do not matter. Without it, thin levels are shrunk most, as by credibility.
-    cv : int, default 5
-        The number of folds. Claims are spread evenly over them.
+    cv : int or splitter, default 5
+        The number of folds, over which claims are spread evenly; or a scikit-learn splitter that
+        holds out each row once.
     cv_group : str, optional
         A column, such as a policy number, whose rows stay in one fold.
     cv_rule : {"min", "1se"}, default "min"
@@ -58,7 +59,7 @@ class Penalty(BaseEstimator):
     _: KW_ONLY
     l1_ratio: float = 0.0
     standardize: bool = True
-    cv: int = 5
+    cv: Any = 5
     cv_group: str | None = None
     cv_rule: str = "min"
     random_state: int = 0
@@ -73,11 +74,7 @@ class Penalty(BaseEstimator):
             )
         if not isinstance(self.standardize, bool | np.bool_):
             raise ValueError(f"standardize must be True or False, not {self.standardize!r}.")
-        if not isinstance(self.cv, Integral) or self.cv < 2:
-            raise ValueError(
-                f"cv must be a number of folds from 2 up, not {self.cv!r}. For folds of your own, "
-                'search over "penalty__alpha" with GridSearchCV.'
-            )
+        check_cv(self.cv)
         if not isinstance(self.random_state, Integral) or self.random_state < 0:
             raise ValueError(
                 f"random_state must be 0 or more and whole, not {self.random_state!r}."
@@ -89,13 +86,13 @@ class Penalty(BaseEstimator):
     def _name(self) -> str:
         return "ridge" if self.l1_ratio == 0 else "lasso" if self.l1_ratio == 1 else "elastic net"
 
-    def _folds(self, table: Table) -> Folds:
-        name, groups = self.cv_group, None
+    def _folds(self, experience: Experience) -> Folds:
+        table, name, groups = experience.table, self.cv_group, None
         if name is not None:
             table.require(name, ", which cv_group= names")
             column = Expression.of_column(name).evaluate(table, allow_missing=False)
             groups = pd.factorize(to_labels(column, name).codes)[0]
-        return Folds(self.cv, groups, name, self.random_state)
+        return as_asked(Folds(0, groups, name, self.random_state), self.cv, experience)
 
 
 def checked_penalty(penalty: Any) -> Penalty | None:

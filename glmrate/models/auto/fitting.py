@@ -33,6 +33,7 @@ from glmrate.models.auto.tables import build_design, with_missing_apart
 from glmrate.models.auto.wording import formula_terms
 from glmrate.models.formula_model import Training
 from glmrate.models.response import rate_form, require_claims
+from glmrate.models.splitters import as_asked
 
 _THREADS_FROM = 20_000  # rows; with fewer, threads would mostly wait for each other
 
@@ -41,7 +42,7 @@ _THREADS_FROM = 20_000  # rows; with fewer, threads would mostly wait for each o
 class Settings:
     interactions: int
     monotone: Any
-    cv: int
+    cv: Any
     cv_group: str | None
     seed: int
     base_levels: BaseLevels
@@ -150,7 +151,9 @@ def _search(
     risks = risk_codes([training.encoded.rows[c.factor.name] for c in candidates], n_rows)
     groups = None if name is None else group_codes(table, name)
     advice = "Lower cv, or fit a plain GLM with few terms."
-    asked = Folds(settings.cv, groups, name, settings.seed, advice)
+    asked = as_asked(
+        Folds(0, groups, name, settings.seed, advice), settings.cv, training.experience
+    )
     order, folds, together = deal(problem, risks, asked)
     rows, bins = problem.rows[order], [candidate.bins[order] for candidate in candidates]
     threads = settings.threads if n_rows >= _THREADS_FROM else 1

@@ -24,6 +24,7 @@ from glmrate.models.docstrings import FORMULA, documented
 from glmrate.models.formula_model import FormulaModel, Training
 from glmrate.models.relativities import Exhibit
 from glmrate.models.response import choose_link
+from glmrate.models.splitters import check_cv, folds_text
 from glmrate.models.summary import Summary, figure, summarise
 
 _SHARED_OPTIONS = FORMULA[FORMULA.index("exposure :") :]
@@ -46,8 +47,8 @@ class AutoGLM(FormulaModel):
         The most two-way tables that it may keep.
     monotone : dict, optional
         ``"increasing"`` or ``"decreasing"`` by column. It holds for the whole price of any risk.
-    cv : int, default 5
-        The number of folds.
+    cv : int or splitter, default 5
+        The number of folds, or a scikit-learn splitter that holds out each row once.
     cv_group : str, optional
         A column, such as the policy number, whose rows stay in one fold. By default rows that
         agree in every listed column do, unless the book has more than three rows to each.
@@ -91,7 +92,7 @@ class AutoGLM(FormulaModel):
     family: str | Tweedie = "poisson"
     interactions: int = 10
     monotone: Mapping[str, str] | None = None
-    cv: int = 5
+    cv: Any = 5
     cv_group: str | None = None
     trials: str | None = None
     random_state: int = 0
@@ -246,14 +247,15 @@ class AutoGLM(FormulaModel):
 
     def _settings(self) -> Settings:
         check_column_name("cv_group", self.cv_group)
-        for name, least in (("interactions", 0), ("cv", 2), ("random_state", 0)):
+        check_cv(self.cv)
+        for name, least in (("interactions", 0), ("random_state", 0)):
             value = getattr(self, name)
             if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
                 raise ValueError(f"{name} must be a whole number from {least} up, not {value!r}.")
         return Settings(
             int(self.interactions),
             self.monotone,
-            int(self.cv),
+            self.cv,
             self.cv_group,
             int(self.random_state),
             self.base_levels,
@@ -280,7 +282,7 @@ class AutoGLM(FormulaModel):
             "Base rate": f"{figure(self.base_rate_)}, with every variable at its base",
             "Deviance": figure(fit.deviance, 7),
             "Null deviance": f"{figure(fit.null_deviance, 7)} ({explained:.2%} explained)",
-            "Folds": f"{self.cv}, with {together} in one fold" if together else str(self.cv),
+            "Chosen on": folds_text(self.cv) + f", with {together} in one fold" * bool(together),
             "Tables": f"{len(fit.ranking) - n_pairs} one-way and {n_pairs} two-way, "
             f"with {self.n_cells_:,} cells",
         }

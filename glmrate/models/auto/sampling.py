@@ -43,11 +43,12 @@ def deal(problem: Problem, risks: np.ndarray, folds: Folds) -> tuple[np.ndarray,
     order = np.lexsort([key for key in keys if key is not None])
     if folds.groups is not None:
         groups, together = folds.groups[order], f"each {folds.group_name}"
-    elif _are_policies(risks, rows.y, folds.n_folds):
+    elif folds.given is None and _are_policies(risks, rows.y, folds.n_folds):
         groups, together = risks[order], "identical risks"
     else:
         groups, together = None, ""
-    fold_of = replace(folds, groups=groups).assign(replace(problem, rows=rows[order]))
+    given = None if folds.given is None else folds.given[order]
+    fold_of = replace(folds, groups=groups, given=given).assign(replace(problem, rows=rows[order]))
     ends = np.cumsum(np.bincount(fold_of)).tolist()
     slices = [slice(start, stop) for start, stop in zip([0, *ends], ends, strict=False)]
     return order[np.argsort(fold_of, kind="stable")], slices, together
