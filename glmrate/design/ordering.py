@@ -8,7 +8,7 @@ from scipy import sparse
 from glmrate.design.bands import band_names
 from glmrate.design.columns import Labels, Level
 from glmrate.design.factors import Factor
-from glmrate.design.levels import MISSING, spelt
+from glmrate.design.levels import MISSING, match, spelt
 from glmrate.design.table import Table
 
 _LONGEST_NAME = 80
@@ -38,6 +38,39 @@ def natural_order(factor: Factor, table: Table, *, read_text: bool) -> np.ndarra
     ranks = np.full(len(factor.levels), -1)
     ranks[runs] = np.arange(len(runs))
     return ranks
+
+
+def join_neighbours(factor: Factor, table: Table) -> list[Level]:
+    """Put the table's new values in the level below them, or else in the lowest. Gives those."""
+    new = [value for value in factor.encode(table, allow_missing=True)[1] if value != MISSING]
+    if not new or not factor.values:
+        return []
+    order = _in_order(factor, [*factor.values, *new], table)
+    places = match(order, factor.values).tolist()
+    below = next((place for place in places if place >= 0), None)
+    if below is None:
+        return []
+    level_of, joined = dict[Level, int](), []
+    for value, place in zip(order, places, strict=True):
+        if place >= 0:
+            below, level_of[factor.values[place]] = place, factor.targets[place]
+        elif value in new:
+            level_of[value] = factor.targets[below]
+            joined.append(value)
+    level_of |= dict(zip(factor.values, factor.targets, strict=True))
+    factor.values, factor.targets = list(level_of), np.array([*level_of.values()], np.int64)
+    return joined
+
+
+def _in_order(factor: Factor, values: list[Level], table: Table) -> list[Level]:
+    """These values and perhaps others, lowest first; nothing if they have no order."""
+    if factor.edges is not None:
+        return band_names(factor.edges)
+    numbers = [spelt(value) for value in values]
+    if None not in numbers:
+        return [values[place] for place in np.argsort(np.array(numbers, dtype=float))]
+    column = factor.source.evaluate(table, allow_missing=True)
+    return list(column.values) if isinstance(column, Labels) and column.ranked else []
 
 
 def level_steps(ranks: np.ndarray, exposure: np.ndarray) -> sparse.csr_array:

@@ -119,6 +119,10 @@ class FormulaModel(RatingModel):
         """Columns with a role of the subclass's own, which `.` leaves out."""
         return []
 
+    def _monotone_factors(self) -> list[Factor]:
+        """The fitted factors along whose levels the rate may move only one way."""
+        return []
+
     def _fits_without_terms(self) -> bool:
         return False
 

@@ -7,13 +7,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from glmrate.design.borrowing import BorrowingDesign, borrowing
+from glmrate.design.ordering import join_neighbours
 from glmrate.design.roles import Experience, Roles, check_column_name
 from glmrate.design.view import View
 from glmrate.engine.catalogue import is_real
-from glmrate.errors import DataError, RatingWarning, check_choice, count, first_few
+from glmrate.errors import DataError, RatingWarning, check_choice, count, first_few, warn
 from glmrate.models.arguments import check_part, last_step, left_side, option
 from glmrate.models.claim_counts import Claims
 from glmrate.models.components import Component, refuse_outcomes
+from glmrate.models.formula_model import FormulaModel
 from glmrate.models.glm import GammaGLM
 from glmrate.models.penalised import PenalisedModel
 from glmrate.models.summary import figure
@@ -118,9 +120,23 @@ def fit_severity(
     refuse_outcomes(part, model._outcomes())
     if isinstance(part.model, PenalisedModel):
         part.model._list_territories(part.reach(table))
+    if isinstance(part.model, FormulaModel):
+        _keep_in_order(part.model, part.reach(table))
     if part.design is not None:
         part.model._design = borrowing(part.design, part.reach(table))
     return part
+
+
+def _keep_in_order(severity: FormulaModel, table: View) -> None:
+    """At the mean relativity, a level without claims could break a monotone order."""
+    joined = {f.source.name: join_neighbours(f, table) for f in severity._monotone_factors()}
+    for name, levels in joined.items():
+        if levels:
+            warn(
+                f"{name} has {count(len(levels), 'level')} with policies but no claims: "
+                f"{first_few(levels, 10)}. To keep its order, each is priced as the nearest level "
+                "with claims below it, or else as the lowest."
+            )
 
 
 def fit_facts(

@@ -211,6 +211,10 @@ class PenalisedModel(RegressionModel):
         for name in maps.placed(self._design):
             self._design, self._estimates = maps.listing(self._design, self._estimates, table, name)
 
+    def _monotone_factors(self) -> list[Factor]:
+        names = {row.term for row in self.penalties_.itertuples() if "creasing" in row.penalty}
+        return [v for v in self._design.variables if isinstance(v, Factor) and v.name in names]
+
     def _reserved_columns(self) -> list[str]:
         penalty = checked_penalty(self.penalty)
         return [penalty.cv_group] if penalty and penalty.cv_group else []

@@ -11,6 +11,7 @@ import pandas as pd
 
 from glmrate._threads import one_blas_thread, thread_count
 from glmrate.design.effects import Effects
+from glmrate.design.factors import Factor
 from glmrate.design.formula import Formula, Terms
 from glmrate.design.roles import Roles, check_column_name
 from glmrate.design.table import Table
@@ -223,6 +224,11 @@ class AutoGLM(FormulaModel):
 
     def _effects(self) -> Effects:
         return Effects.of(self._design, self._coef, True)
+
+    def _monotone_factors(self) -> list[Factor]:
+        factors, keys = [v for v in self._design.variables if isinstance(v, Factor)], self.monotone
+        sources = {f.source.text for f in factors if {f.name, *f.source.columns} & {*(keys or ())}}
+        return [factor for factor in factors if factor.source.text in sources]
 
     def _reserved_columns(self) -> list[str]:
         return [self.cv_group] if self.cv_group else []
