@@ -65,6 +65,7 @@ class AutoGLM(FormulaModel):
     ----------
     formula_ : str
         What was chosen, for the plain GLMs. They do not shrink, so thin cells are merged in it.
+        A ``monotone`` variable keeps its order there, and so is in no interaction.
     interactions_ : list of tuple
         The pairs of variables that have a table, best first.
     left_out_ : dict

@@ -31,9 +31,10 @@ def formula_terms(
         for grid, table in tables.items()
         if len(grid.axes) == 1
     }
-    terms = [_text(candidates[place], axis) for place, axis in singles.items() if axis.size > 1]
+    terms = [_one_way(candidates[place], axis) for place, axis in singles.items() if axis.size > 1]
     for grid, table in tables.items():
-        if len(grid.axes) == 1:
+        # monotone() binds only its own term, so an interaction could undo it.
+        if len(grid.axes) == 1 or any(axis.direction for axis in grid.axes):
             continue
         axes = []
         for side, axis in enumerate(grid.axes):
@@ -81,6 +82,11 @@ def _filled(
         amount = add_bands(table * weight, side, first, second)
         weight = add_bands(weight, side, first, second)
         table, counts = amount / weight, add_bands(counts, side + 1, first, second)
+
+
+def _one_way(candidate: Candidate, axis: Axis) -> str:
+    text, direction = _text(candidate, axis), "increasing" if axis.direction > 0 else "decreasing"
+    return f"monotone({text}, {direction!r})" if axis.direction and axis.ordered > 1 else text
 
 
 def _text(candidate: Candidate, axis: Axis) -> str:

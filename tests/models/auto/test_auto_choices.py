@@ -189,6 +189,12 @@ def test_monotone_holds_exactly_for_every_risk(simulated, seed):
         assert np.diff(rates, axis=1).min() >= 0
         assert np.diff(rates, axis=2).max() <= 0
         assert (rates[-1] / rates[0]).max() > 2
+    by_hand = gr.PoissonGLM(model.formula_, exposure="years").fit(book)
+    rates = by_hand.predict_rate(risks.query("zone != 'new'"))
+    rates = rates.reshape([len(axis) - (name == "zone") for name, axis in axes.items()])
+    assert min(np.diff(rates, axis=0).min(), np.diff(rates, axis=1).min()) >= 0
+    assert np.diff(rates, axis=2).max() <= 0
+    assert (rates[-1] / rates[0]).max() > 1.5
 
 
 def test_monotone_against_the_data_leaves_the_variable_flat(small):
