@@ -23,6 +23,7 @@ from glmrate.models.doubts import solution_doubts
 from glmrate.models.formula_model import Training
 from glmrate.models.glm_fit import GLMFit, likelihood
 from glmrate.models.grouping import Grouping
+from glmrate.models.order_doubts import order_doubts
 from glmrate.models.penalised_search import Search
 from glmrate.models.regression import Estimates
 
@@ -63,9 +64,8 @@ class PenalisedFit(GLMFit):
         terms = self.penalisation.terms
         shrunk = set(terms.term[(terms.alpha > 0) | (terms.chosen_by == "significance")])
         solution = replace(solution, active=active, drift=drift)
-        return solution_doubts(training, self.problem, solution, reach, shrunk) + _overlaps(
-            training
-        )
+        doubts = solution_doubts(training, self.problem, solution, reach, shrunk)
+        return doubts + _overlaps(training) + _undone(training, shrunk)
 
 
 def mapped(estimates: Estimates, matrix: sparse.csr_array) -> Estimates:
@@ -205,19 +205,28 @@ def _strength(search: Search, shape: Shape, name: str) -> tuple[float, str]:
 
 
 def _overlaps(training: Training) -> list[Warning]:
-    """A constraint binds its own term, and cannot stop another from undoing it."""
+    """A constraint or a penalty binds its own term, and cannot stop another from undoing it."""
     doubts: list[Warning] = []
     for name, shape in training.shapes.items():
-        own = set(shape.spec.source.columns)
-        others = [
-            term.name
-            for term in training.design.terms
-            if term.name != name and any(own & set(v.source.columns) for v in term.variables)
-        ]
-        if shape.spec.sign and others:
-            text = (
-                f"{name} is monotone, but the rate as a whole may not be, because its column is "
-                f"also in {', '.join(others)}. Take those out if prices must be monotone."
-            )
-            doubts.append(RatingWarning(text))
+        if shape.spec.sign:
+            doubts += order_doubts(name, shape.spec.source, training.design)
     return doubts
+
+
+def _undone(training: Training, shrunk: set[str]) -> list[Warning]:
+    """A free rate for each of a column's values leaves nothing for a penalised term to say."""
+    free = {
+        v.source.text: v.name
+        for term in training.design.terms
+        if term.name not in shrunk and term.name not in training.shapes
+        if len(term.variables) == 1 and isinstance(v := term.variables[0], Factor)
+        if v.edges is None and v.held is None and len(v.levels) >= len(v.values)
+    }
+    return [
+        RatingWarning(
+            f"{name} has no effect, because the term {free[shape.spec.source.text]} gives each "
+            "level its own rate, with no penalty. Take that term out; after a `.`, subtract it."
+        )
+        for name, shape in training.shapes.items()
+        if not shape.spec.sign and shape.spec.source.text in free
+    ]

@@ -42,3 +42,16 @@ def test_a_severitys_level_without_claims_keeps_the_order(rows, kind, tmp_path):
             pricer.predict(rows.head(6)), expected, rtol=0.02 if kind == "auto" else 1e-6
         )
     assert len(model.relativities())
+
+
+@pytest.mark.parametrize(
+    ("model", "other"),
+    [
+        (gr.PoissonGLM("claims ~ monotone(size, 'increasing') + offset(-size)"), "offset"),
+        (gr.AutoGLM("claims ~ size + offset(-size)", monotone={"size": "increasing"}), "offset"),
+        (gr.AutoGLM("claims ~ size + sqrt(size)", monotone={"sqrt(size)": "increasing"}), "size"),
+    ],
+)
+def test_whatever_else_reads_a_monotone_column_is_named(rows, model, other):
+    with pytest.warns(gr.RatingWarning, match=f"as a whole may not be.* also in {other}"):
+        model.fit(rows)

@@ -307,3 +307,11 @@ def test_a_categorical_that_is_not_ordered_has_no_order(small):
 def test_other_estimators_refuse_them(small, make, term):
     with pytest.raises(gr.FormulaError, match="penalised or constrained term"):
         make(f"claims ~ {term}").fit(small)
+
+
+def test_a_plain_factor_that_undoes_a_penalised_term_is_named(small):
+    rows = small[["claims", "years", "brand"]]
+    with pytest.warns(gr.RatingWarning, match=r"fuse\(brand\) has no effect.*the term brand"):
+        model = fit("fuse(brand) + .", rows)
+    assert_allclose(model.predict(rows), fit("brand", rows).predict(rows), rtol=1e-6)
+    fit("fuse(brand) + .", rows, penalty=gr.Penalty(0.1))  # shrunk, it leaves room for both

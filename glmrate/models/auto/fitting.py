@@ -32,6 +32,7 @@ from glmrate.models.auto.suspects import identifier_warning, is_constant, leak_w
 from glmrate.models.auto.tables import build_design, with_missing_apart
 from glmrate.models.auto.wording import formula_terms
 from glmrate.models.formula_model import Training
+from glmrate.models.order_doubts import order_doubts
 from glmrate.models.response import rate_form, require_claims
 from glmrate.models.splitters import as_asked
 
@@ -133,7 +134,13 @@ def _screen(
             is_reported = any(f"Column {name!r}" in str(doubt) for doubt in training.doubts)
             if not is_reported and (text := leak_warning(candidates[-1], training.experience)):
                 texts.append(text)
-    return candidates, left_out, [RatingWarning(text) for text in texts]
+    doubts: list[Warning] = [RatingWarning(text) for text in texts]
+    for variable in (variable for variable in variables if variable.name in directions):
+        own, way = variable.source, directions[variable.name]
+        alike = [v.name for v in variables if v.source.text == own.text]
+        agreeing = [name for name in alike if directions.get(name) == way]
+        doubts += order_doubts(variable.name, own, training.design, agreeing)
+    return candidates, left_out, doubts
 
 
 def _search(
