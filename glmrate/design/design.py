@@ -61,13 +61,13 @@ class Design:
     def encode(self, table: Table, unseen: str = "raise", threads: int = 1) -> Encoded:
         """Code new rows, applying the rule for levels and cells that fit did not see."""
         coded = ordered_map(lambda v: self._encode_variable(v, table), self.variables, threads)
-        rows, borrowed = {}, {}
+        rows, borrowed, reported = {}, {}, set[tuple[Level, ...]]()
         for variable, (values, strangers) in zip(self.variables, coded, strict=True):
             if strangers and isinstance(variable, Territories) and variable.places is not None:
                 values, borrowed[variable.name] = variable.borrow(table, values)
                 strangers = [MISSING] * int(values.max() == len(variable.levels))
             if strangers:
-                values = _fall_back(variable, values, strangers, unseen)
+                values = _fall_back(variable, values, strangers, unseen, reported)
             rows[variable.name] = values
         encoded = self.assemble(rows, table)
         encoded.borrowed = borrowed
@@ -117,8 +117,13 @@ class Design:
 
 
 def _fall_back(
-    variable: Variable, values: np.ndarray, strangers: list[Level], unseen: str
+    variable: Variable,
+    values: np.ndarray,
+    strangers: list[Level],
+    unseen: str,
+    reported: set[tuple[Level, ...]],
 ) -> np.ndarray:
+    """`reported` keeps several bandings of one column from each warning of the same values."""
     is_factor = isinstance(variable, Factor)
     rows = values == len(variable.levels) if isinstance(variable, Factor) else np.isnan(values)
     subject = (
@@ -130,10 +135,13 @@ def _fall_back(
     )
     if unseen == "raise":
         raise DataError(f'{found} Map them to known levels, or set unseen="base" or unseen="mean".')
+    price = f"at the mean {'relativity' if is_factor else 'value'}"
     if unseen == "base" and isinstance(variable, Factor):
-        warn(f"{found} They are priced as the base level, {variable.levels[variable.base]!r}.")
-        return np.where(rows, np.intp(variable.base), values)
-    warn(f"{found} They are priced at the mean {'relativity' if is_factor else 'value'}.")
+        price = f"as the base level, {variable.levels[variable.base]!r}"
+        values = np.where(rows, np.intp(variable.base), values)
+    if (key := (variable.source.text, *strangers)) not in reported:
+        reported.add(key)
+        warn(f"{found} They are priced {price}.")
     return values
 
 

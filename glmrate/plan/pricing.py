@@ -58,7 +58,12 @@ class Lookup:
         variables = list(part.variables.values())
         coded = ordered_map(lambda variable: variable.encode(table), variables, self._threads)
         self.coded: dict[str, Coded] = dict(zip(part.variables, coded, strict=True))
-        for warning in filter(None, (own.warning for own in self.coded.values())):
+        found: dict[tuple[str, bytes], str] = {}  # one for all the bandings of a column
+        for variable in variables:
+            if (own := self.coded[variable.name]).warning:
+                rows = variable.name.encode() if own.new is None else own.new.tobytes()
+                found.setdefault((variable.source, rows), own.warning)
+        for warning in found.values():
             warn(warning)
         self.offsets = [_numbers(source, table) for source in part.offsets]
         self.multipliers = [_multiplier(source, table) for source in part.multipliers]

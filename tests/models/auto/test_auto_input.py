@@ -228,3 +228,13 @@ def test_the_command_line_fits_the_same_model(small, tmp_path, capsys):
     ]:
         assert main(command + wrong) == 2
         assert message in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("unseen", ["base", "mean"])
+def test_an_unseen_value_is_reported_once_for_all_its_bandings(strong, unseen):
+    model = auto(missing="level", unseen=unseen).fit(strong)
+    assert model.ranking().table.str.contains("age (2)", regex=False).any()
+    for pricer in (model, model.to_plan()):
+        with pytest.warns(gr.RatingWarning, match="Column 'age'") as caught:
+            pricer.predict(strong.head(3).assign(age=np.nan))
+        assert len(caught) == 1
