@@ -115,7 +115,10 @@ class PlanFactor:
             f"{first_few(strangers)}, in {table.where(new)}."
         )
         if self.fallback is None:
-            raise DataError(f"{found} Map them to known levels, or add them to the plan.")
+            advice = "Map them to known levels, or add them to the plan."
+            if self.name.startswith("spatial(") and "lat" in self.name:
+                advice += " model.with_territories(X).to_plan() lists them at the model's rates."
+            raise DataError(f"{found} {advice}")
         warning = f"{found} They are priced as {self.levels[self.fallback]!r}."
         codes = np.where(new, np.intp(self.fallback), codes)
         return Coded(codes, new, warning if self.warns else None)

@@ -61,7 +61,7 @@ def test_every_export_prices_as_the_model(rows, right, unseen, tmp_path):
 @pytest.mark.parametrize("unseen", ["raise", "base", "mean"])
 def test_a_plan_refuses_a_territory_until_it_is_listed(rows, unseen):
     model = fit(MAP, rows.query("town != 7"), unseen=unseen)
-    with pytest.raises(gr.DataError, match="does not list: 7"):
+    with pytest.raises(gr.DataError, match="does not list: 7.*with_territories"):
         model.to_plan().predict(rows)
     complete = model.with_territories(rows).to_plan()
     assert_allclose(complete.predict(rows), model.predict(rows), rtol=1e-10)
