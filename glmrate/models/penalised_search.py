@@ -108,9 +108,12 @@ class Search:
                 scales = column_spreads(self.fitter.problem)[columns]
             strength, ratio = (self.alpha or 0.0) * self.weight, self.penalty.l1_ratio
             parts.append(ElasticNet(columns, scales=scales, l1_ratio=ratio, strength=strength))
+        # A direction is the rate's, and under an inverse link the rate falls as an effect rises.
+        slope = int(np.sign(np.diff(self.fitter.problem.link.inverse(np.array([0.25, 0.5])))[0]))
         for name, shape in coordinates.shapes.items():
             if shape.n_penalised:
-                parts += _own_penalties(shape, coordinates.penalised_columns(name), self.weight)
+                columns = coordinates.penalised_columns(name)
+                parts += _own_penalties(shape, columns, self.weight, slope * shape.spec.sign)
         self.parts = self.fitter.gentle(parts)
 
     def _reshape(self, changed: dict[str, Shape]) -> None:
@@ -193,7 +196,9 @@ class Search:
         return degrees_of_freedom(measure(self.fitter.problem, coef).information, total, free)
 
 
-def _own_penalties(shape: Shape, columns: np.ndarray, weight: float) -> list[TermPenalty]:
+def _own_penalties(
+    shape: Shape, columns: np.ndarray, weight: float, sign: int
+) -> list[TermPenalty]:
     spec, parts = shape.spec, list[TermPenalty]()
     tuning, strength = spec.alpha is None, (spec.alpha or 0.0) * weight
     if shape.roughness is not None:
@@ -203,8 +208,8 @@ def _own_penalties(shape: Shape, columns: np.ndarray, weight: float) -> list[Ter
         parts.append(Roughness(columns, tuning, root=root, n_unpenalised=lines, strength=strength))
     elif isinstance(spec, FuseSpec):
         n_ranked = 0 if shape.has_order else shape.basis.shape[0]
-        parts.append(Fusion(columns, tuning, sign=spec.sign, n_ranked=n_ranked, strength=strength))
-    return parts + [Monotone(columns, sign=spec.sign)] * bool(spec.sign)
+        parts.append(Fusion(columns, tuning, sign=sign, n_ranked=n_ranked, strength=strength))
+    return parts + [Monotone(columns, sign=sign)] * bool(sign)
 
 
 def require_territories(territories: Territories, k: int) -> None:

@@ -55,3 +55,15 @@ def test_a_severitys_level_without_claims_keeps_the_order(rows, kind, tmp_path):
 def test_whatever_else_reads_a_monotone_column_is_named(rows, model, other):
     with pytest.warns(gr.RatingWarning, match=f"as a whole may not be.* also in {other}"):
         model.fit(rows)
+
+
+@pytest.mark.parametrize("term", ["size", "C(size)", "fuse(size)", "smooth(size, df=3)"])
+@pytest.mark.parametrize("link", ["log", "inverse"])
+def test_the_direction_is_that_of_the_rate_under_any_link(rows, term, link):
+    claims = rows.query("claims > 0")
+    rising, falling = (
+        gr.GammaGLM(f"loss ~ monotone({term}, {way!r})", link=link).fit(claims)
+        for way in ("increasing", "decreasing")
+    )
+    assert_allclose(rising.predict({"size": [1, 2, 4]}), [100, 200, 400], rtol=0.2)
+    assert_allclose(falling.predict(claims), claims.loss.mean(), rtol=1e-6)
