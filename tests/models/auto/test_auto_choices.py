@@ -38,6 +38,16 @@ def test_a_step_is_found_at_its_edge(model):
     assert np.log(young / old) == pytest.approx(0.6, abs=0.08)
 
 
+@pytest.mark.parametrize(("column", "edge", "within"), [("age", 43, 0), ("value", 3.37, 0.1)])
+def test_a_step_is_found_where_no_round_number_lies(small, column, edge, within):
+    rate = np.where(small[column] < edge, 1, 3)
+    book = small.assign(claims=np.random.default_rng(0).poisson(rate * small.years))
+    values = np.unique(book[column])
+    rates = auto(f"claims ~ {column}").fit(book).predict_rate({column: values})
+    assert values[1:][np.argmax(np.diff(rates))] == pytest.approx(edge, abs=within)
+    assert rates[[0, -1]] == pytest.approx([1, 3], rel=0.1)
+
+
 def test_a_curve_is_followed_better_than_by_equal_bands(model, motor):
     formula = "claims ~ band(age, [30]) * sporty + zone + band(value, 12)"
     by_hand = gr.PoissonGLM(formula, exposure="years").fit(motor)
