@@ -216,7 +216,7 @@ def _overlaps(training: Training) -> list[Warning]:
 def _undone(training: Training, shrunk: set[str]) -> list[Warning]:
     """A free rate for each of a column's values leaves nothing for a penalised term to say."""
     free = {
-        v.source.text: v.name
+        v.source.name: v.name
         for term in training.design.terms
         if term.name not in shrunk and term.name not in training.shapes
         if len(term.variables) == 1 and isinstance(v := term.variables[0], Factor)
@@ -224,9 +224,9 @@ def _undone(training: Training, shrunk: set[str]) -> list[Warning]:
     }
     return [
         RatingWarning(
-            f"{name} has no effect, because the term {free[shape.spec.source.text]} gives each "
+            f"{name} has no effect, because the term {free[shape.spec.source.name]} gives each "
             "level its own rate, with no penalty. Take that term out; after a `.`, subtract it."
         )
         for name, shape in training.shapes.items()
-        if not shape.spec.sign and shape.spec.source.text in free
+        if not shape.spec.sign and shape.spec.source.name in free
     ]

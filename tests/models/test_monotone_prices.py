@@ -54,7 +54,7 @@ def test_a_severitys_level_without_claims_keeps_the_order(rows, kind, tmp_path):
 )
 def test_whatever_else_reads_a_monotone_column_is_named(rows, model, other):
     with pytest.warns(gr.RatingWarning, match=f"as a whole may not be.* also in {other}"):
-        model.fit(rows)
+        model.fit(rows.assign(claims=rows.index % 5))
 
 
 @pytest.mark.parametrize("term", ["size", "C(size)", "fuse(size)", "smooth(size, df=3)"])
@@ -65,5 +65,6 @@ def test_the_direction_is_that_of_the_rate_under_any_link(rows, term, link):
         gr.GammaGLM(f"loss ~ monotone({term}, {way!r})", link=link).fit(claims)
         for way in ("increasing", "decreasing")
     )
-    assert_allclose(rising.predict({"size": [1, 2, 4]}), [100, 200, 400], rtol=0.2)
+    free = gr.GammaGLM(f"loss ~ {term}", link=link).fit(claims)  # the losses rise with size
+    assert_allclose(rising.predict(claims), free.predict(claims), rtol=1e-3)
     assert_allclose(falling.predict(claims), claims.loss.mean(), rtol=1e-6)
