@@ -1,13 +1,11 @@
 """A plan as a workbook."""
 
 import json
-import warnings
-import zipfile
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from openpyxl import Workbook, load_workbook
+from openpyxl import Workbook
 from openpyxl.formatting.rule import DataBarRule
 from openpyxl.styles import Font
 from openpyxl.workbook.defined_name import DefinedName
@@ -15,6 +13,7 @@ from openpyxl.worksheet.datavalidation import DataValidation
 from openpyxl.worksheet.hyperlink import Hyperlink
 from openpyxl.worksheet.worksheet import Worksheet
 
+from glmrate._archives import open_workbook, sheet_rows
 from glmrate._files import StrPath, atomic_write
 from glmrate._version import __version__
 from glmrate.design.columns import plain_value
@@ -81,14 +80,11 @@ def write_workbook(contents: Contents, path: StrPath, example: Mapping[str, Any]
 
 def read_workbook(path: StrPath) -> Contents:
     file = Path(path).expanduser()
+    source = repr(str(path))
+    with file.open("rb") as stream, open_workbook(stream, source) as opened:
+        book = {page.title: _rows(page, source) for page in opened.worksheets}
     try:
-        with file.open("rb") as stream, warnings.catch_warnings():
-            warnings.simplefilter("ignore", UserWarning)  # about formatting that is not read
-            book = load_workbook(stream, data_only=True)
-    except (zipfile.BadZipFile, KeyError, ValueError, SyntaxError) as error:
-        raise DataError(f"{str(path)!r} cannot be read as an Excel workbook: {error}") from None
-    try:
-        chunks = [row[0][1:-1] for row in book[_STRUCTURE].iter_rows(values_only=True) if row[0]]
+        chunks = [row[0][1:-1] for row in book[_STRUCTURE] if row[0]]
         structure = json.loads("".join(chunks))
     except (KeyError, TypeError, ValueError):
         raise DataError(
@@ -97,12 +93,17 @@ def read_workbook(path: StrPath) -> Contents:
         ) from None
 
     def fetch(name: str) -> tuple[str, list[tuple[Any, ...]]]:
-        if name not in book.sheetnames:
+        if name not in book:
             raise DataError(f"{str(path)!r} has no sheet {name!r}. Put it back under that name.")
-        rows = book[name].iter_rows(min_row=1, min_col=1, values_only=True)
-        return f"Sheet {name!r}", list(rows)
+        return f"Sheet {name!r}", book[name]
 
     return read_contents(structure, fetch, file.name)
+
+
+def _rows(page: Any, source: str) -> list[tuple[Any, ...]]:
+    rows = list(sheet_rows(page, source, values_only=True))
+    blank = (None,) * max([1, *map(len, rows)])
+    return [row + blank[len(row) :] if row else blank for row in rows]
 
 
 def _summary(page: Worksheet, layout: Layout) -> dict[str, int]:

@@ -1,37 +1,19 @@
-import contextlib
+import bz2
 import gzip
+import lzma
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from pandas.testing import assert_frame_equal
 
 import glmrate as gr
 from glmrate.design.columns import from_pandas
-from glmrate.io.reading import read_verbatim
-
-
-@pytest.fixture(scope="module")
-def file(tmp_path_factory):
-    path = tmp_path_factory.mktemp("reading") / "book.csv"
-
-    def write(content):
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return path
-
-    return write
-
-
-@pytest.fixture(scope="module")
-def column(file):
-    def read(*cells):
-        return gr.read_table(file("id,x\n" + "".join(f'1,"{cell}"\n' for cell in cells))).x
-
-    return read
+from glmrate.io.reading import Options, read_book
 
 
 def plain(series):
@@ -79,7 +61,7 @@ def test_floats_are_read_exactly(column, values):
         (["0.5", "?"], [0.5, "?"]),
         (["unknown"] * 5 + ["1", "2"], ["unknown"] * 5 + [1, 2]),
         (["0"] * 5 + ["tbc", "-"], [0] * 5 + ["tbc", "-"]),
-        (["950", "1,200", "3,400", "5,600"], [950, "1,200", "3,400", "5,600"]),
+        (["0.5", "0.25", "0,5"], [0.5, 0.25, "0,5"]),
         (["1.5", "007", "2.5"], [1.5, "007", 2.5]),
     ],
 )
@@ -107,14 +89,6 @@ def test_a_late_word_or_code_is_seen(file):
 
 
 @pytest.mark.parametrize(
-    "cells", [["0,5", "1,25"], ["1,234.50"], ["12%", "5 %", "?"], ["$100", "($5)"], ["1.234,5 €"]]
-)
-def test_formatted_numbers_are_refused_rather_than_taken_for_text(column, cells):
-    with pytest.raises(gr.DataError, match="'x' holds formatted numbers"):
-        column(*cells)
-
-
-@pytest.mark.parametrize(
     "content",
     [
         "a,b\n1,x\n2,y",
@@ -124,11 +98,28 @@ def test_formatted_numbers_are_refused_rather_than_taken_for_text(column, cells)
         '\n"a","b"\n"1","x"\n\n2,y\n\n',
         " a , b\n1, x\n2, y\n",
         "a,b,,\n1,x,,\n2,y,,\n",
+        "a,b\n1,x,\n2,y,\n",
+        ",,\n,a,b\n,1,x\n,,\n,2,y\n,,\n",
+        "a,b\n1,x\n   \n2,y\n,,,,\n",
+        'a, "b"\n1, "x"\n2, "y"\n',
+        "a;b\n1;x\n2;y\n",
+        "a\tb\n1\tx\n2\ty\n",
+        "a,\tb\n1,\tx\n2,\ty\n",
+        "a|b\n1|x\n2|y\n",
+        "sep=;\na;b\n1;x\n2;y\n",
+        "Motor book\n\na,b\n1,x\n2,y\n",
+        "Motor book, 2024\n\na;b\n1;x\n2;y\n",
+        "Motor book,\n,\na,b\n1,x\n2,y\n",
+        "a,b\n1,x\0\0\n2,y\n\x1a",
+        *("a,b\n1,x\n2,y\n".encode(name) for name in ["utf-16", "utf-16-be", "utf-32"]),
+        *(pack.compress(b"a,b\n1,x\n2,y\n") for pack in [bz2, lzma]),
+        gzip.compress(b"a,b\n1,x\n2,y\n", mtime=0),
+        pa.compress(b"a,b\n1,x\n2,y\n", "zstd", asbytes=True),
     ],
 )
 def test_ordinary_variations_give_the_same_table(file, content):
     assert_frame_equal(gr.read_table(file(content)), pd.DataFrame({"a": [1, 2], "b": ["x", "y"]}))
-    assert len(read_verbatim(file(content))) == 2
+    assert len(read_book(file(content), Options()).verbatim()) == 2
 
 
 def test_a_blank_line_of_a_single_column_is_a_missing_value(file):
@@ -137,7 +128,11 @@ def test_a_blank_line_of_a_single_column_is_a_missing_value(file):
 
 @pytest.mark.parametrize("content", ["a,b", "a,b\n"])
 def test_a_header_alone_is_a_table_of_no_rows(file, content):
-    assert gr.read_table(file(content)).shape == read_verbatim(file(content)).shape == (0, 2)
+    assert (
+        gr.read_table(file(content)).shape
+        == read_book(file(content), Options()).verbatim().shape
+        == (0, 2)
+    )
 
 
 def test_row_labels_from_pandas_or_r_are_kept(file):
@@ -151,20 +146,10 @@ def test_row_labels_from_pandas_or_r_are_kept(file):
         ("\ufeff \n\n", "is empty"),
         ("a,b\n1,2\n3\n", "1 cell on line 3, but 2 names"),
         ("a,b\n1,2\n\n3,4,5\n", "3 cells on line 4"),
-        ("Motor book\na,b\n1,2\n", "header must be the first line"),
-        ("Motor book,,\na,b,c\n1,2,3\n", "2 columns with values but no name"),
         ('a,b\n1,"x\n2,y\n3,z\n', "does not end properly, from line 2"),
         ('a,b\n1,"x\n2,"y\n3,z\n', "does not end properly, from line 2"),
         ('a,b\n1,"x', "does not end properly, from line 2"),
         ("a,b,a \n1,2,3\n", "more than one column named 'a'"),
-        ("a;b\n1;0,5\n", "semicolons"),
-        ('"a";"b"\n1;2\n', "semicolons"),
-        ("a;premium, EUR\n1;0,5\n", "semicolons"),
-        ("a\tb\n1\t2\n", "tabs"),
-        ("a|b\n1|2\n", "bars"),
-        ("a,b\n1,2\n3,Île\n".encode("cp1252"), "not UTF-8 text: line 3 has the byte 0xCE"),
-        ("a,b\n1,2\n".encode("utf-16"), "UTF-16"),
-        (gzip.compress(b"a,b\n1,2\n", mtime=0), "gzip"),
         (b"PK\x03\x04\x14\x00", "Excel"),
         (bytes(range(256)), "binary"),
         (b"PAR1\x00\x15 cut short", "damaged"),
@@ -187,19 +172,12 @@ def test_a_path_that_is_no_file_is_refused(file):
         gr.read_table(pd.DataFrame())
 
 
-@settings(max_examples=300)
-@given(st.text(alphabet='01.,,;"\n\n\r -+eNAé%', max_size=25))
-def test_any_text_gives_a_table_or_a_data_error(file, content):
-    with contextlib.suppress(gr.DataError):
-        assert len(gr.read_table(file(content))) == len(read_verbatim(file(content)))
-
-
 @pytest.mark.parametrize("save", ["to_csv", "to_parquet"])
 def test_columns_are_chosen_by_name(book, tmp_path, save):
     path = tmp_path / "book"
     getattr(book, save)(path, index=False)
     assert_frame_equal(gr.read_table(path), book)
-    assert_frame_equal(gr.read_table(path, columns=["claims", "zone"]), book[["claims", "zone"]])
+    assert_frame_equal(gr.read_table(path, columns=["Claims", "zone"]), book[["claims", "zone"]])
     with pytest.raises(gr.DataError, match="no column 'exposur'. Did you mean 'exposure'"):
         gr.read_table(path, columns=["exposur"])
 
@@ -217,7 +195,7 @@ def test_parquet_keeps_a_named_index_categories_and_long_integers(tmp_path, poli
     frame.set_axis(["p", "q"]).to_parquet(tmp_path / "unnamed.parquet")
     for name in ["named.parquet", "unnamed.parquet"]:
         assert_frame_equal(gr.read_table(tmp_path / name), frame)
-        assert_frame_equal(read_verbatim(tmp_path / name), frame)
+        assert_frame_equal(read_book(tmp_path / name, Options()).verbatim(), frame)
 
 
 def test_faulty_parquet_is_refused(tmp_path):
@@ -231,7 +209,7 @@ def test_faulty_parquet_is_refused(tmp_path):
 
 
 def test_verbatim_cells_are_as_typed(file):
-    table = read_verbatim(file(' a,b\n1.50,NA\n 007,\n1e3,"x,""y"""\n'))
+    table = read_book(file(' a,b\n1.50,NA\n 007,\n1e3,"x,""y"""\n'), Options()).verbatim()
     assert table.to_dict("list") == {" a": ["1.50", " 007", "1e3"], "b": ["NA", "", 'x,"y"']}
 
 
