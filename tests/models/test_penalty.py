@@ -226,7 +226,7 @@ def test_theta_and_the_power_are_estimated_under_a_penalty(policies):
         (gr.Penalty(1, l1_ratio=2), "l1_ratio"),
         (gr.Penalty(cv=1), "cv must"),
         (gr.Penalty(cv_rule="best"), "cv_rule"),
-        (gr.Penalty(cv_group="Zone"), "no column 'Zone', which cv_group= names"),
+        (gr.Penalty(cv_group="zones"), "no column 'zones', which cv_group= names"),
         (gr.Penalty(), "too few claims for 5 folds: the data have 4 rows with a claim"),
         (gr.Penalty(cv=3, cv_group="zone"), "2 groups of 'zone' with a claim"),
         ("l1", "must be None or a gr.Penalty"),
