@@ -13,7 +13,7 @@ from glmrate.design.levels import sort_key
 from glmrate.design.table import Table, as_table
 from glmrate.engine.catalogue import is_real
 from glmrate.errors import DataError, check_choice, count, first_few, warn
-from glmrate.io.matching import Period, Rows, as_frame, find_rows
+from glmrate.io.matching import Period, Rows, as_frame, find_rows, select
 
 
 @dataclass(frozen=True, repr=False)
@@ -142,7 +142,9 @@ def join_claims(
     unmatched = listing[left_out].assign(**{reason: rows.reasons[left_out]})
     disagreements = _disagreements(book, keys, counts, list(perils), added, prefix)
     repeats = np.zeros(len(listing), bool) if claim_id is None else _repeats(read, claim_id)
-    findings = _findings(book[keys], listing[keys], rows, paid, disagreements, repeats)
+    findings = _findings(
+        select(book, keys), select(listing, keys), rows, paid, disagreements, repeats
+    )
     if findings:
         warn(" ".join(["The claims do not join cleanly.", *findings]))
     return JoinedClaims(
@@ -206,7 +208,9 @@ def _disagreements(
         stated = Expression.of_column(name).numbers(table, allow_missing=True)
         at = np.flatnonzero(stated != own)
         tables += [
-            book[keys].iloc[at].assign(row=at, column=name, stated=stated[at], found=own[at])
+            select(book, keys)
+            .iloc[at]
+            .assign(row=at, column=name, stated=stated[at], found=own[at])
         ]
     if not tables:
         return pd.DataFrame(columns=[*keys, "row", "column", "stated", "found"])

@@ -82,6 +82,12 @@ def as_frame(table: Any, name: str) -> pd.DataFrame:
     return frame.to_pandas()
 
 
+def select(frame: pd.DataFrame, names: list[str]) -> pd.DataFrame:
+    """Columns under the names given, which the table may spell in another letter case."""
+    table = as_table(frame)
+    return frame[[table.find(name) for name in names]].set_axis(names, axis=1)
+
+
 def find_rows(
     policies: pd.DataFrame, claims: pd.DataFrame, on: list[str], period: Period | None, first: bool
 ) -> Rows:
@@ -129,7 +135,7 @@ def _keys(policies: pd.DataFrame, claims: pd.DataFrame, on: list[str]) -> tuple[
 
 
 def _days(frame: pd.DataFrame, name: str) -> np.ndarray:
-    values = frame[name]
+    values = select(frame, [name])[name]
     if isinstance(values.dtype, pd.CategoricalDtype):
         values = values.astype(object)
     if values.dtype.kind in "iufb" and values.notna().any():

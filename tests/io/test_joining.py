@@ -123,7 +123,7 @@ def test_every_claim_is_in_exactly_one_place(terms, events, ambiguous):
         ({"end": "2019-01-01"}, {}, {}, "ends before it starts"),
         ({"end": None}, {}, {}, "lacks a date"),
         ({"loss": 0}, {}, {}, "'loss' already.*prefix="),
-        ({}, {}, {"on": "ID"}, "no column 'ID' of policies"),
+        ({}, {}, {"on": "key"}, "no column 'key' of policies"),
         ({}, {}, {"period": None}, "go together"),
         ({}, {}, {"period": "id"}, "not a calendar year"),
         ({}, {"cause": None}, {"peril": "cause"}, "'cause'.*position 0"),
@@ -134,3 +134,15 @@ def test_bad_input_is_named(policies, claims, options, message):
     listing = pd.DataFrame([{"id": 1, "day": "2020-03-04", "paid": 1.0} | claims])
     with pytest.raises(ValueError, match=message):
         gr.join_claims(TERMS.assign(**policies), listing, **BY_DATE | options)
+
+
+def test_columns_are_found_in_another_letter_case():
+    terms = {
+        "Id": [1, 1],
+        "Start": ["2020-01-01", "2021-01-01"],
+        "End": ["2020-12-31", "2021-12-31"],
+    }
+    listing = {"ID": [1], "Day": ["2021-03-04"], "Paid": [5.0]}
+    dates = {"date": "day", "period": ("start", "end")}
+    joined = gr.join_claims(terms, listing, on="id", amount="paid", **dates)
+    assert joined.table["loss"].tolist() == [0, 5]
