@@ -82,7 +82,7 @@ def test_a_plain_glm_points_to_the_glmm(rows, term):
         ("(0 + b | a)", "needs numbers"),
         ("(0 + I(0 * x) | a)", "always 0"),
         ("(1 | y)", "uses the response"),
-        ("(1 | B)", "no column 'B'.*Did you mean 'b'"),
+        ("(1 | bb)", "no column 'bb'.*Did you mean 'b'"),
     ],
 )
 def test_groups_that_cannot_be_fitted_are_refused(rows, right, message):
