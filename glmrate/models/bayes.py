@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from numbers import Integral
 from typing import Any, Self
 
@@ -12,6 +12,7 @@ from scipy import sparse
 
 from glmrate._threads import one_blas_thread
 from glmrate.design.effects import Effects
+from glmrate.design.table import Table
 from glmrate.engine.bayes.likelihood import shaped
 from glmrate.engine.bayes.nuts import Schedule, require_sampler, sample
 from glmrate.engine.catalogue import Tweedie, is_real
@@ -37,6 +38,7 @@ from glmrate.models.priors import Prior
 from glmrate.models.regression import Estimates
 from glmrate.models.response import choose_link
 from glmrate.models.summary import Summary, figure, summarise
+from glmrate.plan.combining import with_tables
 from glmrate.plan.parts import Approximation, PlanTariff
 
 
@@ -203,9 +205,19 @@ class BayesianGLM(PosteriorModel):
         return Effects.of(self._design, coef, self._link.multiplicative)
 
     def _as_tariff(self) -> PlanTariff:
-        part, tabulated = self._part(), self._tabulated
-        tables = tabulated.group_tables(self._random_terms, self._design, self._link)
-        return self._tariff_of(replace(part, tables=[*part.tables, *tables]))
+        tables = self._tabulated.group_tables(self._random_terms, self._design, self._link)
+        return self._tariff_of(with_tables(self._part(), tables))
+
+    def _measure_plan(self, table: Table, volume: np.ndarray) -> None:
+        """For a severity, whose plan also prices the policies that had no claims."""
+        encoded, groups, link = self._encode(table), self._encode_groups(table), self._link
+        rates = mean_rates(self._coded(encoded, groups), self._draws, link, self._threads(table))
+        eta = self._effects().linear_predictor(encoded)
+        levels = self._tabulated.by_term(self._random_terms, self._design)
+        for rows, effects in zip(groups, levels, strict=True):
+            eta += rows.spread(effects)
+        with np.errstate(all="ignore"):
+            self._tabulated = self._tabulated.measured(link.inverse(eta), rates, volume)
 
     def _approximations(self) -> list[Approximation]:
         if self._link.name == "identity":  # the mean of a sum is the sum of the means

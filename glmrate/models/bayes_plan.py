@@ -5,7 +5,7 @@ own mean would also ignore that a level's error largely cancels the intercept's.
 coefficients are moved by least squares towards the posterior mean rates of the training rows.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -18,6 +18,7 @@ from glmrate.models.bayes_draws import Coded, Draws, mean_rates
 from glmrate.models.glmm_plan import term_table
 from glmrate.plan.tables import PlanTable
 
+_TRAINING = "posterior mean, on the training rows"
 _TRIED_AS_NEW = 2_000  # kinds of row
 _DAMPING = 1e-4  # keeps the tables at the mean coefficients where the rows do not say otherwise
 
@@ -28,15 +29,24 @@ class Tabulated:
     new: np.ndarray  # each random term's effect for a new group
     errors: dict[str, tuple[float, float]]  # the largest and the mean, by cause
 
+    def by_term(self, terms: Sequence[RandomTerm], design: Design) -> Iterator[np.ndarray]:
+        """Each level's effect, and then a new group's."""
+        start = design.width
+        for term, new in zip(terms, self.new, strict=True):
+            yield np.append(self.effects[start : start + len(term)], new)
+            start += len(term)
+
     def group_tables(
         self, terms: Sequence[RandomTerm], design: Design, link: Link
     ) -> list[PlanTable]:
-        tables, start = [], design.width
-        for term, new in zip(terms, self.new, strict=True):
-            values = np.append(self.effects[start : start + len(term)], new)
-            tables.append(term_table(term, values, link.multiplicative, design.allow_missing))
-            start += len(term)
-        return tables
+        return [
+            term_table(term, values, link.multiplicative, design.allow_missing)
+            for term, values in zip(terms, self.by_term(terms, design), strict=True)
+        ]
+
+    def measured(self, tabled: np.ndarray, exact: np.ndarray, volume: np.ndarray) -> "Tabulated":
+        """The same tables, with these rows as the training rows that the error is stated on."""
+        return replace(self, errors=self.errors | {_TRAINING: _errors(tabled, exact, volume)})
 
 
 def tabulate(
@@ -55,7 +65,7 @@ def tabulate(
     gap = _gap(rates, _predictor(coded, matrix, effects), link)
     effects[is_sampled] += _least_squares(matrix[:, is_sampled], gap, volume)
     tabled = link.inverse(_predictor(coded, matrix, effects))
-    errors = {"posterior mean, on the training rows": _errors(tabled, rates, volume)}
+    errors = {_TRAINING: _errors(tabled, rates, volume)}
     if not terms:
         return Tabulated(effects, np.zeros(0), errors)
 

@@ -12,6 +12,7 @@ from glmrate.design.view import View
 from glmrate.engine.catalogue import is_real
 from glmrate.errors import DataError, RatingWarning, check_choice, count, first_few
 from glmrate.models.arguments import check_part, last_step, left_side, option
+from glmrate.models.bayes import BayesianGLM
 from glmrate.models.claim_counts import Claims
 from glmrate.models.components import Component, refuse_outcomes
 from glmrate.models.glm import GammaGLM
@@ -120,6 +121,8 @@ def fit_severity(
         part.model._list_territories(part.reach(table))
     if part.design is not None:
         part.model._design = borrowing(part.design, part.reach(table))
+    if isinstance(part.model, BayesianGLM):
+        part.model._measure_plan(part.reach(table), rows.volume)
     return part
 
 

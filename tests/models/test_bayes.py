@@ -319,6 +319,24 @@ def test_it_is_a_part_of_composite_models(cells, tmp_path):
         assert_array_equal(gr.load(tmp_path / "model.json").predict(rows), prices)
 
 
+@pytest.mark.filterwarnings("ignore:.*(effective draws|chains disagree)")
+def test_a_severitys_plan_states_its_error_on_the_policies_without_claims_too():
+    rng, n = np.random.default_rng(6), 300
+    rows = pd.DataFrame({"a": rng.choice(list("ABCD"), n), "g": rng.integers(25, size=n)})
+    rows["x"], rows["years"] = rng.normal(size=n), rng.uniform(0.1, 1, n)
+    rows["claims"] = rng.poisson(0.15, n) * (rows.a != "D") * (rows.x.abs() < 1)
+    quick = {"chains": 1, "draws": 60, "tune": 40, "random_state": 1, "progress": False}
+    severity = gr.BayesianGLM("a + x + (1 | g)", family="gamma", variances=0.1, **quick)
+    frequency = gr.PoissonGLM("1", exposure="years")
+    model = gr.FrequencySeverity(frequency, severity=severity, claims="claims")
+    with pytest.warns(gr.RatingWarning, match="no claims: 'D'"):
+        plan = model.fit(rows, rng.gamma(rows.claims, 1000)).to_plan()
+    error, stated = np.abs(plan.predict(rows) / model.predict(rows) - 1), plan.approximations
+    assert error.max() > 2 * error[rows.claims > 0].max()
+    assert_allclose(stated.largest_error[0], error.max(), rtol=1e-6)
+    assert_allclose(stated.mean_error[0], np.average(error, weights=rows.years), rtol=1e-6)
+
+
 def test_it_works_in_a_report(model, cells, tmp_path):
     gr.report({"Bayes": model}, cells, path=tmp_path / "report.html")
     page = (tmp_path / "report.html").read_text("utf-8")
