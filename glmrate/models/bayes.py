@@ -160,7 +160,7 @@ class BayesianGLM(PosteriorModel):
             beliefs = read_priors(self.priors, training.design, names, _takers(given, names), link)
             coded = Coded.of(training.design, training.encoded, groups, link)
             threads = self._threads(training.experience.table)
-            start = fit_start(training, coded, names, family, link, given, threads)
+            start = fit_start(training, coded, names, family, link, given, beliefs, threads)
             assembly = Assembly(coded, terms, start, given, beliefs)
             points, statistics = sample(assembly.posterior, assembly.posterior.size, schedule, rng)
             draws = assembly.draws(points)
@@ -284,7 +284,8 @@ class BayesianGLM(PosteriorModel):
         self.power_, self.theta_ = (getattr(family, name, None) for name in ("power", "theta"))
         means = draws.variances.mean(axis=1).tolist()
         self.variances_ = {term.name: mean for term, mean in zip(terms, means, strict=True)}
-        self.null_deviance_ = max(fit_baseline(problem.rows, family, problem.link).deviance, 0.0)
+        null = 0.0 if start.no_claims else fit_baseline(problem.rows, family, problem.link).deviance
+        self.null_deviance_ = max(null, 0.0)
         self.n_rows_ = training.experience.table.n_rows
         self._title = f"Bayesian {family.name} GLM, {problem.link.name} link"
 

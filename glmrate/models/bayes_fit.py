@@ -15,10 +15,11 @@ from glmrate.engine.bayes.likelihood import Likelihood, Shapes
 from glmrate.engine.bayes.posterior import Hierarchy, Posterior
 from glmrate.engine.bayes.priors import Densities, Density
 from glmrate.engine.bayes.whitening import LARGE
-from glmrate.engine.families import Family
+from glmrate.engine.families import Family, Poisson
 from glmrate.engine.links import Link
 from glmrate.engine.mixed.components import Given
 from glmrate.engine.newton import Control, Solution
+from glmrate.engine.observations import Observations
 from glmrate.engine.problem import Problem
 from glmrate.engine.solve import fit_baseline
 from glmrate.errors import DataError
@@ -53,6 +54,12 @@ class Start:
     variances: np.ndarray
     floors: np.ndarray  # each term's variance that the data can only just tell from 0
     dispersion: float
+    no_claims: bool = False  # the book has none, and `problem` has stand-ins
+
+    @property
+    def rows(self) -> Observations:
+        rows = self.problem.rows
+        return replace(rows, y=np.zeros(len(rows))) if self.no_claims else rows
 
     def doubts(self, training: Training, beliefs: Beliefs) -> list[Warning]:
         """A prior gives every level an estimate, so only aliasing without one is a fault."""
@@ -63,6 +70,33 @@ class Start:
 
 
 def fit_start(
+    training: Training,
+    coded: Coded,
+    names: Sequence[str],
+    family: Family,
+    link: Link,
+    given: Given,
+    beliefs: Beliefs,
+    threads: int,
+) -> Start:
+    """Without claims the likelihood has no peak, so half a claim is spread over the book."""
+    design, experience = training.design, training.experience
+    no_claims = isinstance(family, Poisson) and not experience.y.any()
+    if no_claims:
+        if not set(range(1 if design.intercept else design.width)) <= set(beliefs.by_column):
+            raise DataError(
+                f"{experience.name!r} is zero in every row, so the base rate needs a prior of your "
+                'own, as in priors={"Intercept": gr.Prior.gamma(2, 20)}. Without an intercept, '
+                "every fixed term needs one."
+            )
+        exposure = np.ones(len(coded)) if experience.exposure is None else experience.exposure
+        stand_ins = 0.5 * exposure / experience.volume.sum()
+        training = replace(training, experience=replace(experience, y=stand_ins))
+    start = _likeliest(training, coded, names, family, link, given, threads)
+    return replace(start, no_claims=no_claims)
+
+
+def _likeliest(
     training: Training,
     coded: Coded,
     names: Sequence[str],
@@ -173,7 +207,7 @@ class Assembly:
         examples, kinds = coded.distinct(with_offset=False)
         matrix = coded.take(examples).matrix()
         near = (matrix @ np.append(start.estimates.coef, start.modes))[kinds]
-        likelihood = Likelihood(start.problem.rows, kinds, start.problem.link, self.shapes, near)
+        likelihood = Likelihood(start.rows, kinds, start.problem.link, self.shapes, near)
         matrix = matrix[kinds[likelihood.examples]]
         fixed = sparse.csr_array(matrix[:, :width] @ self._uncentre)
         contrasts, fixed_priors = self._fixed_priors(fixed, likelihood.pools.weight)

@@ -76,6 +76,16 @@ def test_gamma_priors_give_the_exact_poisson_gamma_posterior():
     assert_allclose(fit.to_plan().predict_rate({"zone": zones}), draws.mean(axis=0), rtol=1e-7)
 
 
+def test_a_book_without_claims_lowers_a_given_prior():
+    rows, options = {"years": [4, 6], "claims": [0, 0]}, {"exposure": "years", "draws": 600}
+    fit = sampled("claims ~ 1", rows, priors={"Intercept": gr.Prior.gamma(5, 20)}, **options)
+    exact = stats.gamma(5, scale=1 / 30)
+    assert_within_monte_carlo_error(fit.predict_draws({"years": 1}), exact.mean(), exact.std())
+    assert fit.null_deviance_ == 0
+    with pytest.raises(gr.DataError, match="zero in every row.*Intercept"):
+        sampled("claims ~ 1", rows, **options)
+
+
 def test_the_eight_schools_have_the_posterior_that_quadrature_gives():
     """Rubin (1981): the variance may well be 0, which is the classic trap for a sampler."""
     y, error = np.array([28, 8, -3, 7, -1, 1, 18, 12.0]), np.array([15, 10, 16, 11, 9, 11, 10, 18])
