@@ -55,6 +55,13 @@ class Roles:
                 f"One column has two of the roles exposure, weights and trials: {self.columns}. "
                 "Exposure is a weight already, so it would count twice."
             )
+        for role in ("exposure", "trials"):
+            name = getattr(self, role)
+            if name is not None and self.response is not None and self.response.is_per(name):
+                raise DataError(
+                    f"{self.response.name} is already divided by {name!r}, and {role}= would "
+                    f"divide it again. Put the total on the left, or use weights={name!r}."
+                )
 
     @property
     def columns(self) -> list[str]:
@@ -73,6 +80,10 @@ class Roles:
     def experience(self, table: Table, y: Any, sample_weight: Any = None) -> Experience:
         if table.n_rows == 0:
             raise DataError("The table is empty: it has 0 rows.")
+        # In another letter case, one column could still take two roles.
+        Roles(
+            None, *(n and (table.find(n) or n) for n in (self.exposure, self.weights, self.trials))
+        )
         exposure, trials = self.amounts(table, "exposure"), self.amounts(table, "trials")
         prior = multiply(self.amounts(table, "weights"), _sample_weight(sample_weight, table))
         given = None if y is None else vector(y, "y", table)
@@ -131,7 +142,7 @@ class Roles:
         _refuse_non_finite(given, "y", table)
         if response is None:
             return given, "y"
-        if all(name in table.names for name in response.columns):
+        if all(table.find(name) is not None for name in response.columns):
             in_table = response.numbers(table, allow_missing=False)
             if (differ := ~np.isclose(given, in_table, rtol=1e-6, atol=0)).any():
                 raise DataError(
@@ -187,7 +198,7 @@ def _take(values: np.ndarray | None, rows: np.ndarray) -> np.ndarray | None:
 def _sample_weight(values: Any, table: Table) -> np.ndarray | None:
     if values is None:
         return None
-    if isinstance(values, int | float):
+    if isinstance(values, int | float | np.number):
         values = np.full(table.n_rows, values)
     weight = vector(values, "sample_weight", table)
     _refuse_non_finite(weight, "sample_weight", table)

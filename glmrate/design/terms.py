@@ -15,11 +15,15 @@ from glmrate.design.contrasts import Coding
 from glmrate.design.curves import Curve
 from glmrate.design.factors import Factor
 from glmrate.design.pieces import Piece
-from glmrate.errors import DataError
+from glmrate.errors import DataError, FormulaError
 
 Variable = Factor | Curve
 # Each variable's rows by name: level codes for a factor, numbers for a curve.
 Rows = Mapping[str, np.ndarray]
+
+MAX_CELLS = 2_000_000
+MAX_THIN_CELLS = 50_000
+MAX_CURVE_COLUMNS = 1_000
 
 _SMALL_LOOKUP = 1 << 18
 _FEW_VALUES = 1_000  # a spline of a variable with no more values than this is kept as a code
@@ -139,6 +143,12 @@ def learn_term(
     variables: list[Variable], codings: list[Coding], rows: Rows, exposure: np.ndarray
 ) -> Term:
     factors = [variable for variable in variables if isinstance(variable, Factor)]
+    width = math.prod(len(v.labels) for v in variables if isinstance(v, Curve))
+    if width > MAX_CURVE_COLUMNS:
+        raise FormulaError(
+            f"{':'.join(v.name for v in variables)} multiplies splines into {width:,} columns, "
+            f"and the limit is {MAX_CURVE_COLUMNS:,}. Give each a lower df."
+        )
     if not factors:
         total = [sum(variables[0].exposure)]
         return Term(variables, np.zeros((1, 0), int), np.array(total), np.zeros((1, 1), int))
@@ -166,6 +176,26 @@ def learn_term(
         columns[columns >= 0] += first
         first += size
     return Term(variables, cells, totals, np.array(sets).reshape(len(sets), len(cells)))
+
+
+def refuse_identifier(term: Term, n_rows: int, *, may_be_thin: bool) -> None:
+    factors, n_cells = term.factors, np.count_nonzero(term.exposure)
+    is_thin = n_cells > MAX_THIN_CELLS and 2 * n_cells > n_rows
+    if n_cells <= MAX_CELLS and (may_be_thin or not is_thin):
+        return
+    largest = max(factors, key=lambda factor: len(factor.levels))
+    sizes = " × ".join(f"{len(factor.levels):,}" for factor in factors)
+    found = (
+        f"{largest.name} has {n_cells:,} levels"
+        if len(factors) == 1
+        else f"The interaction {':'.join(f.name for f in factors)} ({sizes} levels) has "
+        f"{n_cells:,} cells"
+    )
+    raise DataError(
+        f"{found} in {n_rows:,} rows. The limit is {MAX_CELLS:,}, or {MAX_THIN_CELLS:,} with "
+        f"under two rows in each. If {largest.name} is an identifier, leave it out; otherwise "
+        "lump() or group() its levels."
+    )
 
 
 def _degrees(codings: list[Coding]) -> int:
