@@ -26,7 +26,7 @@ from glmrate.models.base import Observed
 from glmrate.models.bayes_diagnostics import diagnose, parameters, sampling_doubts
 from glmrate.models.bayes_draws import Coded, Draws, mean_rates
 from glmrate.models.bayes_fit import Assembly, Start, fit_start
-from glmrate.models.bayes_plan import tabulate
+from glmrate.models.bayes_plan import Tabulated, tabulate
 from glmrate.models.bayes_priors import read_priors, sd_name
 from glmrate.models.bayes_results import MAX_CELLS, PosteriorModel, Run, Seed, generator
 from glmrate.models.bayes_rows import Cases
@@ -217,7 +217,7 @@ class BayesianGLM(PosteriorModel):
         for rows, effects in zip(groups, levels, strict=True):
             eta += rows.spread(effects)
         with np.errstate(all="ignore"):
-            self._tabulated = self._tabulated.measured(link.inverse(eta), rates, volume)
+            self._tabulated: Tabulated = self._tabulated.measured(link.inverse(eta), rates, volume)
 
     def _approximations(self) -> list[Approximation]:
         if self._link.name == "identity":  # the mean of a sum is the sum of the means
