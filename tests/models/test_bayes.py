@@ -76,6 +76,16 @@ def test_gamma_priors_give_the_exact_poisson_gamma_posterior():
     assert_allclose(fit.to_plan().predict_rate({"zone": zones}), draws.mean(axis=0), rtol=1e-7)
 
 
+def test_a_book_without_claims_lowers_a_given_prior():
+    rows, options = {"years": [4, 6], "claims": [0, 0]}, {"exposure": "years", "draws": 600}
+    fit = sampled("claims ~ 1", rows, priors={"Intercept": gr.Prior.gamma(5, 20)}, **options)
+    exact = stats.gamma(5, scale=1 / 30)
+    assert_within_monte_carlo_error(fit.predict_draws({"years": 1}), exact.mean(), exact.std())
+    assert fit.null_deviance_ == 0
+    with pytest.raises(gr.DataError, match="zero in every row.*Intercept"):
+        sampled("claims ~ 1", rows, **options)
+
+
 def test_the_eight_schools_have_the_posterior_that_quadrature_gives():
     """Rubin (1981): the variance may well be 0, which is the classic trap for a sampler."""
     y, error = np.array([28, 8, -3, 7, -1, 1, 18, 12.0]), np.array([15, 10, 16, 11, 9, 11, 10, 18])
@@ -317,6 +327,24 @@ def test_it_is_a_part_of_composite_models(cells, tmp_path):
         assert 0 < np.abs(plan.predict(rows) / prices - 1).max() < 1.01 * stated
         gr.save(ours, tmp_path / "model.json")
         assert_array_equal(gr.load(tmp_path / "model.json").predict(rows), prices)
+
+
+@pytest.mark.filterwarnings("ignore:.*(effective draws|chains disagree)")
+def test_a_severitys_plan_states_its_error_on_the_policies_without_claims_too():
+    rng, n = np.random.default_rng(6), 300
+    rows = pd.DataFrame({"a": rng.choice(list("ABCD"), n), "g": rng.integers(25, size=n)})
+    rows["x"], rows["years"] = rng.normal(size=n), rng.uniform(0.1, 1, n)
+    rows["claims"] = rng.poisson(0.15, n) * (rows.a != "D") * (rows.x.abs() < 1)
+    quick = {"chains": 1, "draws": 60, "tune": 40, "random_state": 1, "progress": False}
+    severity = gr.BayesianGLM("a + x + (1 | g)", family="gamma", variances=0.1, **quick)
+    frequency = gr.PoissonGLM("1", exposure="years")
+    model = gr.FrequencySeverity(frequency, severity=severity, claims="claims")
+    with pytest.warns(gr.RatingWarning, match="no claims: 'D'"):
+        plan = model.fit(rows, rng.gamma(rows.claims, 1000)).to_plan()
+    error, stated = np.abs(plan.predict(rows) / model.predict(rows) - 1), plan.approximations
+    assert error.max() > 2 * error[rows.claims > 0].max()
+    assert_allclose(stated.largest_error[0], error.max(), rtol=1e-6)
+    assert_allclose(stated.mean_error[0], np.average(error, weights=rows.years), rtol=1e-6)
 
 
 def test_it_works_in_a_report(model, cells, tmp_path):
