@@ -72,12 +72,20 @@ class BorrowingDesign(Design):
             tables.append(table)
         return replace(effects, design=self.book, tables=tables)
 
+    def own_cells(self, place: int) -> np.ndarray:
+        """For each of the book's cells of a term, its own cell, or their count if it has none."""
+        return np.asarray(self.terms[place].locate(self._book_rows(self.book.terms[place])))
+
+    def _book_rows(self, whole: Term) -> dict[str, np.ndarray]:
+        names = (factor.name for factor in whole.factors)
+        return self._narrowed(dict(zip(names, whole.cells.T, strict=True)))
+
     def _cell_effects(self, effects: Effects, place: int, whole: Term) -> np.ndarray:
         """Curve columns × the book's cells."""
         term = self.terms[place]
-        rows = self._narrowed(dict(zip((f.name for f in term.factors), whole.cells.T, strict=True)))
+        rows = self._book_rows(whole)
         if term.curves:
-            cells = np.asarray(term.locate(rows))
+            cells = self.own_cells(place)
             table, empty = effects.tables[place][:, cells], cells == len(term.cells)
             patterns = np.column_stack(list(rows.values()))[empty]
             table[:, empty] = effects.pattern_means(place, patterns)[0].T

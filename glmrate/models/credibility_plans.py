@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from glmrate.design.borrowing import BorrowingDesign
 from glmrate.design.design import Design
 from glmrate.design.effects import Effects
 from glmrate.design.groups import Groups
@@ -88,10 +89,13 @@ def regression_part(
 def mixed_part(design: Design, unseen: str, tariff: Tariff) -> Part:
     """Relativities, then amounts. Under unseen="mean", each table gives its own mean."""
     frame, tables = _frame(design, unseen), []
-    for term, table, values, adds in zip(
-        design.terms, frame.tables, tariff.tables, tariff.adds, strict=True
+    for place, (table, values, adds) in enumerate(
+        zip(frame.tables, tariff.tables, tariff.adds, strict=True)
     ):
-        rest = np.average(values, weights=term.exposure) if unseen == "mean" else float(not adds)
+        mean = np.average(values, weights=design.terms[place].exposure)
+        if isinstance(design, BorrowingDesign):
+            values = np.append(values, mean)[design.own_cells(place)]
+        rest = mean if unseen == "mean" else float(not adds)
         column = np.append(values, np.full(len(table.cells) - len(values), rest))
         tables.append(replace(table, values=column[:, None], added=adds))
     return replace(frame, link="log", base=tariff.base_rate, tables=tables)
@@ -110,7 +114,8 @@ def undoing_part(design: Design, unseen: str, current: Differentials) -> Part:
     factors, tables = _frame(design, unseen).variables, []
     for name, values in current.tables.items():
         size = factors[name].size
-        own = values[:size] if True in adds else 1 / values[:size]
+        own = values.take(np.arange(size), mode="clip")  # the last is for a level not in the fit
+        own = own if True in adds else 1 / own
         tables.append(plain_table([factors[name]], np.arange(size), own))  # type: ignore[list-item]
     return Part(-1.0 if True in adds else "log", 1.0, tables)
 

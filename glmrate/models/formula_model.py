@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from glmrate._threads import BLOCK_ROWS, thread_count
-from glmrate.design.borrowing import BorrowingDesign
 from glmrate.design.design import Design, Encoded
 from glmrate.design.effects import Effects, known_offset
 from glmrate.design.expressions import Expression
@@ -163,10 +162,7 @@ class FormulaModel(RatingModel):
     def _part(self) -> Part:
         """The effects as tables."""
         check_choice("unseen", self.unseen, ["raise", "base", "mean"])
-        effects = self._effects()
-        if isinstance(self._design, BorrowingDesign):
-            effects = self._design.widened(effects)
-        return part_of_effects(effects, self._link, self.unseen)
+        return part_of_effects(self._effects(), self._link, self.unseen)
 
     def _null_model(self, experience: Experience) -> tuple[Observations, Link]:
         design = self._design

@@ -9,6 +9,7 @@ from itertools import combinations, product
 import numpy as np
 
 from glmrate.design.bands import band_names
+from glmrate.design.borrowing import BorrowingDesign
 from glmrate.design.columns import Level
 from glmrate.design.curves import Curve
 from glmrate.design.effects import Effects
@@ -35,6 +36,8 @@ _LARGEST_LOG = 200.0  # beyond this, a base or a relativity is too near the limi
 
 def part_of_effects(effects: Effects, link: Link, unseen: str) -> Part:
     """Tables that price as the effects do, with the rule for unseen levels written into them."""
+    if isinstance(effects.design, BorrowingDesign):
+        effects = effects.design.widened(effects)
     design = effects.design
     variables: dict[str, Variable] = {
         v.name: _factor(v, unseen, design.allow_missing)

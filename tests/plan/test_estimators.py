@@ -3,6 +3,8 @@
 import warnings
 
 import pytest
+from numpy.testing import assert_allclose
+from sklearn.base import clone
 
 import glmrate as gr
 
@@ -91,3 +93,27 @@ def test_a_logistic_mixed_model_states_its_error(policies):
     plan = model.to_plan()
     error = abs(plan.predict(policies) / model.predict(policies) - 1)
     assert plan.approximations["largest_error"][0] == pytest.approx(error.max(), rel=1e-4)
+
+
+@pytest.mark.parametrize("unseen", ["raise", "base", "mean"])
+@pytest.mark.parametrize(
+    "severity",
+    [
+        gr.MinimumBias("loss ~ area + fuel", method="gamma"),
+        gr.MinimumBias("loss ~ area:fuel + garage", structure="mixed", additive=["garage"]),
+        gr.MinimumBias("loss ~ area", differentials={"area": {"A": 1, "B": 1.2, "C": 2, "D": 0.7}}),
+        gr.RegressionCredibility("loss ~ area", group="power", k=20, center=True),
+    ],
+)
+def test_a_classical_severity_prices_a_level_without_claims(
+    policies, strangers, one_by_one, severity, unseen
+):
+    table = policies.copy()
+    table.loc[table["area"] == "C", ["claims", "loss"]] = 0
+    frequency, severity = gr.PoissonGLM("1"), clone(severity).set_params(unseen=unseen)
+    with pytest.warns(gr.RatingWarning, match="area has 1 level with policies but no claims"):
+        model = gr.FrequencySeverity(frequency, severity=severity, claims="claims").fit(table)
+    plan = model.to_plan()
+    assert_allclose(plan.predict(table), model.predict(table), rtol=1e-10)
+    new = strangers[:6]
+    assert_allclose(one_by_one(plan.predict, new), one_by_one(model.predict, new), rtol=1e-10)
