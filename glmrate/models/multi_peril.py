@@ -416,8 +416,12 @@ class MultiPeril(CompositeModel):
 
     def _as_tariff(self) -> PlanTariff:
         total = combining.add({peril: model.tariff() for peril, model in self._final.items()})
-        stages = forms.sources(self._first, self._form).items()
-        return combining.with_instruments(total, {name: own[2].tariff() for name, own in stages})
+        exposures, stages = {peril.name: peril.exposure for peril in total.perils}, {}
+        for name, (peril, _, part) in forms.sources(self._first, self._form).items():
+            # A severity's own exposure is the claim count, which a policy to be priced lacks.
+            stage = part.tariff().perils[0]
+            stages[name] = PlanTariff([replace(stage, exposure=exposures[peril])])
+        return combining.with_instruments(total, stages)
 
     def _approximations(self) -> list[Approximation]:
         stages = {name: own[2] for name, own in forms.sources(self._first, self._form).items()}

@@ -66,16 +66,25 @@ def test_frequency_severity_with_a_level_without_claims(check, policies, unseen)
     assert "band(age)" in check(model, table).tables
 
 
-def test_multi_peril_with_instruments(check, policies):
-    table = policies.assign(other=policies["loss"].to_numpy()[::-1])
+@pytest.mark.parametrize("frequency", [gr.BinomialGLM, gr.PoissonGLM])
+def test_multi_peril_with_instruments(check, policies, frequency):
+    turned = policies[::-1].reset_index()
+    table = policies.assign(other=turned["loss"], others=turned["claims"])
     perils = {
         name: gr.FrequencySeverity(
-            gr.BinomialGLM(right, exposure="years"), severity=gr.GammaGLM(f"{loss} ~ garage")
+            frequency(right, exposure="years"),
+            severity=gr.GammaGLM(f"{loss} ~ garage"),
+            claims=claims,
         )
-        for name, loss, right in (("fire", "loss", "area + age"), ("theft", "other", "fuel"))
+        for name, claims, loss, right in (
+            ("fire", "claims", "loss", "area + age"),
+            ("theft", "others", "other", "fuel"),
+        )
     }
     plan = check(gr.MultiPeril(perils, instruments="C"), table)
     assert plan.columns == ["area", "age", "garage", "fuel", "years"]
+    shown = plan.with_exposure(table[plan.columns]).tables["log_severity_fire: garage"]
+    assert_allclose(shown["exposure"], table.groupby("garage")["years"].sum())
 
 
 @pytest.mark.parametrize(
