@@ -430,7 +430,7 @@ class MultiPeril(CompositeModel):
     def _origin(self) -> Origin:
         sides = [roles.response for roles in self._peril_roles.values()]
         total = " + ".join(f"({side.text})" for side in sides if side) if all(sides) else None
-        return replace(super()._origin(), response=total)
+        return replace(super()._origin(), response=total, exposure=self._roles.exposure)
 
     def _rate(self, table: Table) -> np.ndarray:
         return np.sum(list(self._rates(View.of(table)).values()), axis=0)
@@ -442,7 +442,8 @@ class MultiPeril(CompositeModel):
         table, roles = self._table(X), self._roles
         total = total_loss(y, table, self._peril_roles)
         if any(model.exposure != roles.exposure for model in self._final.values()):
-            table, roles = peril_tables.common_exposure(table, roles, self._final)
+            cover = peril_tables.has_cover(table, self._final)
+            table, roles = peril_tables.common_exposure(table, roles, cover)
         experience = replace(roles.experience(table, total, sample_weight), name="loss")
         return Observed(experience, self._predict(experience.table))
 

@@ -39,13 +39,15 @@ def covered(table: View, model: Component) -> tuple[np.ndarray | slice, View]:
     return rows, table.take(rows)
 
 
-def common_exposure(
-    table: View, roles: Roles, final: Mapping[str, Component]
-) -> tuple[View, Roles]:
-    """The exposure that the total is judged on, where the perils have their own."""
-    any_cover = np.zeros(table.n_rows, dtype=bool)
+def has_cover(table: View, final: Mapping[str, Component]) -> np.ndarray:
+    found = np.zeros(table.n_rows, dtype=bool)
     for model in final.values():
-        any_cover[covered(table, model)[0]] = True
+        found[covered(table, model)[0]] = True
+    return found
+
+
+def common_exposure(table: View, roles: Roles, any_cover: np.ndarray) -> tuple[View, Roles]:
+    """The exposure that the total is judged on, where the perils have their own."""
     exposure = roles.amounts(table, "exposure")
     if exposure is None:  # each row that covers some peril counts as one
         return table.adding({_COVERED: 1.0 * any_cover}), replace(roles, exposure=_COVERED)

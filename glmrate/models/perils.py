@@ -105,9 +105,19 @@ def read_losses(
 
 def total_loss(y: Any, table: Table, roles: Mapping[str, Roles]) -> np.ndarray:
     """The sum over the perils. `y` may be that sum already."""
-    if y is not None and len(getattr(y, "shape", ()) or np.shape(y)) < 2 and not _is_dict(y):
+    if y is not None and not _is_table(y):
         return vector(y, "y", table)
     return np.sum(list(read_losses(y, table, roles)[0].values()), axis=0)
+
+
+def summed_losses(y: Any, table: Table, perils: list[str]) -> Any:
+    """`y` as one total, for a plan, which knows its perils but not what their columns are called."""
+    if y is None or not _is_table(y):
+        return y
+    names = _loss_table(y, perils).names
+    if len(names) != len(perils):
+        raise DataError(f"y has {len(names)} columns, but the perils are {first_few(perils, 12)}.")
+    return total_loss(y, table, dict.fromkeys(names, Roles()))
 
 
 def check_losses(peril: str, loss: np.ndarray, table: Table) -> None:
@@ -119,12 +129,12 @@ def check_losses(peril: str, loss: np.ndarray, table: Table) -> None:
         )
 
 
-def _is_dict(y: Any) -> bool:
-    return isinstance(y, Mapping)
+def _is_table(y: Any) -> bool:
+    return isinstance(y, Mapping) or len(getattr(y, "shape", ()) or np.shape(y)) >= 2
 
 
 def _loss_table(y: Any, perils: list[str] | None) -> Table:
-    if isinstance(y, str) or (not _is_dict(y) and len(getattr(y, "shape", ()) or np.shape(y)) < 2):
+    if isinstance(y, str) or not _is_table(y):
         raise DataError(
             'y must be a table with a loss column for each peril, as in X[["fire", "theft"]], '
             "but it is one vector or name."

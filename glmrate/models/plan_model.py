@@ -8,11 +8,15 @@ import pandas as pd
 
 from glmrate.design.roles import Roles
 from glmrate.design.table import Table, as_table
+from glmrate.design.view import View
 from glmrate.engine.catalogue import Tweedie, get_family
 from glmrate.errors import count
-from glmrate.models.base import RatingModel
-from glmrate.plan.parts import Loads, qualified
+from glmrate.models.base import Observed, RatingModel
+from glmrate.models.peril_tables import common_exposure
+from glmrate.models.perils import summed_losses
+from glmrate.plan.parts import Loads, qualified, size_columns
 from glmrate.plan.plan import RatingPlan
+from glmrate.plan.pricing import total_exposure
 from glmrate.plan.variables import PlanFactor, expression
 
 
@@ -30,7 +34,9 @@ class PlanModel(RatingModel):
         if family == "binomial":
             self._roles = Roles(response, period, origin.weights, tariff.exposure)
         else:
-            self._roles = Roles(response, tariff.exposure or period, origin.weights)
+            self._roles = Roles(
+                response, origin.exposure or tariff.exposure or period, origin.weights
+            )
         self._family, self._columns, self._signed = get_family(family), plan.columns, tariff.signed
         self.warnings_ = [stated.describe() for stated in plan._approximations]
 
@@ -50,6 +56,17 @@ class PlanModel(RatingModel):
 
     def _table(self, X: Any) -> Table:
         return as_table(X)
+
+    def _observed(self, X: Any, y: Any = None, sample_weight: Any = None) -> Observed:
+        tariff = self.plan._tariff
+        if not tariff.perils[0].name:
+            return super()._observed(X, y, sample_weight)
+        table, roles = View.of(X), self._roles
+        total = summed_losses(y, table, [peril.name for peril in tariff.perils])
+        if size_columns(tariff.perils):
+            table, roles = common_exposure(table, roles, total_exposure(tariff, table) > 0)
+        experience = replace(roles.experience(table, total, sample_weight), name="loss")
+        return Observed(experience, self._predict(experience.table))
 
     def _rate(self, table: Table) -> np.ndarray:
         return self._net.predict_rate(table)

@@ -225,6 +225,7 @@ class Origin:
     response: str | None = None
     weights: str | None = None
     family: str | float = "poisson"  # whose deviance judges it: a name, or a Tweedie power
+    exposure: str | None = None  # what it is judged on, where its perils have their own
 
 
 class Contents(NamedTuple):

@@ -126,3 +126,17 @@ def test_a_classical_severity_prices_a_level_without_claims(
     assert_allclose(plan.predict(table), model.predict(table), rtol=1e-10)
     new = strangers[:6]
     assert_allclose(one_by_one(plan.predict, new), one_by_one(model.predict, new), rtol=1e-10)
+
+
+@pytest.mark.parametrize("exposure", [None, "years"])
+def test_a_multi_peril_plan_is_judged_as_its_model_is(policies, exposure):
+    table = policies.assign(a=policies["years"] * (policies["age"] > 25))
+    table["b"] = table["a"] * table["garage"]
+    losses = {"a": table["loss"] * (table["a"] > 0), "b": table["claims"] * (table["b"] > 0)}
+    each = gr.TweedieGLM("area", exposure="{peril}")
+    model = gr.MultiPeril(each, exposure=exposure).fit(table, losses)
+    plan = model.to_plan()
+    for scorer in (gr.scorer("gini"), gr.scorer("neg_deviance")):
+        assert scorer(plan, table, losses) == pytest.approx(scorer(model, table, losses))
+    with pytest.raises(gr.DataError, match="y has 1 columns, but the perils are 'a' and 'b'"):
+        gr.scorer("gini")(plan, table, {"a": losses["a"]})
