@@ -110,7 +110,7 @@ class Component:
 
     def tariff(self) -> PlanTariff:
         if not self.is_ours or self._has_steps:
-            raise NotImplementedError(
+            raise DataError(
                 f"A {type(self.estimator).__name__} cannot be written as tables. For a plan, every "
                 "part must be a glmrate model, outside any pipeline."
             )

@@ -1,6 +1,8 @@
 """Credibility and minimum bias models as the parts of a rating plan."""
 
+import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +12,7 @@ from glmrate.design.effects import Effects
 from glmrate.design.groups import Groups
 from glmrate.design.nesting import Nesting
 from glmrate.engine.links import Link
+from glmrate.errors import DataError
 from glmrate.models.bias_fit import Tariff
 from glmrate.models.differentials import Differentials
 from glmrate.plan.building import group_table, part_of_effects
@@ -17,6 +20,8 @@ from glmrate.plan.combining import with_tables
 from glmrate.plan.parts import Part, unused_name
 from glmrate.plan.tables import PlanTable, plain_table
 from glmrate.plan.variables import column_source
+
+_MAX_CELLS = 100_000
 
 
 def tiered_part(
@@ -52,16 +57,13 @@ def regression_part(
     design: Design, unseen: str, groups: Groups, coef: np.ndarray, exposure: np.ndarray
 ) -> Part:
     """`coef` has a row for each group, and a last one for a new group."""
-    if any(len(term.factors) > 1 or term.held is not None for term in design.terms):
-        raise NotImplementedError(
-            "A regression credibility model with fixed() or with an interaction of factors cannot "
-            "be written as tables."
-        )
     # Tables are linear in the coefficients, so those of each coefficient alone give every group's.
+    # Each unit carries what fixed() holds, so a last unit, of that alone, takes out the surplus.
     units = [
         part_of_effects(Effects.of(design, unit, False), Link(), unseen)
-        for unit in np.eye(design.width)
+        for unit in np.eye(design.width + 1, design.width)
     ]
+    coef = np.column_stack([coef, 1 - coef.sum(axis=1)])
     bases = coef @ [unit.base for unit in units]
     own = group_table(
         [groups.name],
@@ -78,8 +80,12 @@ def regression_part(
         values = np.zeros((len(alike), len(alike[0].cells), len(powers)))
         for unit, table in zip(values, alike, strict=True):
             unit[:, [powers.index(p) for p in table.powers]] = table.values
-        levels = np.arange(len(coef)).repeat(len(alike[0].cells))
-        cells = np.column_stack([levels, np.tile(alike[0].cells, (len(coef), 1))])
+        cells = alike[0].cells
+        if alike[0].is_fallback.any():  # a row for any other cell cannot vary by group
+            cells = _every_cell(alike[0].variables)
+            values = values[:, alike[0].locate(list(cells.T))]
+        levels = np.arange(len(coef)).repeat(len(cells))
+        cells = np.column_stack([levels, np.tile(cells, (len(coef), 1))])
         by_group = np.tensordot(coef, values, 1).reshape(len(cells), -1)
         unknown = np.full(len(cells), np.nan)
         tables.append(PlanTable([group, *alike[0].variables], cells, powers, by_group, unknown))
@@ -106,18 +112,31 @@ def undoing_part(design: Design, unseen: str, current: Differentials) -> Part:
     if current.column is not None:
         return Part("log", 1.0, [], multipliers=[f"1 / {column_source(current.column)}"])
     adds = {name in current.adding for name in current.tables}
-    if len(adds) > 1:
-        raise NotImplementedError(
-            "Differentials that both multiply and add cannot be written as tables. "
-            "Give them as a column."
-        )
     factors, tables = _frame(design, unseen).variables, []
+    if len(adds) > 1:
+        return Part("log", 1.0, [_joint_table([factors[name] for name in current.tables], current)])
     for name, values in current.tables.items():
         size = factors[name].size
         own = values.take(np.arange(size), mode="clip")  # the last is for a level not in the fit
         own = own if True in adds else 1 / own
         tables.append(plain_table([factors[name]], np.arange(size), own))  # type: ignore[list-item]
     return Part(-1.0 if True in adds else "log", 1.0, tables)
+
+
+def _joint_table(factors: list[Any], current: Differentials) -> PlanTable:
+    """One over a product plus a sum has no table for each factor, so they share one."""
+    if (size := math.prod(factor.size for factor in factors)) > _MAX_CELLS:
+        raise DataError(
+            f"Differentials that both multiply and add need one table of {size:,} rows, which is "
+            "too many for a plan. Give them as a column."
+        )
+    cells = _every_cell(factors)
+    totals = current.of_levels(dict(zip(current.tables, cells.T, strict=True)), size)
+    return plain_table(factors, cells[totals > 0], 1 / totals[totals > 0])
+
+
+def _every_cell(variables: list[Any]) -> np.ndarray:
+    return np.indices([variable.size for variable in variables]).reshape(len(variables), -1).T
 
 
 def _frame(design: Design, unseen: str) -> Part:

@@ -36,15 +36,19 @@ class Differentials:
     def of_rows(self, table: Table, encoded: Encoded) -> np.ndarray:
         if (column := positive_column(table, self.column, "differentials")) is not None:
             return column
-        product, added = np.ones(table.n_rows), np.zeros(table.n_rows)
-        for name, values in self.tables.items():
-            if name in self.adding:
-                added += values.take(encoded.rows[name])
-            else:
-                product *= values.take(encoded.rows[name])
-        if (bad := product + added <= 0).any():
+        totals = self.of_levels(encoded.rows, table.n_rows)
+        if (bad := totals <= 0).any():
             raise DataError(
                 f"The current differential must be above zero, but is "
-                f"{first_few((product + added)[bad])} in {table.where(bad)}. Correct differentials."
+                f"{first_few(totals[bad])} in {table.where(bad)}. Correct differentials."
             )
+        return totals
+
+    def of_levels(self, codes: dict[str, np.ndarray], n_rows: int) -> np.ndarray:
+        product, added = np.ones(n_rows), np.zeros(n_rows)
+        for name, values in self.tables.items():
+            if name in self.adding:
+                added += values.take(codes[name], mode="clip")
+            else:
+                product *= values.take(codes[name], mode="clip")
         return product + added

@@ -7,7 +7,7 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from glmrate.design.design import Design, Encoded
-from glmrate.design.effects import known_offset
+from glmrate.design.effects import Effects, known_offset
 from glmrate.design.groups import Groups
 from glmrate.engine import regression_credibility as engine
 from glmrate.engine.fixed_point import check_limits
@@ -44,21 +44,32 @@ class Lines:
 
     def regressors(self, design: Design, encoded: Encoded, rows: slice) -> np.ndarray:
         x = design.model_matrix(encoded, rows).toarray()
-        for place in encoded.at_mean:
-            term, cells = design.terms[place], encoded.cells[place]
-            unseen = np.flatnonzero(np.asarray(cells)[rows] == len(term.cells))
-            mean = (term.exposure / term.exposure.sum()) @ term.basis[:-1]
-            shape = np.ones((1, len(unseen)))
-            if term.curves:
-                shape = term.curve_columns(encoded.rows, rows)[:, unseen]
-            x[unseen, term.columns] = np.kron(mean, shape.T)
+        if encoded.at_mean:
+            unseen, strangers = _unseen(design, encoded, rows)
+            *each, held = (
+                Effects.of(design, unit, False).linear_predictor(strangers)
+                for unit in np.eye(design.width + 1, design.width)
+            )
+            x[unseen] = (each - held).T
         # Not a matrix product, whose order of summing depends on the size of the batch.
         return sum((x[:, [j]] * row for j, row in enumerate(self.transform)), np.zeros_like(x))
 
     @staticmethod
     def known(design: Design, encoded: Encoded) -> np.ndarray | float:
-        offset = known_offset(design, encoded, False)
-        return 0.0 if offset is None else offset
+        """The offsets, and what fixed() holds."""
+        if known_offset(design, encoded, False) is None:
+            return 0.0
+        return Effects.of(design, np.zeros(design.width), False).linear_predictor(encoded)
+
+
+def _unseen(design: Design, encoded: Encoded, block: slice) -> tuple[np.ndarray, Encoded]:
+    """The block's rows that are priced at a mean: their places in it, and their codes."""
+    cells = [None if own is None else own[block] for own in encoded.cells]
+    is_new = [cells[place] == len(design.terms[place].cells) for place in encoded.at_mean]
+    found = np.flatnonzero(np.any(is_new, axis=0))
+    rows = {name: values[block][found] for name, values in encoded.rows.items()}
+    cells = [None if own is None else own[found] for own in cells]
+    return found, Encoded(len(found), rows, cells, None, encoded.at_mean)
 
 
 def coefficient_names(design: Design) -> list[str]:

@@ -85,10 +85,7 @@ def test_predictions_are_a_float_vector_in_the_rows_order(fitted, policies):
 
 def test_its_plan_prices_as_it_does(fitted, policies):
     model, _ = fitted
-    try:
-        plan = model.to_plan()
-    except NotImplementedError as error:
-        pytest.skip(str(error))
+    plan = model.to_plan()
     stated = plan.approximations["largest_error"].sum()
     assert_allclose(plan.predict(policies), model.predict(policies), rtol=1e-10 + stated)
 

@@ -5,6 +5,7 @@ import warnings
 import pytest
 from numpy.testing import assert_allclose
 from sklearn.base import clone
+from sklearn.dummy import DummyRegressor
 
 import glmrate as gr
 
@@ -32,6 +33,15 @@ def check(agrees_everywhere, one_by_one, strangers):
         {"structure": "mixed", "additive": ["fuel"], "differentials": "value"},
         {"differentials": {"fuel": {"diesel": 1, "petrol": 1.2}}, "unseen": "mean"},
         {"differentials": {"fuel": {"diesel": 0, "petrol": 0.2}}, "structure": "additive"},
+        {
+            "differentials": {
+                "fuel": {"diesel": 0, "petrol": 0.2},
+                "area": {"A": 1, "B": 1.2, "C": 2, "D": 0.7},
+            },
+            "structure": "mixed",
+            "additive": ["fuel"],
+            "unseen": "mean",
+        },
     ],
 )
 def test_minimum_bias(check, policies, options):
@@ -140,3 +150,23 @@ def test_a_multi_peril_plan_is_judged_as_its_model_is(policies, exposure):
         assert scorer(plan, table, losses) == pytest.approx(scorer(model, table, losses))
     with pytest.raises(gr.DataError, match="y has 1 columns, but the perils are 'a' and 'b'"):
         gr.scorer("gini")(plan, table, {"a": losses["a"]})
+
+
+@pytest.mark.parametrize("unseen", ["raise", "base", "mean"])
+@pytest.mark.parametrize("right", ["area * fuel", "age + fixed(area, {'A': 0, 'B': 0.3})"])
+def test_regression_credibility_with_cells_or_held_amounts(
+    policies, strangers, one_by_one, right, unseen
+):
+    options = {"group": "power", "exposure": "years", "k": 20, "center": True, "unseen": unseen}
+    model = gr.RegressionCredibility(f"claims ~ {right}", **options)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", gr.RatingWarning)
+        plan = model.fit(policies).to_plan()
+    prices = one_by_one(model.predict, strangers)
+    assert_allclose(one_by_one(plan.predict, strangers), prices, rtol=1e-10)
+
+
+def test_another_librarys_part_has_no_plan(policies):
+    model = gr.FrequencySeverity(gr.PoissonGLM("1"), severity=DummyRegressor(), claims="claims")
+    with pytest.raises(gr.DataError, match="A DummyRegressor cannot be written as tables"):
+        model.fit(policies[["age", "claims"]], policies["loss"]).to_plan()
