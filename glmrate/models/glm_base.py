@@ -15,6 +15,7 @@ from glmrate.design.groups import learn_groups
 from glmrate.design.pieces import Piece
 from glmrate.design.roles import check_column_name
 from glmrate.design.table import Table
+from glmrate.engine.fixed_point import check_limits
 from glmrate.engine.catalogue import Tweedie, get_family, is_mle, is_real
 from glmrate.engine.counts import NegativeBinomial
 from glmrate.engine.families import Family, Gaussian, Lognormal, PowerFamily
@@ -214,10 +215,7 @@ class BaseGLM(PenalisedModel):
 
     def _method(self, family: Family) -> Method:
         check_choice("cov_type", self.cov_type, ["model", "robust"])
-        if not isinstance(self.max_iter, Integral) or self.max_iter < 1:
-            raise ValueError(f"max_iter must be a whole number from 1 up, not {self.max_iter!r}.")
-        if not is_real(self.tol) or self.tol < 0:
-            raise ValueError(f"tol must be a number that is not negative, not {self.tol!r}.")
+        check_limits(self.max_iter, self.tol)
         asked, shape = self._family_asked(), None
         if isinstance(asked, Tweedie) and is_mle(asked.power):
             shape = "power"
