@@ -4,7 +4,7 @@ import base64
 import dataclasses
 import math
 import zlib
-from collections.abc import Mapping
+from collections.abc import KeysView, Mapping
 from typing import Any
 
 import numpy as np
@@ -33,7 +33,9 @@ class Encoder:
             return value
         if isinstance(value, float):
             return value if math.isfinite(value) else {"$": "float", "value": repr(value)}
-        if isinstance(value, list):
+        if isinstance(value, pd.Series):  # an argument by level
+            value = dict(value.items())
+        if isinstance(value, list | pd.Index | pd.api.extensions.ExtensionArray | KeysView):
             return [self.encode(item) for item in value]
         if isinstance(value, tuple | range):
             return {"$": "tuple", "items": self.encode(list(value))}

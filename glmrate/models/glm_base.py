@@ -3,7 +3,6 @@
 import sys
 from collections.abc import Iterable
 from dataclasses import dataclass
-from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
@@ -15,10 +14,10 @@ from glmrate.design.groups import learn_groups
 from glmrate.design.pieces import Piece
 from glmrate.design.roles import check_column_name
 from glmrate.design.table import Table
-from glmrate.engine.fixed_point import check_limits
 from glmrate.engine.catalogue import Tweedie, get_family, is_mle, is_real
 from glmrate.engine.counts import NegativeBinomial
 from glmrate.engine.families import Family, Gaussian, Lognormal, PowerFamily
+from glmrate.engine.fixed_point import check_limits
 from glmrate.engine.links import Link
 from glmrate.engine.matrix import CodedMatrix
 from glmrate.engine.newton import Control
