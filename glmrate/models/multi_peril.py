@@ -416,11 +416,12 @@ class MultiPeril(CompositeModel):
 
     def _as_tariff(self) -> PlanTariff:
         total = combining.add({peril: model.tariff() for peril, model in self._final.items()})
-        exposures, stages = {peril.name: peril.exposure for peril in total.perils}, {}
-        for name, (peril, _, part) in forms.sources(self._first, self._form).items():
-            # A severity's own exposure is the claim count, which a policy to be priced lacks.
-            stage = part.tariff().perils[0]
-            stages[name] = PlanTariff([replace(stage, exposure=exposures[peril])])
+        stages = {}
+        for name, (peril, role, part) in forms.sources(self._first, self._form).items():
+            stages[name] = part.tariff()
+            if role == "severity":  # its exposure is the claim count, which a new policy lacks
+                own = replace(stages[name].perils[0], exposure=self._first[peril].exposure)
+                stages[name] = replace(stages[name], perils=[own])
         return combining.with_instruments(total, stages)
 
     def _approximations(self) -> list[Approximation]:

@@ -148,7 +148,7 @@ def test_a_multi_peril_plan_is_judged_as_its_model_is(policies, exposure):
     plan = model.to_plan()
     for scorer in (gr.scorer("gini"), gr.scorer("neg_deviance")):
         assert scorer(plan, table, losses) == pytest.approx(scorer(model, table, losses))
-    with pytest.raises(gr.DataError, match="y has 1 columns, but the perils are 'a' and 'b'"):
+    with pytest.raises(gr.DataError, match="y has 1 columns, but the perils are 'a', 'b'"):
         gr.scorer("gini")(plan, table, {"a": losses["a"]})
 
 
