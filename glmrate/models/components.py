@@ -23,6 +23,7 @@ from glmrate.design.view import View, with_columns
 from glmrate.errors import DataError, FormulaError, RatingWarning, count, first_few
 from glmrate.models.arguments import last_step, takes_every_column
 from glmrate.models.base import RatingModel
+from glmrate.models.credibility_base import TieredCredibility
 from glmrate.models.formula_model import FormulaModel
 from glmrate.plan.parts import Approximation, PlanTariff
 
@@ -59,6 +60,11 @@ class Component:
     @property
     def design(self) -> Design | None:
         return getattr(self.model, "_design", None)
+
+    @property
+    def base_rate(self) -> float:
+        is_tiered = isinstance(self.model, TieredCredibility)
+        return self.model.collective_ if is_tiered else self.model.base_rate_
 
     @property
     def bases(self) -> dict[str, Level]:

@@ -14,6 +14,7 @@ from glmrate.design.nesting import learn_nesting
 from glmrate.design.roles import Experience, Roles, check_column_name, multiply
 from glmrate.design.screening import screen
 from glmrate.design.table import Table, as_table
+from glmrate.design.terms import join_levels
 from glmrate.engine.catalogue import is_real
 from glmrate.engine.credibility import Given, GroupTotals, fit_credibility, group_totals
 from glmrate.engine.families import Gaussian, Poisson
@@ -30,6 +31,7 @@ from glmrate.models.credibility_parts import (
 )
 from glmrate.models.credibility_plans import tiered_part
 from glmrate.models.formula_model import Training
+from glmrate.models.relativities import new_group_row
 from glmrate.models.response import rate_form
 from glmrate.models.summary import Summary, figure, summarise
 from glmrate.plan.parts import PlanTariff
@@ -279,6 +281,27 @@ class TieredCredibility(RatingModel):
                 "t": tier.estimate / error,
             }
         return pd.DataFrame(columns | sizes)
+
+    def _group_relativities(self, confidence: float) -> list[pd.DataFrame]:
+        """What a composite model lists for each tier: its groups on their parents, and a new one."""
+        tables, paths, names = [], [()], []
+        for tier, groups in enumerate(self._nesting.groups):
+            own, names = self._tier_table(tier, confidence), [*names, groups.name]
+            parents = self._nesting.parents(tier)
+            paths = [(*paths[i], level) for i, level in zip(parents, own["level"], strict=True)]
+            above = own["estimate"] - own["effect"]
+            rows = (
+                own[["ci_low", "ci_high"]]
+                .div(above, axis=0)
+                .assign(
+                    factor=":".join(names),
+                    level=pd.Series([join_levels(path) for path in paths], dtype=object),
+                    relativity=own["modification"],
+                    exposure=own["exposure"],
+                )
+            )
+            tables.append(pd.concat([rows, new_group_row(":".join(names), 1.0)]))
+        return tables
 
     def _estimates(self, nodes: list[np.ndarray]) -> np.ndarray:
         estimate = np.full(len(nodes[0]), self._fit.collective)

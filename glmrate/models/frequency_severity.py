@@ -222,7 +222,7 @@ class FrequencySeverity(CompositeModel):
     @property
     def base_rate_(self) -> float:
         self._require_fitted()
-        return self._frequency.model.base_rate_ * self._severity.model.base_rate_ * self.load_
+        return self._frequency.base_rate * self._severity.base_rate * self.load_
 
     @property
     def _parts(self) -> dict[str, Component]:

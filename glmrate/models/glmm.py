@@ -38,6 +38,7 @@ from glmrate.models.shrinkage import shrinkage_of
 from glmrate.models.summary import Summary, summarise
 from glmrate.plan.combining import with_tables
 from glmrate.plan.parts import Approximation, PlanTariff
+from glmrate.plan.tables import PlanTable
 from glmrate.validation.criteria import information_criteria
 
 _ROLES = FORMULA[FORMULA.index("exposure :") :]
@@ -358,14 +359,22 @@ class GLMM(GroupedModel, RegressionModel):
         return summarise(self._title, self._facts, tables, self._notes, self.warnings_)
 
     def _as_tariff(self) -> PlanTariff:
-        tables = random_tables(
+        return self._tariff_of(with_tables(self._part(), self._random_tables()))
+
+    def _group_relativities(self, confidence: float) -> list[pd.DataFrame]:
+        """The means that `predict` uses, and not the modes, so that they multiply to the rate."""
+        priced = [table.values[:, 0] for table in self._random_tables() if not table.curves]
+        listed = super()._group_relativities(confidence)
+        return [rows.assign(relativity=values) for rows, values in zip(listed, priced, strict=True)]
+
+    def _random_tables(self) -> list[PlanTable]:
+        return random_tables(
             self._random_terms,
             self._level_effects,
             self._loading[0],
             self._link.multiplicative,
             self._design.allow_missing,
         )
-        return self._tariff_of(with_tables(self._part(), tables))
 
     def _approximations(self) -> list[Approximation]:
         _, largest, mean = self._loading

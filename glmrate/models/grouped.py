@@ -21,7 +21,7 @@ from glmrate.engine.families import Family, InverseGaussian, Lognormal
 from glmrate.engine.links import Link
 from glmrate.errors import FormulaError
 from glmrate.models.formula_model import FormulaModel, Training
-from glmrate.models.relativities import normal_quantile
+from glmrate.models.relativities import NEW_GROUP, new_group_row, normal_quantile
 
 
 @dataclass(eq=False, repr=False)
@@ -78,10 +78,18 @@ class GroupedModel(FormulaModel):
         )
         return table[["factor", "level", "relativity", "ci_low", "ci_high", "exposure"]]
 
+    def _group_relativities(self, confidence: float) -> list[pd.DataFrame]:
+        """What a composite model lists for each random intercept: its groups, then a new one."""
+        neutral = float(self._link.multiplicative)
+        return [
+            pd.concat([rows, new_group_row(str(name), neutral)])
+            for name, rows in self._random_relativities(confidence).groupby("factor", sort=False)
+        ]
+
     def _rating_variables(self, X: Any) -> dict[str, pd.Series]:
         table, variables = self._table(X), super()._rating_variables(X)
         for term, rows in zip(self._random_terms, self._encode_groups(table), strict=True):
-            levels = [*term.grouping.levels(), *["(new group)"] * bool((rows.codes < 0).any())]
+            levels = [*term.grouping.levels(), *[NEW_GROUP] * bool((rows.codes < 0).any())]
             places, names = pd.factorize(pd.Index(levels, object))  # joined labels may coincide
             values = pd.Categorical.from_codes(places[rows.codes], names, ordered=True)
             variables.setdefault(term.grouping.name, pd.Series(values, name=term.grouping.name))

@@ -27,7 +27,6 @@ from glmrate.models.differentials import Differentials
 from glmrate.models.docstrings import FORMULA, documented
 from glmrate.models.formula_model import FormulaModel
 from glmrate.models.summary import Summary, summarise
-from glmrate.plan.building import part_of_effects
 from glmrate.plan.combining import multiply
 from glmrate.plan.parts import PlanTariff
 
@@ -243,10 +242,11 @@ class MinimumBias(FormulaModel):
         return [self.differentials] if isinstance(self.differentials, str) else []
 
     def _effects(self) -> Effects:
-        if self._structure == "mixed" or self._differentials is not None:
+        """The indicated rate, before any current differentials are divided out."""
+        if self._structure == "mixed":
             raise ValueError(
-                "A mixed plan, or one that divides by current differentials, is not one sum or "
-                "product of tables. Take its figures from relativities() and base_rate_."
+                "A mixed plan is not one sum or product of tables. Take its figures from "
+                "relativities() and base_rate_."
             )
         return self._tariff.effects(self._design, self._link.multiplicative)
 
@@ -255,8 +255,7 @@ class MinimumBias(FormulaModel):
         if self._structure == "mixed":
             part = mixed_part(design, unseen, self._tariff)
         else:
-            effects = self._tariff.effects(design, self._link.multiplicative)
-            part = part_of_effects(effects, self._link, unseen)
+            part = self._part()
         if current is None:
             return self._tariff_of(part)
         undoing = replace(undoing_part(design, unseen, current), name="current")
@@ -268,8 +267,8 @@ class MinimumBias(FormulaModel):
             if self._structure == "mixed":
                 rate = self._mixed_rate(encoded)
             else:
-                effects = self._tariff.effects(self._design, self._link.multiplicative)
-                rate = self._link.inverse(effects.linear_predictor(encoded, self._threads(table)))
+                eta = self._effects().linear_predictor(encoded, self._threads(table))
+                rate = self._link.inverse(eta)
         current = self._differentials
         return rate if current is None else rate / current.of_rows(table, encoded)
 

@@ -110,7 +110,10 @@ def relativities(final: Mapping[str, Component], confidence: float) -> pd.DataFr
         tables.append(table.assign(peril=peril))
     whole = pd.concat([table for table in tables if len(table)] or tables[:1], ignore_index=True)
     scales = dict.fromkeys(table.attrs["scale"] for table in own.values() if len(table))
-    whole.attrs = attrs | {"scale": " or ".join(scales) or "relativity"}
+    adding = [
+        f"{p}: {name}" for p, table in own.items() for name in table.attrs.get("additive", [])
+    ]
+    whole.attrs = attrs | {"scale": " or ".join(scales) or "relativity", "additive": adding}
     return whole
 
 

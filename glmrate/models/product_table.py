@@ -12,21 +12,26 @@ from glmrate.design.factors import Factor
 from glmrate.design.terms import Variable, join_levels
 from glmrate.design.view import View
 from glmrate.models.components import Component
-from glmrate.models.relativities import normal_quantile
+from glmrate.models.relativities import NEW_GROUP, normal_quantile
 
 COLUMNS = ["factor", "level", "relativity", "ci_low", "ci_high", "exposure"]
 _FIGURES = COLUMNS[2:]
 _PRODUCTS = {"relativity": "relativity", "odds ratio": "odds ratio × relativity"}
+_MIXED = "relativity or amount"
 
 
 def part_table(part: Component, confidence: float) -> pd.DataFrame:
     """A part's relativities. One that has none gives no rows, and no scale."""
     normal_quantile(confidence)
-    if not part.is_ours or not hasattr(part.model, "relativities"):
-        return pd.DataFrame(columns=COLUMNS).astype(dict.fromkeys(_FIGURES, float))
-    takes_level = "confidence" in signature(part.model.relativities).parameters
-    table = part.model.relativities(**({"confidence": confidence} if takes_level else {}))
-    table.attrs.setdefault("scale", "relativity")
+    model, table = part.model, pd.DataFrame(columns=COLUMNS).astype(dict.fromkeys(_FIGURES, float))
+    if part.is_ours and hasattr(model, "relativities"):
+        takes_level = "confidence" in signature(model.relativities).parameters
+        table = model.relativities(**({"confidence": confidence} if takes_level else {}))
+        table.attrs.setdefault("scale", "relativity")
+    if groups := getattr(model, "_group_relativities", lambda _: [])(confidence):
+        attrs = {"scale": "relativity"} | table.attrs
+        table = pd.concat([table, *groups] if len(table) else groups, ignore_index=True)[COLUMNS]
+        table.attrs = attrs
     return table.assign(**{name: np.nan for name in _FIGURES if name not in table})
 
 
@@ -49,11 +54,12 @@ def product_table(
 ) -> pd.DataFrame:
     """`exposure` is that of `severity_exposure`."""
     first, second = part_table(frequency, confidence), part_table(severity, confidence)
-    scales = first.attrs.get("scale"), second.attrs.get("scale")
+    scales = _scale(first), _scale(second)
     apart = _unlike_terms(frequency, severity)
     attrs: dict[str, Any] = {"kinds": {}, "cells": {}}
     own, other = _rows(first, apart, "frequency", attrs), _rows(second, apart, "severity", attrs)
-    other |= {key: row for key, row in _borrowed(severity, apart).items() if key not in other}
+    if scales[1] not in (None, _MIXED):
+        other |= {key: row for key, row in _borrowed(severity, apart).items() if key not in other}
     volumes = {
         (f"{term.name} (severity)" if term.name in apart else term.name, join_levels(cell)): volume
         for term in (_whole(severity.design).terms if severity.design else [])
@@ -61,7 +67,7 @@ def product_table(
     }
 
     order = {name: place for place, name in enumerate(dict.fromkeys(n for n, _ in own | other))}
-    keys = sorted(own | other, key=lambda key: order[key[0]])
+    keys = sorted(own | other, key=lambda key: (order[key[0]], key[1] == NEW_GROUP))
     a, b = _figures(own, keys, scales[0]), _figures(other, keys, scales[1])
     multiplies = scales[0] in _PRODUCTS and scales[1] == "relativity"
     product = a[0] * b[0] * (1 if multiplies else np.nan)
@@ -91,6 +97,11 @@ def product_table(
 _Rows = dict[tuple[str, Any], list[float]]
 
 
+def _scale(table: pd.DataFrame) -> str | None:
+    scale = table.attrs.get("scale")
+    return _MIXED if scale == "relativity" and table.attrs.get("additive") else scale
+
+
 def _rows(table: pd.DataFrame, apart: set[str], role: str, attrs: dict[str, Any]) -> _Rows:
     def named(term: str) -> str:
         return f"{term} ({role})" if term in apart else term
@@ -104,10 +115,12 @@ def _rows(table: pd.DataFrame, apart: set[str], role: str, attrs: dict[str, Any]
 
 def _figures(rows: _Rows, keys: list[tuple[str, Any]], scale: str | None) -> np.ndarray:
     """A term that the part lacks has no effect. A part that has no table has unknown ones."""
-    neutral = np.nan if scale is None else float(scale in _PRODUCTS)
+    neutral = np.nan if scale in (None, _MIXED) else float(scale in _PRODUCTS)
     terms = {name for name, _ in rows}
     absent = {True: [np.nan] * 4, False: [neutral] * 3 + [np.nan]}
-    return np.array([rows.get(key, absent[key[0] in terms]) for key in keys]).reshape(-1, 4).T
+    # A group that only the other part has seen is a new one to this part.
+    found = [rows.get(k) or rows.get((k[0], NEW_GROUP), absent[k[0] in terms]) for k in keys]
+    return np.array(found).reshape(-1, 4).T
 
 
 def _borrowed(severity: Component, apart: set[str]) -> _Rows:

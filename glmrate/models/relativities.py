@@ -15,6 +15,8 @@ from glmrate.design.factors import Factor
 from glmrate.design.terms import Term, join_levels
 from glmrate.engine.links import Link
 
+NEW_GROUP = "(new group)"
+
 
 @dataclass(frozen=True)
 class Exhibit:
@@ -78,6 +80,10 @@ class Exhibit:
             if len(term.variables) > 1
         }
         return table
+
+
+def new_group_row(factor: str, relativity: float) -> pd.DataFrame:
+    return pd.DataFrame({"factor": [factor], "level": NEW_GROUP, "relativity": relativity})
 
 
 def base_effect(design: Design, coef: np.ndarray) -> float:

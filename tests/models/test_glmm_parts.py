@@ -1,5 +1,7 @@
 """The GLMM as a part of the composite models."""
 
+import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -30,3 +32,42 @@ def test_perils_add_up(book):
     losses = book[[]].assign(small=book.loss.clip(upper=1000), large=(book.loss - 1000).clip(0))
     expected = sum(part.fit(book, losses[peril]).predict(book) for peril in losses)
     assert_allclose(gr.MultiPeril(part).fit(book, losses).predict(book), expected)
+
+
+@pytest.fixture(scope="module")
+def grouped():
+    rng, n = np.random.default_rng(0), 900
+    table = pd.DataFrame({"g": rng.integers(12, size=n), "fuel": rng.choice(["d", "p"], n)})
+    effects = np.exp(rng.normal(0, 0.5, (2, 12)))[:, table["g"]]
+    table["claims"] = rng.poisson(effects[0]) * (table["g"] != 3)
+    return table.assign(loss=rng.gamma(2 * table["claims"], 100 * effects[1]))
+
+
+@pytest.mark.parametrize("frequency", [gr.GLMM("fuel + (1 | g)"), gr.BuhlmannStraub("g")])
+@pytest.mark.parametrize(
+    "severity", [gr.GLMM("(1 | g)", family="gamma"), gr.BuhlmannStraub("g"), gr.GammaGLM("1")]
+)
+def test_relativities_with_groups_multiply_to_the_rate(grouped, frequency, severity):
+    model = gr.FrequencySeverity(frequency, severity=severity, claims="claims")
+    table = model.fit(grouped, grouped["loss"]).relativities().set_index(["factor", "level"])
+    rows = pd.DataFrame({"g": [*range(12), "(new group)"], "fuel": "p"})
+    rates = model.base_rate_ * table["relativity"].get(("fuel", "p"), 1) * table["relativity"]["g"]
+    assert list(rates.index) == list(rows["g"])
+    assert_allclose(rates, model.predict_rate(rows), rtol=1e-10)
+
+
+def test_a_peril_lists_its_groups(grouped):
+    each = gr.HierarchicalCredibility(["fuel", "g"], k={"fuel": 5, "g": 5})
+    model = gr.MultiPeril(each).fit(grouped, {"fire": grouped["loss"]})
+    table = model.relativities().set_index("level")["relativity"]
+    rate = model.estimators_["fire"].collective_ * table["p"] * table["p:7"]
+    assert_allclose(model.predict_rate({"fuel": "p", "g": 7}), rate, rtol=1e-10)
+
+
+def test_amounts_of_a_mixed_part_are_not_multiplied(grouped):
+    severity = gr.MinimumBias("C(g) + fuel", structure="mixed", additive=["fuel"])
+    model = gr.FrequencySeverity(gr.PoissonGLM("fuel"), severity=severity, claims="claims")
+    with pytest.warns(gr.RatingWarning, match="no claims"):
+        table = model.fit(grouped, grouped["loss"]).relativities()
+    assert table["relativity"].isna().all()
+    assert table.attrs["scale"] == "no product"

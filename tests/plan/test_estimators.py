@@ -133,6 +133,7 @@ def test_a_classical_severity_prices_a_level_without_claims(
     with pytest.warns(gr.RatingWarning, match="area has 1 level with policies but no claims"):
         model = gr.FrequencySeverity(frequency, severity=severity, claims="claims").fit(table)
     plan = model.to_plan()
+    assert "no claims" in model.summary()
     assert_allclose(plan.predict(table), model.predict(table), rtol=1e-10)
     new = strangers[:6]
     assert_allclose(one_by_one(plan.predict, new), one_by_one(model.predict, new), rtol=1e-10)
