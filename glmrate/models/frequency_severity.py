@@ -229,7 +229,8 @@ class FrequencySeverity(CompositeModel):
         return {"frequency": self._frequency, "severity": self._severity}
 
     def _as_tariff(self) -> PlanTariff:
-        return combining.multiply(self._frequency.tariff(), self._severity.tariff(), self.load_)
+        frequency, severity = self._frequency.tariff(), self._severity.tariff()
+        return combining.multiply(frequency, severity, self.load_, self._cell_exposure)
 
     def _approximations(self) -> list[Approximation]:
         return [own for role, part in self._parts.items() for own in part.approximations(role)]

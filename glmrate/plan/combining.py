@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from functools import reduce
+from functools import partial, reduce
 
 import numpy as np
 import pandas as pd
@@ -24,15 +24,23 @@ from glmrate.plan.variables import (
 )
 
 
-def multiply(first: PlanTariff, second: PlanTariff, load: float = 1.0) -> PlanTariff:
-    """Frequency times severity. Exposure is the first's; log links merge into one set of tables."""
+def multiply(
+    first: PlanTariff,
+    second: PlanTariff,
+    load: float = 1.0,
+    exposure: Mapping[str, np.ndarray] | None = None,
+) -> PlanTariff:
+    """Frequency times severity. Exposure is the first's; log links merge into one set of tables.
+
+    `exposure` has the first's exposure in the leading rows of any of the second's tables.
+    """
     if len(first.perils) > 1 or len(second.perils) > 1 or first.loads or second.loads:
         raise DataError("Only plans of one peril, without expenses, can be multiplied.")
     (a,), (b,) = first.perils, second.perils
     load *= a.load * b.load
     parts = [*a.parts, *(replace(part, period=None) for part in b.parts)]
     if all(part.is_product and part.period is None for part in parts):
-        merged = reduce(_multiply_parts, parts)
+        merged = reduce(partial(_multiply_parts, exposure=exposure or {}), parts)
         parts, load = [replace(merged, base=merged.base * load, name="")], 1.0
     else:
         names: list[str] = []
@@ -94,9 +102,13 @@ def _instruments(tariffs: Iterable[PlanTariff]) -> list[Instrument]:
     return list({i.name: i for tariff in tariffs for i in tariff.instruments}.values())
 
 
-def _multiply_parts(a: Part, b: Part) -> Part:
+def _multiply_parts(a: Part, b: Part, exposure: Mapping[str, np.ndarray]) -> Part:
     # A severity's exposure is its claims, which would be misread beside the frequency's.
-    tables = [replace(t, exposure=np.full(len(t.cells), np.nan)) for t in b.tables]
+    tables = []
+    for table in b.tables:
+        known = exposure.get(table.name, [])
+        unknown = np.full(len(table.cells) - len(known), np.nan)
+        tables.append(replace(table, exposure=np.append(known, unknown)))
     return replace(
         _join(a, tables),
         base=a.base * b.base,

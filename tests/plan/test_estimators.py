@@ -73,7 +73,10 @@ def test_frequency_severity_with_a_level_without_claims(check, policies, unseen)
         claims="claims",
         cap=400,
     )
-    assert "band(age)" in check(model, table).tables
+    tables = check(model, table).tables
+    assert "band(age)" in tables
+    shown = tables["area"].set_index("level")["exposure"][list("ABCD")]
+    assert_allclose(shown, table.groupby("area")["years"].sum())
 
 
 @pytest.mark.parametrize("frequency", [gr.BinomialGLM, gr.PoissonGLM])
