@@ -1,5 +1,6 @@
 """Credibility in tiers of groups. Bühlmann-Straub is the case of one tier."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -111,7 +112,9 @@ class TieredCredibility(RatingModel):
         self._finish(training.table, self._doubts(given, parents))
         return self
 
-    def predict_interval(self, X: Any, *, confidence: float = 0.95) -> pd.DataFrame:
+    def predict_interval(
+        self, X: Any, *, confidence: float = 0.95, at: Mapping[str, Any] | None = None
+    ) -> pd.DataFrame:
         """Each row's expected total, with an interval for its group's true mean.
 
         It treats the variances as known, and leaves out the randomness of next year's claims.
@@ -120,6 +123,8 @@ class TieredCredibility(RatingModel):
         ----------
         X : table or array
         confidence : float, default 0.95
+        at : dict, optional
+            Columns to hold at one value for every row, such as ``{"year": 2027}``.
 
         Returns
         -------
@@ -135,7 +140,7 @@ class TieredCredibility(RatingModel):
            expected  ci_low  ci_high
         0      15.7    11.5     20.0
         """
-        table = self._table(X)
+        table = self._table_at(X, at)
         nodes = self._nesting.encode(table, allow_missing=self._allow_missing)
         error = np.full(table.n_rows, self._fit.collective_error)
         for tier, node in zip(self._fit.tiers, nodes, strict=True):

@@ -1,5 +1,6 @@
 """Pure premium as claim frequency times severity."""
 
+from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, Self
 
@@ -109,12 +110,14 @@ class FrequencySeverity(CompositeModel):
         """
         return self._fit(View.of(X), y, sample_weight)
 
-    def predict_frequency(self, X: Any) -> np.ndarray:
+    def predict_frequency(self, X: Any, *, at: Mapping[str, Any] | None = None) -> np.ndarray:
         """Each row's expected claims per unit of exposure.
 
         Parameters
         ----------
         X : table or array
+        at : dict, optional
+            Columns to hold at one value for every row, such as ``{"year": 2027}``.
 
         Returns
         -------
@@ -128,15 +131,17 @@ class FrequencySeverity(CompositeModel):
         >>> model.fit(book, [0, 100, 500]).predict_frequency(book).round(2)
         array([0.5, 0.5, 0.5])
         """
-        table = self._table(X)
+        table = self._table_at(X, at)
         return self._frequency.rate(table)
 
-    def predict_severity(self, X: Any) -> np.ndarray:
+    def predict_severity(self, X: Any, *, at: Mapping[str, Any] | None = None) -> np.ndarray:
         """Each row's expected loss per claim, with any load for capped losses.
 
         Parameters
         ----------
         X : table or array
+        at : dict, optional
+            Columns to hold at one value for every row, such as ``{"year": 2027}``.
 
         Returns
         -------
@@ -150,7 +155,7 @@ class FrequencySeverity(CompositeModel):
         >>> model.fit(book, [0, 100, 500]).predict_severity(book).round(2)
         array([200., 200., 200.])
         """
-        table = self._table(X)
+        table = self._table_at(X, at)
         return self._severity.rate(table) * self.load_
 
     def relativities(self, *, confidence: float = 0.95) -> pd.DataFrame:

@@ -103,7 +103,9 @@ class MultiPeril(CompositeModel):
         estimators = estimators_by_peril(self.estimators, self.perils, y)
         return self._fit(View.of(X), y, sample_weight, estimators)
 
-    def predict_perils(self, X: Any, *, rates: bool = False) -> pd.DataFrame:
+    def predict_perils(
+        self, X: Any, *, rates: bool = False, at: Mapping[str, Any] | None = None
+    ) -> pd.DataFrame:
         """Each row's expected loss from each peril. The columns add up to `predict`.
 
         Parameters
@@ -111,6 +113,8 @@ class MultiPeril(CompositeModel):
         X : table or array
         rates : bool, default False
             Give each peril's rate per unit of its exposure. These add up to `predict_rate`.
+        at : dict, optional
+            Columns to hold at one value for every row, such as ``{"year": 2027}``.
 
         Returns
         -------
@@ -125,7 +129,7 @@ class MultiPeril(CompositeModel):
         0  200.0   20.0
         1  200.0   20.0
         """
-        table = self._table(X)
+        table = self._table_at(X, at)
         return pd.DataFrame(self._rates(table) if rates else self._losses(table), table.index)
 
     def predict_instruments(self, X: Any) -> pd.DataFrame:

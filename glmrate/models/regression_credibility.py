@@ -1,5 +1,6 @@
 """Hachemeister's regression credibility."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -189,13 +190,17 @@ class RegressionCredibility(FormulaModel):
             }
         )
 
-    def predict_interval(self, X: Any, *, confidence: float = 0.95) -> pd.DataFrame:
+    def predict_interval(
+        self, X: Any, *, confidence: float = 0.95, at: Mapping[str, Any] | None = None
+    ) -> pd.DataFrame:
         """Each row's expected total, with an interval for its group's true mean at that point.
 
         Parameters
         ----------
         X : table or array
         confidence : float, default 0.95
+        at : dict, optional
+            Columns to hold at one value for every row, such as ``{"year": 2027}``.
 
         Returns
         -------
@@ -211,7 +216,7 @@ class RegressionCredibility(FormulaModel):
            expected  ci_low  ci_high
         0      16.8    13.1     20.4
         """
-        table = self._table(X)
+        table = self._table_at(X, at)
         rate, error = self._moments(self._encode(table), self._codes(table), errors=True)
         degrees = self.n_rows_ - self._design.width
         rates = t_interval(rate, error, degrees, confidence, self._signed or bool((rate < 0).any()))

@@ -71,3 +71,21 @@ def test_amounts_of_a_mixed_part_are_not_multiplied(grouped):
         table = model.fit(grouped, grouped["loss"]).relativities()
     assert table["relativity"].isna().all()
     assert table.attrs["scale"] == "no product"
+
+
+def test_every_way_to_predict_takes_at(grouped):
+    split = gr.FrequencySeverity(
+        gr.GLMM("(1 | g)"), severity=gr.BuhlmannStraub("g"), claims="claims"
+    )
+    lines = gr.RegressionCredibility("loss ~ fuel", group="g", center=True, k=5).fit(grouped)
+    perils = gr.MultiPeril(split).fit(grouped, {"fire": grouped["loss"]})
+    split.fit(grouped, grouped["loss"])
+    rows = grouped[["fuel", "claims"]][:5]
+    for predict in (
+        split.predict_frequency,
+        split.predict_severity,
+        split.severity_.predict_interval,
+        lines.predict_interval,
+        perils.predict_perils,
+    ):
+        assert_allclose(predict(rows, at={"g": 7}), predict(rows.assign(g=7)))
