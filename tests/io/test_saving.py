@@ -139,10 +139,10 @@ def test_only_our_fitted_models_are_saved(book, tmp_path):
 def test_arguments_given_as_pandas_objects_are_saved(book, tmp_path):
     current = pd.Series({"A": 1.0, "B": 2.0})
     models = [
-        gr.MinimumBias("zone", start={"zone": current}, differentials={"zone": current}),
-        gr.HierarchicalCredibility(book[["zone"]].columns, k={"zone": 2}),
+        gr.MinimumBias("claims ~ zone", start={"zone": current}, differentials={"zone": current}),
+        gr.MultiPeril(gr.PoissonGLM("{peril} ~ zone"), perils=book[["claims"]].columns),
     ]
     for model in models:
-        gr.save(model.fit(book, book["claims"]), tmp_path / "model.json")
-        again = gr.load(tmp_path / "model.json").fit(book, book["claims"])
+        gr.save(model.fit(book), tmp_path / "model.json")
+        again = gr.load(tmp_path / "model.json").fit(book)
         assert again.predict(book).tolist() == model.predict(book).tolist()
