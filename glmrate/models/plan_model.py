@@ -10,13 +10,13 @@ from glmrate.design.roles import Roles
 from glmrate.design.table import Table, as_table
 from glmrate.design.view import View
 from glmrate.engine.catalogue import Tweedie, get_family
-from glmrate.errors import count
+from glmrate.errors import DataError, count
 from glmrate.models.base import Observed, RatingModel
 from glmrate.models.peril_tables import common_exposure
 from glmrate.models.perils import summed_losses
 from glmrate.plan.parts import Loads, qualified, size_columns
 from glmrate.plan.plan import RatingPlan
-from glmrate.plan.pricing import total_exposure
+from glmrate.plan.pricing import covered, total_exposure
 from glmrate.plan.variables import PlanFactor, expression
 
 
@@ -76,11 +76,16 @@ class PlanModel(RatingModel):
 
     def _rating_variables(self, X: Any) -> dict[str, pd.Series]:
         table, variables = self._table(X), {}
-        for owner, _, part in self.plan._tariff.parts():
+        for owner, peril, part in self.plan._tariff.parts():
             for variable in part.variables.values():
                 if not set(expression(variable.source).columns) <= set(table.names):
                     continue  # an instrument
-                values: Any = variable.encode(table).rows
+                try:
+                    values: Any = variable.encode(table).rows
+                except DataError:
+                    if covered(self.plan._tariff, peril, table) is None:
+                        raise
+                    continue  # it exists only under cover
                 if isinstance(variable, PlanFactor):
                     levels = pd.Index(variable.levels, object)
                     values = pd.Categorical.from_codes(values, levels, ordered=True)

@@ -8,6 +8,7 @@ from sklearn.base import clone
 from sklearn.dummy import DummyRegressor
 
 import glmrate as gr
+from glmrate.models.plan_model import PlanModel
 
 
 @pytest.fixture(scope="module")
@@ -174,3 +175,15 @@ def test_another_librarys_part_has_no_plan(policies):
     model = gr.FrequencySeverity(gr.PoissonGLM("1"), severity=DummyRegressor(), claims="claims")
     with pytest.raises(gr.DataError, match="A DummyRegressor cannot be written as tables"):
         model.fit(policies[["age", "claims"]], policies["loss"]).to_plan()
+
+
+def test_a_peril_needs_its_variables_only_where_it_is_covered(policies):
+    has_garage = policies["garage"]
+    table = policies.assign(cover=1.0 * has_garage, value=policies["value"].where(has_garage))
+    perils = {
+        "a": gr.TweedieGLM("loss ~ area"),
+        "b": gr.PoissonGLM("claims ~ value", exposure="cover"),
+    }
+    model = gr.MultiPeril(perils).fit(table.assign(claims=table["claims"] * has_garage))
+    assert_allclose(model.to_plan().predict(table), model.predict(table), rtol=1e-10)
+    assert list(PlanModel(model.to_plan())._rating_variables(table)) == ["a: area"]
