@@ -70,7 +70,7 @@ class BorrowingDesign(Design):
                     grown = np.tensordot(basis, table.reshape(*shape, -1), (1, axis))
                     table = np.moveaxis(grown, 0, axis).reshape(-1, table.shape[1])
             tables.append(table)
-        return replace(effects, design=self.book, tables=tables)
+        return Widened(self.book, effects.intercept, tables, effects.multiplicative, effects)
 
     def own_cells(self, place: int) -> np.ndarray:
         """For each of the book's cells of a term, its own cell, or their count if it has none."""
@@ -101,6 +101,31 @@ class BorrowingDesign(Design):
             name: np.minimum(values, sizes[name], dtype=np.intp) if name in sizes else values
             for name, values in rows.items()
         }
+
+
+@dataclass(frozen=True)
+class Widened(Effects):
+    """Effects by the book's levels. In a mean, a borrowed level counts as a new one."""
+
+    own: Effects
+
+    def pattern_means(self, place: int, patterns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if len(self.tables[place]) != len(self.own.tables[place]):  # a curve has been widened too
+            return super().pattern_means(place, patterns)
+        return self.own.pattern_means(place, np.minimum(patterns, self._own_sizes(place)))
+
+    def new_borrowing_cells(self, place: int) -> np.ndarray:
+        """The cells with a borrowed level that the book lacks. Each has a mean of its own."""
+        term, sizes = self.design.terms[place], self._own_sizes(place)
+        whole = [len(factor.levels) for factor in term.factors]
+        if whole == sizes:
+            return np.zeros((0, len(sizes)), dtype=np.int64)
+        cells = np.indices(whole).reshape(len(whole), -1)
+        places = term.locate(dict(zip((f.name for f in term.factors), cells, strict=True)))
+        return cells.T[(cells.T >= sizes).any(axis=1) & (places == len(term.cells))]
+
+    def _own_sizes(self, place: int) -> list[int]:
+        return [len(factor.levels) for factor in self.own.design.terms[place].factors]
 
 
 def borrowing(design: Design, table: Table) -> Design:

@@ -9,7 +9,7 @@ from itertools import combinations, product
 import numpy as np
 
 from glmrate.design.bands import band_names
-from glmrate.design.borrowing import BorrowingDesign
+from glmrate.design.borrowing import BorrowingDesign, Widened
 from glmrate.design.columns import Level
 from glmrate.design.curves import Curve
 from glmrate.design.effects import Effects
@@ -188,7 +188,8 @@ def _unseen_rows(
     rest = np.full((int(has_empty_cells), len(sizes)), ANY)
     if unseen == "base":
         return rest, np.zeros((len(rest), term.curve_width))
-    patterns = np.vstack([*_with_new_levels(term, sizes), rest])
+    borrowing = [effects.new_borrowing_cells(place)] if isinstance(effects, Widened) else []
+    patterns = np.vstack([*borrowing, *_with_new_levels(term, sizes), rest])
     patterns = patterns[(patterns < [variables[f.name].size for f in term.factors]).all(axis=1)]
     means, is_whole = effects.pattern_means(place, patterns)
     codes = {factor.name: patterns[is_whole, i] for i, factor in enumerate(term.factors)}

@@ -187,3 +187,16 @@ def test_a_peril_needs_its_variables_only_where_it_is_covered(policies):
     model = gr.MultiPeril(perils).fit(table.assign(claims=table["claims"] * has_garage))
     assert_allclose(model.to_plan().predict(table), model.predict(table), rtol=1e-10)
     assert list(PlanModel(model.to_plan())._rating_variables(table)) == ["a: area"]
+
+
+@pytest.mark.filterwarnings("ignore::glmrate.RatingWarning")
+@pytest.mark.parametrize("unseen", ["base", "mean"])
+@pytest.mark.parametrize("right", ["area * fuel", "area:fuel", "area:fuel:value"])
+@pytest.mark.parametrize("claimless", ["C", "D"])
+def test_a_level_without_claims_in_a_new_cell(policies, claimless, right, unseen):
+    table = policies.copy()
+    table.loc[table["area"] == claimless, ["claims", "loss"]] = 0
+    severity = gr.GammaGLM(f"loss ~ {right}", unseen=unseen)
+    model = gr.FrequencySeverity(gr.PoissonGLM("1"), severity=severity, claims="claims").fit(table)
+    rows = {"area": list("ABCDZ") * 3, "fuel": sorted(["diesel", "petrol", "gas"] * 5), "value": 2}
+    assert_allclose(model.to_plan().predict(rows), model.predict(rows), rtol=1e-10)
