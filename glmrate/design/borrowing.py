@@ -124,6 +124,9 @@ class Widened(Effects):
         places = term.locate(dict(zip((f.name for f in term.factors), cells, strict=True)))
         return cells.T[(cells.T >= sizes).any(axis=1) & (places == len(term.cells))]
 
+    def has_no_base_cell(self, place: int) -> bool:
+        return not (self.own.design.terms[place].contrasts < 0).all(axis=0).any()
+
     def _own_sizes(self, place: int) -> list[int]:
         return [len(factor.levels) for factor in self.own.design.terms[place].factors]
 

@@ -186,7 +186,9 @@ def _unseen_rows(
     sizes = [len(factor.levels) for factor in term.factors]
     has_empty_cells = len(term.cells) < np.prod(sizes, dtype=float)
     rest = np.full((int(has_empty_cells), len(sizes)), ANY)
-    if unseen == "base":
+    # Where every cell has an effect, a severity that borrows prices an empty one at the mean.
+    borrows = isinstance(effects, Widened) and effects.has_no_base_cell(place)
+    if unseen == "base" and not borrows:
         return rest, np.zeros((len(rest), term.curve_width))
     borrowing = [effects.new_borrowing_cells(place)] if isinstance(effects, Widened) else []
     patterns = np.vstack([*borrowing, *_with_new_levels(term, sizes), rest])
