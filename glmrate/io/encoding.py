@@ -4,7 +4,7 @@ import base64
 import dataclasses
 import math
 import zlib
-from collections.abc import KeysView, Mapping
+from collections.abc import Mapping, Set
 from typing import Any
 
 import numpy as np
@@ -35,7 +35,7 @@ class Encoder:
             return value if math.isfinite(value) else {"$": "float", "value": repr(value)}
         if isinstance(value, pd.Series):  # an argument by level
             value = dict(value.items())
-        if isinstance(value, list | pd.Index | pd.api.extensions.ExtensionArray | KeysView):
+        if isinstance(value, list | Set | pd.Index | pd.api.extensions.ExtensionArray):
             return [self.encode(item) for item in value]
         if isinstance(value, tuple | range):
             return {"$": "tuple", "items": self.encode(list(value))}
