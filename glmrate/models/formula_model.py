@@ -14,7 +14,7 @@ from glmrate.design.factors import Factor
 from glmrate.design.formula import Formula, Terms
 from glmrate.design.learning import BaseLevels, learn_design
 from glmrate.design.roles import Experience, Roles, check_column_name
-from glmrate.design.screening import code_notes, screen
+from glmrate.design.screening import code_notes, screen, spelling_doubts
 from glmrate.design.shaping import Shape
 from glmrate.design.table import Table, as_table
 from glmrate.engine.counts import Binomial
@@ -95,6 +95,7 @@ class FormulaModel(RatingModel):
         experience = roles.experience(table, y, sample_weight)
         doubts: list[Warning] = [RatingWarning(text) for text in screen(terms, roles, experience)]
         design, encoded, shapes = self._learn(terms, experience)
+        doubts += map(RatingWarning, spelling_doubts(design))
         return Training(table, roles, experience, design, encoded, doubts, shapes)
 
     def _learn(
