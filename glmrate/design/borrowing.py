@@ -122,7 +122,8 @@ class Widened(Effects):
             return np.zeros((0, len(sizes)), dtype=np.int64)
         cells = np.indices(whole).reshape(len(whole), -1)
         places = term.locate(dict(zip((f.name for f in term.factors), cells, strict=True)))
-        return cells.T[(cells.T >= sizes).any(axis=1) & (places == len(term.cells))]
+        borrows = np.greater_equal(cells.T, sizes).any(axis=1)
+        return cells.T[borrows & (places == len(term.cells))]
 
     def has_no_base_cell(self, place: int) -> bool:
         return not (self.own.design.terms[place].contrasts < 0).all(axis=0).any()

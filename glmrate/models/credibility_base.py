@@ -288,7 +288,7 @@ class TieredCredibility(RatingModel):
         return pd.DataFrame(columns | sizes)
 
     def _group_relativities(self, confidence: float) -> list[pd.DataFrame]:
-        """What a composite model lists for each tier: its groups on their parents, and a new one."""
+        """What a composite model lists for each tier: groups on their parents, then a new one."""
         tables, paths, names = [], [()], []
         for tier, groups in enumerate(self._nesting.groups):
             own, names = self._tier_table(tier, confidence), [*names, groups.name]

@@ -111,7 +111,7 @@ def total_loss(y: Any, table: Table, roles: Mapping[str, Roles]) -> np.ndarray:
 
 
 def summed_losses(y: Any, table: Table, perils: list[str]) -> Any:
-    """`y` as one total, for a plan, which knows its perils but not what their columns are called."""
+    """`y` as one total, for a plan, which knows its perils but not their columns' names."""
     if y is None or not _is_table(y):
         return y
     names = _loss_table(y, perils).names

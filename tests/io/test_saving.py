@@ -140,7 +140,7 @@ def test_arguments_given_as_pandas_objects_or_sets_are_saved(book, tmp_path):
     current = pd.Series({"A": 1.0, "B": 2.0})
     models = [
         gr.MinimumBias("claims ~ zone", start={"zone": current}, differentials={"zone": current}),
-        gr.MinimumBias("claims ~ zone + I(years > 1)", structure="mixed", additive={"zone"}),
+        gr.MinimumBias("claims ~ zone + I(exposure > 1)", structure="mixed", additive={"zone"}),
         gr.MultiPeril(gr.PoissonGLM("{peril} ~ zone"), perils=book[["claims"]].columns),
     ]
     for model in models:
