@@ -106,7 +106,7 @@ def _multiply_parts(a: Part, b: Part, exposure: Mapping[str, np.ndarray]) -> Par
     # A severity's exposure is its claims, which would be misread beside the frequency's.
     tables = []
     for table in b.tables:
-        known = exposure.get(table.name, [])
+        known = exposure.get(table.name, np.zeros(0))
         unknown = np.full(len(table.cells) - len(known), np.nan)
         tables.append(replace(table, exposure=np.append(known, unknown)))
     return replace(
