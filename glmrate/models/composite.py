@@ -1,6 +1,6 @@
 """What the models that are made of other models share."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,9 @@ class CompositeModel(RatingModel):
     def _table(self, X: Any) -> View:
         self._require_fitted()
         return View.of(X, self._columns, type(self).__name__)
+
+    def _table_at(self, X: Any, at: Mapping[str, Any] | None) -> View:
+        return View.of(super()._table_at(X, at))
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -289,7 +289,7 @@ class TieredCredibility(RatingModel):
 
     def _group_relativities(self, confidence: float) -> list[pd.DataFrame]:
         """What a composite model lists for each tier: groups on their parents, then a new one."""
-        tables, paths, names = [], [()], []
+        tables, paths, names = [], [()], list[str]()
         for tier, groups in enumerate(self._nesting.groups):
             own, names = self._tier_table(tier, confidence), [*names, groups.name]
             parents = self._nesting.parents(tier)

@@ -80,9 +80,8 @@ class GroupedModel(FormulaModel):
 
     def _group_relativities(self, confidence: float) -> list[pd.DataFrame]:
         """What a composite model lists for each random intercept: its groups, then a new one."""
-        neutral = float(self._link.multiplicative)
         return [
-            pd.concat([rows, new_group_row(str(name), neutral)])
+            pd.concat([rows, new_group_row(str(name), np.nan)])  # for a subclass to price
             for name, rows in self._random_relativities(confidence).groupby("factor", sort=False)
         ]
 

@@ -28,7 +28,7 @@ def part_table(part: Component, confidence: float) -> pd.DataFrame:
         takes_level = "confidence" in signature(model.relativities).parameters
         table = model.relativities(**({"confidence": confidence} if takes_level else {}))
         table.attrs.setdefault("scale", "relativity")
-    if groups := getattr(model, "_group_relativities", lambda _: [])(confidence):
+    if hasattr(model, "_group_relativities") and (groups := model._group_relativities(confidence)):
         attrs = {"scale": "relativity"} | table.attrs
         table = pd.concat([table, *groups] if len(table) else groups, ignore_index=True)[COLUMNS]
         table.attrs = attrs
