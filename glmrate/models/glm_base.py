@@ -3,7 +3,6 @@
 import sys
 from collections.abc import Iterable
 from dataclasses import dataclass
-from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
@@ -18,6 +17,7 @@ from glmrate.design.table import Table
 from glmrate.engine.catalogue import Tweedie, get_family, is_mle, is_real
 from glmrate.engine.counts import NegativeBinomial
 from glmrate.engine.families import Family, Gaussian, Lognormal, PowerFamily
+from glmrate.engine.fixed_point import check_limits
 from glmrate.engine.links import Link
 from glmrate.engine.matrix import CodedMatrix
 from glmrate.engine.newton import Control
@@ -216,10 +216,7 @@ class BaseGLM(PenalisedModel):
 
     def _method(self, family: Family) -> Method:
         check_choice("cov_type", self.cov_type, ["model", "robust"])
-        if not isinstance(self.max_iter, Integral) or self.max_iter < 1:
-            raise ValueError(f"max_iter must be a whole number from 1 up, not {self.max_iter!r}.")
-        if not is_real(self.tol) or self.tol < 0:
-            raise ValueError(f"tol must be a number that is not negative, not {self.tol!r}.")
+        check_limits(self.max_iter, self.tol)
         asked, shape = self._family_asked(), None
         if isinstance(asked, Tweedie) and is_mle(asked.power):
             shape = "power"

@@ -9,6 +9,7 @@ from itertools import combinations, product
 import numpy as np
 
 from glmrate.design.bands import band_names
+from glmrate.design.borrowing import BorrowingDesign, Widened
 from glmrate.design.columns import Level
 from glmrate.design.curves import Curve
 from glmrate.design.effects import Effects
@@ -35,6 +36,8 @@ _LARGEST_LOG = 200.0  # beyond this, a base or a relativity is too near the limi
 
 def part_of_effects(effects: Effects, link: Link, unseen: str) -> Part:
     """Tables that price as the effects do, with the rule for unseen levels written into them."""
+    if isinstance(effects.design, BorrowingDesign):
+        effects = effects.design.widened(effects)
     design = effects.design
     variables: dict[str, Variable] = {
         v.name: _factor(v, unseen, design.allow_missing)
@@ -183,9 +186,12 @@ def _unseen_rows(
     sizes = [len(factor.levels) for factor in term.factors]
     has_empty_cells = len(term.cells) < np.prod(sizes, dtype=float)
     rest = np.full((int(has_empty_cells), len(sizes)), ANY)
-    if unseen == "base":
+    # Where every cell has an effect, a severity that borrows prices an empty one at the mean.
+    borrows = isinstance(effects, Widened) and effects.has_no_base_cell(place)
+    if unseen == "base" and not borrows:
         return rest, np.zeros((len(rest), term.curve_width))
-    patterns = np.vstack([*_with_new_levels(term, sizes), rest])
+    borrowing = [effects.new_borrowing_cells(place)] if isinstance(effects, Widened) else []
+    patterns = np.vstack([*borrowing, *_with_new_levels(term, sizes), rest])
     patterns = patterns[(patterns < [variables[f.name].size for f in term.factors]).all(axis=1)]
     means, is_whole = effects.pattern_means(place, patterns)
     codes = {factor.name: patterns[is_whole, i] for i, factor in enumerate(term.factors)}
