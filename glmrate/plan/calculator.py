@@ -111,8 +111,8 @@ class Calculator(Translator):
     def _price(self) -> None:
         tariff = self._layout.contents.tariff
         for instrument in tariff.instruments:
-            prices = self._peril(instrument.name, instrument.peril)
-            log = f"LN({prices[instrument.with_exposure]})"
+            rate, _ = self._peril(instrument.name, instrument.peril)
+            log = f"LN({rate})"
             self._cells[instrument.name] = self._step(instrument.name, log, total=True)
         rates, amounts = zip(*(self._peril(p.name, p) for p in tariff.perils), strict=True)
         if len(amounts) > 1:  # a peril with no exposure need not have a rate

@@ -65,15 +65,13 @@ def add(perils: Mapping[str, PlanTariff]) -> PlanTariff:
     return PlanTariff(named, _instruments(perils.values()), signed=signed)
 
 
-def with_instruments(
-    tariff: PlanTariff, first_stages: Mapping[str, PlanTariff], *, with_exposure: bool = False
-) -> PlanTariff:
-    """Supply each named column as the log of another plan's rate, or of its expected value."""
+def with_instruments(tariff: PlanTariff, first_stages: Mapping[str, PlanTariff]) -> PlanTariff:
+    """Supply each named column as the log of another plan's rate."""
     instruments = list(tariff.instruments)
     for name, stage in first_stages.items():
         if len(stage.perils) > 1 or stage.instruments or stage.loads:
             raise DataError(f"The instrument {name!r} must be a plan of one peril and one stage.")
-        instruments.append(Instrument(name, stage.perils[0], with_exposure))
+        instruments.append(Instrument(name, stage.perils[0]))
     return replace(tariff, instruments=instruments)
 
 

@@ -64,7 +64,7 @@ def lay_out(contents: Contents) -> Layout:
         "edits": [asdict(edit) for edit in contents.edits],
         "approximations": [asdict(stated) for stated in contents.approximations],
         "instruments": [
-            {"name": instrument.name, "with_exposure": instrument.with_exposure, "peril": peril}
+            {"name": instrument.name, "peril": peril}
             for instrument, peril in zip(tariff.instruments, perils, strict=False)
         ],
         "perils": perils[first:],

@@ -87,11 +87,10 @@ class Peril:
 
 @dataclass(frozen=True, eq=False)
 class Instrument:
-    """A price that is worked out first, and whose log later tables use as the column `name`."""
+    """A rate that is worked out first, and whose log later tables use as the column `name`."""
 
     name: str
     peril: Peril
-    with_exposure: bool = False  # the policy's expected value, rather than its rate
 
 
 @dataclass(frozen=True)
@@ -179,7 +178,6 @@ class PlanTariff:
         for _, _, part in self.parts():
             sources = [v.source for v in part.variables.values()] + part.offsets + part.multipliers
             names += [column for source in sources for column in expression(source).columns]
-        names += size_columns([i.peril for i in self.instruments if i.with_exposure])
         worked_out = {instrument.name for instrument in self.instruments}
         return [name for name in dict.fromkeys(names) if name not in worked_out]
 

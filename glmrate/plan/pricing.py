@@ -253,7 +253,7 @@ def with_instruments(tariff: PlanTariff, table: Table) -> Table:
         return table
     logs = {}
     for instrument in tariff.instruments:
-        values = _price_peril(instrument.peril, table, instrument.with_exposure)
+        values = _price_peril(instrument.peril, table, expected=False)
         if (values <= 0).any():
             raise DataError(
                 f"{instrument.name} is the log of a price that is not positive in "

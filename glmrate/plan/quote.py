@@ -50,7 +50,7 @@ class Quoter:
         tariff = self._tariff
         if tariff.instruments:
             logs = {
-                i.name: np.log(self._peril(i.peril, policy, i.with_exposure))
+                i.name: np.log(self._peril(i.peril, policy, expected=False))
                 for i in tariff.instruments
             }
             policy = {**policy, **logs}

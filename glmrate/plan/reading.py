@@ -63,8 +63,7 @@ class _Reader:
     def contents(self) -> Contents:
         structure = self._structure
         instruments = [
-            Instrument(own["name"], self._peril(own["peril"]), own["with_exposure"])
-            for own in structure["instruments"]
+            Instrument(own["name"], self._peril(own["peril"])) for own in structure["instruments"]
         ]
         perils = list(map(self._peril, structure["perils"]))
         tariff = PlanTariff(perils, instruments, self._loads(), structure["signed"])

@@ -31,7 +31,7 @@ def select(
         raise ValueError(f"rate and expected cannot both be named {rate!r}.")
     writer = _Writer(dialect, table, columns)
     for instrument in tariff.instruments:
-        price = writer.peril(instrument.name, instrument.peril, instrument.with_exposure)
+        price = writer.peril(instrument.name, instrument.peril, expected=False)
         value = f"CASE WHEN {price} > 0 THEN ln({price}) END"
         writer.worked_out[instrument.name] = writer.sql.let(instrument.name, value)
     outputs = {rate: writer.price(tariff, expected=False)}

@@ -47,8 +47,7 @@ def facts(contents: Contents) -> list[tuple[str, str]]:
     tariff, loads = contents.tariff, contents.tariff.loads
     lines = [("Model", contents.origin.model)] * bool(contents.origin.model)
     for instrument in tariff.instruments:
-        what = "expected value" if instrument.with_exposure else "rate"
-        lines.append((instrument.name, f"The log of the {what} that its own tables give."))
+        lines.append((instrument.name, "The log of the rate that its own tables give."))
     lines += [(qualified(name, "Rate"), _rate(part)) for name, _, part in tariff.parts()]
     for peril in tariff.perils:
         terms = [

@@ -140,15 +140,12 @@ def test_a_peril_need_not_price_a_policy_that_it_does_not_cover(rows, in_sql):
     assert result["rate"].isna().tolist() == [False, False, True, False, False]
 
 
-@pytest.mark.parametrize("with_exposure", [False, True])
-def test_a_peril_can_use_the_log_of_another_plans_price(policies, agrees_everywhere, with_exposure):
+def test_a_peril_can_use_the_log_of_another_plans_price(policies, agrees_everywhere):
     first = gr.BinomialGLM("I(claims > 0) ~ area + age", exposure="years").fit(policies)
-    table = policies.assign(
-        z=np.log((first.predict if with_exposure else first.predict_rate)(policies))
-    )
+    table = policies.assign(z=np.log(first.predict_rate(policies)))
     second = gr.TweedieGLM("loss ~ fuel + z", exposure="years").fit(table)
     stages = {"z": first._as_tariff()}
-    water = combining.with_instruments(second._as_tariff(), stages, with_exposure=with_exposure)
+    water = combining.with_instruments(second._as_tariff(), stages)
     plan = gr.RatingPlan(combining.add({"water": water, "fire": first._as_tariff()}))
     rates, prices = (
         sum(getattr(m, f)(table[:9]) for m in (first, second)) for f in ("predict_rate", "predict")
