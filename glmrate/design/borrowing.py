@@ -70,14 +70,22 @@ class BorrowingDesign(Design):
                     grown = np.tensordot(basis, table.reshape(*shape, -1), (1, axis))
                     table = np.moveaxis(grown, 0, axis).reshape(-1, table.shape[1])
             tables.append(table)
-        return replace(effects, design=self.book, tables=tables)
+        return Widened(self.book, effects.intercept, tables, effects.multiplicative, effects)
+
+    def own_cells(self, place: int) -> np.ndarray:
+        """For each of the book's cells of a term, its own cell, or their count if it has none."""
+        return np.asarray(self.terms[place].locate(self._book_rows(self.book.terms[place])))
+
+    def _book_rows(self, whole: Term) -> dict[str, np.ndarray]:
+        names = (factor.name for factor in whole.factors)
+        return self._narrowed(dict(zip(names, whole.cells.T, strict=True)))
 
     def _cell_effects(self, effects: Effects, place: int, whole: Term) -> np.ndarray:
         """Curve columns × the book's cells."""
         term = self.terms[place]
-        rows = self._narrowed(dict(zip((f.name for f in term.factors), whole.cells.T, strict=True)))
+        rows = self._book_rows(whole)
         if term.curves:
-            cells = np.asarray(term.locate(rows))
+            cells = self.own_cells(place)
             table, empty = effects.tables[place][:, cells], cells == len(term.cells)
             patterns = np.column_stack(list(rows.values()))[empty]
             table[:, empty] = effects.pattern_means(place, patterns)[0].T
@@ -93,6 +101,35 @@ class BorrowingDesign(Design):
             name: np.minimum(values, sizes[name], dtype=np.intp) if name in sizes else values
             for name, values in rows.items()
         }
+
+
+@dataclass(frozen=True)
+class Widened(Effects):
+    """Effects by the book's levels. In a mean, a borrowed level counts as a new one."""
+
+    own: Effects
+
+    def pattern_means(self, place: int, patterns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if len(self.tables[place]) != len(self.own.tables[place]):  # a curve has been widened too
+            return super().pattern_means(place, patterns)
+        return self.own.pattern_means(place, np.minimum(patterns, self._own_sizes(place)))
+
+    def new_borrowing_cells(self, place: int) -> np.ndarray:
+        """The cells with a borrowed level that the book lacks. Each has a mean of its own."""
+        term, sizes = self.design.terms[place], self._own_sizes(place)
+        whole = [len(factor.levels) for factor in term.factors]
+        if whole == sizes:
+            return np.zeros((0, len(sizes)), dtype=np.int64)
+        cells = np.indices(whole).reshape(len(whole), -1)
+        places = term.locate(dict(zip((f.name for f in term.factors), cells, strict=True)))
+        borrows = np.greater_equal(cells.T, sizes).any(axis=1)
+        return cells.T[borrows & (places == len(term.cells))]
+
+    def has_no_base_cell(self, place: int) -> bool:
+        return not (self.own.design.terms[place].contrasts < 0).all(axis=0).any()
+
+    def _own_sizes(self, place: int) -> list[int]:
+        return [len(factor.levels) for factor in self.own.design.terms[place].factors]
 
 
 def borrowing(design: Design, table: Table) -> Design:

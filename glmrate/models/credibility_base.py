@@ -1,5 +1,6 @@
 """Credibility in tiers of groups. Bühlmann-Straub is the case of one tier."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -14,6 +15,7 @@ from glmrate.design.nesting import learn_nesting
 from glmrate.design.roles import Experience, Roles, check_column_name, multiply
 from glmrate.design.screening import screen
 from glmrate.design.table import Table, as_table
+from glmrate.design.terms import join_levels
 from glmrate.engine.catalogue import is_real
 from glmrate.engine.credibility import Given, GroupTotals, fit_credibility, group_totals
 from glmrate.engine.families import Gaussian, Poisson
@@ -30,6 +32,7 @@ from glmrate.models.credibility_parts import (
 )
 from glmrate.models.credibility_plans import tiered_part
 from glmrate.models.formula_model import Training
+from glmrate.models.relativities import new_group_row
 from glmrate.models.response import rate_form
 from glmrate.models.summary import Summary, figure, summarise
 from glmrate.plan.parts import PlanTariff
@@ -109,7 +112,9 @@ class TieredCredibility(RatingModel):
         self._finish(training.table, self._doubts(given, parents))
         return self
 
-    def predict_interval(self, X: Any, *, confidence: float = 0.95) -> pd.DataFrame:
+    def predict_interval(
+        self, X: Any, *, confidence: float = 0.95, at: Mapping[str, Any] | None = None
+    ) -> pd.DataFrame:
         """Each row's expected total, with an interval for its group's true mean.
 
         It treats the variances as known, and leaves out the randomness of next year's claims.
@@ -118,6 +123,8 @@ class TieredCredibility(RatingModel):
         ----------
         X : table or array
         confidence : float, default 0.95
+        at : dict, optional
+            Columns to hold at one value for every row, such as ``{"year": 2027}``.
 
         Returns
         -------
@@ -133,7 +140,7 @@ class TieredCredibility(RatingModel):
            expected  ci_low  ci_high
         0      15.7    11.5     20.0
         """
-        table = self._table(X)
+        table = self._table_at(X, at)
         nodes = self._nesting.encode(table, allow_missing=self._allow_missing)
         error = np.full(table.n_rows, self._fit.collective_error)
         for tier, node in zip(self._fit.tiers, nodes, strict=True):
@@ -279,6 +286,27 @@ class TieredCredibility(RatingModel):
                 "t": tier.estimate / error,
             }
         return pd.DataFrame(columns | sizes)
+
+    def _group_relativities(self, confidence: float) -> list[pd.DataFrame]:
+        """What a composite model lists for each tier: groups on their parents, then a new one."""
+        tables, paths, names = [], [()], list[str]()
+        for tier, groups in enumerate(self._nesting.groups):
+            own, names = self._tier_table(tier, confidence), [*names, groups.name]
+            parents = self._nesting.parents(tier)
+            paths = [(*paths[i], level) for i, level in zip(parents, own["level"], strict=True)]
+            above = own["estimate"] - own["effect"]
+            rows = (
+                own[["ci_low", "ci_high"]]
+                .div(above, axis=0)
+                .assign(
+                    factor=":".join(names),
+                    level=pd.Series([join_levels(path) for path in paths], dtype=object),
+                    relativity=own["modification"],
+                    exposure=own["exposure"],
+                )
+            )
+            tables.append(pd.concat([rows, new_group_row(":".join(names), 1.0)]))
+        return tables
 
     def _estimates(self, nodes: list[np.ndarray]) -> np.ndarray:
         estimate = np.full(len(nodes[0]), self._fit.collective)

@@ -103,7 +103,9 @@ class MultiPeril(CompositeModel):
         estimators = estimators_by_peril(self.estimators, self.perils, y)
         return self._fit(View.of(X), y, sample_weight, estimators)
 
-    def predict_perils(self, X: Any, *, rates: bool = False) -> pd.DataFrame:
+    def predict_perils(
+        self, X: Any, *, rates: bool = False, at: Mapping[str, Any] | None = None
+    ) -> pd.DataFrame:
         """Each row's expected loss from each peril. The columns add up to `predict`.
 
         Parameters
@@ -111,6 +113,8 @@ class MultiPeril(CompositeModel):
         X : table or array
         rates : bool, default False
             Give each peril's rate per unit of its exposure. These add up to `predict_rate`.
+        at : dict, optional
+            Columns to hold at one value for every row, such as ``{"year": 2027}``.
 
         Returns
         -------
@@ -125,7 +129,7 @@ class MultiPeril(CompositeModel):
         0  200.0   20.0
         1  200.0   20.0
         """
-        table = self._table(X)
+        table = self._table_at(X, at)
         return pd.DataFrame(self._rates(table) if rates else self._losses(table), table.index)
 
     def predict_instruments(self, X: Any) -> pd.DataFrame:
@@ -416,8 +420,13 @@ class MultiPeril(CompositeModel):
 
     def _as_tariff(self) -> PlanTariff:
         total = combining.add({peril: model.tariff() for peril, model in self._final.items()})
-        stages = forms.sources(self._first, self._form).items()
-        return combining.with_instruments(total, {name: own[2].tariff() for name, own in stages})
+        stages = {}
+        for name, (peril, role, part) in forms.sources(self._first, self._form).items():
+            stages[name] = part.tariff()
+            if role == "severity":  # its exposure is the claim count, which a new policy lacks
+                own = replace(stages[name].perils[0], exposure=self._first[peril].exposure)
+                stages[name] = replace(stages[name], perils=[own])
+        return combining.with_instruments(total, stages)
 
     def _approximations(self) -> list[Approximation]:
         stages = {name: own[2] for name, own in forms.sources(self._first, self._form).items()}
@@ -426,7 +435,7 @@ class MultiPeril(CompositeModel):
     def _origin(self) -> Origin:
         sides = [roles.response for roles in self._peril_roles.values()]
         total = " + ".join(f"({side.text})" for side in sides if side) if all(sides) else None
-        return replace(super()._origin(), response=total)
+        return replace(super()._origin(), response=total, exposure=self._roles.exposure)
 
     def _rate(self, table: Table) -> np.ndarray:
         return np.sum(list(self._rates(View.of(table)).values()), axis=0)
@@ -438,7 +447,8 @@ class MultiPeril(CompositeModel):
         table, roles = self._table(X), self._roles
         total = total_loss(y, table, self._peril_roles)
         if any(model.exposure != roles.exposure for model in self._final.values()):
-            table, roles = peril_tables.common_exposure(table, roles, self._final)
+            cover = peril_tables.has_cover(table, self._final)
+            table, roles = peril_tables.common_exposure(table, roles, cover)
         experience = replace(roles.experience(table, total, sample_weight), name="loss")
         return Observed(experience, self._predict(experience.table))
 
