@@ -6,6 +6,7 @@ from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cache
 from numbers import Integral
 from typing import Any, TypeVar
@@ -16,6 +17,8 @@ R = TypeVar("R")
 # A block's few working arrays fit in a core's own cache.
 BLOCK_ROWS = 32_768
 
+_is_alone = ContextVar("is_alone", default=False)
+
 
 def thread_count(n_jobs: int | None) -> int:
     """Read `n_jobs`: None and -1 are every core, -2 all but one."""
@@ -25,6 +28,16 @@ def thread_count(n_jobs: int | None) -> int:
     if not isinstance(n_jobs, Integral) or n_jobs == 0:
         raise ValueError(f"n_jobs must be None or a whole number other than 0, not {n_jobs!r}.")
     return int(n_jobs) if n_jobs > 0 else max((cores or 1) + 1 + int(n_jobs), 1)
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """Keep this thread's work off the pool, where a scheduler has other work for the cores."""
+    token = _is_alone.set(True)
+    try:
+        yield
+    finally:
+        _is_alone.reset(token)
 
 
 def blocks(stop: int, size: int = BLOCK_ROWS, start: int = 0) -> list[slice]:
@@ -43,7 +56,7 @@ def ordered_map(work: Callable[[T], R], items: Sequence[T], threads: int) -> Ite
 
     `work` must not call this function with more than one thread: it would wait on its own pool.
     """
-    if threads == 1 or len(items) < 2:
+    if threads == 1 or len(items) < 2 or _is_alone.get():
         yield from map(work, items)
         return
     pool = _pool(threads, os.getpid())

@@ -4,12 +4,15 @@ import difflib
 import os
 import sys
 import warnings
-from collections.abc import Iterable, Sized
+from collections.abc import Iterable, Iterator, Sized
+from contextlib import contextmanager
+from contextvars import ContextVar
 from itertools import islice
 from types import FrameType
 from typing import Any
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
+_relay: ContextVar[list[tuple[str, type[Warning]]] | None] = ContextVar("relay", default=None)
 
 
 class DataError(ValueError):
@@ -50,11 +53,25 @@ class RatingWarning(UserWarning):
 
 def warn(message: str, category: type[Warning] = RatingWarning) -> None:
     """Warn, pointing at the user's line however deep the call is."""
+    if (relay := _relay.get()) is not None:
+        relay.append((message, category))
+        return
     level = 1
     frame: FrameType | None = sys._getframe()
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+@contextmanager
+def relayed_warnings() -> Iterator[list[tuple[str, type[Warning]]]]:
+    """Collect this thread's warnings, for a caller that will pass them on."""
+    found: list[tuple[str, type[Warning]]] = []
+    token = _relay.set(found)
+    try:
+        yield found
+    finally:
+        _relay.reset(token)
 
 
 def count(number: int, noun: str) -> str:
@@ -65,7 +82,8 @@ def count(number: int, noun: str) -> str:
 def first_few(values: Iterable[Any], limit: int = 5, width: int = 80) -> str:
     """List the first values as a user would type them, and say how many more there are."""
     items = values if isinstance(values, Sized) else list(values)
-    shown = [repr(v.item() if hasattr(v, "item") else v) for v in islice(items, limit)]
+    first = items._first(limit) if hasattr(type(items), "_first") else islice(items, limit)
+    shown = [repr(v.item() if hasattr(v, "item") else v) for v in first]
     more = len(items) - len(shown)
     text = ", ".join(s if len(s) <= width else s[: width - 3] + "..." for s in shown)
     return f"{text} and {more:,} more" if more else text

@@ -2,10 +2,12 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from glmrate._spread import Spread, each
 from glmrate._threads import ordered_map
 from glmrate.design.columns import Level, missing_rows
 from glmrate.design.expressions import Expression
@@ -72,6 +74,9 @@ class Design:
         return encoded
 
     def assemble(self, rows: dict[str, np.ndarray], table: Table) -> Encoded:
+        if isinstance(table, Spread):
+            parts: Any = Spread.viewing(each(self.assemble, rows, table), rows=rows)
+            return parts
         offset = None
         for expression in self.offsets:
             values = expression.numbers(table, allow_missing=False)

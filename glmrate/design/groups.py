@@ -3,6 +3,7 @@
 They match by value under the same rules as a factor's levels, but are held in arrays.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -12,11 +13,13 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from glmrate._spread import each
 from glmrate.design.columns import Column, Labels, Level, to_labels
 from glmrate.design.expressions import Expression
 from glmrate.design.factors import MISSING_ADVICE
 from glmrate.design.levels import MISSING, match, sort_key, spelt
 from glmrate.design.table import Table
+from glmrate.design.tallies import condensed
 
 _DENSE = 4  # whole numbers that span at most this many times the rows need no hashing
 
@@ -81,6 +84,15 @@ def learn_groups(table: Table, name: str, *, allow_missing: bool) -> tuple[Group
     lookup = np.full(len(values) + 1, len(seen))
     lookup[seen] = np.arange(len(seen))
     return groups, lookup.take(codes)
+
+
+def condensed_groups(
+    table: Table, names: Sequence[str], weight: Any = None, *, allow_missing: bool
+) -> tuple[Table, np.ndarray]:
+    """The combinations of groups in a spread table. Bad values are found in their partitions."""
+    for name in names:
+        table.require(name, ", which holds the groups")
+    return condensed({name: each(_read, table, name, allow_missing) for name in names}, weight)
 
 
 def as_values(levels: list[Level]) -> np.ndarray:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from glmrate._spread import Spread, each
 from glmrate._threads import ordered_map
 from glmrate.design.columns import Labels
 from glmrate.design.contrasts import choose_codings
@@ -13,6 +14,7 @@ from glmrate.design.design import Design, Encoded
 from glmrate.design.factors import MISSING_ADVICE, Factor, learn_factor
 from glmrate.design.formula import Terms
 from glmrate.design.specs import FactorSpec, Spec, SplineSpec
+from glmrate.design.surveys import coded_rows, learn_spline, stand_ins
 from glmrate.design.table import Table
 from glmrate.design.terms import Variable, learn_term
 from glmrate.errors import DataError, check_choice, suggestion
@@ -33,26 +35,33 @@ def learn_design(
     if not isinstance(base_levels, Mapping):
         check_choice("base_levels, unless it is a dict by column,", base_levels, [None, "first"])
 
+    specs, is_spread = formula.variables, isinstance(table, Spread)
+    short = stand_ins(specs, table, exposure, allow_missing) if is_spread else {}
+
     def learn(spec: Spec) -> tuple[Variable, np.ndarray] | None:
         if isinstance(spec, SplineSpec):
             return None
-        column = spec.source.evaluate(table, allow_missing=allow_missing, advice=MISSING_ADVICE)
+        column, volume = short.get(spec.name) or (
+            spec.source.evaluate(table, allow_missing=allow_missing, advice=MISSING_ADVICE),
+            exposure,
+        )
         if not isinstance(spec, FactorSpec):
             if not isinstance(column, Labels):
                 x = column.astype(np.float64, copy=False)
-                return learn_curve(spec, x, exposure, needs_constant=False), x
+                return learn_curve(spec, x, volume, needs_constant=False), x
             if column.doubt:
                 raise DataError(
                     f"Column {spec.name!r} {column.doubt}, leave the column out, "
                     f"or write C({spec.name}) to make each value a level."
                 )
             spec = FactorSpec(spec.name, spec.source)
-        return learn_factor(spec, column, exposure, first_as_base=base_levels == "first")
+        return learn_factor(spec, column, volume, first_as_base=base_levels == "first")
 
-    specs = formula.variables
     learnt = dict(zip((s.name for s in specs), ordered_map(learn, specs, threads), strict=True))
     variables = {name: pair[0] for name, pair in learnt.items() if pair}
     rows = {name: pair[1] for name, pair in learnt.items() if pair}
+    if is_spread:
+        rows = {name: each(coded_rows, v, table, allow_missing) for name, v in variables.items()}
     factors = {name: v for name, v in variables.items() if isinstance(v, Factor)}
     held = [name for name, factor in factors.items() if factor.held is not None]
     names = [[spec.name for spec in term] for term in formula.terms]
@@ -64,8 +73,8 @@ def learn_design(
     for spec in specs:
         if isinstance(spec, SplineSpec):
             rest = {frozenset(term) - {spec.name} for term in names if spec.name in term}
-            x = spec.source.numbers(table, allow_missing=allow_missing, advice=MISSING_ADVICE)
-            curve = learn_curve(spec, x, exposure, needs_constant=not rest <= spans)
+            x = each(spec.source.numbers, table, allow_missing=allow_missing, advice=MISSING_ADVICE)
+            curve = learn_spline(spec, x, exposure, needs_constant=not rest <= spans)
             variables[spec.name], rows[spec.name] = curve, x
             spans |= rest if curve.spans_constant else set()
 

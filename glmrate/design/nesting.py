@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from glmrate.design.groups import Groups, learn_groups
+from glmrate._spread import Spread, each, kept
+from glmrate.design.groups import Groups, condensed_groups, learn_groups
 from glmrate.design.table import Table
 
 
@@ -47,6 +48,10 @@ def learn_nesting(
     table: Table, names: Sequence[str], *, allow_missing: bool
 ) -> tuple[Nesting, np.ndarray]:
     """The tiers, and each row's node in the lowest."""
+    if isinstance(table, Spread):
+        short = condensed_groups(table, names, allow_missing=allow_missing)[0]
+        nesting = learn_nesting(short, names, allow_missing=allow_missing)[0]
+        return nesting, kept(each(nesting.encode, table, allow_missing=allow_missing)[-1])
     top, nodes = learn_groups(table, names[0], allow_missing=allow_missing)
     nesting = Nesting([top], [np.arange(len(top))])
     for name in names[1:]:

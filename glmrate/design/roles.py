@@ -8,10 +8,14 @@ import numpy as np
 import pandas as pd
 from sklearn.exceptions import DataConversionWarning
 
+from glmrate._spread import Spread, each, gather
 from glmrate.design.columns import all_finite, from_arrow, from_numpy, from_pandas, to_numbers
 from glmrate.design.expressions import Expression
-from glmrate.design.table import Table
+from glmrate.design.table import Table, is_dask
 from glmrate.errors import DataError, first_few, warn
+
+_EMPTY = "The table is empty: it has 0 rows."
+_IDLE = "Every row has zero weight or zero exposure, so there is nothing to use."
 
 
 @dataclass(frozen=True)
@@ -71,8 +75,17 @@ class Roles:
         return values
 
     def experience(self, table: Table, y: Any, sample_weight: Any = None) -> Experience:
+        if isinstance(table, Spread):
+            return _spread_experience(table, each(self._live_rows, table, y, sample_weight))
         if table.n_rows == 0:
-            raise DataError("The table is empty: it has 0 rows.")
+            raise DataError(_EMPTY)
+        experience = self._live_rows(table, y, sample_weight)
+        if experience.table.n_rows == 0:
+            raise DataError(_IDLE)
+        return experience
+
+    def _live_rows(self, table: Table, y: Any, sample_weight: Any) -> Experience:
+        """There may be none, as in an empty partition."""
         exposure, trials = self.amounts(table, "exposure"), self.amounts(table, "trials")
         prior = multiply(self.amounts(table, "weights"), _sample_weight(sample_weight, table))
         given = None if y is None else vector(y, "y", table)
@@ -100,10 +113,6 @@ class Roles:
             )
             exposure, trials, prior, size = (
                 _take(a, live) for a in (exposure, trials, prior, size)
-            )
-        if table.n_rows == 0:
-            raise DataError(
-                "Every row has zero weight or zero exposure, so there is nothing to use."
             )
         volume = multiply(size, prior)
         return Experience(
@@ -141,6 +150,31 @@ class Roles:
         return given, response.name
 
 
+def _spread_experience(table: Any, parts: Spread) -> Any:
+    """The partitions that have live rows, with the counts and totals that every fit asks for."""
+
+    def facts(own: Experience) -> tuple[Any, ...]:
+        absent = [n for n in ("exposure", "trials", "prior_weight") if getattr(own, n) is None]
+        counts = len(own.y), own.n_given, own.n_zero_exposure
+        return counts, own.y.min(initial=np.inf), own.volume.sum(), absent, own.name
+
+    counts, lows, volumes, absent, names = zip(*gather(facts, parts), strict=True)
+    n_rows, n_given, n_zero_exposure = np.sum(counts, axis=0).tolist()
+    if not n_rows:
+        raise DataError(_IDLE if n_given else _EMPTY)
+    live = parts.only(own[0] for own in counts)
+    return Spread.viewing(
+        live,
+        table=table.like(live.table, n_rows=n_rows),
+        y=Spread.viewing(live.y, min=lambda: min(lows)),
+        volume=Spread.viewing(live.volume, sum=lambda: sum(volumes)),
+        n_given=n_given,
+        n_zero_exposure=n_zero_exposure,
+        name=names[0],
+        **dict.fromkeys(absent[0]),
+    )
+
+
 def check_column_name(role: str, name: Any) -> None:
     if name is not None and not isinstance(name, str):
         raise DataError(
@@ -158,6 +192,8 @@ def vector(values: Any, name: str, table: Table) -> np.ndarray:
     """One float for each row of the table, from an array, a list or a series."""
     if isinstance(values, str):
         raise DataError(f"{name} takes the values themselves, as in X[{values!r}], not a name.")
+    if is_dask(values):
+        raise DataError(f"{name} is a Dask column, but X is in memory. Take both from one table.")
     if isinstance(values, pd.Series | pd.DataFrame):
         _refuse_reordered(values.index, table.index, name)
     series = nw.from_native(values, series_only=True, pass_through=True)

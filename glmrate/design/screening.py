@@ -4,6 +4,7 @@ import re
 
 import numpy as np
 
+from glmrate._spread import combine, each, gather, total
 from glmrate.design.columns import Column, Labels, missing_rows, to_labels, to_numbers
 from glmrate.design.curves import Curve
 from glmrate.design.design import Design, Encoded
@@ -48,11 +49,8 @@ def _refuse_exposure_in_offset(terms: Terms, roles: Roles, experience: Experienc
     if exposure is None:
         return
     for offset in terms.offsets:
-        values = offset.numbers(experience.table, allow_missing=False)
-        copied = values.any() and all(
-            np.allclose(values[:n], np.log(exposure[:n]), rtol=1e-6, atol=1e-9)
-            for n in (_GLIMPSE, None)
-        )
+        values = each(offset.numbers, experience.table, allow_missing=False)
+        copied = combine(_is_log_of, all, values, exposure) and values.any()
         if roles.exposure in offset.columns or copied:
             raise FormulaError(
                 f"The offset {offset.name} is built from {roles.exposure!r}, which exposure= "
@@ -60,35 +58,49 @@ def _refuse_exposure_in_offset(terms: Terms, roles: Roles, experience: Experienc
             )
 
 
+def _is_log_of(values: np.ndarray, exposure: np.ndarray) -> bool:
+    return all(
+        np.allclose(values[:n], np.log(exposure[:n]), rtol=1e-6, atol=1e-9)
+        for n in (_GLIMPSE, None)
+    )
+
+
 def _equals(column: Column, y: np.ndarray) -> bool:
+    return combine(_has_same_numbers, all, column, y) and len(y) > 1
+
+
+def _has_same_numbers(column: Column, y: np.ndarray) -> bool:
     if isinstance(column, Labels) and any(isinstance(value, str) for value in column.values):
         return False
     values = to_numbers(column, "")
-    return len(y) > 1 and all(np.array_equal(values[:n], y[:n]) for n in (_GLIMPSE, None))
+    return all(np.array_equal(values[:n], y[:n]) for n in (_GLIMPSE, None))
 
 
 def _filled_only_with_claims(column: Column, y: np.ndarray) -> bool:
-    no_claim = y <= 0
-    if not no_claim.any():
-        return False
+    def counts(filled: np.ndarray, claim: np.ndarray) -> tuple[int, ...]:
+        return tuple(map(np.count_nonzero, (filled & ~claim, filled, claim, ~claim)))
+
+    stray, filled, with_claim, without = total(counts, each(_filled, column), y > 0)
+    # A rare flag can miss the claim-free rows by chance; a leak covers the rows with claims.
+    return bool(without and not stray and 2 * filled >= with_claim > 0)
+
+
+def _filled(column: Column) -> np.ndarray:
     if isinstance(column, Labels):
         blank = [value == "" or value == 0 for value in column.values]
-        filled = ~np.array([*blank, True])[column.codes]
-    else:
-        gaps = missing_rows(column)
-        filled = column != 0 if gaps is None else (column != 0) & ~gaps
-    # A rare flag can miss the claim-free rows by chance; a leak covers the rows with claims.
-    return not filled[no_claim].any() and 2 * filled.sum() >= (~no_claim).sum() > 0
+        return ~np.array([*blank, True])[column.codes]
+    gaps = missing_rows(column)
+    return column != 0 if gaps is None else (column != 0) & ~gaps
 
 
-def code_notes(design: Design, encoded: Encoded) -> list[str]:
+def code_notes(design: Design, encoded: Encoded, n_rows: int) -> list[str]:
     """Note each column of whole numbers that got a slope but looks like a set of labels."""
     notes = []
     for curve in design.variables:
         if not isinstance(curve, Curve) or curve.knots or not curve.source.is_column:
             continue
-        x = encoded.rows[curve.name]
-        x = x[:: len(x) // _GLIMPSE + 1]
+        glimpse = slice(None, None, n_rows // _GLIMPSE + 1)
+        x = np.concatenate(gather(np.array, encoded.rows[curve.name][glimpse]))
         x = x[~np.isnan(x)]
         if (x != np.round(x)).any():
             continue

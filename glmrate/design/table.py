@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from glmrate._spread import Spread
 from glmrate.design.columns import Column, from_arrow, from_numpy, from_pandas
 from glmrate.errors import DataError, count, first_few, suggestion
 
@@ -89,6 +90,13 @@ def as_table(X: Any, array_names: Sequence[str] | None = None, owner: str = "the
     """Wrap `X`. An array's columns are `array_names`, or else x0, x1, and so on."""
     if isinstance(X, Table):
         return X
+    if is_dask(X) or isinstance(X, Spread):
+        raise DataError(
+            "X is a Dask table, and this needs every row on one machine. Bring the table, or a "
+            "sample of it, into memory with compute(). A Dask DataFrame can be given to predict, "
+            "and to fit of the GLMs, GLMM, MinimumBias, BuhlmannStraub, FrequencySeverity and "
+            "MultiPeril."
+        )
     if isinstance(X, Mapping) and not sparse.issparse(X):
         X = _frame_of(X)
     if isinstance(X, pd.DataFrame):
@@ -109,6 +117,10 @@ def as_table(X: Any, array_names: Sequence[str] | None = None, owner: str = "the
     array = _as_matrix(X)
     names = _positional_names(array.shape[1], array_names, owner)
     return Table(names, len(array), lambda i: from_numpy(array[:, i], names[i]), is_array=True)
+
+
+def is_dask(values: Any) -> bool:
+    return hasattr(type(values), "__dask_graph__")
 
 
 def _frame_of(columns: Mapping[str, Any]) -> pd.DataFrame:

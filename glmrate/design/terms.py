@@ -10,11 +10,13 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from glmrate._spread import Spread, each
 from glmrate.design.columns import Level
 from glmrate.design.contrasts import Coding
 from glmrate.design.curves import Curve
 from glmrate.design.factors import Factor
 from glmrate.design.pieces import Piece
+from glmrate.design.tallies import tally_all
 from glmrate.errors import DataError
 
 Variable = Factor | Curve
@@ -189,7 +191,10 @@ def _seen_cells(
     if _key_count(factors) >= 2**62:
         names = ":".join(factor.name for factor in factors)
         raise DataError(f"{names} crosses too many levels. Is one of these an identifier?")
-    keys = _keys(factors, [rows[factor.name] for factor in factors])
+    keys = each(_keys, factors, [rows[factor.name] for factor in factors])
+    if isinstance(keys, Spread):
+        found = tally_all([keys], [exposure])
+        keys, exposure = found.keys[0], found.sums[0]
     if _key_count(factors) <= _SMALL_LOOKUP:
         totals = np.bincount(keys, exposure)
         seen = np.flatnonzero(totals)

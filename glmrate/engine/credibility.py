@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from glmrate import _spread
 from glmrate._threads import blocks
 
 
@@ -29,11 +30,18 @@ def group_totals(codes: np.ndarray, size: int, rate: np.ndarray, weight: np.ndar
     total = np.bincount(codes, weight, size)
     mean = np.bincount(codes, weight * rate, size) / total
     # A second pass, since a sum of raw squares loses its digits when rates vary little.
+    squares, n_rows = _spread.total(_squares, codes, mean, rate, weight)
+    return GroupTotals(total, mean, squares, n_rows - size)
+
+
+def _squares(
+    codes: np.ndarray, mean: np.ndarray, rate: np.ndarray, weight: np.ndarray
+) -> tuple[float, int]:
     squares = sum(
         float(np.square(rate[rows] - mean.take(codes[rows])) @ weight[rows])
         for rows in blocks(len(codes))
     )
-    return GroupTotals(total, mean, squares, len(codes) - size)
+    return squares, len(codes)
 
 
 @dataclass

@@ -104,10 +104,12 @@ class Problem:
 
     def sample(self, step: int) -> "Problem":
         """Every `step`-th row, weighted to stand for the rest. Rare claims are all kept."""
-        claims = self.rows.y != 0
-        keep = claims if 4 * np.count_nonzero(claims) < len(claims) else np.zeros_like(claims)
+        return self.thinned(step, 4 * np.count_nonzero(self.rows.y != 0) < len(self.rows))
+
+    def thinned(self, step: int, keep_claims: bool, start: int = 0) -> "Problem":
+        keep = self.rows.y != 0 if keep_claims else np.zeros(len(self.rows), dtype=bool)
         chosen = keep.copy()
-        chosen[::step] = True
+        chosen[start::step] = True
         places = np.flatnonzero(chosen)
         rows = self.rows[places]
         rows = replace(rows, weight=rows.weight * np.where(keep[places], 1, step))

@@ -6,17 +6,18 @@ import numpy as np
 from scipy import sparse, special
 from scipy.linalg import LinAlgError
 
+from glmrate._spread import Spread, gather
 from glmrate.design.pieces import Piece
 from glmrate.engine.aliasing import clearly_independent, find_aliased
 from glmrate.engine.counts import NegativeBinomial
 from glmrate.engine.families import Family, Lognormal
 from glmrate.engine.gram import Factorised
 from glmrate.engine.links import Link
-from glmrate.engine.matrix import CodedMatrix
 from glmrate.engine.newton import Baseline, Control, Solution, minimise
 from glmrate.engine.observations import Observations
 from glmrate.engine.penalties import NO_PENALTY, NoPenalty, Ridge
 from glmrate.engine.problem import Point, Problem
+from glmrate.engine.spread_problem import problem_of
 from glmrate.errors import DataError
 
 _SAMPLE_FROM = 100_000
@@ -62,9 +63,9 @@ def fit_baseline(rows: Observations, family: Family, link: Link, threads: int = 
     is_mean = rows.offset is None and (
         rows.size is None or not isinstance(family, NegativeBinomial)
     )
-    if is_mean:
+    if is_mean and not isinstance(rows, Spread):
         rows = rows.pooled()
-    no_columns = Problem(CodedMatrix([], len(rows)), rows, family, link, threads)
+    no_columns = problem_of([], rows, family, link, threads)
 
     def at(intercept: float) -> Baseline:
         def measure(block: Observations, eta: np.ndarray) -> tuple[float, float, float]:
@@ -84,7 +85,7 @@ def fit_baseline(rows: Observations, family: Family, link: Link, threads: int = 
     if is_mean:
         return baseline
     constant = Piece("", np.array([0]), sparse.csr_array(np.ones((1, 1))))
-    problem = replace(no_columns, matrix=CodedMatrix([constant], len(rows)))
+    problem = problem_of([constant], rows, family, link, threads)
     start = problem.evaluate(np.array([intercept]))
     return at(minimise(problem, start, np.array([True]), baseline, Control()).coef[0])
 
@@ -100,10 +101,14 @@ def _intercepts(rows: Observations, family: Family, link: Link) -> list[float]:
         if rows.offset is None:
             return [float(level)]
         if link.multiplicative:
-            typical = special.logsumexp(rows.offset, b=rows.weight / total)
+            typical = special.logsumexp(gather(_log_total, rows.offset, rows.weight / total))
         else:
             typical = rows.weight @ rows.offset / total
     return [float(level - offset) for offset in (typical, rows.offset.min(), rows.offset.max())]
+
+
+def _log_total(logs: np.ndarray, weight: np.ndarray) -> float:
+    return float(special.logsumexp(logs, b=weight))
 
 
 def _start(problem: Problem, baseline: Baseline, active: np.ndarray) -> Point | None:

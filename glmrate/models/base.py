@@ -12,6 +12,7 @@ from sklearn.exceptions import NotFittedError
 from sklearn.utils import estimator_html_repr
 
 from glmrate._threads import thread_count
+from glmrate.design.partitions import lazy_on_dask
 from glmrate.design.roles import Experience, Roles, multiply
 from glmrate.design.table import Table, as_table
 from glmrate.engine.counts import Binomial
@@ -65,8 +66,10 @@ class RatingModel(RegressorMixin, BaseEstimator):
     _family: Family  # whose deviance `score` uses
     _columns: list[str]
     _signed = False  # y had negative values, so a negative rate is no surprise
+    _fits_partitions = False  # `fit` can leave a Dask table's rows where they are
     warnings_: list[str]
 
+    @lazy_on_dask
     def predict(self, X: Any, *, at: Mapping[str, Any] | None = None) -> np.ndarray:
         """The expected total of each row, exposure included.
 
@@ -80,6 +83,7 @@ class RatingModel(RegressorMixin, BaseEstimator):
         Returns
         -------
         numpy.ndarray
+            Or a lazy series, for a Dask DataFrame.
 
         Examples
         --------
@@ -90,6 +94,7 @@ class RatingModel(RegressorMixin, BaseEstimator):
         """
         return self._predict(self._table_at(X, at))
 
+    @lazy_on_dask
     def predict_rate(self, X: Any, *, at: Mapping[str, Any] | None = None) -> np.ndarray:
         """The expected value of each row per unit of exposure.
 
@@ -103,6 +108,7 @@ class RatingModel(RegressorMixin, BaseEstimator):
         Returns
         -------
         numpy.ndarray
+            Or a lazy series, for a Dask DataFrame.
 
         Examples
         --------
@@ -196,6 +202,11 @@ class RatingModel(RegressorMixin, BaseEstimator):
     def _priced_columns(self) -> list[str]:
         """The columns that `at` may hold."""
         return self._columns
+
+    def _columns_to_price(self) -> list[str] | None:
+        """All that `predict` reads from a Dask table, or None if that may be any column."""
+        self._require_fitted()
+        return None
 
     def _rating_variables(self, X: Any) -> dict[str, pd.Series]:
         """Each row's level (as an ordered categorical) or number, by rating variable."""

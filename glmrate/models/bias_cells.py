@@ -1,14 +1,17 @@
 """A portfolio's rows as the cell totals that minimum bias works on."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from glmrate._spread import Spread, each
 from glmrate.design.design import Encoded
 from glmrate.design.roles import multiply
+from glmrate.design.tallies import tally_all
 from glmrate.engine.aliasing import clearly_independent, find_aliased
-from glmrate.engine.cells import Cells, number_cells
+from glmrate.engine.cells import number_cells
 from glmrate.engine.gram import Factorised, Gram
 from glmrate.engine.matrix import CodedMatrix
 from glmrate.errors import count, first_few
@@ -21,7 +24,6 @@ class CellTotals:
     """Each combination of levels that has exposure. Rows with different offsets stay apart."""
 
     training: Training
-    cells: Cells
     encoded: Encoded  # a row for each cell
     codes: list[np.ndarray]  # by term
     rate: np.ndarray
@@ -31,32 +33,55 @@ class CellTotals:
     def of(cls, training: Training, differential: np.ndarray | None) -> "CellTotals":
         experience, encoded = training.experience, training.encoded
         factors = {f.name: f for term in training.design.terms for f in term.factors}
-        codes = [encoded.rows[name] for name in factors]
-        sizes = [len(factor.levels) for factor in factors.values()]
-        if encoded.offset is not None:
-            offset_codes, offsets = pd.factorize(encoded.offset)
-            codes, sizes = [*codes, offset_codes], [*sizes, len(offsets)]
-        cells = number_cells(codes, sizes, encoded.n_rows)
-
         total, volume = multiply(experience.y, experience.prior_weight), experience.volume
         assert total is not None
         if differential is not None and experience.exposure is None:
             total = total * differential
         elif differential is not None:
             volume = volume / differential  # premium at base rates
+        if isinstance(encoded, Spread):
+            encoded, volume, total = _pooled(training, list(factors), volume, total)
+
+        codes = [encoded.rows[name] for name in factors]
+        sizes = [len(factor.levels) for factor in factors.values()]
+        if encoded.offset is not None:
+            offset_codes, offsets = pd.factorize(encoded.offset)
+            codes, sizes = [*codes, offset_codes], [*sizes, len(offsets)]
+        cells = number_cells(codes, sizes, encoded.n_rows)
         weight = cells.total(volume)
         rows = {name: encoded.rows[name].take(cells.sample) for name in factors}
         by_term = [np.asarray(term.locate(rows), np.intp) for term in training.design.terms]
         offset = None if encoded.offset is None else encoded.offset.take(cells.sample)
         sample = Encoded(len(cells), rows, list(by_term), offset)
-        return cls(training, cells, sample, by_term, cells.total(total) / weight, weight)
+        return cls(training, sample, by_term, cells.total(total) / weight, weight)
+
+    def by_row(self, values: np.ndarray) -> np.ndarray:
+        """Each training row's value, from its cell's."""
+        cells = self.encoded
+
+        def keys(encoded: Encoded) -> pd.MultiIndex:
+            offset = [] if encoded.offset is None else [encoded.offset]
+            return pd.MultiIndex.from_arrays([encoded.rows[name] for name in cells.rows] + offset)
+
+        return each(lambda rows: values[keys(cells).get_indexer(keys(rows))], self.training.encoded)
 
     def name(self, chosen: np.ndarray) -> str:
         """Name some cells, for a message."""
-        rows = self.cells.sample[chosen]
-        names = first_few([cell_name(self.training, row) for row in rows[:3]], 3, CELL_WIDTH)
+        rows, design = np.flatnonzero(chosen), self.training.design
+        names = first_few([cell_name(design, self.encoded, row) for row in rows[:3]], 3, CELL_WIDTH)
         more = f" and {len(rows) - 3:,} more" if len(rows) > 3 else ""
         return f"{count(len(rows), 'cell')} ({names}{more})"
+
+
+def _pooled(
+    training: Training, names: list[str], volume: Any, total: Any
+) -> tuple[Encoded, np.ndarray, np.ndarray]:
+    """A row for each cell of a spread table, with its volume and its total."""
+    keys = [training.encoded.rows[name] for name in names]
+    keys += [training.encoded.offset] * bool(training.design.offsets)
+    found: Any = tally_all(keys or [np.zeros_like(volume)], [volume, total])
+    offset = found.keys[-1] if training.design.offsets else None
+    return Encoded(len(found), dict(zip(names, found.keys, strict=False)), [], offset), *found.sums
 
 
 class CellMatrix:

@@ -135,7 +135,7 @@ def bias_doubts(totals: CellTotals, recipe: Recipe, fit: BiasFit) -> list[Warnin
     doubts: list[Warning] = [RatingWarning(text) for text in texts]
     if training.experience.y.min() >= 0:
         if fit.fitted.min() < -1e-9 * mean:
-            doubts.append(negative_rates(training, fit.fitted.take(totals.cells.of_row)))
+            doubts.append(negative_rates(training, totals.by_row(fit.fitted)))
         elif recipe.structure == "additive":
             doubts += _negative_empty_cell(training.design, fit, mean)
     if not path.converged:

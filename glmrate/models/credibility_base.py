@@ -6,14 +6,16 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from glmrate._spread import each
 from glmrate._threads import one_blas_thread
 from glmrate.design.expressions import Expression
 from glmrate.design.formula import Terms
 from glmrate.design.learning import learn_design
 from glmrate.design.nesting import learn_nesting
+from glmrate.design.partitions import open_table, read_columns
 from glmrate.design.roles import Experience, Roles, check_column_name, multiply
 from glmrate.design.screening import screen
-from glmrate.design.table import Table, as_table
+from glmrate.design.table import Table
 from glmrate.engine.catalogue import is_real
 from glmrate.engine.credibility import Given, GroupTotals, fit_credibility, group_totals
 from glmrate.engine.families import Gaussian, Poisson
@@ -83,7 +85,9 @@ class TieredCredibility(RatingModel):
         experience, allow_missing = training.experience, self.missing == "level"
         nesting, nodes = learn_nesting(experience.table, names, allow_missing=allow_missing)
         parents = [nesting.parents(tier) for tier in range(len(names))]
-        prior = _a_priori(experience.table, self.prior, self.offset)
+        prior = None
+        if (self.prior, self.offset) != (None, None):
+            prior = each(_a_priori, experience.table, self.prior, self.offset)
         with one_blas_thread(), np.errstate(all="ignore"):
             totals = group_totals(nodes, len(parents[-1]), *against_prior(experience, prior))
             _require_repeats(totals, given, names[-1])
@@ -100,7 +104,7 @@ class TieredCredibility(RatingModel):
         self._family = Gaussian() if self._signed else Poisson()
         self._weight = totals.weight
         self._exposure = None if prior is None else np.bincount(nodes, experience.volume)
-        self.n_rows_, self.collective_ = len(nodes), fit.collective
+        self.n_rows_, self.collective_ = experience.table.n_rows, fit.collective
         self.within_variance_ = fit.within
         self._facts = self._describe(training, totals)
         self._finish(training.table, self._doubts(given, parents))
@@ -191,13 +195,16 @@ class TieredCredibility(RatingModel):
         return Given(within, between, k, self.collective)
 
     def _prepare(self, X: Any, y: Any, sample_weight: Any) -> Training:
-        table, roles = as_table(X), Roles(None, self.exposure, self.weights)
+        table, roles = open_table(X), Roles(None, self.exposure, self.weights)
         if y is None:
             raise DataError(
                 "This model requires y to be passed, but the target y is None. "
                 'Pass each row\'s total, as in fit(table, table["claims"]).'
             )
         check_column_name("offset", self.offset)
+        check_column_name("prior", self.prior)
+        wanted = [*self._tier_names(), *roles.columns, self.prior, self.offset]
+        table, y, sample_weight = read_columns(table, wanted, y=y, sample_weight=sample_weight)
         offsets = [] if self.offset is None else [Expression.of_column(self.offset)]
         terms, experience = Terms(True, [], offsets, []), roles.experience(table, y, sample_weight)
         screen(terms, roles, experience)
@@ -297,6 +304,10 @@ class TieredCredibility(RatingModel):
     def _priced_columns(self) -> list[str]:
         names = [groups.name for groups in self._nesting.groups] + self._roles.columns
         return [*names, *filter(None, [self._prior, self._offset])]
+
+    def _columns_to_price(self) -> list[str] | None:
+        self._require_fitted()
+        return self._priced_columns()
 
     def _rating_variables(self, X: Any) -> dict[str, pd.Series]:
         table = self._table(X)

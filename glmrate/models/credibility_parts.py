@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from glmrate._spread import combine
 from glmrate.design.expressions import Expression
 from glmrate.design.groups import Groups
 from glmrate.design.roles import Experience, check_column_name
@@ -31,9 +32,13 @@ def positive_column(table: Table, name: str | None, role: str) -> np.ndarray | N
 
 def refuse_exposure_in_prior(prior: np.ndarray | None, experience: Experience) -> None:
     exposure = experience.exposure
-    if prior is None or exposure is None or np.ptp(exposure[:1000]) == 0:
+    if prior is None or exposure is None:
         return
-    if all(np.allclose(prior[:n], exposure[:n], rtol=1e-9, atol=0) for n in (1000, None)):
+
+    def are_equal(a: np.ndarray, b: np.ndarray) -> bool:
+        return all(np.allclose(a[:n], b[:n], rtol=1e-9, atol=0) for n in (1000, None))
+
+    if combine(are_equal, all, prior, exposure) and exposure.min() < exposure.max():
         raise DataError(
             "The a priori rates equal the exposure, which would then count twice. "
             "prior= takes a rate per unit of exposure."

@@ -1,12 +1,15 @@
 """The warnings of a doubtful fit, in the user's terms."""
 
 from collections.abc import Iterable
+from itertools import chain
+from operator import itemgetter
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
+from glmrate._spread import gather
 from glmrate.design.columns import Level
-from glmrate.design.design import Design
+from glmrate.design.design import Design, Encoded
 from glmrate.design.factors import Factor
 from glmrate.design.terms import join_levels
 from glmrate.engine.counts import Binomial
@@ -56,9 +59,10 @@ def one_sided_levels(training: Training, y: np.ndarray, is_binomial: bool = Fals
     """A warning for each term that has levels with no claims, or with nothing else."""
     texts = []
     outcomes = {"no claims": y != 0} | ({"a claim on every row": y != 1} if is_binomial else {})
-    for term, cells in zip(training.design.terms, training.encoded.cells, strict=True):
-        if term.curves or cells is None:
+    for place, term in enumerate(training.design.terms):
+        if term.curves:
             continue
+        cells = training.encoded.cells[place]
         fitted = term.exposure > 0 if term.held is None else np.isnan(term.held)
         for outcome, other in outcomes.items():
             found = fitted & (np.bincount(cells[other], minlength=len(term.cells)) == 0)
@@ -75,8 +79,16 @@ def one_sided_levels(training: Training, y: np.ndarray, is_binomial: bool = Fals
 
 def negative_rates(training: Training, rate: np.ndarray) -> RatingWarning:
     """Name the cells with the lowest rates."""
-    rows = np.flatnonzero(rate < 0)
-    cells = dict.fromkeys(cell_name(training, row) for row in rows[np.argsort(rate[rows])][:1000])
+
+    def lowest(design: Design, encoded: Encoded, own: np.ndarray) -> list[tuple[float, str]]:
+        rows = np.flatnonzero(own < 0)
+        return [
+            (own[row], cell_name(design, encoded, row))
+            for row in rows[np.argsort(own[rows])][:1000]
+        ]
+
+    found = chain.from_iterable(gather(lowest, training.design, training.encoded, rate))
+    cells = dict.fromkeys(name for _, name in sorted(found, key=itemgetter(0))[:1000])
     return RatingWarning(
         f"The fitted rate is negative in {training.experience.table.where(rate < 0)}, down to "
         f"{rate.min():.4g}: {first_few(cells, 3, CELL_WIDTH)}. "
@@ -84,10 +96,10 @@ def negative_rates(training: Training, rate: np.ndarray) -> RatingWarning:
     )
 
 
-def cell_name(training: Training, row: int) -> str:
+def cell_name(design: Design, encoded: Encoded, row: int) -> str:
     parts = []
-    for variable in training.design.variables:
-        value = training.encoded.rows[variable.name][row]
+    for variable in design.variables:
+        value = encoded.rows[variable.name][row]
         shown = variable.levels[value] if isinstance(variable, Factor) else f"{value:g}"
         parts.append(f"{variable.name}={shown}")
     return ", ".join(parts)

@@ -13,6 +13,7 @@ from glmrate.design.expressions import Expression
 from glmrate.design.factors import Factor
 from glmrate.design.formula import Formula, Terms
 from glmrate.design.learning import BaseLevels, learn_design
+from glmrate.design.partitions import open_table, read_columns
 from glmrate.design.roles import Experience, Roles, check_column_name
 from glmrate.design.screening import code_notes, screen
 from glmrate.design.table import Table, as_table
@@ -57,7 +58,7 @@ class Training:
         return facts
 
     def notes(self) -> list[str]:
-        return code_notes(self.design, self.encoded)
+        return code_notes(self.design, self.encoded, self.experience.table.n_rows)
 
 
 @dataclass(eq=False, repr=False)
@@ -85,9 +86,11 @@ class FormulaModel(RatingModel):
     def _prepare(self, X: Any, y: Any, sample_weight: Any) -> Training:
         check_choice("missing", self.missing, ["raise", "level"])
         check_choice("unseen", self.unseen, ["raise", "base", "mean"])
-        formula, table = self._formula(), as_table(X)
+        formula, table = self._formula(), (open_table if self._fits_partitions else as_table)(X)
         roles = Roles(formula.response, self.exposure, self.weights, getattr(self, "trials", None))
         terms = self._terms(formula, table, roles)
+        wanted = self._columns_to_fit(terms, roles)
+        table, y, sample_weight = read_columns(table, wanted, y=y, sample_weight=sample_weight)
         experience = roles.experience(table, y, sample_weight)
         doubts: list[Warning] = [RatingWarning(text) for text in screen(terms, roles, experience)]
         design, encoded = learn_design(
@@ -99,6 +102,13 @@ class FormulaModel(RatingModel):
             threads=self._threads(table),
         )
         return Training(table, roles, experience, design, encoded, doubts)
+
+    def _columns_to_fit(self, terms: Terms, roles: Roles) -> list[str]:
+        sources = [spec.source for spec in terms.variables] + terms.offsets
+        named = [
+            name for source in filter(None, [*sources, roles.response]) for name in source.columns
+        ]
+        return [*named, *roles.columns, *self._reserved_columns()]
 
     def _formula(self) -> Formula:
         return Formula(self.formula)
@@ -152,6 +162,10 @@ class FormulaModel(RatingModel):
     def _priced_columns(self) -> list[str]:
         sources = [variable.source for variable in self._design.variables] + self._design.offsets
         return [name for source in sources for name in source.columns] + self._roles.columns
+
+    def _columns_to_price(self) -> list[str] | None:
+        self._require_fitted()
+        return self._priced_columns()
 
     def _rating_variables(self, X: Any) -> dict[str, pd.Series]:
         table, variables = self._table(X), {}

@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from glmrate._spread import Spread, each
 from glmrate._threads import one_blas_thread
 from glmrate.design.effects import Effects, known_offset
 from glmrate.design.groups import learn_groups
@@ -17,11 +18,11 @@ from glmrate.engine.catalogue import Tweedie, get_family, is_mle, is_real
 from glmrate.engine.counts import NegativeBinomial
 from glmrate.engine.families import Family, Gaussian, Lognormal, PowerFamily
 from glmrate.engine.links import Link
-from glmrate.engine.matrix import CodedMatrix
 from glmrate.engine.newton import Control
 from glmrate.engine.problem import Problem
 from glmrate.engine.shapes import POWER_RANGE
-from glmrate.errors import RatingWarning, check_choice
+from glmrate.engine.spread_problem import problem_of
+from glmrate.errors import DataError, RatingWarning, check_choice
 from glmrate.models.doubts import negative_rates, solution_doubts
 from glmrate.models.formula_model import Training
 from glmrate.models.glm_fit import GLMFit, Method, fit_glm
@@ -44,6 +45,8 @@ class BaseGLM(RegressionModel):
     tol: float = 1e-11
     verbose: int = 0
 
+    _fits_partitions = True
+
     def _family_asked(self) -> str | Tweedie:
         raise NotImplementedError
 
@@ -53,8 +56,8 @@ class BaseGLM(RegressionModel):
         Parameters
         ----------
         X : table or array
-            A pandas, polars or pyarrow table, a dict of columns, or an array whose columns are
-            ``x0``, ``x1`` and so on. It is never changed.
+            A pandas, polars, pyarrow or Dask table, a dict of columns, or an array whose columns
+            are ``x0``, ``x1`` and so on. It is never changed.
         y : array, optional
             Each row's total: its claims, or its loss. Leave it out if the formula has a left side.
         sample_weight : array, optional
@@ -188,6 +191,11 @@ class BaseGLM(RegressionModel):
     def _grouping(self, table: Table) -> Grouping | None:
         if self.cov_group is None:
             return None
+        if isinstance(table, Spread):
+            raise DataError(
+                "cov_group= needs each group's rows together, so it does not work on a Dask "
+                'table. Use cov_type="robust", or bring the table into memory with compute().'
+            )
         return Grouping.of(table, self.cov_group, threads=self._threads(table))
 
     def _reserved_columns(self) -> list[str]:
@@ -196,12 +204,12 @@ class BaseGLM(RegressionModel):
 
     def _problem(self, training: Training, family: Family, link: Link) -> Problem:
         design, experience = training.design, training.experience
-        offset = known_offset(design, training.encoded, link.multiplicative)
-        rows = rate_form(experience, family, offset)
-        require_claims(rows, family, experience.name)
-        threads = self._threads(experience.table)
-        matrix = CodedMatrix(list(design.pieces(training.encoded)), len(rows), threads)
-        return Problem(matrix, rows, family, link, threads)
+        offset = each(known_offset, design, training.encoded, link.multiplicative)
+        rows = each(rate_form, experience, family, offset)
+        pieces = each(list, each(design.pieces, training.encoded))
+        problem = problem_of(pieces, rows, family, link, self._threads(experience.table))
+        require_claims(problem.rows, family, experience.name)
+        return problem
 
     def _method(self, family: Family) -> Method:
         check_choice("cov_type", self.cov_type, ["model", "robust"])
@@ -295,7 +303,7 @@ def _doubts(training: Training, fit: GLMFit) -> list[Warning]:
     doubts = solution_doubts(training, problem, fit.solution)
     if fit.statistics.n_negative and problem.rows.y.min() >= 0:
         effects = Effects.of(training.design, fit.estimates().coef, problem.link.multiplicative)
-        rate = problem.link.inverse(effects.linear_predictor(training.encoded))
+        rate = each(problem.link.inverse, each(effects.linear_predictor, training.encoded))
         if rate.min() < -1e-9 * rate.max():
             doubts.append(negative_rates(training, rate))
     if fit.theta_std_error == np.inf:

@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from glmrate._spread import each
 from glmrate._threads import one_blas_thread
 from glmrate.design.design import Encoded
 from glmrate.design.effects import Effects
@@ -94,6 +95,8 @@ class MinimumBias(FormulaModel):
     max_iter: int = 1000
     tol: float = 1e-10
 
+    _fits_partitions = True
+
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Add the rows up into cells, and sweep until nothing moves.
 
@@ -131,7 +134,7 @@ class MinimumBias(FormulaModel):
             )
             current = Differentials.read(self.differentials, design, adds)
             totals = CellTotals.of(
-                training, current.of_rows(rows, training.encoded) if current else None
+                training, each(current.of_rows, rows, training.encoded) if current else None
             )
             checks.check_response(totals, recipe)
             fit = fit_bias(totals, recipe)

@@ -12,9 +12,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from glmrate._spread import Spread, total
 from glmrate._threads import blocks
 from glmrate.errors import DataError
 from glmrate.validation.inputs import ROUNDING, Inputs, named_scores, tail_probability
+from glmrate.validation.partitions import spread_lorenz
 from glmrate.validation.ranking import Ranking, rank
 
 _NOISE = 1e-11  # what adding up in another order can leave of a Gini index of 0
@@ -172,10 +174,10 @@ def gini_table(
     >>> table.attrs["minimax"]
     'new'
     """
-    inputs = Inputs()
+    inputs = Inputs(takes_dask=True)
     losses = inputs.losses(y_true)
     bases = {} if exposure is None else {"exposure": inputs.exposure(exposure, losses)}
-    live = bases["exposure"] > 0 if bases else np.ones(len(losses), dtype=bool)
+    live = bases["exposure"] > 0 if bases else np.ones_like(losses, dtype=bool)
     if premium is not None:
         bases["premium"] = inputs.positive(premium, "premium", live)
     totals = {
@@ -200,7 +202,7 @@ def gini_table(
 
 @dataclass(frozen=True)
 class _Lorenz:
-    ranking: Ranking
+    ranking: Ranking | None  # spread rows stay in their own order
     base_share: np.ndarray  # the curve's corners, from 0 to 1
     loss_share: np.ndarray
     value: float
@@ -210,6 +212,8 @@ class _Lorenz:
     def trace(
         cls, losses: np.ndarray, base: np.ndarray, score: np.ndarray, rounding: float
     ) -> "_Lorenz":
+        if isinstance(losses, Spread):
+            return cls(None, *spread_lorenz(losses, base, score, rounding))
         ranking = rank(score / base, rounding)
         y, p = _ranked_shares(losses, ranking), _ranked_shares(base, ranking)
         a, b = _corners(p, ranking), _corners(y, ranking)
@@ -229,7 +233,7 @@ class _Lorenz:
         return cls(ranking, a, b, value, y)
 
     def by_row(self) -> np.ndarray:
-        return self.ranking.unsort(self.influence)
+        return self.influence if self.ranking is None else self.ranking.unsort(self.influence)
 
     def curve(self, kind: str) -> pd.DataFrame:
         shares = {f"{kind}_share": self.base_share, "loss_share": self.loss_share}
@@ -251,7 +255,7 @@ class _Book:
 
     @classmethod
     def read(cls, y_true: Any, exposure: Any, premium: Any) -> "_Book":
-        inputs = Inputs()
+        inputs = Inputs(takes_dask=True)
         losses = inputs.losses(y_true)
         kind, base = inputs.base(losses, exposure, premium)
         live = slice(None) if base.min() > 0 else base > 0
@@ -279,8 +283,9 @@ def _corners(shares: np.ndarray, ranking: Ranking) -> np.ndarray:
 
 
 def _std_error(influence: np.ndarray) -> float:
-    n = len(influence)  # the influences add up to 0, so they need no centring
-    return math.sqrt(np.einsum("i,i", influence, influence) * n / (n - 1)) if n > 1 else math.nan
+    # The influences add up to 0, so they need no centring.
+    n, squares = total(lambda own: (len(own), np.einsum("i,i", own, own)), influence)
+    return math.sqrt(squares * n / (n - 1)) if n > 1 else math.nan
 
 
 def _p_value(estimate: float, error: float) -> float:

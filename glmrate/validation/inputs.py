@@ -1,5 +1,6 @@
 """Reading and checking the plain arrays that every measure takes."""
 
+import zlib
 from collections.abc import Mapping
 from numbers import Integral, Real
 from typing import Any
@@ -9,7 +10,10 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from glmrate._spread import Spread, combine, each, gather, kept
 from glmrate.design.columns import Column, Labels, all_finite, from_arrow, from_pandas, to_numbers
+from glmrate.design.partitions import partitions_of, rows_named
+from glmrate.design.table import is_dask
 from glmrate.errors import DataError, count, first_few
 
 # Two rates this close, relatively, are one rate that multiplying and dividing has blurred.
@@ -20,7 +24,9 @@ _FLOAT32_ROUNDING = 4 * float(np.finfo(np.float32).eps)
 class Inputs:
     """The arrays of one call. Each must have the length, and any index, of those before it."""
 
-    def __init__(self) -> None:
+    def __init__(self, *, takes_dask: bool = False) -> None:
+        self._takes_dask = takes_dask
+        self._layout: tuple[str, list[tuple[int, int]], Spread] | None = None
         self._length: tuple[str, int] | None = None
         self._index: tuple[str, pd.Index] | None = None
         self._float32: set[str] = set()
@@ -47,6 +53,8 @@ class Inputs:
         """Numbers or labels, as they are."""
         if isinstance(values, str):
             raise DataError(f"{name} takes the values themselves, as in X[{values!r}], not a name.")
+        if is_dask(values) or self._layout is not None:
+            return self._spread(values, name)
         if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
             values = values.iloc[:, 0]
         column = _as_column(values, name)
@@ -57,10 +65,10 @@ class Inputs:
     def numbers(self, values: Any, name: str) -> np.ndarray:
         """Finite float64 values. May be a view of the user's data."""
         column = self.column(values, name)
-        if not isinstance(column, Labels) and column.dtype == np.float32:
+        if isinstance(column, np.ndarray) and column.dtype == np.float32:
             self._float32.add(name)
-        numbers = to_numbers(column, name)
-        if not all_finite(numbers):
+        numbers = each(to_numbers, column, name)
+        if not combine(all_finite, all, numbers):
             raise DataError(
                 f"{name} is missing (NaN) or infinite in {_where(~np.isfinite(numbers))}. "
                 "Correct or remove those rows."
@@ -119,7 +127,36 @@ class Inputs:
         """How far apart two equal ratios of these arrays may have come out."""
         return _FLOAT32_ROUNDING if self._float32.intersection(names) else ROUNDING
 
+    def _spread(self, values: Any, name: str) -> Any:
+        """A Dask column, computed once. Its partitions must match those of the columns before."""
+        if not self._takes_dask:
+            raise DataError(
+                f"{name} is a Dask column, and this needs every row on one machine. Bring it into "
+                "memory with compute(). Lift, actual against expected and Gini take Dask."
+            )
+        if not is_dask(values) or (self._length is not None and self._layout is None):
+            raise DataError(
+                f"Some columns are Dask columns and others are in memory, as {name} shows. "
+                "Take them all from one Dask table."
+            )
+        parts = kept(each(_read_partition, partitions_of(values), name))
+        layout, kinds = map(list, zip(*gather(tuple, parts[1]), strict=True))
+        self.align(name, sum(size for size, _ in layout))
+        column = parts[0].only(size for size, _ in layout)
+        first, known, _ = self._layout = self._layout or (name, layout, column)
+        if layout != known:
+            raise DataError(
+                f"The partitions of {name} do not hold the same rows as those of {first}. "
+                "Take both from the same Dask table."
+            )
+        if "float32" in kinds:
+            self._float32.add(name)
+        return Spread.viewing(column, is_numeric="labels" not in kinds)
+
     def _amounts(self, values: Any, name: str) -> np.ndarray:
+        if isinstance(values, Real) and self._layout is not None:
+            amount = Inputs().numbers([values], name)[0]
+            return np.ones_like(self._layout[2], dtype=np.float64) * amount
         if isinstance(values, Real) and self._length is not None:
             values = np.full(self._length[1], float(values))
         return self.numbers(values, name)
@@ -127,6 +164,8 @@ class Inputs:
 
 def named_scores(scores: Any) -> dict[str, Any]:
     """The arrays of a dict, or the columns of a table, by name."""
+    if is_dask(scores) and hasattr(scores, "columns"):
+        scores = {name: scores[name] for name in scores.columns}
     if not isinstance(scores, Mapping | pd.DataFrame):
         frame = nw.from_native(scores, eager_only=True, pass_through=True)
         if not isinstance(frame, nw.DataFrame):
@@ -183,7 +222,20 @@ def _as_column(values: Any, name: str) -> Column:
     return from_pandas(pd.Series(array, copy=False), name)
 
 
+def _read_partition(values: Any, name: str) -> tuple[Column, tuple[tuple[int, int], str]]:
+    """The column, with its length, a checksum of its index, and its kind."""
+    column, index = Inputs().column(values, name) if len(values) else np.zeros(0), 0
+    if hasattr(values, "index"):
+        index = zlib.crc32(pd.util.hash_pandas_object(values.index).to_numpy().data)
+    return column, (
+        (len(values), index),
+        "labels" if isinstance(column, Labels) else column.dtype.name,
+    )
+
+
 def _where(mask: np.ndarray) -> str:
+    if isinstance(mask, Spread):
+        return rows_named(mask, each(_where, mask))
     rows = np.flatnonzero(mask)
     return f"{count(len(rows), 'row')} (at position{'s' * (len(rows) > 1)} {first_few(rows)})"
 

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import special
 
+from glmrate._spread import each
 from glmrate.validation.inputs import tail_probability
 
 # A group's own dispersion gets half the weight once it has this many rows with a claim.
@@ -43,8 +44,10 @@ def _scatter(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each group's total, its squared residuals, and the share of variance that those keep."""
     total = np.bincount(groups, actual)
-    share = np.nan_to_num(divide(expected, np.bincount(groups, expected)[groups]))
-    scatter = np.bincount(groups, (actual - share * total[groups]) ** 2)
+    share = np.nan_to_num(
+        each(divide, expected, each(np.take, np.bincount(groups, expected), groups))
+    )
+    scatter = np.bincount(groups, (actual - share * each(np.take, total, groups)) ** 2)
     return total, scatter, 1 - np.bincount(groups, share**2)
 
 

@@ -6,12 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from glmrate.design.columns import plain_value
+from glmrate._spread import Spread
+from glmrate.design.columns import Labels, plain_value
 from glmrate.design.levels import match
 from glmrate.errors import DataError, first_few
 from glmrate.validation.grouping import Bins, group_rows, level_column, name_of
 from glmrate.validation.inputs import Inputs, check_count
 from glmrate.validation.intervals import divide, total_interval
+from glmrate.validation.partitions import spread_bins, spread_groups
 from glmrate.validation.ranking import equal_bins
 
 
@@ -57,7 +59,7 @@ def lift_table(
     0    1       4.0     2.0       2.0          0.5
     1    2       2.0     3.0       3.0          1.5
     """
-    inputs = Inputs()
+    inputs = Inputs(takes_dask=True)
     actual = inputs.losses(y_true)
     expected = inputs.numbers(y_pred, "y_pred")
     volume = inputs.exposure(exposure, actual)
@@ -106,7 +108,7 @@ def double_lift_table(
     0    1       2.0     1.0         2.0         4.0
     1    2       2.0     7.0         6.0         4.0
     """
-    inputs = Inputs()
+    inputs = Inputs(takes_dask=True)
     actual = inputs.losses(y_true)
     volume = inputs.exposure(exposure, actual)
     first, second = inputs.numbers(a, "a"), inputs.positive(b, "b", volume > 0)
@@ -159,15 +161,16 @@ def actual_vs_expected(
     0     A     2.0       4.0    0.5
     1     B     3.0       2.0    1.5
     """
-    inputs = Inputs()
+    inputs = Inputs(takes_dask=True)
     actual = inputs.losses(y_true)
     expected = {"expected": inputs.numbers(y_pred, "y_pred")}
     volume = inputs.exposure(exposure, actual)
     column = inputs.column(by, "by")
-    levels = group_rows(column, volume, bins)
+    levels = _levels(column, volume, bins)
     table = _with_ratio(_totals(levels.codes, actual, volume, expected, rebalance, confidence))
     table.insert(0, "level", level_column(levels))
-    table.attrs = {"by": name_of(by), "numeric": isinstance(column, np.ndarray)}
+    is_numeric = column.is_numeric if isinstance(column, Spread) else isinstance(column, np.ndarray)
+    table.attrs = {"by": name_of(by), "numeric": is_numeric}
     return table
 
 
@@ -210,10 +213,10 @@ def one_way_table(
     0     A       4.0          0.5         1.0
     1     B       2.0          1.5         3.0
     """
-    inputs = Inputs()
+    inputs = Inputs(takes_dask=True)
     actual = inputs.losses(y_true)
     volume = inputs.exposure(exposure, actual)
-    levels = group_rows(inputs.column(by, "by"), volume, bins)
+    levels = _levels(inputs.column(by, "by"), volume, bins)
     table = _totals(levels.codes, actual, volume, {}, False, confidence)
     table.insert(0, "level", level_column(levels))
     if base is None:  # the first of near ties, so that row order cannot change it
@@ -226,9 +229,15 @@ def one_way_table(
     return table
 
 
+def _levels(column: Any, exposure: np.ndarray, bins: Bins) -> Labels:
+    return (spread_groups if isinstance(column, Spread) else group_rows)(column, exposure, bins)
+
+
 def _bins(
     top: np.ndarray, bottom: np.ndarray, exposure: np.ndarray, bins: int, rounding: float
 ) -> np.ndarray:
+    if isinstance(top, Spread):
+        return spread_bins(top / bottom, exposure, check_count("bins", bins), rounding)
     live = exposure > 0
     ranked = equal_bins(
         top[live] / bottom[live], exposure[live], check_count("bins", bins), rounding
