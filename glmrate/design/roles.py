@@ -195,7 +195,7 @@ def vector(values: Any, name: str, table: Table) -> np.ndarray:
     if is_dask(values):
         raise DataError(f"{name} is a Dask column, but X is in memory. Take both from one table.")
     if isinstance(values, pd.Series | pd.DataFrame):
-        _refuse_reordered(values.index, table.index, name)
+        refuse_reordered(values.index, table.index, name)
     series = nw.from_native(values, series_only=True, pass_through=True)
     if isinstance(values, pd.Series):
         column = from_pandas(values, name)
@@ -231,7 +231,7 @@ def _sample_weight(values: Any, table: Table) -> np.ndarray | None:
     return weight
 
 
-def _refuse_reordered(index: pd.Index, rows: pd.Index | None, name: str) -> None:
+def refuse_reordered(index: pd.Index, rows: pd.Index | None, name: str) -> None:
     if rows is None or len(index) != len(rows) or index.equals(rows):
         return
     if index.isin(rows).all() and rows.isin(index).all():

@@ -1,6 +1,7 @@
 """Slips that give a plausible but wrong fit: leaks, double exposure and codes used as numbers."""
 
 import re
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from glmrate.design.curves import Curve
 from glmrate.design.design import Design, Encoded
 from glmrate.design.formula import Terms
 from glmrate.design.roles import Experience, Roles
+from glmrate.design.table import Table
 from glmrate.errors import DataError, FormulaError
 
 _GLIMPSE = 2_000  # rows enough to clear almost every column without reading the rest
@@ -113,3 +115,26 @@ def code_notes(design: Design, encoded: Encoded, n_rows: int) -> list[str]:
                 f"values are labels, write C({curve.name}); if it is an identifier, leave it out."
             )
     return notes
+
+
+def outcome_columns(table: Table, losses: Sequence[np.ndarray]) -> tuple[list[str], list[str]]:
+    """The columns that equal one of the losses, and others filled only where one is positive."""
+    equal, filled = [], []
+    glimpse = np.arange(min(table.n_rows, _GLIMPSE))
+    for name in [] if table.is_array else table.names:
+        try:
+            column = table.column(name)
+        except DataError:  # only a part that uses the column need refuse it
+            continue
+        head = _filled(column.take(glimpse))
+        suspects = [loss for loss in losses if not head[loss[glimpse] <= 0].any()]
+        if any(_equals(column, loss) or _is_rounded(column, loss) for loss in suspects):
+            equal.append(name)
+        elif any(_filled_only_with_claims(column, loss) for loss in suspects):
+            filled.append(name)
+    return equal, filled
+
+
+def _is_rounded(column: Column, y: np.ndarray) -> bool:
+    """Whether the column is y but for the order in which its amounts were added up."""
+    return not isinstance(column, Labels) and len(y) > 1 and np.allclose(column, y, 1e-6, 0)
