@@ -112,16 +112,21 @@ class Spread(NDArrayOperatorsMixin):
     def any(self) -> bool:
         return combine(np.any, any, self)
 
+    def all(self) -> bool:
+        return combine(np.all, all, self)
+
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
         if method != "__call__" or options:
             self._refuse()
         return (total if ufunc is np.matmul else each)(ufunc, *inputs)
 
     def __array_function__(self, function: Any, _: Any, arguments: Any, options: Any) -> Any:
-        if function in (np.where, np.nan_to_num, np.zeros_like, np.ones_like):
+        if function in (np.where, np.nan_to_num, np.zeros_like, np.ones_like, np.flatnonzero):
             return each(function, *arguments, **options)
         if function is np.bincount:
             return combine(partial(function, **options), _add_ragged, *arguments)
+        if function is np.array_equal:
+            return combine(function, all, *arguments)
         if function in (np.count_nonzero, np.dot):
             return total(function, *arguments)
         return self._refuse()

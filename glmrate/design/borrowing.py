@@ -4,6 +4,7 @@ from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
+from glmrate._spread import each
 from glmrate.design.columns import Level
 from glmrate.design.design import Design, Encoded
 from glmrate.design.effects import Effects
@@ -106,7 +107,7 @@ def borrowing(design: Design, table: Table) -> Design:
         # A territory that has a place on the map borrows from its neighbours instead.
         if strangers and getattr(variable, "places", None) is None:
             variable = _with_levels(variable, strangers)
-            values = design._encode_variable(variable, table)[0]
+            values = each(design._encode_variable, variable, table)[0]
         variables[variable.name], rows[variable.name] = variable, values
     terms = [_with_cells(term, variables, rows) for term in design.terms]
     same_levels = all(variables[variable.name] is variable for variable in design.variables)
@@ -141,7 +142,9 @@ def _with_cells(term: Term, variables: dict[str, Variable], rows: dict[str, np.n
     if len(factors) == 1:
         cells = np.arange(len(factors[0].levels))[:, None]
     else:
-        cells = learn_term(list(factors), [], rows, np.ones(len(rows[factors[0].name]))).cells
+        cells = learn_term(
+            list(factors), [], rows, np.ones_like(rows[factors[0].name], float)
+        ).cells
     places = np.asarray(wide.locate(dict(zip((f.name for f in factors), cells.T, strict=True))))
     places = np.minimum(places, len(term.cells))
     none = np.full((len(term.contrasts), 1), -1)

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from glmrate._spread import Spread, each
 from glmrate.design.columns import (
     Column,
     Labels,
@@ -145,6 +146,8 @@ class Expression:
         return result if gaps is None else np.where(gaps, np.nan, result)
 
     def numbers(self, table: Table, *, allow_missing: bool, advice: str = "") -> np.ndarray:
+        if isinstance(table, Spread):
+            return each(self.numbers, table, allow_missing=allow_missing, advice=advice)
         column = self.evaluate(table, allow_missing=allow_missing, advice=advice)
         return to_numbers(column, self.name)
 

@@ -4,7 +4,7 @@ import pickle
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, wraps
-from typing import Any, TypeVar, cast
+from typing import Any, Self, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -34,24 +34,28 @@ class SpreadTable(Spread):
     """A `Table` in each partition. The client knows its names, and counts its rows if asked."""
 
     names: list[str]
-    hidden: frozenset[str] = frozenset()
     is_array, index = False, None
+    _LAYOUT: tuple[str, ...] = ("names",)
 
     @cached_property
     def n_rows(self) -> int:
         return total(lambda table: table.n_rows, self)
 
     def require(self, name: str, role: str = "") -> None:
-        if name not in self.hidden:
-            Table.require(cast(Table, self), name, role)
+        Table.require(cast(Table, self), name, role)
 
     def column(self, name: str) -> Any:
         self.require(name)
         return each(lambda table: table.column(name), self)
 
-    def like(self, tables: Spread, **facts: Any) -> "SpreadTable":
+    def like(self, tables: Spread, **facts: Any) -> Self:
         """Other rows with the same columns."""
-        return SpreadTable.viewing(tables, **{"names": self.names, "hidden": self.hidden} | facts)
+        known = {name: value for name, value in vars(self).items() if name in self._LAYOUT}
+        return self.viewing(tables, **known | facts)
+
+    def take(self, rows: Spread) -> Self:
+        """`rows` are positions within each partition."""
+        return self.like(each(lambda table, own: table.take(own), self, rows))
 
     def where(self, mask: Spread) -> str:
         return rows_named(mask, each(Table.where, self, mask))
@@ -117,7 +121,7 @@ def lazy_on_dask(method: F) -> F:
             X = _projected(X, needed, held or {})
         # A copy, so that a later fit or edit cannot change prices that are not yet computed.
         job = cloudpickle.dumps((self, method.__name__, options))
-        name = "rate" if method.__name__ == "predict_rate" else "expected"
+        name = method.__name__.partition("_")[2] or "expected"
         return X.map_partitions(_price, job, name, meta=(name, "float64"))
 
     return cast(F, dispatch)

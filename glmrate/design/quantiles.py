@@ -26,6 +26,11 @@ class Ranges:
         """Values and weights with the same running total as the rows, at every range's end."""
         return np.column_stack([self.low, self.high]).ravel(), self.sums[0].repeat(2) / 2
 
+    def joined(self, with_next: np.ndarray) -> "Ranges":
+        firsts, lasts = np.append(True, ~with_next), np.append(~with_next, True)
+        sums = np.add.reduceat(self.sums, np.flatnonzero(firsts), axis=1)
+        return Ranges(self.low[firsts], self.high[lasts], sums)
+
     def holding(self, shares: np.ndarray) -> np.ndarray:
         """Whether the first amount's running total reaches one of these shares in each range."""
         ends = np.append(0, np.cumsum(self.sums[0])) / self.sums[0].sum()
@@ -47,9 +52,17 @@ def split_ranges(
         ranges = Ranges(low[occurs], high[occurs], sums[:, occurs])
         if not occurs.any():
             return ranges
-        is_open = wanted(ranges) & (ranges.high - rounding * np.abs(ranges.high) > ranges.low)
+        is_wide, is_wanted = (
+            ranges.high - rounding * np.abs(ranges.high) > ranges.low,
+            wanted(ranges),
+        )
+        # A cut may part values that only rounding made different, so they are found and rejoined.
+        found = is_wanted & ~is_wide
+        gaps = ranges.low[1:] - ranges.high[:-1]
+        is_tie = (gaps <= rounding / 4 * np.abs(ranges.low[1:])) & (found[1:] | found[:-1])
+        is_open = is_wide & (is_wanted | np.append(is_tie, False) | np.append(False, is_tie))
         if not is_open.any():
-            return ranges
+            return ranges.joined(is_tie)
         inner = _between(ranges.low[is_open], ranges.high[is_open])
         cuts = np.union1d(ranges.low, inner)
 

@@ -76,15 +76,15 @@ class Roles:
 
     def experience(self, table: Table, y: Any, sample_weight: Any = None) -> Experience:
         if isinstance(table, Spread):
-            return _spread_experience(table, each(self._live_rows, table, y, sample_weight))
+            return _spread_experience(table, each(self.live_rows, table, y, sample_weight))
         if table.n_rows == 0:
             raise DataError(_EMPTY)
-        experience = self._live_rows(table, y, sample_weight)
+        experience = self.live_rows(table, y, sample_weight)
         if experience.table.n_rows == 0:
             raise DataError(_IDLE)
         return experience
 
-    def _live_rows(self, table: Table, y: Any, sample_weight: Any) -> Experience:
+    def live_rows(self, table: Table, y: Any, sample_weight: Any) -> Experience:
         """There may be none, as in an empty partition."""
         exposure, trials = self.amounts(table, "exposure"), self.amounts(table, "trials")
         prior = multiply(self.amounts(table, "weights"), _sample_weight(sample_weight, table))

@@ -51,7 +51,7 @@ def _refuse_exposure_in_offset(terms: Terms, roles: Roles, experience: Experienc
     if exposure is None:
         return
     for offset in terms.offsets:
-        values = each(offset.numbers, experience.table, allow_missing=False)
+        values = offset.numbers(experience.table, allow_missing=False)
         copied = combine(_is_log_of, all, values, exposure) and values.any()
         if roles.exposure in offset.columns or copied:
             raise FormulaError(
@@ -120,14 +120,12 @@ def code_notes(design: Design, encoded: Encoded, n_rows: int) -> list[str]:
 def outcome_columns(table: Table, losses: Sequence[np.ndarray]) -> tuple[list[str], list[str]]:
     """The columns that equal one of the losses, and others filled only where one is positive."""
     equal, filled = [], []
-    glimpse = np.arange(min(table.n_rows, _GLIMPSE))
     for name in [] if table.is_array else table.names:
         try:
             column = table.column(name)
         except DataError:  # only a part that uses the column need refuse it
             continue
-        head = _filled(column.take(glimpse))
-        suspects = [loss for loss in losses if not head[loss[glimpse] <= 0].any()]
+        suspects = [loss for loss in losses if combine(_may_follow, all, column, loss)]
         if any(_equals(column, loss) or _is_rounded(column, loss) for loss in suspects):
             equal.append(name)
         elif any(_filled_only_with_claims(column, loss) for loss in suspects):
@@ -135,6 +133,15 @@ def outcome_columns(table: Table, losses: Sequence[np.ndarray]) -> tuple[list[st
     return equal, filled
 
 
+def _may_follow(column: Column, loss: np.ndarray) -> bool:
+    glimpse = np.arange(min(len(loss), _GLIMPSE))
+    return not _filled(column.take(glimpse))[loss[glimpse] <= 0].any()
+
+
 def _is_rounded(column: Column, y: np.ndarray) -> bool:
     """Whether the column is y but for the order in which its amounts were added up."""
-    return not isinstance(column, Labels) and len(y) > 1 and np.allclose(column, y, 1e-6, 0)
+
+    def is_close(own: Column, amounts: np.ndarray) -> bool:
+        return not isinstance(own, Labels) and np.allclose(own, amounts, 1e-6, 0)
+
+    return combine(is_close, all, column, y) and len(y) > 1

@@ -1,7 +1,7 @@
 """A pandas, polars or pyarrow table, or an array, behind one read-only interface."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, NoReturn
 
 import narwhals as nw
 import numpy as np
@@ -91,12 +91,7 @@ def as_table(X: Any, array_names: Sequence[str] | None = None, owner: str = "the
     if isinstance(X, Table):
         return X
     if is_dask(X) or isinstance(X, Spread):
-        raise DataError(
-            "X is a Dask table, and this needs every row on one machine. Bring the table, or a "
-            "sample of it, into memory with compute(). A Dask DataFrame can be given to predict, "
-            "and to fit of the GLMs, GLMM, MinimumBias, BuhlmannStraub, FrequencySeverity and "
-            "MultiPeril."
-        )
+        refuse_dask("this")
     if isinstance(X, Mapping) and not sparse.issparse(X):
         X = _frame_of(X)
     if isinstance(X, pd.DataFrame):
@@ -121,6 +116,14 @@ def as_table(X: Any, array_names: Sequence[str] | None = None, owner: str = "the
 
 def is_dask(values: Any) -> bool:
     return hasattr(type(values), "__dask_graph__")
+
+
+def refuse_dask(subject: str) -> NoReturn:
+    raise DataError(
+        f"X is a Dask table, and {subject} needs every row on one machine. Bring the table, or a "
+        "sample of it, into memory with compute(). A Dask DataFrame can be given to predict, and "
+        "to fit of the GLMs, GLMM, MinimumBias, BuhlmannStraub, FrequencySeverity and MultiPeril."
+    )
 
 
 def _frame_of(columns: Mapping[str, Any]) -> pd.DataFrame:

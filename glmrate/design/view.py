@@ -1,13 +1,15 @@
 """A table as one part of a composite model sees it: some columns hidden, and some added."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, cast
 
 import narwhals as nw
 import numpy as np
 import pandas as pd
 
+from glmrate._spread import each
 from glmrate.design.columns import Column, Labels
+from glmrate.design.partitions import SpreadTable
 from glmrate.design.table import Table, as_table
 
 
@@ -40,6 +42,8 @@ class View(Table):
 
     @classmethod
     def of(cls, X: Any, array_names: Sequence[str] | None = None, owner: str = "") -> "View":
+        if isinstance(X, SpreadTable):
+            return cast(View, SpreadView.around(X))
         return X if isinstance(X, View) else cls(as_table(X, array_names, owner), X)
 
     def has(self, name: str) -> bool:
@@ -79,6 +83,36 @@ class View(Table):
         frame = source.select(own) if self._rows is None else source.select(own)[self._rows]
         added = {name: _plain(self._added[name]) for name in names if name in self._added}
         return with_columns(frame, added).select(names).to_native()
+
+
+class SpreadView(SpreadTable):
+    """A `View` in each partition."""
+
+    hidden: frozenset[str]
+    _LAYOUT = ("names", "hidden")
+
+    @classmethod
+    def around(cls, table: SpreadTable) -> "SpreadView":
+        if isinstance(table, SpreadView):
+            return table
+        return cls.viewing(each(View.of, table), names=table.names, hidden=frozenset())
+
+    def has(self, name: str) -> bool:
+        return name in self.names or name in self.hidden
+
+    def require(self, name: str, role: str = "") -> None:
+        if not self.has(name):
+            super().require(name, role)
+
+    def hiding(self, names: Iterable[str | None]) -> "SpreadView":
+        more = frozenset(filter(None, names))
+        shown = [name for name in self.names if name not in more]
+        hidden = self.hidden | more.intersection(self.names)
+        return self.like(each(View.hiding, self, more), names=shown, hidden=hidden)
+
+    def adding(self, columns: Mapping[str, Column]) -> "SpreadView":
+        new = [name for name in columns if not self.has(name)]
+        return self.like(each(View.adding, self, dict(columns)), names=self.names + new)
 
 
 def with_columns(frame: nw.DataFrame[Any], columns: Mapping[str, Any]) -> nw.DataFrame[Any]:

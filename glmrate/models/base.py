@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from numbers import Integral
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -12,9 +12,15 @@ from sklearn.exceptions import NotFittedError
 from sklearn.utils import estimator_html_repr
 
 from glmrate._threads import thread_count
-from glmrate.design.partitions import lazy_on_dask
+from glmrate.design.partitions import (
+    Partitioned,
+    SpreadTable,
+    lazy_on_dask,
+    open_table,
+    read_columns,
+)
 from glmrate.design.roles import Experience, Roles, multiply
-from glmrate.design.table import Table, as_table
+from glmrate.design.table import Table, as_table, refuse_dask
 from glmrate.engine.counts import Binomial
 from glmrate.engine.families import Family
 from glmrate.engine.links import Link
@@ -66,7 +72,6 @@ class RatingModel(RegressorMixin, BaseEstimator):
     _family: Family  # whose deviance `score` uses
     _columns: list[str]
     _signed = False  # y had negative values, so a negative rate is no surprise
-    _fits_partitions = False  # `fit` can leave a Dask table's rows where they are
     warnings_: list[str]
 
     @lazy_on_dask
@@ -202,6 +207,19 @@ class RatingModel(RegressorMixin, BaseEstimator):
     def _priced_columns(self) -> list[str]:
         """The columns that `at` may hold."""
         return self._columns
+
+    def _columns_to_fit(self, table: Table) -> list[str | None] | None:
+        """All that `fit` reads from a Dask table, or None if it needs its rows in memory."""
+        return None
+
+    def _read(self, X: Any, y: Any, sample_weight: Any) -> tuple[Any, Any, Any]:
+        """The arguments of `fit`. Those of a Dask table stay in their partitions."""
+        table = open_table(X)
+        if not isinstance(table, Partitioned | SpreadTable):
+            return table, y, sample_weight
+        if (wanted := self._columns_to_fit(cast(Table, table))) is None:
+            refuse_dask(type(self).__name__)
+        return read_columns(table, wanted, y=y, sample_weight=sample_weight)
 
     def _columns_to_price(self) -> list[str] | None:
         """All that `predict` reads from a Dask table, or None if that may be any column."""

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from glmrate._spread import each
 from glmrate.design.columns import to_numbers
 from glmrate.design.expressions import Expression
 from glmrate.design.roles import Experience
@@ -48,7 +49,7 @@ def read_claims(rows: Experience, column: str | None, *, one_a_row: bool, nil: s
 def refuse_claims_without_exposure(table: Table, column: str, exposure: str) -> None:
     """Rows of zero exposure and zero loss are left out before `read_claims` sees them."""
     table.require(column, ", which claims= names")
-    claims, size = (to_numbers(table.column(name), name) for name in (column, exposure))
+    claims, size = (each(to_numbers, table.column(name), name) for name in (column, exposure))
     if (stray := (claims > 0) & (size == 0)).any():
         raise DataError(
             f"{column!r} has a claim where {exposure!r} is zero, in {table.where(stray)}. "

@@ -1,12 +1,13 @@
 """What the models that are made of other models share."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
+from glmrate._spread import Spread
 from glmrate.design.screening import outcome_columns
-from glmrate.design.table import Table
+from glmrate.design.table import Table, refuse_dask
 from glmrate.design.view import View
 from glmrate.engine.catalogue import Tweedie, get_family
 from glmrate.engine.families import Family
@@ -21,10 +22,29 @@ class CompositeModel(RatingModel):
         self._require_fitted()
         return View.of(X, self._columns, type(self).__name__)
 
+    def _read(self, X: Any, y: Any, sample_weight: Any) -> tuple[Any, Any, Any]:
+        table, y, sample_weight = super()._read(X, y, sample_weight)
+        return (
+            (View.of(table) if isinstance(table, Spread | View) else View(table, X)),
+            y,
+            sample_weight,
+        )
+
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.target_tags.positive_only = True
         return tags
+
+
+def columns_of_parts(parts: Iterable[Any], table: Table) -> list[str | None]:
+    """What the parts read from a Dask table. Every one must be able to fit it."""
+    columns = []
+    for part in parts:
+        own = part._columns_to_fit(table) if isinstance(part, RatingModel) else None
+        if own is None:
+            refuse_dask(f"the part {type(part).__name__}")
+        columns += own
+    return columns
 
 
 def loss_family() -> Family:

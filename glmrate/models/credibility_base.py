@@ -12,7 +12,6 @@ from glmrate.design.expressions import Expression
 from glmrate.design.formula import Terms
 from glmrate.design.learning import learn_design
 from glmrate.design.nesting import learn_nesting
-from glmrate.design.partitions import open_table, read_columns
 from glmrate.design.roles import Experience, Roles, check_column_name, multiply
 from glmrate.design.screening import screen
 from glmrate.design.table import Table
@@ -195,16 +194,14 @@ class TieredCredibility(RatingModel):
         return Given(within, between, k, self.collective)
 
     def _prepare(self, X: Any, y: Any, sample_weight: Any) -> Training:
-        table, roles = open_table(X), Roles(None, self.exposure, self.weights)
+        roles = Roles(None, self.exposure, self.weights)
         if y is None:
             raise DataError(
                 "This model requires y to be passed, but the target y is None. "
                 'Pass each row\'s total, as in fit(table, table["claims"]).'
             )
         check_column_name("offset", self.offset)
-        check_column_name("prior", self.prior)
-        wanted = [*self._tier_names(), *roles.columns, self.prior, self.offset]
-        table, y, sample_weight = read_columns(table, wanted, y=y, sample_weight=sample_weight)
+        table, y, sample_weight = self._read(X, y, sample_weight)
         offsets = [] if self.offset is None else [Expression.of_column(self.offset)]
         terms, experience = Terms(True, [], offsets, []), roles.experience(table, y, sample_weight)
         screen(terms, roles, experience)
@@ -304,6 +301,10 @@ class TieredCredibility(RatingModel):
     def _priced_columns(self) -> list[str]:
         names = [groups.name for groups in self._nesting.groups] + self._roles.columns
         return [*names, *filter(None, [self._prior, self._offset])]
+
+    def _columns_to_fit(self, table: Table) -> list[str | None] | None:
+        check_column_name("prior", self.prior)
+        return [*self._tier_names(), self.exposure, self.weights, self.prior, self.offset]
 
     def _columns_to_price(self) -> list[str] | None:
         self._require_fitted()

@@ -13,10 +13,9 @@ from glmrate.design.expressions import Expression
 from glmrate.design.factors import Factor
 from glmrate.design.formula import Formula, Terms
 from glmrate.design.learning import BaseLevels, learn_design
-from glmrate.design.partitions import open_table, read_columns
 from glmrate.design.roles import Experience, Roles, check_column_name
 from glmrate.design.screening import code_notes, screen
-from glmrate.design.table import Table, as_table
+from glmrate.design.table import Table
 from glmrate.engine.counts import Binomial
 from glmrate.engine.links import CLogLog, Link
 from glmrate.engine.observations import Observations
@@ -86,11 +85,9 @@ class FormulaModel(RatingModel):
     def _prepare(self, X: Any, y: Any, sample_weight: Any) -> Training:
         check_choice("missing", self.missing, ["raise", "level"])
         check_choice("unseen", self.unseen, ["raise", "base", "mean"])
-        formula, table = self._formula(), (open_table if self._fits_partitions else as_table)(X)
-        roles = Roles(formula.response, self.exposure, self.weights, getattr(self, "trials", None))
+        formula, (table, y, sample_weight) = self._formula(), self._read(X, y, sample_weight)
+        roles = self._roles_in(formula)
         terms = self._terms(formula, table, roles)
-        wanted = self._columns_to_fit(terms, roles)
-        table, y, sample_weight = read_columns(table, wanted, y=y, sample_weight=sample_weight)
         experience = roles.experience(table, y, sample_weight)
         doubts: list[Warning] = [RatingWarning(text) for text in screen(terms, roles, experience)]
         design, encoded = learn_design(
@@ -103,11 +100,16 @@ class FormulaModel(RatingModel):
         )
         return Training(table, roles, experience, design, encoded, doubts)
 
-    def _columns_to_fit(self, terms: Terms, roles: Roles) -> list[str]:
-        sources = [spec.source for spec in terms.variables] + terms.offsets
-        named = [
-            name for source in filter(None, [*sources, roles.response]) for name in source.columns
-        ]
+    def _roles_in(self, formula: Formula) -> Roles:
+        return Roles(formula.response, self.exposure, self.weights, getattr(self, "trials", None))
+
+    def _formula_columns(self, table: Table) -> list[str | None]:
+        """For the `_columns_to_fit` of a subclass that can fit a Dask table."""
+        formula = self._formula()
+        roles = self._roles_in(formula)
+        terms = self._terms(formula, table, roles)
+        sources = [roles.response, *(spec.source for spec in terms.variables), *terms.offsets]
+        named = [name for source in sources if source for name in source.columns]
         return [*named, *roles.columns, *self._reserved_columns()]
 
     def _formula(self) -> Formula:

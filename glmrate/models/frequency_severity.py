@@ -6,6 +6,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from glmrate.design.partitions import lazy_on_dask
 from glmrate.design.roles import Experience, Roles
 from glmrate.design.table import Table
 from glmrate.design.view import View
@@ -15,7 +16,7 @@ from glmrate.models import frequency_severity_fit as steps
 from glmrate.models.arguments import last_step, left_side, option, takes_every_column
 from glmrate.models.claim_counts import Claims
 from glmrate.models.components import Component, attributed, refuse_outcomes
-from glmrate.models.composite import CompositeModel, loss_family, without_outcomes
+from glmrate.models.composite import CompositeModel, columns_of_parts, loss_family, without_outcomes
 from glmrate.models.composite_outcomes import compound_outcome, priced_columns
 from glmrate.models.frequency_severity_fit import SecondStage
 from glmrate.models.glm import BinomialGLM
@@ -105,8 +106,9 @@ class FrequencySeverity(CompositeModel):
         >>> model.fit({"claims": [0, 1, 2, 1]}, [0, 100, 400, 1500]).load_
         2.0
         """
-        return self._fit(View.of(X), y, sample_weight)
+        return self._fit(*self._read(X, y, sample_weight))
 
+    @lazy_on_dask
     def predict_frequency(self, X: Any) -> np.ndarray:
         """Each row's expected claims per unit of exposure.
 
@@ -129,6 +131,7 @@ class FrequencySeverity(CompositeModel):
         table = self._table(X)
         return self._frequency.rate(table)
 
+    @lazy_on_dask
     def predict_severity(self, X: Any) -> np.ndarray:
         """Each row's expected loss per claim, with any load for capped losses.
 
@@ -239,6 +242,11 @@ class FrequencySeverity(CompositeModel):
     def _priced_columns(self) -> list[str]:
         return [name for name in priced_columns(self._parts.values()) if name != self.claims]
 
+    def _columns_to_fit(self, table: Table) -> list[str | None] | None:
+        steps.checked_roles(self)
+        parts = [part for part in (self.frequency, self.severity) if part is not None]
+        return [*columns_of_parts(parts, table), self.claims, self.excess, self.exposure]
+
     def _rating_variables(self, X: Any) -> dict[str, pd.Series]:
         table = self._table(X)
         variables = self._frequency.rating_variables(table)
@@ -266,7 +274,7 @@ class FrequencySeverity(CompositeModel):
             )
         doubts += steps.levels_without_claims(severity)
 
-        prior = np.ones(len(capped)) if rows.prior_weight is None else rows.prior_weight
+        prior = np.ones_like(capped) if rows.prior_weight is None else rows.prior_weight
         actual = float(prior @ rows.y)
         load = actual / float(prior @ capped)
         with attributed("Severity", doubts):

@@ -45,8 +45,6 @@ class BaseGLM(RegressionModel):
     tol: float = 1e-11
     verbose: int = 0
 
-    _fits_partitions = True
-
     def _family_asked(self) -> str | Tweedie:
         raise NotImplementedError
 
@@ -197,6 +195,9 @@ class BaseGLM(RegressionModel):
                 'table. Use cov_type="robust", or bring the table into memory with compute().'
             )
         return Grouping.of(table, self.cov_group, threads=self._threads(table))
+
+    def _columns_to_fit(self, table: Table) -> list[str | None] | None:
+        return self._formula_columns(table)
 
     def _reserved_columns(self) -> list[str]:
         check_column_name("cov_group", self.cov_group)

@@ -8,6 +8,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
+from glmrate._spread import kept
 from glmrate.design.view import View
 from glmrate.errors import DataError, RatingWarning, count, first_few
 from glmrate.models.components import Component
@@ -89,7 +90,7 @@ def with_instruments(table: View, first: Mapping[str, Component], form: str | No
                 f"{peril}: the first stage's rate is not positive in {table.where(~(rate > 0))}, "
                 "so its log cannot be an instrument. Use a model with a log link."
             )
-        columns[name] = np.log(rate)
+        columns[name] = kept(np.log(rate))
     return table.adding(columns).hiding(columns) if columns else table
 
 

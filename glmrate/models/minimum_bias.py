@@ -95,8 +95,6 @@ class MinimumBias(FormulaModel):
     max_iter: int = 1000
     tol: float = 1e-10
 
-    _fits_partitions = True
-
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Add the rows up into cells, and sweep until nothing moves.
 
@@ -237,6 +235,9 @@ class MinimumBias(FormulaModel):
 
     def _priced_columns(self) -> list[str]:
         return [*super()._priced_columns(), *self._reserved_columns()]
+
+    def _columns_to_fit(self, table: Table) -> list[str | None] | None:
+        return self._formula_columns(table)
 
     def _reserved_columns(self) -> list[str]:
         return [self.differentials] if isinstance(self.differentials, str) else []

@@ -16,9 +16,16 @@ from glmrate.models import instruments as forms
 from glmrate.models import peril_fit, peril_tables, two_stage_errors
 from glmrate.models.base import Observed
 from glmrate.models.components import attributed
-from glmrate.models.composite import CompositeModel
+from glmrate.models.composite import CompositeModel, columns_of_parts
 from glmrate.models.composite_outcomes import priced_columns, summed_outcome
-from glmrate.models.perils import SLOT, estimators_by_peril, read_losses, role_of, total_loss
+from glmrate.models.perils import (
+    SLOT,
+    estimators_by_peril,
+    filled,
+    read_losses,
+    role_of,
+    total_loss,
+)
 from glmrate.models.summary import Summary, summarise
 
 
@@ -99,7 +106,7 @@ class MultiPeril(CompositeModel):
         check_choice("instruments", self.instruments, forms.FORMS)
         check_column_name("exposure", self.exposure)
         estimators = estimators_by_peril(self.estimators, self.perils, y)
-        return self._fit(View.of(X), y, sample_weight, estimators)
+        return self._fit(*self._read_for(X, y, sample_weight, estimators), estimators)
 
     def predict_perils(self, X: Any, *, rates: bool = False) -> pd.DataFrame:
         """Each row's expected loss from each peril. The columns add up to `predict`.
@@ -394,6 +401,16 @@ class MultiPeril(CompositeModel):
         self._facts = peril_tables.facts(book, first, self.instruments, given.n_rows)
         self._finish(given, doubts)
         return self
+
+    def _read_for(
+        self, X: Any, y: Any, sample_weight: Any, estimators: dict[str, Any]
+    ) -> tuple[View, Any, Any]:
+        """Which columns a Dask table must give is known only once the perils are named."""
+        return replace(self, estimators=estimators, perils=None)._read(X, y, sample_weight)
+
+    def _columns_to_fit(self, table: Table) -> list[str | None] | None:
+        exposures = [filled(self.exposure, peril) for peril in self.estimators]
+        return [*columns_of_parts(self.estimators.values(), table), *exposures]
 
     def _instrumented(self, table: View) -> View:
         return forms.with_instruments(table, self._first, self._form)

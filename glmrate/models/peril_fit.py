@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from glmrate._spread import Spread, each
 from glmrate.design.roles import Experience, Roles
 from glmrate.design.view import View
 from glmrate.engine.counts import Binomial, NegativeBinomial
@@ -64,13 +65,10 @@ def gather(
         if isinstance(model := estimators[peril], FrequencySeverity):
             with attributed(peril):
                 model._check_idle_rows(given, rows[peril], own.exposure)
-    used = np.zeros(given.n_rows, dtype=bool)
-    prior = None if weight is None else np.zeros(given.n_rows)
-    for found in rows.values():
-        kept = slice(None) if found.kept is None else found.kept
-        used[kept] = True
-        if prior is not None:
-            prior[kept] = found.prior_weight
+    if isinstance(given, Spread):  # with the partitions that a peril does not cover
+        rows = {p: each(own.live_rows, given, losses[p], weight) for p, own in roles.items()}
+    in_use = each(_in_use, list(rows.values()))
+    used, prior = in_use[0], None if weight is None else in_use[1]
     outcomes = [name for estimator in estimators.values() for name in perils.outcomes_of(estimator)]
     outcomes = list(dict.fromkeys([*loss_columns, *outcomes]))
     table = given.hiding(outcomes)
@@ -79,7 +77,7 @@ def gather(
         table, prior = table.take(live), None if prior is None else prior[live]
         losses = {peril: loss[live] for peril, loss in losses.items()}
     if any(takes_every_column(part) for e in estimators.values() for part in perils.parts_of(e)):
-        table = without_outcomes(table, [*losses.values(), np.sum([*losses.values()], 0)], doubts)
+        table = without_outcomes(table, [*losses.values(), sum(losses.values())], doubts)
 
     own_columns = {
         peril: {roles[peril].exposure, *perils.role_columns(estimator)}
@@ -89,6 +87,17 @@ def gather(
     every = {exposure}.union(*own_columns.values())
     foreign = {peril: every - own for peril, own in own_columns.items()}
     return PerilBook(table, losses, prior, roles, outcomes, foreign)
+
+
+def _in_use(by_peril: list[Experience]) -> tuple[np.ndarray, np.ndarray]:
+    """Whether each row serves some peril, and if so its prior weight."""
+    used, prior = np.zeros(by_peril[0].n_given, dtype=bool), np.zeros(by_peril[0].n_given)
+    for found in by_peril:
+        kept = slice(None) if found.kept is None else found.kept
+        used[kept] = True
+        if found.prior_weight is not None:
+            prior[kept] = found.prior_weight
+    return used, prior
 
 
 def first_stage(

@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 from sklearn.base import clone
 
+from glmrate._spread import Spread, each
 from glmrate.design.columns import to_numbers
+from glmrate.design.partitions import SpreadTable, open_table
 from glmrate.design.roles import Roles, refuse_reordered, vector
-from glmrate.design.table import Table, as_table
+from glmrate.design.table import Table, as_table, is_dask
 from glmrate.errors import DataError, first_few, suggestion
 from glmrate.models.arguments import check_part, last_step, left_side, option
 from glmrate.models.composite import refuse_negative
@@ -88,6 +90,8 @@ def read_losses(
         names = []
     else:
         given = _loss_table(y, list(roles))
+        if is_dask(y):
+            raise DataError("y is a Dask table, but X is in memory. Take both from one table.")
         if given.n_rows != table.n_rows:
             raise DataError(f"y has {given.n_rows:,} rows, but X has {table.n_rows:,}.")
         if given.index is not None:
@@ -99,7 +103,7 @@ def read_losses(
                 f"y has losses for {first_few(extra)}, which no estimator is for, so the total "
                 "would leave them out. Add estimators for them, or drop those columns from y."
             )
-        losses = {p: to_numbers(given.column(name), name) for p, name in columns.items()}
+        losses = {p: each(to_numbers, given.column(name), name) for p, name in columns.items()}
     return losses, names
 
 
@@ -124,7 +128,11 @@ def _is_dict(y: Any) -> bool:
 
 
 def _loss_table(y: Any, perils: list[str] | None) -> Table:
-    if isinstance(y, str) or (not _is_dict(y) and len(getattr(y, "shape", ()) or np.shape(y)) < 2):
+    if isinstance(y, SpreadTable) or (is_dask(y) and hasattr(y, "columns")):
+        return open_table(y)
+    if isinstance(y, str | Spread) or (
+        not _is_dict(y) and len(getattr(y, "shape", ()) or np.shape(y)) < 2
+    ):
         raise DataError(
             'y must be a table with a loss column for each peril, as in X[["fire", "theft"]], '
             "but it is one vector or name."

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from glmrate._spread import each
 from glmrate.design.borrowing import BorrowingDesign
 from glmrate.design.design import Design
 from glmrate.design.factors import Factor
@@ -40,7 +41,7 @@ def severity_exposure(
     shared -= _unlike_terms(frequency, severity)
     design = _whole(severity.design)
     terms = {i: t for i, t in enumerate(design.terms) if not t.curves and t.name not in shared}
-    cells: Any = design.encode(severity.reach(table)).cells if terms else []
+    cells: Any = each(design.encode, severity.reach(table)).cells if terms else []
     return {t.name: np.bincount(cells[i], volume, len(t.cells)) for i, t in terms.items()}
 
 

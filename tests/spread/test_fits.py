@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from sklearn.linear_model import Ridge
 
 import glmrate as gr
 from glmrate._spread import Spread, storage, tasks, values
@@ -24,9 +25,7 @@ YEARS = {"exposure": "years"}
         gr.PoissonGLM("claims ~ zone * fuel + band(value, 7) + bs(age, df=5) + year", **YEARS),
         gr.PoissonGLM("claims ~ cr(value, df=4) + zone:log(age) + lump(fleet, 0.024)", **YEARS),
         gr.PoissonGLM("claims ~ 0 + zone + age + offset(log(tariff))", weights="weight", **YEARS),
-        gr.PoissonGLM(
-            "claims ~ band(mileage, 4) + bs(mileage, df=4):fuel", missing="level", **YEARS
-        ),
+        gr.PoissonGLM("claims ~ band(value, 4) + bs(mileage, df=4):fuel", missing="level", **YEARS),
         gr.PoissonGLM("claims ~ mileage + band(age, [30, 60])", missing="level", **YEARS),
         gr.PoissonGLM("claims ~ fixed(fuel, {'diesel': 1.1}) + age", cov_type="robust", **YEARS),
         gr.TweedieGLM("loss ~ zone + bs(value, df=4)", power=1.6, **YEARS),
@@ -92,6 +91,43 @@ def test_y_and_sample_weight_as_dask_columns(policies, split):
 def test_classical_methods(agree, model):
     parts, whole = agree(model, "claims")
     assert parts.summary() == whole.summary()
+
+
+SEVERITY = gr.GammaGLM("loss ~ zone * fuel + band(value, 3)")
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"severity": SEVERITY, "cap": 2000}, {"severity": gr.MinimumBias("loss ~ zone")}],
+)
+def test_frequency_and_severity(agree, options):
+    frequency = gr.PoissonGLM("claims ~ zone + age", weights="weight", **YEARS)
+    parts, whole = agree(gr.FrequencySeverity(frequency, claims="claims", **options))
+    assert parts._facts == whole._facts
+
+
+def test_a_level_without_claims_borrows_its_severity(agree, policies):
+    book = policies.copy()
+    book.loc[book.zone == "E", ["claims", "loss"]] = 0
+    model = gr.FrequencySeverity(gr.PoissonGLM("age", **YEARS), severity=SEVERITY, claims="claims")
+    with pytest.warns(gr.RatingWarning, match="policies but no claims"):
+        agree(model, table=book)
+
+
+def test_perils_with_instruments(agree, policies):
+    perils = {"loss": gr.TweedieGLM("zone + age"), "theft": gr.TweedieGLM("log(value) + fuel")}
+    model = gr.MultiPeril(perils, instruments="pure_premium", **YEARS)
+    parts, whole = agree(model, ["loss", "theft"], rtol=1e-7)
+    pd.testing.assert_frame_equal(parts._totals, whole._totals)
+
+
+def test_perils_with_their_own_cover_and_every_column(agree, policies):
+    book = policies[["zone", "age", "loss", "theft"]].assign(
+        cover_loss=policies.years, cover_theft=policies.years * (policies.index >= 900)
+    )
+    book["theft"] *= book.cover_theft > 0
+    each = gr.FrequencySeverity(gr.PoissonGLM(), severity=gr.GammaGLM("{peril} ~ age"))
+    agree(gr.MultiPeril(each, perils=["loss", "theft"], exposure="cover_{peril}"), table=book)
 
 
 def test_the_warnings_are_those_of_the_whole_table(agree, policies):
@@ -162,10 +198,11 @@ def test_what_needs_every_row_says_so_without_reading_any(policies):
     for job in [
         lambda: gr.GEE("claims ~ zone", group="fleet", **YEARS).fit(book),
         lambda: gr.RegressionCredibility("age", group="zone").fit(book, book.claims),
+        lambda: gr.FrequencySeverity(model, severity=Ridge()).fit(book, book.loss),
         lambda: model.residuals(book),
         lambda: model.simulate(book),
         lambda: model.drop1(book),
-        lambda: gr.report(model, book),
+        lambda: gr.report(model, book, path="unwritten.html"),
     ]:
         with pytest.raises(gr.DataError, match="Dask table.*compute"):
             job()
