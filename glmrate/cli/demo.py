@@ -35,8 +35,9 @@ def run(options: Namespace) -> None:
 
     write_table(book, folder / "policies.csv")
     gr.save(model, folder / "model.json")
+    model.to_plan().to_excel(folder / "plan.xlsx")
     _validate(model, book, folder)
-    print(f"\nWrote policies.csv, model.json and report.html to {folder}.")
+    print(f"\nWrote policies.csv, model.json, plan.xlsx and report.html to {folder}.")
     print(f"Open {folder / 'report.html'} in a browser. Next, try:")
     print(f"  glmrate score {folder / 'model.json'} {folder / 'policies.csv'} --out priced.csv")
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from glmrate._threads import BLOCK_ROWS, thread_count
+from glmrate.design.borrowing import BorrowingDesign
 from glmrate.design.design import Design, Encoded
 from glmrate.design.effects import Effects, known_offset
 from glmrate.design.expressions import Expression
@@ -23,6 +24,8 @@ from glmrate.errors import DataError, RatingWarning, check_choice, count
 from glmrate.models.base import RatingModel
 from glmrate.models.response import rate_form
 from glmrate.models.summary import figure
+from glmrate.plan.building import part_of_effects
+from glmrate.plan.parts import Part, PlanTariff
 
 
 @dataclass(frozen=True)
@@ -119,6 +122,9 @@ class FormulaModel(RatingModel):
         """Columns with a role of the subclass's own, which `.` leaves out."""
         return []
 
+    def _fits_without_terms(self) -> bool:
+        return False
+
     def _terms(self, formula: Formula, table: Table, roles: Roles) -> Terms:
         check_column_name("offset", self.offset)
         reserved = [*roles.columns, *self._reserved_columns(), *filter(None, [self.offset])]
@@ -131,7 +137,7 @@ class FormulaModel(RatingModel):
             if any(offset.name == self.offset for offset in terms.offsets):
                 raise DataError(f"{self.offset!r} is an offset twice: in offset= and the formula.")
             terms = replace(terms, offsets=[*terms.offsets, Expression.of_column(self.offset)])
-        if not terms.intercept and not terms.terms:
+        if not (terms.intercept or terms.terms or self._fits_without_terms()):
             raise DataError("The formula has no terms and no intercept, so nothing to fit.")
         return terms
 
@@ -148,6 +154,22 @@ class FormulaModel(RatingModel):
         eta = self._effects().linear_predictor(self._encode(table), self._threads(table))
         with np.errstate(all="ignore"):
             return self._link.inverse(eta)
+
+    def _as_tariff(self) -> PlanTariff:
+        # A subclass that adds to the rate must add to the tables too, or they would leave it out.
+        if any(
+            getattr(type(self), m) is not getattr(FormulaModel, m) for m in ("_rate", "_encode")
+        ):
+            return super()._as_tariff()
+        return self._tariff_of(self._part())
+
+    def _part(self) -> Part:
+        """The effects as tables."""
+        check_choice("unseen", self.unseen, ["raise", "base", "mean"])
+        effects = self._effects()
+        if isinstance(self._design, BorrowingDesign):
+            effects = self._design.widened(effects)
+        return part_of_effects(effects, self._link, self.unseen)
 
     def _null_model(self, experience: Experience) -> tuple[Observations, Link]:
         design = self._design
