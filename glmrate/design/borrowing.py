@@ -1,10 +1,11 @@
 """A design learnt on the rows with claims, which prices the book's other levels at the mean."""
 
 from dataclasses import dataclass, fields, replace
+from itertools import chain
 
 import numpy as np
 
-from glmrate._spread import each
+from glmrate._spread import each, gather
 from glmrate.design.columns import Level
 from glmrate.design.design import Design, Encoded
 from glmrate.design.effects import Effects
@@ -103,7 +104,8 @@ def borrowing(design: Design, table: Table) -> Design:
         if not isinstance(variable, Factor) and not design.allow_missing:
             variables[variable.name] = variable  # a number can lack nothing but its missing values
             continue
-        values, strangers = design._encode_variable(variable, table)
+        coded = each(design._encode_variable, variable, table)
+        values, strangers = coded[0], list(dict.fromkeys(chain(*gather(list, coded[1]))))
         # A territory that has a place on the map borrows from its neighbours instead.
         if strangers and getattr(variable, "places", None) is None:
             variable = _with_levels(variable, strangers)

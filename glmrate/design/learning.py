@@ -73,7 +73,7 @@ def learn_design(
     for spec in specs:
         if isinstance(spec, SplineSpec):
             rest = {frozenset(term) - {spec.name} for term in names if spec.name in term}
-            x = each(spec.source.numbers, table, allow_missing=allow_missing, advice=MISSING_ADVICE)
+            x = spec.source.numbers(table, allow_missing=allow_missing, advice=MISSING_ADVICE)
             curve = learn_spline(spec, x, exposure, needs_constant=not rest <= spans)
             variables[spec.name], rows[spec.name] = curve, x
             spans |= rest if curve.spans_constant else set()

@@ -7,10 +7,11 @@ from itertools import combinations
 
 import numpy as np
 
+from glmrate._spread import Spread, each
 from glmrate.design.columns import Labels, to_numbers
 from glmrate.design.design import Design
 from glmrate.design.expressions import Expression
-from glmrate.design.groups import Groups, learn_groups
+from glmrate.design.groups import Groups, condensed_groups, learn_groups
 from glmrate.design.random_specs import RandomSpec, random_name
 from glmrate.design.table import Table
 from glmrate.design.terms import join_levels
@@ -86,7 +87,11 @@ class RandomTerm:
         return random_name(self.grouping.name, self.slope)
 
     def rows(self, table: Table, codes: np.ndarray) -> GroupedRows:
-        return GroupedRows(len(self), codes, None if self.slope is None else self._slope(table))
+        values = None if self.slope is None else each(self._slope, table)
+        rows = each(GroupedRows, len(self), codes, values)
+        if isinstance(rows, Spread):
+            rows = Spread.viewing(rows, size=len(self), values=values)
+        return rows
 
     def _slope(self, table: Table) -> np.ndarray:
         assert self.slope is not None
@@ -105,7 +110,9 @@ def encode_random_terms(
 ) -> list[GroupedRows]:
     """Code any rows. A group that fit did not see has the code `NEW`."""
     groupings = {term.grouping.name: term.grouping for term in terms}
-    codes = {name: g.encode(table, allow_missing=allow_missing) for name, g in groupings.items()}
+    codes = {
+        name: each(g.encode, table, allow_missing=allow_missing) for name, g in groupings.items()
+    }
     return [term.rows(table, codes[term.grouping.name]) for term in terms]
 
 
@@ -114,18 +121,25 @@ def learn_random_terms(
 ) -> tuple[list[RandomTerm], list[GroupedRows]]:
     """Learn the groups from rows whose `exposure` is positive, and code those rows."""
     names = dict.fromkeys(name for spec in specs for name in spec.columns)
-    columns = {name: learn_groups(table, name, allow_missing=fixed.allow_missing) for name in names}
+    short, gaps = table, fixed.allow_missing
+    if isinstance(table, Spread):
+        short, exposure = condensed_groups(table, list(names), exposure, allow_missing=gaps)
+    columns = {name: learn_groups(short, name, allow_missing=gaps) for name in names}
     groupings = {
         key: _learn_grouping([columns[name] for name in key], exposure)
         for key in dict.fromkeys(spec.columns for spec in specs)
     }
     terms = [RandomTerm(groupings[spec.columns][0], spec.slope) for spec in specs]
-    rows = [t.rows(table, groupings[s.columns][1]) for t, s in zip(terms, specs, strict=True)]
+    codes = [groupings[spec.columns][1] for spec in specs]
+    if isinstance(table, Spread):
+        rows = encode_random_terms(terms, table, allow_missing=gaps)
+    else:
+        rows = [term.rows(table, own) for term, own in zip(terms, codes, strict=True)]
     for term, coded in zip(terms, rows, strict=True):
         _refuse_if_fixed_too(term, fixed)
         if coded.values is not None and not coded.values.any():
             raise DataError(f"The random slope {term.name!r} is on a number that is always 0.")
-    _refuse_twins(terms, rows)
+    _refuse_twins(terms, codes)
     return terms, rows
 
 
@@ -168,14 +182,14 @@ def _refuse_if_fixed_too(term: RandomTerm, fixed: Design) -> None:
             )
 
 
-def _refuse_twins(terms: list[RandomTerm], rows: list[GroupedRows]) -> None:
-    for (first, a), (second, b) in combinations(zip(terms, rows, strict=True), 2):
+def _refuse_twins(terms: list[RandomTerm], codes: list[np.ndarray]) -> None:
+    for (first, a), (second, b) in combinations(zip(terms, codes, strict=True), 2):
         slopes = {term.slope and term.slope.name for term in (first, second)}
-        if a.size == b.size and len(slopes) == 1:
-            partner = np.empty(a.size, dtype=b.codes.dtype)
-            partner[a.codes] = b.codes
-            if np.array_equal(partner[a.codes], b.codes):
+        if len(first) == len(second) and len(slopes) == 1:
+            partner = np.empty(len(first), dtype=b.dtype)
+            partner[a] = b
+            if np.array_equal(partner[a], b):
                 raise DataError(
-                    f"{first.name!r} and {second.name!r} split the rows into the same {a.size:,} "
-                    "groups, so their variances cannot be told apart. Keep one of them."
+                    f"{first.name!r} and {second.name!r} split the rows into the same "
+                    f"{len(first):,} groups, so their variances cannot be told apart. Keep one of them."
                 )

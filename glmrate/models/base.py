@@ -54,13 +54,13 @@ class Observed:
     def exposure(self) -> np.ndarray:
         """Exposure times trials, or ones."""
         size = multiply(self.experience.exposure, self.experience.trials)
-        return np.ones(len(self.expected)) if size is None else size
+        return np.ones_like(self.expected, float) if size is None else size
 
     @property
     def weights(self) -> np.ndarray:
         """Prior weights, or ones. They multiply actual, expected and exposure alike."""
         prior = self.experience.prior_weight
-        return np.ones(len(self.expected)) if prior is None else prior
+        return np.ones_like(self.expected, float) if prior is None else prior
 
 
 class RatingModel(RegressorMixin, BaseEstimator):

@@ -8,14 +8,18 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from glmrate._spread import each, kept, total
 from glmrate._threads import blocks, one_blas_thread
 from glmrate.design.design import Encoded
+from glmrate.design.partitions import lazy_on_dask
 from glmrate.design.random_terms import NEW, GroupedRows
+from glmrate.design.roles import Experience
 from glmrate.design.table import Table
 from glmrate.engine.catalogue import Tweedie
 from glmrate.engine.mixed.effects import level_effects, mean_rate, random_part, variance_loading
 from glmrate.engine.mixed.start import MixedFit
 from glmrate.engine.outcomes import Outcome
+from glmrate.engine.solve import fit_baseline
 from glmrate.errors import check_choice, warn
 from glmrate.models import glmm_results
 from glmrate.models.base import Observed
@@ -159,13 +163,16 @@ class GLMM(GroupedModel, RegressionModel):
         observed = self._review(training, groups, fit, method)
         doubts = [*training.doubts, *glmm_results.mixed_doubts(training, fit, self.n_iter_)]
         if not self._signed and observed.expected.min() < 0:
-            doubts.append(negative_rates(training, self._price(training.encoded, groups, "mean")))
+            doubts.append(
+                negative_rates(training, each(self._price, training.encoded, groups, "mean"))
+            )
         if method.name == "pql" and link.unitless:
-            at_modes = self._price(training.encoded, groups, "mode")
+            at_modes = each(self._price, training.encoded, groups, "mode")
             doubts += glmm_results.pql_doubts(observed, self._expected(observed.table, at_modes))
         self._finish(training.table, doubts)
         return self
 
+    @lazy_on_dask
     def predict(
         self, X: Any, *, effects: str = "mean", at: Mapping[str, Any] | None = None
     ) -> np.ndarray:
@@ -196,6 +203,7 @@ class GLMM(GroupedModel, RegressionModel):
         table = self._table_at(X, at)
         return self._expected(table, self.predict_rate(table, effects=effects))
 
+    @lazy_on_dask
     def predict_rate(
         self, X: Any, *, effects: str = "mean", at: Mapping[str, Any] | None = None
     ) -> np.ndarray:
@@ -413,6 +421,10 @@ class GLMM(GroupedModel, RegressionModel):
             errors[encoded.cells[place] == len(self._design.terms[place].cells)] = np.nan
         return errors
 
+    def _columns_to_fit(self, table: Table) -> list[str | None] | None:
+        slopes = [spec.slope for spec in self._random_specs() if spec.slope]
+        return self._formula_columns(table) + [name for slope in slopes for name in slope.columns]
+
     def _fits_without_terms(self) -> bool:
         return True  # credibility around an offset, such as the present tariff
 
@@ -437,17 +449,20 @@ class GLMM(GroupedModel, RegressionModel):
         self, training: Training, groups: list[GroupedRows], fit: MixedFit, method: MixedMethod
     ) -> Observed:
         """Price the training rows, and write the summary's lines."""
-        experience, (eta, variance) = (
-            training.experience,
-            self._conditional(training.encoded, groups),
-        )
-        rate = mean_rate(self._link, eta, variance)
-        observed = Observed(experience, self._expected(experience.table, rate))
+
+        def deviance(rows: Experience, expected: np.ndarray) -> float:
+            return float(np.dot(*self._unit_deviance(Observed(rows, expected))))
+
+        experience, problem = training.experience, fit.setting.problem
+        moments = each(self._conditional, training.encoded, groups)
+        eta, variance = moments[0], moments[1]
+        rate = each(mean_rate, self._link, eta, variance)
+        observed = Observed(experience, kept(each(self._expected, experience.table, rate)))
         self._loading = variance_loading(self._link, eta, variance, experience.volume)
-        self.deviance_ = float(np.dot(*self._unit_deviance(observed)))
+        self.deviance_ = total(deviance, experience, observed.expected)
         self.null_deviance_ = max(fit.setting.baseline.deviance, 0.0)
         if method.given.shape:  # the baseline had the starting power or theta
-            self.null_deviance_ = self._null_deviance(experience)
+            self.null_deviance_ = fit_baseline(problem.rows, self._family, problem.link).deviance
         self._facts = training.facts(self.formula) | glmm_results.method_facts(fit, method)
         self._facts |= glmm_results.fit_facts(self, observed)
         self._notes = training.notes() + glmm_results.zero_variance_notes(self._variance_table)

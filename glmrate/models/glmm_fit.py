@@ -8,19 +8,19 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import LinAlgError
 
+from glmrate._spread import each
 from glmrate.design.effects import known_offset
 from glmrate.design.random_terms import GroupedRows
 from glmrate.engine.covariance import Covariance, uncentre
 from glmrate.engine.families import Family, Gamma, Gaussian
 from glmrate.engine.links import Link
-from glmrate.engine.matrix import CodedMatrix
 from glmrate.engine.mixed.components import Components, Given
 from glmrate.engine.mixed.laplace import fit_laplace
-from glmrate.engine.mixed.matrix import MixedMatrix, MixedProblem
+from glmrate.engine.mixed.matrix import MixedProblem
 from glmrate.engine.mixed.pql import fit_pql
+from glmrate.engine.mixed.spread import mixed_problem_of
 from glmrate.engine.mixed.start import MixedFit, begin
 from glmrate.engine.newton import Control
-from glmrate.engine.problem import Problem
 from glmrate.engine.solve import fit_baseline, solve
 from glmrate.errors import DataError
 from glmrate.models.formula_model import Training
@@ -40,18 +40,12 @@ def mixed_problem(
     training: Training, groups: Sequence[GroupedRows], family: Family, link: Link, threads: int
 ) -> MixedProblem:
     design, experience = training.design, training.experience
-    offset = known_offset(design, training.encoded, link.multiplicative)
-    rows = rate_form(experience, family, offset)
-    require_claims(rows, family, experience.name)
-    pieces = list(design.pieces(training.encoded))
-    matrix = MixedMatrix(CodedMatrix(pieces, len(rows), threads), pieces, groups)
-    return MixedProblem(matrix, rows, family, link, threads)
-
-
-def without_groups(problem: MixedProblem) -> Problem:
-    return Problem(
-        problem.matrix.fixed, problem.rows, problem.family, problem.link, problem.threads
-    )
+    offset = each(known_offset, design, training.encoded, link.multiplicative)
+    rows = each(rate_form, experience, family, offset)
+    pieces = each(list, each(design.pieces, training.encoded))
+    problem = mixed_problem_of(pieces, groups, rows, family, link, threads)
+    require_claims(problem.rows, family, experience.name)
+    return problem
 
 
 def fit_mixed(problem: MixedProblem, method: MixedMethod, volume: float) -> MixedFit:
@@ -66,7 +60,7 @@ def fit_mixed(problem: MixedProblem, method: MixedMethod, volume: float) -> Mixe
         converged = fit.converged and shaped.converged
         return replace(fit, converged=converged, shape_at_bound=shaped.shape_at_bound)
     baseline = fit_baseline(problem.rows, problem.family, problem.link, problem.threads)
-    plain = solve(without_groups(problem), baseline, Control())
+    plain = solve(problem.without_groups(), baseline, Control())
     report = _show_progress if method.verbose else lambda *_: None
     try:
         start = begin(problem, baseline, plain, given, volume, by_likelihood=is_laplace)

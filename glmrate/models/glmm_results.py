@@ -16,7 +16,7 @@ from glmrate.errors import RatingWarning, count
 from glmrate.models.base import Observed
 from glmrate.models.doubts import solution_doubts
 from glmrate.models.formula_model import Training
-from glmrate.models.glmm_fit import MixedMethod, without_groups
+from glmrate.models.glmm_fit import MixedMethod
 from glmrate.models.summary import figure
 
 if TYPE_CHECKING:
@@ -101,7 +101,7 @@ def zero_variance_notes(variances: pd.DataFrame) -> list[str]:
 def mixed_doubts(training: Training, fit: MixedFit, n_iter: int) -> list[Warning]:
     setting, family = fit.setting, fit.components.family
     plain = replace(setting.plain, converged=True)
-    doubts = solution_doubts(training, without_groups(setting.problem), plain)
+    doubts = solution_doubts(training, setting.problem.without_groups(), plain)
     if fit.shape_at_bound and isinstance(family, PowerFamily):
         text = f"The Tweedie power stopped at {family.power:.2f}, the end of its range."
         doubts.append(RatingWarning(f"{text} Give the power, or use another family."))

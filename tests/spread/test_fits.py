@@ -93,6 +93,26 @@ def test_classical_methods(agree, model):
     assert parts.summary() == whole.summary()
 
 
+@pytest.mark.parametrize(
+    "model",
+    [
+        gr.GLMM("claims ~ year + log(value) + (1 | fleet) + (1 | zone)", **YEARS),
+        gr.GLMM(
+            "loss ~ year + (1 | fleet) + (0 + tariff | zone)",
+            family=gr.Tweedie(1.5),
+            method="pql",
+            **YEARS,
+        ),
+        gr.GLMM("claimed ~ age + (1 | zone:fuel)", family="binomial", weights="weight"),
+    ],
+    ids=lambda model: model.formula,
+)
+def test_glmm(agree, model):
+    parts, whole = agree(model)
+    assert parts.variances_ == pytest.approx(whole.variances_, rel=1e-8)
+    assert parts._facts == whole._facts
+
+
 SEVERITY = gr.GammaGLM("loss ~ zone * fuel + band(value, 3)")
 
 

@@ -6,6 +6,7 @@ from itertools import combinations
 
 import numpy as np
 
+from glmrate._spread import each
 from glmrate.design.random_terms import GroupedRows
 from glmrate.engine.links import Link
 from glmrate.engine.mixed.information import MixedFactorised
@@ -116,10 +117,10 @@ def variance_loading(
     if link.name in ("identity", "log") or not variance.any():
         return 0.5 * (link.name == "log"), 0.0, 0.0
     with np.errstate(all="ignore"):
-        exact = mean_rate(link, eta, variance)
-        lift = link.link(exact) - eta
+        exact = each(mean_rate, link, eta, variance)
+        lift = each(link.link, exact) - eta
         usable = np.isfinite(lift)
         share = (weight * variance)[usable]
         loading = share @ lift[usable] / (share @ variance[usable])
-        errors = np.nan_to_num(np.abs(link.inverse(eta + loading * variance) / exact - 1))
-    return float(loading), float(errors.max()), float(np.average(errors, weights=weight))
+        errors = np.nan_to_num(np.abs(each(link.inverse, eta + loading * variance) / exact - 1))
+    return float(loading), float(errors.max()), float(errors @ weight / weight.sum())

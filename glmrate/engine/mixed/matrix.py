@@ -133,6 +133,9 @@ class MixedProblem(Problem):
     def fixed_part(self) -> "MixedProblem":
         return replace(self, matrix=self.matrix.summing(fixed=True, random=False))
 
+    def without_groups(self) -> Problem:
+        return Problem(self.matrix.fixed, self.rows, self.family, self.link, self.threads)
+
     def _stripes(self, n_sums: int) -> list[list[slice]]:
         # Pairs of levels can be nearly as many as rows, which would leave all but one thread idle.
         return super()._stripes(n_sums // 4)
