@@ -4,6 +4,7 @@ from argparse import Namespace
 from typing import Any
 
 import glmrate as gr
+from glmrate.cli.cluster import FOLDER_HELP, add_scheduler_option, is_partitioned, running
 from glmrate.cli.paths import check_output
 
 _FAMILIES = [
@@ -23,7 +24,7 @@ def register(commands: Any) -> None:
     about = "Fit a GLM, and print its summary and relativities."
     parser = commands.add_parser("fit", help=about, description=about)
     add = parser.add_argument
-    add("data", metavar="DATA", help="a CSV or Parquet file with a row for each policy")
+    add("data", metavar="DATA", help=f"a CSV or Parquet file, {FOLDER_HELP}")
     add("--formula", required=True, help='such as "claims ~ area + band(age, [26, 71])"')
     add("--family", choices=_FAMILIES, default="poisson", help="poisson by default")
     add("--power", type=_number_or_word, help='for tweedie: a number (1.5 by default) or "mle"')
@@ -37,6 +38,7 @@ def register(commands: Any) -> None:
     add("--unseen", choices=["raise", "base", "mean"], default="raise", help="for new levels")
     add("--cov-type", choices=["model", "robust"], default="model", help="the standard errors")
     add("--out", metavar="FILE", help="save the model here, as JSON")
+    add_scheduler_option(parser)
     parser.set_defaults(run=run)
 
 
@@ -51,7 +53,13 @@ def run(options: Namespace) -> None:
         raise ValueError('--formula needs the response on its left, as in "claims ~ area".')
     settings = {name: getattr(options, name) for name in _PASSED_ON}
     model = gr.GLM(options.formula, family=family, theta=options.theta, **settings)
-    model.fit(gr.read_table(options.data))
+    if is_partitioned(options):
+        from glmrate.io.folders import open_folder
+
+        with running(options):
+            model.fit(open_folder(options.data)[0])
+    else:
+        model.fit(gr.read_table(options.data))
     if options.out:
         gr.save(model, options.out)
     print(model.summary())

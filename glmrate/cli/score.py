@@ -5,6 +5,7 @@ from argparse import Namespace
 from typing import Any
 
 import glmrate as gr
+from glmrate.cli.cluster import FOLDER_HELP, add_scheduler_option, is_partitioned, running
 from glmrate.cli.paths import MODEL_HELP, check_output, open_model
 
 
@@ -13,10 +14,11 @@ def register(commands: Any) -> None:
     parser = commands.add_parser("score", help=about, description=about)
     add = parser.add_argument
     add("model", metavar="MODEL", help=MODEL_HELP)
-    add("data", metavar="DATA", help="a CSV or Parquet file")
+    add("data", metavar="DATA", help=f"a CSV or Parquet file, {FOLDER_HELP}")
     add("--out", metavar="FILE", help="a CSV or Parquet file; CSV on standard output by default")
     add("--unseen", choices=["raise", "base", "mean"], help="override the rule for new levels")
     add("--prefix", default="", help="put this before the names of the two new columns")
+    add_scheduler_option(parser)
     parser.set_defaults(run=run)
 
 
@@ -24,12 +26,20 @@ def run(options: Namespace) -> None:
     from glmrate.io.reading import read_verbatim
     from glmrate.io.writing import write_csv, write_table
 
-    check_output(options.out, options.model, options.data)
-    model, book = open_model(options.model), gr.read_table(options.data)
-    if book.empty:
-        raise gr.DataError(f"{options.data} is empty: it has a header but 0 rows to price.")
+    if not is_partitioned(options):
+        check_output(options.out, options.model, options.data)
+    model = open_model(options.model)
     if options.unseen:
         set_unseen(model, options.unseen)
+    if is_partitioned(options):
+        from glmrate.cli.folders import score_folder
+
+        with running(options):
+            score_folder(model, options)
+        return
+    book = gr.read_table(options.data)
+    if book.empty:
+        raise gr.DataError(f"{options.data} is empty: it has a header but 0 rows to price.")
     expected, rate = f"{options.prefix}expected", f"{options.prefix}rate"
     if taken := [name for name in (expected, rate) if name in book]:
         raise gr.DataError(

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import glmrate as gr
+from glmrate.cli.cluster import add_scheduler_option, is_partitioned, running
 from glmrate.cli.paths import check_output, open_model
 
 
@@ -14,13 +15,14 @@ def register(commands: Any) -> None:
     add = parser.add_argument
     add("models", metavar="MODEL", nargs="+", help="models or plans, each named after its file")
     add("data", metavar="DATA", help="a CSV or Parquet file of rows that no model was fitted on")
-    add("--out", metavar="FILE", default="report.html", help="report.html by default")
+    add("--out", metavar="FILE", help="report.html by default")
     add("--premium", metavar="COL", help="today's premium, as a base to beat")
     add("--response", metavar="COL", help="each row's total, if the formulas have no left side")
     add("--exposure", metavar="COL", help="for models that name no exposure")
     add("--by", metavar="COL", action="append", default=[], help="a further column to check")
     add("--bins", type=int, default=10, help="for lift and for numeric columns")
     add("--title", default="Validation report", help="the page's heading")
+    add_scheduler_option(parser)
     parser.set_defaults(run=run)
 
 
@@ -30,10 +32,18 @@ def run(options: Namespace) -> None:
     from glmrate.reporting.report import write_report
     from glmrate.reporting.verdict import verdict_text
 
+    if not is_partitioned(options):
+        options.out = options.out or "report.html"
     check_output(options.out, *options.models, options.data)
     names = [Path(file).stem for file in options.models]
     names = names if len(set(names)) == len(names) else options.models
     models = {name: open_model(file) for name, file in zip(names, options.models, strict=True)}
+    if is_partitioned(options):
+        from glmrate.cli.folders import validate_folder
+
+        with running(options):
+            validate_folder(models, options)
+        return
     book, y = gr.read_table(options.data), None
     if options.response:
         as_table(book).require(options.response, ", which --response names")

@@ -96,6 +96,8 @@ def read_columns(table: Any, wanted: Iterable[str | None], **beside: Any) -> tup
 
 
 def partitions_of(collection: Any) -> Spread:
+    if isinstance(collection, Spread):
+        return collection
     import dask
 
     # Tuning joins small partitions, which would then match neither y's nor the user's numbers.

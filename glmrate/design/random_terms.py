@@ -191,5 +191,6 @@ def _refuse_twins(terms: list[RandomTerm], codes: list[np.ndarray]) -> None:
             if np.array_equal(partner[a], b):
                 raise DataError(
                     f"{first.name!r} and {second.name!r} split the rows into the same "
-                    f"{len(first):,} groups, so their variances cannot be told apart. Keep one of them."
+                    f"{len(first):,} groups, so their variances cannot be told apart. "
+                    "Keep one of them."
                 )

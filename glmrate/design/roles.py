@@ -18,6 +18,10 @@ _EMPTY = "The table is empty: it has 0 rows."
 _IDLE = "Every row has zero weight or zero exposure, so there is nothing to use."
 
 
+class NoRowsError(DataError):
+    """No row has weight and exposure, which one partition of a table may well lack."""
+
+
 @dataclass(frozen=True)
 class Experience:
     """The rows that carry information, with what was observed on them."""
@@ -81,7 +85,7 @@ class Roles:
             raise DataError(_EMPTY)
         experience = self.live_rows(table, y, sample_weight)
         if experience.table.n_rows == 0:
-            raise DataError(_IDLE)
+            raise NoRowsError(_IDLE)
         return experience
 
     def live_rows(self, table: Table, y: Any, sample_weight: Any) -> Experience:

@@ -90,7 +90,7 @@ def as_table(X: Any, array_names: Sequence[str] | None = None, owner: str = "the
     """Wrap `X`. An array's columns are `array_names`, or else x0, x1, and so on."""
     if isinstance(X, Table):
         return X
-    if is_dask(X) or isinstance(X, Spread):
+    if is_dask(X):
         refuse_dask("this")
     if isinstance(X, Mapping) and not sparse.issparse(X):
         X = _frame_of(X)
@@ -115,7 +115,7 @@ def as_table(X: Any, array_names: Sequence[str] | None = None, owner: str = "the
 
 
 def is_dask(values: Any) -> bool:
-    return hasattr(type(values), "__dask_graph__")
+    return hasattr(type(values), "__dask_graph__") or isinstance(values, Spread)
 
 
 def refuse_dask(subject: str) -> NoReturn:

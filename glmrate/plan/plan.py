@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from glmrate._files import StrPath
+from glmrate.design.partitions import lazy_on_dask
 from glmrate.design.table import as_table
 from glmrate.errors import DataError, count
 from glmrate.plan import edits, exhibits, pricing, reshaping
@@ -108,10 +109,12 @@ class RatingPlan:
         """
         return exhibits.relativities(self._tariff)
 
+    @lazy_on_dask
     def predict(self, X: Any) -> np.ndarray:
         """Each policy's price, exposure included. `X` is a table, or a dict for one policy."""
         return self._price(X, expected=True)
 
+    @lazy_on_dask
     def predict_rate(self, X: Any) -> np.ndarray:
         """Each policy's price per unit of exposure. Needs no exposure column."""
         return self._price(X, expected=False)
@@ -351,6 +354,9 @@ class RatingPlan:
             if price is not None:
                 return np.array([price])
         return pricing.price(self._tariff, as_table(X), expected=expected)
+
+    def _columns_to_price(self) -> list[str]:
+        return self.columns
 
     def _changed(self, tariff: PlanTariff, *done: Edit) -> "RatingPlan":
         return RatingPlan(tariff, self._origin, [*self._edits, *done], self._approximations)

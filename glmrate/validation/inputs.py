@@ -224,6 +224,8 @@ def _as_column(values: Any, name: str) -> Column:
 
 def _read_partition(values: Any, name: str) -> tuple[Column, tuple[tuple[int, int], str]]:
     """The column, with its length, a checksum of its index, and its kind."""
+    if isinstance(values, Labels):
+        return values, ((len(values.codes), 0), "labels")
     column, index = Inputs().column(values, name) if len(values) else np.zeros(0), 0
     if hasattr(values, "index"):
         index = zlib.crc32(pd.util.hash_pandas_object(values.index).to_numpy().data)
