@@ -36,6 +36,7 @@ if TYPE_CHECKING:
     )
     from glmrate.models.minimum_bias import MinimumBias as MinimumBias
     from glmrate.models.multi_peril import MultiPeril as MultiPeril
+    from glmrate.models.penalty import Penalty as Penalty
     from glmrate.models.regression_credibility import RegressionCredibility as RegressionCredibility
     from glmrate.models.scoring import scorer as scorer
     from glmrate.models.simulation import Simulation as Simulation
@@ -96,6 +97,7 @@ _HOMES = {
     "TweedieGLM": "models.glm",
     "BinomialGLM": "models.glm",
     "NegativeBinomialGLM": "models.glm",
+    "Penalty": "models.penalty",
     "BuhlmannStraub": "models.buhlmann_straub",
     "HierarchicalCredibility": "models.hierarchical_credibility",
     "MinimumBias": "models.minimum_bias",

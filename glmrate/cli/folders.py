@@ -50,8 +50,8 @@ def validate_folder(models: dict[str, Any], options: Namespace) -> None:
     """Print the measures that add up over partitions. The report's other parts need every row."""
     if options.out or options.exposure:
         raise ValueError(
-            f"--{'out' if options.out else 'exposure'} is for the HTML report, which needs its rows "
-            "in memory. Leave it out to print a folder's Gini index and lift, or give one file."
+            f"--{'out' if options.out else 'exposure'} is for the HTML report, which needs its "
+            "rows in memory. Leave it out to print a folder's Gini and lift, or give one file."
         )
     source, others = (
         open_folder(options.data)[0],

@@ -13,11 +13,11 @@ from glmrate.design.curves import learn_curve
 from glmrate.design.design import Design, Encoded
 from glmrate.design.factors import MISSING_ADVICE, Factor, learn_factor
 from glmrate.design.formula import Terms
-from glmrate.design.specs import FactorSpec, Spec, SplineSpec
+from glmrate.design.specs import FactorSpec, ShapedSpec, Spec, SplineSpec
 from glmrate.design.surveys import coded_rows, learn_spline, stand_ins
 from glmrate.design.table import Table
 from glmrate.design.terms import Variable, learn_term
-from glmrate.errors import DataError, check_choice, suggestion
+from glmrate.errors import DataError, FormulaError, check_choice, suggestion
 
 BaseLevels = str | Mapping[str, Any] | None
 
@@ -39,6 +39,11 @@ def learn_design(
     short = stand_ins(specs, table, exposure, allow_missing) if is_spread else {}
 
     def learn(spec: Spec) -> tuple[Variable, np.ndarray] | None:
+        if isinstance(spec, ShapedSpec):
+            raise FormulaError(
+                f"{spec.name} is a penalised or constrained term, which this model does not fit. "
+                "Use one of the GLMs, such as gr.PoissonGLM, or write an ordinary term."
+            )
         if isinstance(spec, SplineSpec):
             return None
         column, volume = short.get(spec.name) or (

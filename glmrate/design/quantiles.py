@@ -67,8 +67,10 @@ def split_ranges(
         cuts = np.union1d(ranges.low, inner)
 
 
-def quantiles(x: Spread, shares: np.ndarray, *, distinct: bool = False) -> np.ndarray:
-    """What `numpy.quantile` gives for the rows that are not missing, or for the distinct values."""
+def quantiles(x: Any, shares: np.ndarray) -> np.ndarray:
+    """What `numpy.quantile` gives. Missing values of a spread column are left out."""
+    if not isinstance(x, Spread):
+        return np.quantile(x, shares)
 
     def neighbours(ranges: Ranges) -> tuple[np.ndarray, np.ndarray]:
         places = shares * (ranges.sums[0].sum() - 1)
@@ -78,30 +80,39 @@ def quantiles(x: Spread, shares: np.ndarray, *, distinct: bool = False) -> np.nd
     def wanted(ranges: Ranges) -> np.ndarray:
         return np.isin(np.arange(len(ranges.low)), neighbours(ranges)[0])
 
-    ranges = split_ranges(distinct_values(x) if distinct else x, [None], wanted)
+    ranges = split_ranges(x, [None], wanted)
     places, fraction = neighbours(ranges)
     below, above = ranges.low[places]
     step = above - below
     return np.where(fraction < 0.5, below + step * fraction, above - step * (1 - fraction))
 
 
-def distinct_values(x: Spread) -> Spread:
-    """Each value that is not missing, in just one partition."""
+def around_shares(
+    x: Spread, weight: Any, bands: int, rounding: float = 0.0
+) -> tuple[np.ndarray, np.ndarray]:
+    """A few values and weights, which cut into equal bands exactly where the rows would."""
+    shares = np.arange(1, bands) / bands
+    return split_ranges(x, [weight], lambda found: found.holding(shares), rounding).points()
+
+
+def distinct_values(x: Any) -> Any:
+    """Each value that is not missing, once. Those of a spread column stay spread."""
+    if not isinstance(x, Spread):
+        return np.unique(x[~np.isnan(x)])
     import dask.dataframe as dd
     import pandas as pd
 
-    own = each(lambda part: pd.DataFrame({"x": np.unique(part[~np.isnan(part)])}, dtype=float), x)
+    own = each(lambda part: pd.DataFrame({"x": distinct_values(part)}, dtype=float), x)
     frame = dd.from_delayed(own.delayed(), meta={"x": float}, verify_meta=False)
     parts = frame.drop_duplicates(split_out=x.n_partitions, shuffle_method="tasks").to_delayed()
-    values = Spread.of(parts, ["the distinct values"] * len(parts))
-    return kept(each(lambda part: part["x"].to_numpy(), values))
+    return kept(each(lambda part: part["x"].to_numpy(), x.beside(parts)))
 
 
 def few_values(x: Any, limit: int) -> np.ndarray | None:
     """The distinct values that are not missing, in order, unless there are more than `limit`."""
 
     def own(part: np.ndarray) -> np.ndarray:
-        return np.unique(part[~np.isnan(part)])[: limit + 1]
+        return distinct_values(part)[: limit + 1]
 
     values = np.unique(np.concatenate(gather(own, x))).astype(np.float64)
     return values if len(values) <= limit else None

@@ -11,7 +11,7 @@ from glmrate.design.bands import cut
 from glmrate.design.columns import Column, Labels, missing_rows, to_numbers
 from glmrate.design.curves import Curve, learn_curve
 from glmrate.design.factors import MISSING_ADVICE, Factor
-from glmrate.design.quantiles import quantiles, split_ranges
+from glmrate.design.quantiles import around_shares, distinct_values, quantiles
 from glmrate.design.specs import FactorSpec, Spec, SplineSpec
 from glmrate.design.table import Table
 from glmrate.design.tallies import Tally, merge_tallies, tally
@@ -60,7 +60,8 @@ def learn_spline(spec: Any, x: Any, exposure: Any, *, needs_constant: bool) -> C
     spec = replace(spec, lower_bound=low, upper_bound=high)
     if isinstance(spec.inner_knots, int) and spec.inner_knots:
         shares = np.linspace(0, 1, spec.inner_knots + 2)[1:-1]
-        inner = quantiles(each(np.clip, x, low, high), shares, distinct=spec.natural)
+        inside = each(np.clip, x, low, high)
+        inner = quantiles(distinct_values(inside) if spec.natural else inside, shares)
         spec = replace(spec, inner_knots=inner.tolist())
     return _joined(gather(_own_curve, spec, x, exposure, needs_constant))
 
@@ -131,8 +132,7 @@ def _mean_and_missing(x: np.ndarray, weight: np.ndarray) -> Tally:
 
 def _around_edges(spec: Any, x: Spread, exposure: Spread) -> tuple[np.ndarray, np.ndarray]:
     """The values on both sides of every equal-exposure edge, and the weight between them."""
-    shares = np.arange(1, spec.bands) / spec.bands
-    values, weights = split_ranges(x, [exposure], lambda found: found.holding(shares)).points()
+    values, weights = around_shares(x, exposure, spec.bands)
     missing = exposure @ np.isnan(x)
     return (
         (np.append(values, np.nan), np.append(weights, missing)) if missing else (values, weights)

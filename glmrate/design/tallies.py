@@ -78,6 +78,7 @@ def stack(columns: Sequence[Column]) -> Column:
         values=values,
         in_order=all(part.in_order for part in labelled),
         doubt=doubt,
+        ranked=is_agreed and all(part.ranked for part in labelled),
     )
 
 

@@ -126,7 +126,8 @@ class Term:
             codes, values = pd.factorize(rows[only.name], use_na_sentinel=False)
             if len(values) <= _FEW_VALUES:
                 basis = sparse.csr_array(only.columns(values).T)
-                yield Piece(self.name, columns, basis, codes.astype(np.int16))
+                # Never the eliminated block: another partition may have too many values for codes.
+                yield Piece(self.name, columns, basis, codes.astype(np.int16), coupled=True)
                 return
         for i, values in enumerate(self.curve_columns(rows)):
             yield Piece(self.name, columns[i :: self.curve_width], self.basis[:-1], cells, values)

@@ -81,12 +81,11 @@ class SpreadProblem(Problem):
         """The same rows as in memory, so that both fits take the same path."""
         are_rare = 4 * np.count_nonzero(self.rows.y != 0) < len(self.rows)
         starts = self.rows.beside((-np.cumsum([0, *self.rows.sizes[:-1]]) % step).tolist())
-        return self.narrowed(each(Problem.thinned, self.parts, step, are_rare, starts), keep=True)
+        return self.narrowed(each(Problem.thinned, self.parts, step, are_rare, starts))
 
-    def narrowed(self, parts: Spread, *, keep: bool) -> Self:
+    def narrowed(self, parts: Spread) -> Self:
         """The problem of some of each partition's rows, with the same centres."""
-        pairs = each(lambda problem: (problem.matrix, problem.rows), parts)
-        pairs = kept(pairs) if keep else pairs
+        pairs = kept(each(lambda problem: (problem.matrix, problem.rows), parts))
         pairs = pairs.only(gather(len, pairs[1]))
         matrix, rows = described(pairs[0], pairs[1])
         matrix.centres, matrix.reach = self.matrix.centres, self.matrix.reach

@@ -20,7 +20,7 @@ _MAGIC = b"PAR1"
 
 @dataclass(frozen=True)
 class Part:
-    """Some row groups of one file. `keys` are the columns that its path gives, as year=2024 does."""
+    """Some row groups of one file. `keys` are columns that its path gives, as year=2024 does."""
 
     path: str
     groups: tuple[int, ...]

@@ -1,6 +1,6 @@
 """Estimators that turn a formula into a table of effects for each term."""
 
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from glmrate.design.formula import Formula, Terms
 from glmrate.design.learning import BaseLevels, learn_design
 from glmrate.design.roles import Experience, Roles, check_column_name
 from glmrate.design.screening import code_notes, screen
+from glmrate.design.shaping import Shape
 from glmrate.design.table import Table
 from glmrate.engine.counts import Binomial
 from glmrate.engine.links import CLogLog, Link
@@ -38,6 +39,7 @@ class Training:
     design: Design
     encoded: Encoded
     doubts: list[Warning]
+    shapes: dict[str, Shape] = field(default_factory=dict)  # of the penalised terms, by name
 
     def facts(self, formula: str | None) -> dict[str, str]:
         """The summary's first lines."""
@@ -93,15 +95,22 @@ class FormulaModel(RatingModel):
         terms = self._terms(formula, table, roles)
         experience = roles.experience(table, y, sample_weight)
         doubts: list[Warning] = [RatingWarning(text) for text in screen(terms, roles, experience)]
+        design, encoded, shapes = self._learn(terms, experience)
+        return Training(table, roles, experience, design, encoded, doubts, shapes)
+
+    def _learn(
+        self, terms: Terms, experience: Experience
+    ) -> tuple[Design, Encoded, dict[str, Shape]]:
+        """This refuses penalised terms. A model that fits them supplies their shapes."""
         design, encoded = learn_design(
             terms,
             experience.table,
             experience.volume,
             base_levels=self.base_levels,
             allow_missing=self.missing == "level",
-            threads=self._threads(table),
+            threads=self._threads(experience.table),
         )
-        return Training(table, roles, experience, design, encoded, doubts)
+        return design, encoded, {}
 
     def _roles_in(self, formula: Formula) -> Roles:
         return Roles(formula.response, self.exposure, self.weights, getattr(self, "trials", None))
@@ -113,6 +122,7 @@ class FormulaModel(RatingModel):
         terms = self._terms(formula, table, roles)
         sources = [roles.response, *(spec.source for spec in terms.variables), *terms.offsets]
         named = [name for source in sources if source for name in source.columns]
+        named += [name for spec in terms.variables for name in getattr(spec, "other_columns", ())]
         return [*named, *roles.columns, *self._reserved_columns()]
 
     def _formula(self) -> Formula:
@@ -189,7 +199,8 @@ class FormulaModel(RatingModel):
 
     def _columns_to_price(self) -> list[str] | None:
         self._require_fitted()
-        return self._priced_columns()
+        places = [e for v in self._design.variables for e in getattr(v, "coordinates", ())]
+        return self._priced_columns() + [name for place in places for name in place.columns]
 
     def _rating_variables(self, X: Any) -> dict[str, pd.Series]:
         table, variables = self._table(X), {}

@@ -8,7 +8,7 @@ from glmrate._spread import Spread, each, kept
 from glmrate.design.bands import cut, equal_exposure_edges
 from glmrate.design.columns import Labels, to_labels
 from glmrate.design.levels import MISSING
-from glmrate.design.quantiles import Ranges, few_values, split_ranges
+from glmrate.design.quantiles import Ranges, around_shares, few_values, split_ranges
 from glmrate.design.tallies import tally_all
 from glmrate.validation.grouping import Bins, checked_edges, group_rows
 from glmrate.validation.inputs import check_count
@@ -21,7 +21,7 @@ WIDEST_POOL = 1e-4
 def spread_bins(ratio: Any, exposure: Any, bins: int, rounding: float) -> Any:
     """The same bins as `equal_bins`. A row without exposure joins the last."""
     ratio = np.where(exposure > 0, ratio, np.inf)
-    values, weights = _around_shares(ratio, exposure, bins, 4 * rounding)
+    values, weights = around_shares(ratio, exposure, bins, 4 * rounding)
     edges = values[1:][np.diff(equal_bins(values, weights, bins, rounding)) > 0]
     return kept(each(np.searchsorted, edges, ratio, side="right"))
 
@@ -67,9 +67,4 @@ def _edges(x: Any, exposure: Any, bins: Any) -> list[float] | None:
     if few_values(x, check_count("bins", bins)) is not None:
         return None
     usable = np.where(exposure > 0, x, np.nan)
-    return equal_exposure_edges(*_around_shares(usable, exposure, bins, 0.0), bins)
-
-
-def _around_shares(x: Any, weight: Any, bins: int, rounding: float) -> tuple[np.ndarray, ...]:
-    shares = np.arange(1, bins) / bins
-    return split_ranges(x, [weight], lambda found: found.holding(shares), rounding).points()
+    return equal_exposure_edges(*around_shares(usable, exposure, bins), bins)

@@ -45,6 +45,40 @@ def test_glm(agree, model):
     assert parts._facts == whole._facts
 
 
+@pytest.mark.parametrize(
+    "model",
+    [
+        gr.PoissonGLM(
+            "claims ~ zone * fuel + year", penalty=gr.Penalty(1e-3, l1_ratio=0.5), **YEARS
+        ),
+        gr.PoissonGLM("claims ~ fuse(value) + fuse(zone) + smooth(age)", **YEARS),
+        gr.PoissonGLM(
+            "claims ~ spatial(fleet, lat=lat, lon=lon) + monotone(year, 'increasing')", **YEARS
+        ),
+    ],
+    ids=lambda model: model.formula,
+)
+def test_penalties(agree, policies, model):
+    book = policies.assign(lat=45 + policies.fleet // 7 / 9, lon=np.sqrt(policies.fleet % 7))
+    parts, whole = agree(model, table=book)
+    pd.testing.assert_frame_equal(parts.penalties_, whole.penalties_)
+
+
+@pytest.mark.parametrize("name", [None, "fleet"])
+def test_folds_share_out_the_rows_and_keep_groups_whole(policies, split, name):
+    penalty = gr.Penalty("cv", cv=3, cv_group=name)
+    model = gr.PoissonGLM("claims ~ C(fleet)", penalty=penalty, **YEARS)
+    training = model._prepare(split(policies), None, None)
+    problem = model._problem(training, *model._setting()[:2])
+    coef, folds = np.zeros(problem.matrix.width), penalty._folds(training.experience.table)
+    whole = problem.evaluate(coef).gram.main_diagonal()
+    pairs = [[p.evaluate(coef).gram.main_diagonal() for p in pair] for pair in folds.split(problem)]
+    fitted, held = np.transpose(pairs, (1, 0, 2))
+    assert_allclose(fitted + held, [whole] * 3)
+    assert_allclose(held.sum(axis=0), whole)
+    assert set((held[:, 1:] > 0).sum(axis=0)) == {3 if name is None else 1}
+
+
 def test_edges_of_a_column_with_too_many_values_to_tally(agree, monkeypatch):
     monkeypatch.setattr(surveys, "_MOST_VALUES", 50)
     formula = "claims ~ band(value, 9) + band(mileage, 3) + band(age, 4)"

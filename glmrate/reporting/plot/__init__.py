@@ -6,12 +6,15 @@ from glmrate.reporting.plot._interaction import interaction
 from glmrate.reporting.plot._lift import actual_vs_expected, double_lift, lift
 from glmrate.reporting.plot._lorenz import lorenz
 from glmrate.reporting.plot._loss_ratio import loss_ratio, quintiles
+from glmrate.reporting.plot._penalties import cv_curve, penalty_path
 from glmrate.reporting.plot._relativities import relativities
 from glmrate.reporting.plot._residuals import qq, residuals
 from glmrate.reporting.plot._shrinkage import shrinkage
+from glmrate.reporting.plot._territories import territories
 
 __all__ = [
     "actual_vs_expected",
+    "cv_curve",
     "dependence",
     "dislocation",
     "double_lift",
@@ -19,9 +22,11 @@ __all__ = [
     "lift",
     "lorenz",
     "loss_ratio",
+    "penalty_path",
     "qq",
     "quintiles",
     "relativities",
     "residuals",
     "shrinkage",
+    "territories",
 ]
