@@ -122,7 +122,7 @@ def main(rows):
     gap = np.abs(new_model().fit(book).coef_ - runs[len(book)][0].coef_).max()
 
     print_table(
-        ["Rows", "Reading, s", "Fit, s", "Passes", "÷ in memory, a row", "Client, MB", "Worst error"],
+        ["Rows", "Reading, s", "Fit, s", "Passes", "÷ in memory", "Client, MB", "Worst error"],
         [
             (f"{n:,}", f"{read:.1f}", f"{fit:.1f}", passes, f"{fit / n / in_memory:.1f}",
              f"{peak / 1e6:.0f}", "{:.2%}, {:.1f} standard errors".format(*worst_error(model)))
