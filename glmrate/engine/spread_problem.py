@@ -24,6 +24,7 @@ class SpreadRows(Spread):
     """`Observations` in each partition."""
 
     sizes: list[int]
+    n_claims: int  # rows where y is not 0
 
     def __len__(self) -> int:
         return sum(self.sizes)
@@ -34,14 +35,19 @@ def problem_of(pieces: Any, rows: Any, family: Family, link: Link, threads: int 
     if not isinstance(rows, Spread):
         return Problem(CodedMatrix(pieces, len(rows), threads), rows, family, link, threads)
     parts = each(lambda own, found: (CodedMatrix(own, len(found)), found), pieces, rows)
-    # Rows that are kept already, beside a matrix of at most an intercept, are not kept twice.
-    parts = kept(parts) if isinstance(pieces, Spread) else parts
-    return SpreadProblem(*described(parts[0], parts[1]), family, link)
+    if isinstance(pieces, Spread):
+        parts = kept(parts)
+        return SpreadProblem(*described(parts[0], parts[1]), family, link)
+    # At most an intercept, beside rows that are kept already.
+    layout = _layout(CodedMatrix(pieces, 1)) | {"n_rows": len(rows)}
+    return SpreadProblem(Spread.viewing(parts[0], **layout), rows, family, link)
 
 
 def described(matrix: Spread, rows: Spread) -> tuple[Any, Any]:
     """The partitions' matrices and rows, with what the solver asks of them on the client."""
-    parts = gather(_facts, matrix, rows)
+    found = gather(_facts, matrix, rows)
+    parts = [part for part in found if part["n_rows"]]
+    matrix, rows = (own.only(part["n_rows"] for part in found) for own in (matrix, rows))
     first, sizes = parts[0], [part["n_rows"] for part in parts]
     own = np.array([part["centres"] for part in parts])
     centres = own[0] + np.average(own - own[0], axis=0, weights=sizes)
@@ -50,8 +56,10 @@ def described(matrix: Spread, rows: Spread) -> tuple[Any, Any]:
     matrix = Spread.viewing(matrix, **shared, n_rows=sum(sizes), centres=centres, reach=reach)
     low, high = min(part["low"] for part in parts), max(part["high"] for part in parts)
     y = Spread.viewing(rows.y, min=lambda: low, max=lambda: high, any=lambda: bool(low or high))
-    absent = dict.fromkeys(first["absent"])
-    return matrix, SpreadRows.viewing(rows, sizes=sizes, y=y, **absent)
+    weight = Spread.viewing(rows.weight, sum=lambda: sum(part["weight"] for part in parts))
+    n_claims, absent = sum(part["n_claims"] for part in parts), dict.fromkeys(first["absent"])
+    facts = {"sizes": sizes, "n_claims": n_claims, "y": y, "weight": weight}
+    return matrix, SpreadRows.viewing(rows, **facts, **absent)
 
 
 @dataclass(frozen=True)
@@ -79,14 +87,13 @@ class SpreadProblem(Problem):
 
     def sample(self, step: int) -> "SpreadProblem":
         """The same rows as in memory, so that both fits take the same path."""
-        are_rare = 4 * np.count_nonzero(self.rows.y != 0) < len(self.rows)
+        are_rare = 4 * self.rows.n_claims < len(self.rows)
         starts = self.rows.beside((-np.cumsum([0, *self.rows.sizes[:-1]]) % step).tolist())
         return self.narrowed(each(Problem.thinned, self.parts, step, are_rare, starts))
 
     def narrowed(self, parts: Spread) -> Self:
         """The problem of some of each partition's rows, with the same centres."""
         pairs = kept(each(lambda problem: (problem.matrix, problem.rows), parts))
-        pairs = pairs.only(gather(len, pairs[1]))
         matrix, rows = described(pairs[0], pairs[1])
         matrix.centres, matrix.reach = self.matrix.centres, self.matrix.reach
         return replace(self, matrix=matrix, rows=rows)
@@ -131,8 +138,16 @@ def moved(table: Any, shift: np.ndarray) -> Any:
     return table + table[:, :1] * shift
 
 
-def _facts(matrix: CodedMatrix, rows: Observations) -> dict[str, Any]:
+def _layout(matrix: CodedMatrix) -> dict[str, Any]:
     names = ("n_rows", "width", "has_intercept", "eliminated", "centres", "reach")
-    absent = [name for name in ("offset", "size") if getattr(rows, name) is None]
-    found = {"absent": absent, "low": rows.y.min(), "high": rows.y.max()}
-    return {name: getattr(matrix, name) for name in names} | found
+    return {name: getattr(matrix, name) for name in names}
+
+
+def _facts(matrix: CodedMatrix, rows: Observations) -> dict[str, Any]:
+    return _layout(matrix) | {
+        "absent": [name for name in ("offset", "size") if getattr(rows, name) is None],
+        "low": rows.y.min(initial=np.inf),
+        "high": rows.y.max(initial=-np.inf),
+        "weight": rows.weight.sum(),
+        "n_claims": np.count_nonzero(rows.y != 0),
+    }
