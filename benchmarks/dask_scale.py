@@ -59,7 +59,7 @@ class Peak(threading.Thread):
 
 
 def fit_on_cluster(files):
-    """The model, the seconds to read and to fit, the number of passes, and the client's memory."""
+    """The model, the seconds to read and to fit, the passes, the client's memory, and the table."""
     model, passes = new_model(), []
     with Peak() as peak:
         start = time.perf_counter()
@@ -69,14 +69,14 @@ def fit_on_cluster(files):
         tasks.watchers.append(passes.append)
         fitting = once(lambda: model.fit(table))
         tasks.watchers.clear()
-    return model, reading, fitting, len(passes), peak.bytes
+    return model, reading, fitting, len(passes), peak.bytes, table
 
 
-def one_iteration(files):
+def one_iteration(table):
     """Its seconds, those of a pass that does nothing, and the bytes to and from a partition."""
     model = new_model()
     family, link, _ = model._setting()
-    problem = model._problem(model._prepare(dd.read_parquet(files), None, None), family, link)
+    problem = model._problem(model._prepare(table, None, None), family, link)
     coef = np.zeros(problem.matrix.width)
     times = race({"real": lambda: problem.evaluate(coef), "idle": lambda: total(len, problem.rows)})
     sent = problem.matrix.width * 16  # the coefficients and the centres, besides the task's code
@@ -115,9 +115,13 @@ def main(rows):
             write = dask.delayed(write_file)
             dask.compute(*(write(path, rows // n_files, i) for i, path in enumerate(files)))
             fit_on_cluster(files[:2])  # each worker loads its kernels
-            runs = {rows // 10: fit_on_cluster(tenth), rows: fit_on_cluster(files)}
-            real, idle, sent, returned = one_iteration(files)
+            runs = {rows // 10: fit_on_cluster(tenth)[:-1]}
+            *runs[rows], table = fit_on_cluster(files)
+            real, idle, sent, returned = one_iteration(table)
+            del table
         book = pd.concat(map(pd.read_parquet, tenth), ignore_index=True)
+    # Turning text into codes counts as reading, on both sides.
+    book = book.astype(dict.fromkeys(COLUMNS[:4], "category"))
     in_memory = race({"fit": lambda: new_model().fit(book)}, repeats=3)["fit"] / len(book)
     gap = np.abs(new_model().fit(book).coef_ - runs[len(book)][0].coef_).max()
 
