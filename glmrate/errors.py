@@ -81,7 +81,7 @@ def count(number: int, noun: str) -> str:
 
 def first_few(values: Iterable[Any], limit: int = 5, width: int = 80) -> str:
     """List the first values as a user would type them, and say how many more there are."""
-    items = values if isinstance(values, Sized) else list(values)
+    items: Any = values if isinstance(values, Sized) else list(values)
     first = items._first(limit) if hasattr(type(items), "_first") else islice(items, limit)
     shown = [repr(v.item() if hasattr(v, "item") else v) for v in first]
     more = len(items) - len(shown)

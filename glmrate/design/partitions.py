@@ -77,9 +77,10 @@ def open_table(X: Any) -> Any:
         return X
     if not is_dask(X) or not hasattr(X, "columns"):
         return as_table(X)
-    labels = {str(label): label for label in X.columns}
-    names = [str(label) for label in X.columns]
-    return Partitioned(names, lambda wanted: partitions_of(X[[labels[n] for n in wanted]]))
+    names = as_table(pd.DataFrame(columns=X.columns)).names
+    if names != list(X.columns):
+        X = X.rename(columns=dict(zip(X.columns, names, strict=True)))
+    return Partitioned(names, lambda wanted: partitions_of(X[wanted]))
 
 
 def read_columns(table: Any, wanted: Iterable[str | None], **beside: Any) -> tuple[Any, ...]:

@@ -104,7 +104,7 @@ class Problem:
 
     def sample(self, step: int) -> "Problem":
         """Every `step`-th row, weighted to stand for the rest. Rare claims are all kept."""
-        return self.thinned(step, 4 * np.count_nonzero(self.rows.y != 0) < len(self.rows))
+        return self.thinned(step, 4 * int(np.count_nonzero(self.rows.y != 0)) < len(self.rows))
 
     def thinned(self, step: int, keep_claims: bool, start: int = 0) -> "Problem":
         keep = self.rows.y != 0 if keep_claims else np.zeros(len(self.rows), dtype=bool)

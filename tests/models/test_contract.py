@@ -2,6 +2,7 @@
 
 import pickle
 
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -15,7 +16,11 @@ from sklearn.pipeline import make_pipeline
 
 import glmrate as gr
 
+# A sampler's run is kept short here, and rightly says so.
+pytestmark = pytest.mark.filterwarnings("ignore:.*(effective draws|chains disagree|diverged)")
+
 RIGHT, YEARS = "area + band(age, [40])", {"exposure": "years"}
+QUICK = {"chains": 1, "draws": 40, "tune": 20, "random_state": 0, "progress": False}
 # Each estimator, unfitted, with the columns of its y. All of them use `area` and `years`.
 ESTIMATORS = [
     (gr.GLM(RIGHT, family="lognormal", **YEARS), "premium"),
@@ -37,6 +42,7 @@ ESTIMATORS = [
     (gr.BuhlmannStraub("area", **YEARS), "claims"),
     (gr.HierarchicalCredibility(["group", "area"], **YEARS), "premium"),
     (gr.RegressionCredibility("age", group="area", **YEARS), "premium"),
+    (gr.BayesianGLM(f"{RIGHT} + (1 | group)", **QUICK, **YEARS), "claims"),
     (gr.GEE(RIGHT, group="group", **YEARS), "claims"),
 ]
 
@@ -107,6 +113,18 @@ def test_other_libraries_tables_give_the_same_fit(fitted, policies, convert):
     model, y = fitted
     again = clone(model).fit(convert(policies), y)
     assert_allclose(again.predict(convert(policies)), model.predict(policies), rtol=1e-9)
+
+
+def test_a_dask_table_is_priced_lazily_and_fitted_or_refused(fitted, policies):
+    (model, y), book = fitted, dd.from_pandas(policies, npartitions=2)
+    assert_allclose(model.predict(book).compute(), model.predict(policies), rtol=1e-12)
+    y = book[y.name if y.ndim == 1 else list(y)]
+    if isinstance(model, gr.AutoGLM | gr.BayesianGLM | gr.GEE | gr.RegressionCredibility):
+        with pytest.raises(gr.DataError, match="Dask table.*compute"):
+            clone(model).fit(book, y)
+    else:
+        again = clone(model).fit(book, y)
+        assert_allclose(again.predict(policies), model.predict(policies), rtol=1e-8)
 
 
 def test_it_survives_pickling_and_saving(fitted, policies, tmp_path):
