@@ -32,7 +32,7 @@ def stand_ins(
     def merge(parts: list[list[Tally | None]]) -> list[Tally | None]:
         return [_merge(*pair) for pair in zip(specs, zip(*parts, strict=True), strict=True)]
 
-    found = {}
+    found: dict[str, tuple[Column, np.ndarray]] = {}
     for spec, own in zip(specs, combine(survey, merge, table, exposure), strict=True):
         if own is None:
             found[spec.name] = _around_edges(
