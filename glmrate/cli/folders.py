@@ -68,7 +68,7 @@ def validate_folder(models: dict[str, Any], options: Namespace) -> None:
         )
         table = read_columns(source, [*wanted, options.response])[0]
         found = kept(each(_observed, model, table, options.response, others))
-        _print_measures(name, *(found[place] for place in range(3)), found[3], options)
+        _print_measures(name, found, options)
 
 
 def _write_priced(model: Any, part: Part, prefix: str, path: str) -> int:
@@ -95,9 +95,8 @@ def _observed(model: Any, table: Table, response: str | None, others: list[str])
     return *totals(observed), {name: observed.table.column(name) for name in others}
 
 
-def _print_measures(
-    name: str, actual: Any, expected: Any, exposure: Any, others: Any, options: Namespace
-) -> None:
+def _print_measures(name: str, observed: Any, options: Namespace) -> None:
+    actual, expected, exposure, others = (observed[place] for place in range(4))
     lift = gr.lift_table(actual, expected, exposure=exposure, bins=options.bins)
     print(f"{name}\nActual / expected: {lift['actual'].sum() / lift['expected'].sum():.4f}")
     bases = {"exposure": exposure} | (

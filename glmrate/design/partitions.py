@@ -27,7 +27,8 @@ class Partitioned:
     read: Callable[[list[str]], Spread]
     is_array = False
 
-    require = Table.require
+    def require(self, name: str, role: str = "") -> None:
+        _header(self.names).require(name, role)
 
 
 class SpreadTable(Spread):
@@ -42,7 +43,7 @@ class SpreadTable(Spread):
         return total(lambda table: table.n_rows, self)
 
     def require(self, name: str, role: str = "") -> None:
-        Table.require(cast(Table, self), name, role)
+        _header(self.names).require(name, role)
 
     def column(self, name: str) -> Any:
         self.require(name)
@@ -128,6 +129,10 @@ def lazy_on_dask(method: F) -> F:
         return X.map_partitions(_price, job, name, meta=(name, "float64"))
 
     return cast(F, dispatch)
+
+
+def _header(names: list[str]) -> Table:
+    return Table(names, 0, lambda _: np.zeros(0))
 
 
 def _projected(X: Any, needed: Sequence[str], held: Mapping[str, Any]) -> Any:

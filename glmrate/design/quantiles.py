@@ -88,7 +88,7 @@ def quantiles(x: Any, shares: np.ndarray) -> np.ndarray:
 
 
 def around_shares(
-    x: Spread, weight: Any, bands: int, rounding: float = 0.0
+    x: Any, weight: Any, bands: int, rounding: float = 0.0
 ) -> tuple[np.ndarray, np.ndarray]:
     """A few values and weights, which cut into equal bands exactly where the rows would."""
     shares = np.arange(1, bands) / bands

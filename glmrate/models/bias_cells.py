@@ -77,11 +77,12 @@ def _pooled(
     training: Training, names: list[str], volume: Any, total: Any
 ) -> tuple[Encoded, np.ndarray, np.ndarray]:
     """A row for each cell of a spread table, with its volume and its total."""
-    keys = [training.encoded.rows[name] for name in names]
+    keys: list[Any] = [training.encoded.rows[name] for name in names]
     keys += [training.encoded.offset] * bool(training.design.offsets)
     found: Any = tally_all(keys or [np.zeros_like(volume)], [volume, total])
     offset = found.keys[-1] if training.design.offsets else None
-    return Encoded(len(found), dict(zip(names, found.keys, strict=False)), [], offset), *found.sums
+    cells = Encoded(len(found), dict(zip(names, found.keys, strict=False)), [], offset)
+    return cells, found.sums[0], found.sums[1]
 
 
 class CellMatrix:

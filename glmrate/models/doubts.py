@@ -3,6 +3,7 @@
 from collections.abc import Collection, Iterable
 from itertools import chain
 from operator import itemgetter
+from typing import Any
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
@@ -74,7 +75,7 @@ def one_sided_levels(
     for place, term in enumerate(training.design.terms):
         if term.curves or term.name in shrunk:
             continue
-        cells = training.encoded.cells[place]
+        cells: Any = training.encoded.cells[place]
         fitted = term.exposure > 0 if term.held is None else np.isnan(term.held)
         for outcome, other in outcomes.items():
             found = fitted & (np.bincount(cells[other], minlength=len(term.cells)) == 0)

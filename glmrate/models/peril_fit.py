@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -77,7 +78,7 @@ def gather(
         table, prior = table.take(live), None if prior is None else prior[live]
         losses = {peril: loss[live] for peril, loss in losses.items()}
     if any(takes_every_column(part) for e in estimators.values() for part in perils.parts_of(e)):
-        table = without_outcomes(table, [*losses.values(), sum(losses.values())], doubts)
+        table = without_outcomes(table, [*losses.values(), reduce(np.add, losses.values())], doubts)
 
     own_columns = {
         peril: {roles[peril].exposure, *perils.role_columns(estimator)}
