@@ -5,6 +5,7 @@ from typing import Any
 
 import glmrate as gr
 from glmrate.cli.cluster import FOLDER_HELP, add_scheduler_option, is_partitioned, running
+from glmrate.cli.data import DATA_HELP, add_reading_options, read_data
 from glmrate.cli.paths import check_output
 
 _FAMILIES = [
@@ -25,7 +26,7 @@ def register(commands: Any) -> None:
     about = "Fit a GLM, and print its summary and relativities."
     parser = commands.add_parser("fit", help=about, description=about)
     add = parser.add_argument
-    add("data", metavar="DATA", help=f"a CSV or Parquet file, {FOLDER_HELP}")
+    add("data", metavar="DATA", help=f"{DATA_HELP} with a row for each policy, {FOLDER_HELP}")
     add("--formula", required=True, help='such as "claims ~ area + band(age, [26, 71])"')
     add("--family", choices=_FAMILIES, default="poisson", help="poisson by default")
     add("--power", type=_number_or_word, help='for tweedie: a number (1.5 by default) or "mle"')
@@ -45,6 +46,7 @@ def register(commands: Any) -> None:
     add("--cv-group", metavar="COL", help="for --auto: rows that stay in one fold")
     add("--out", metavar="FILE", help="save the model here, as JSON")
     add_scheduler_option(parser)
+    add_reading_options(parser)
     parser.set_defaults(run=run)
 
 
@@ -67,7 +69,7 @@ def run(options: Namespace) -> None:
         with running(options):
             model.fit(open_folder(options.data)[0])
     else:
-        model.fit(gr.read_table(options.data))
+        model.fit(read_data(options.data, options).frame)
     if options.out:
         gr.save(model, options.out)
     print(model.summary())

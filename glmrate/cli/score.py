@@ -6,6 +6,7 @@ from typing import Any
 
 import glmrate as gr
 from glmrate.cli.cluster import FOLDER_HELP, add_scheduler_option, is_partitioned, running
+from glmrate.cli.data import DATA_HELP, add_reading_options, read_data
 from glmrate.cli.paths import MODEL_HELP, check_output, open_model
 
 
@@ -14,16 +15,16 @@ def register(commands: Any) -> None:
     parser = commands.add_parser("score", help=about, description=about)
     add = parser.add_argument
     add("model", metavar="MODEL", help=MODEL_HELP)
-    add("data", metavar="DATA", help=f"a CSV or Parquet file, {FOLDER_HELP}")
+    add("data", metavar="DATA", help=f"{DATA_HELP}, {FOLDER_HELP}")
     add("--out", metavar="FILE", help="a CSV or Parquet file; CSV on standard output by default")
     add("--unseen", choices=["raise", "base", "mean"], help="override the rule for new levels")
     add("--prefix", default="", help="put this before the names of the two new columns")
     add_scheduler_option(parser)
+    add_reading_options(parser)
     parser.set_defaults(run=run)
 
 
 def run(options: Namespace) -> None:
-    from glmrate.io.reading import read_verbatim
     from glmrate.io.writing import write_csv, write_table
 
     if not is_partitioned(options):
@@ -37,7 +38,8 @@ def run(options: Namespace) -> None:
         with running(options):
             score_folder(model, options)
         return
-    book = gr.read_table(options.data)
+    data = read_data(options.data, options)
+    book = data.frame
     if book.empty:
         raise gr.DataError(f"{options.data} is empty: it has a header but 0 rows to price.")
     expected, rate = f"{options.prefix}expected", f"{options.prefix}rate"
@@ -48,7 +50,7 @@ def run(options: Namespace) -> None:
         )
     prices = {expected: model.predict(book), rate: model.predict_rate(book)}
     is_typed = str(options.out).lower().endswith(".parquet")
-    priced = (book if is_typed else read_verbatim(options.data)).assign(**prices)
+    priced = (book if is_typed else data.verbatim()).assign(**prices)
     if options.out:
         write_table(priced, options.out)
         print(f"Wrote {len(priced):,} priced rows to {options.out}", file=sys.stderr)

@@ -4,8 +4,8 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
-import glmrate as gr
-from glmrate.cli.cluster import add_scheduler_option, is_partitioned, running
+from glmrate.cli.cluster import FOLDER_HELP, add_scheduler_option, is_partitioned, running
+from glmrate.cli.data import DATA_HELP, add_reading_options, read_data
 from glmrate.cli.paths import check_output, open_model
 
 
@@ -14,7 +14,7 @@ def register(commands: Any) -> None:
     parser = commands.add_parser("validate", help=about, description=about)
     add = parser.add_argument
     add("models", metavar="MODEL", nargs="+", help="models or plans, each named after its file")
-    add("data", metavar="DATA", help="a CSV or Parquet file of rows that no model was fitted on")
+    add("data", metavar="DATA", help=f"held-out rows: {DATA_HELP}, {FOLDER_HELP}")
     add("--out", metavar="FILE", help="report.html by default")
     add("--premium", metavar="COL", help="today's premium, as a base to beat")
     add("--response", metavar="COL", help="each row's total, if the formulas have no left side")
@@ -23,6 +23,7 @@ def register(commands: Any) -> None:
     add("--bins", type=int, default=10, help="for lift and for numeric columns")
     add("--title", default="Validation report", help="the page's heading")
     add_scheduler_option(parser)
+    add_reading_options(parser)
     parser.set_defaults(run=run)
 
 
@@ -44,10 +45,11 @@ def run(options: Namespace) -> None:
         with running(options):
             validate_folder(models, options)
         return
-    book, y = gr.read_table(options.data), None
+    book, y = read_data(options.data, options).frame, None
     if options.response:
-        as_table(book).require(options.response, ", which --response names")
-        y = book[options.response]
+        table = as_table(book)
+        table.require(options.response, ", which --response names")
+        y = book[table.find(options.response)]
     settings = {name: getattr(options, name) for name in ("premium", "exposure", "by", "bins")}
     review = gather(models, book, y, **settings)
     write_report(review, options.out, options.title)

@@ -27,6 +27,9 @@ class Partitioned:
     read: Callable[[list[str]], Spread]
     is_array = False
 
+    def find(self, name: str) -> str | None:
+        return _header(self.names).find(name)
+
     def require(self, name: str, role: str = "") -> None:
         _header(self.names).require(name, role)
 
@@ -44,6 +47,9 @@ class SpreadTable(Spread):
 
     def require(self, name: str, role: str = "") -> None:
         _header(self.names).require(name, role)
+
+    def find(self, name: str) -> str | None:
+        return _header(self.names).find(name)
 
     def column(self, name: str) -> Any:
         self.require(name)
@@ -88,7 +94,7 @@ def read_columns(table: Any, wanted: Iterable[str | None], **beside: Any) -> tup
     """Read these columns once, and keep them. The table comes back with the values `beside` it."""
     if not isinstance(table, Partitioned):
         return table, *beside.values()
-    chosen = set(wanted)
+    chosen = {table.find(name) for name in wanted if name is not None}
     names = [name for name in dict.fromkeys(table.names) if name in chosen]
     frames = table.read(names or table.names[:1])
     given = {name: _aligned(values, name, frames) for name, values in beside.items()}

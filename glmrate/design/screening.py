@@ -9,8 +9,10 @@ from glmrate._spread import combine, each, gather, total
 from glmrate.design.columns import Column, Labels, missing_rows, to_labels, to_numbers
 from glmrate.design.curves import Curve
 from glmrate.design.design import Design, Encoded
+from glmrate.design.factors import Factor
 from glmrate.design.formula import Terms
 from glmrate.design.roles import Experience, Roles
+from glmrate.design.spellings import twins, twins_doubt
 from glmrate.design.table import Table
 from glmrate.errors import DataError, FormulaError
 
@@ -22,8 +24,9 @@ def screen(terms: Terms, roles: Roles, experience: Experience) -> list[str]:
     """Refuse what cannot be meant, and return warnings for what probably is not."""
     _refuse_exposure_in_offset(terms, roles, experience)
     if roles.response is not None:
+        response = {experience.table.find(name) or name for name in roles.response.columns}
         for spec in terms.variables:
-            if set(roles.response.columns) <= set(spec.source.columns):
+            if response <= {experience.table.find(name) or name for name in spec.source.columns}:
                 raise FormulaError(
                     f"{spec.name} uses the response, {roles.response.name}, to predict itself. "
                     "Take it out of the right side."
@@ -38,7 +41,7 @@ def screen(terms: Terms, roles: Roles, experience: Experience) -> list[str]:
                 f"Column {name!r} equals y, so it would give the answer away. Drop it from X, "
                 f'or write a formula, as in "{name} ~ .".'
             )
-        if _filled_only_with_claims(column, y):
+        if filled_only_with_claims(column, y):
             warnings.append(
                 f"Column {name!r} is filled only where y > 0, so it gives the answer away and "
                 "will not be known when a policy is priced. Leave it out."
@@ -53,7 +56,8 @@ def _refuse_exposure_in_offset(terms: Terms, roles: Roles, experience: Experienc
     for offset in terms.offsets:
         values = offset.numbers(experience.table, allow_missing=False)
         copied = combine(_is_log_of, all, values, exposure) and values.any()
-        if roles.exposure in offset.columns or copied:
+        find = experience.table.find
+        if find(str(roles.exposure)) in map(find, offset.columns) or copied:
             raise FormulaError(
                 f"The offset {offset.name} is built from {roles.exposure!r}, which exposure= "
                 "already allows for, so exposure would count twice. Remove the offset."
@@ -78,13 +82,25 @@ def _has_same_numbers(column: Column, y: np.ndarray) -> bool:
     return all(np.array_equal(values[:n], y[:n]) for n in (_GLIMPSE, None))
 
 
-def _filled_only_with_claims(column: Column, y: np.ndarray) -> bool:
+def filled_only_with_claims(column: Column, y: np.ndarray) -> bool:
     def counts(filled: np.ndarray, claim: np.ndarray) -> tuple[int, ...]:
         return tuple(map(np.count_nonzero, (filled & ~claim, filled, claim, ~claim)))
 
     stray, filled, with_claim, without = total(counts, each(_filled, column), y > 0)
     # A rare flag can miss the claim-free rows by chance; a leak covers the rows with claims.
     return bool(without and not stray and 2 * filled >= with_claim > 0)
+
+
+def spelling_doubts(design: Design) -> list[str]:
+    """Warn of the levels that are priced apart though they look like one."""
+    doubts = []
+    for factor in design.variables:
+        if isinstance(factor, Factor):
+            apart = [found for found in twins(factor.values) if np.ptp(factor.targets[found])]
+            if apart:
+                sets = [[factor.values[place] for place in found] for found in apart]
+                doubts.append(twins_doubt(factor.source.name, sets))
+    return list(dict.fromkeys(doubts))
 
 
 def _filled(column: Column) -> np.ndarray:
@@ -128,7 +144,7 @@ def outcome_columns(table: Table, losses: Sequence[np.ndarray]) -> tuple[list[st
         suspects = [loss for loss in losses if combine(_may_follow, all, column, loss)]
         if any(_equals(column, loss) or _is_rounded(column, loss) for loss in suspects):
             equal.append(name)
-        elif any(_filled_only_with_claims(column, loss) for loss in suspects):
+        elif any(filled_only_with_claims(column, loss) for loss in suspects):
             filled.append(name)
     return equal, filled
 

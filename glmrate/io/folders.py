@@ -11,7 +11,6 @@ import pyarrow.parquet as pq
 from glmrate._files import StrPath
 from glmrate._spread import Spread, each
 from glmrate.design.partitions import Partitioned
-from glmrate.design.table import as_table
 from glmrate.errors import DataError, count, first_few, warn
 
 _PARTITION_ROWS = 2_000_000
@@ -32,8 +31,8 @@ class Part:
         try:
             own = pq.read_schema(self.path)
             stored = [name for name in columns or own.names if name not in self.keys]
-            for name in stored:
-                as_table(own.empty_table()).require(name)
+            if absent := [name for name in stored if name not in own.names]:
+                raise DataError(f"The table has no column {first_few(absent)}, which others have.")
             text = [
                 name for name in stored if own.field(name).type in (pa.string(), pa.large_string())
             ]

@@ -105,6 +105,10 @@ def test_partitions_with_different_categories(agree, policies, split):
     agree(model, table=own_categories(book), spread=split(book, each=own_categories))
 
 
+def test_a_column_in_another_letter_case_is_found(agree, policies):
+    agree(gr.PoissonGLM("claims ~ zone + age", **YEARS), table=policies.rename(columns=str.upper))
+
+
 def test_y_and_sample_weight_as_dask_columns(policies, split):
     book, columns = split(policies), ["zone", "age", "years"]
     parts = gr.PoissonGLM(**YEARS).fit(book[columns], book.claims, book.weight)
@@ -225,7 +229,7 @@ def test_mistakes_about_the_whole_table(policies, split):
         (book[book.age < 0], None, "empty"),
         (book.assign(years=0.0, claims=0), None, "zero exposure"),
         (book.assign(claims=0), None, "zero in every row"),
-        (book.rename(columns={"zone": "Zone"}), None, "Did you mean 'Zone'"),
+        (book.rename(columns={"zone": "zones"}), None, "Did you mean 'zones'"),
         (book, policies.claims, "y must be one of its columns"),
         (book, book.claims.repartition(npartitions=2), "y has 2 partitions"),
         (policies, book.claims, "y is a Dask column"),
