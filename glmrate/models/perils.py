@@ -90,7 +90,7 @@ def read_losses(
         names = []
     else:
         given = _loss_table(y, list(roles))
-        if is_dask(y):
+        if is_dask(y) and not is_dask(table):
             raise DataError("y is a Dask table, but X is in memory. Take both from one table.")
         if given.n_rows != table.n_rows:
             raise DataError(f"y has {given.n_rows:,} rows, but X has {table.n_rows:,}.")
@@ -128,7 +128,7 @@ def _is_dict(y: Any) -> bool:
 
 
 def _loss_table(y: Any, perils: list[str] | None) -> Table:
-    if isinstance(y, SpreadTable) or (is_dask(y) and hasattr(y, "columns")):
+    if isinstance(y, SpreadTable) or (is_dask(y) and hasattr(type(y), "columns")):
         return open_table(y)
     if isinstance(y, str | Spread) or (
         not _is_dict(y) and len(getattr(y, "shape", ()) or np.shape(y)) < 2
