@@ -2,6 +2,7 @@
 
 import ast
 import operator
+import threading
 from collections.abc import Callable
 from functools import reduce
 from typing import Any
@@ -71,9 +72,14 @@ _COMPARISONS: dict[type, Callable[..., Any]] = {
 _Step = Callable[[Table], Any]
 
 
+# In Python 3.11 two threads that parse at once can fail, and each Dask task parses its terms.
+_parsing = threading.RLock()
+
+
 def parse(text: str) -> ast.expr:
     try:
-        return ast.parse(text.strip(), mode="eval").body
+        with _parsing:
+            return ast.parse(text.strip(), mode="eval").body
     except (SyntaxError, ValueError, RecursionError, MemoryError):
         raise FormulaError(
             f"Cannot read {text!r}. Join terms with +, and write a column name that has spaces "
