@@ -87,7 +87,7 @@ def fit_start(
     fit = glmm_fit.fit_mixed(mixed, method, float(training.experience.volume.sum()))
     at, setting = fit.components, fit.setting
     return Start(
-        replace(glmm_fit.without_groups(mixed), family=at.family),
+        replace(mixed.without_groups(), family=at.family),
         setting.plain,
         glmm_fit.fixed_estimates(fit),
         fit.mode.coef[setting.width :],
