@@ -15,6 +15,7 @@ from sklearn.base import BaseEstimator
 from glmrate.design.expressions import Expression
 from glmrate.errors import DataError
 from glmrate.io.kinds import class_of
+from glmrate.models.splitters import is_splitter
 
 MAX_UNPACKED_BYTES = 2_000_000_000
 
@@ -60,6 +61,8 @@ class Encoder:
                 "$": "table",
                 **self.encode({"columns": columns, "texts": texts, "attrs": value.attrs}),
             }
+        if is_splitter(value):  # it may hold the training rows' folds, and no price needs it
+            return f"{type(value).__name__}, which was not saved"
         return self._object(value)
 
     def _array(self, array: np.ndarray) -> dict[str, Any]:

@@ -71,7 +71,7 @@ def test_folds_share_out_the_rows_and_keep_groups_whole(policies, split, name):
     model = gr.PoissonGLM("claims ~ C(fleet)", penalty=penalty, **YEARS)
     training = model._prepare(split(policies), None, None)
     problem = model._problem(training, *model._setting()[:2])
-    coef, folds = np.zeros(problem.matrix.width), penalty._folds(training.experience.table)
+    coef, folds = np.zeros(problem.matrix.width), penalty._folds(training.experience)
     whole = problem.evaluate(coef).gram.main_diagonal()
     pairs = [[p.evaluate(coef).gram.main_diagonal() for p in pair] for pair in folds.split(problem)]
     fitted, held = np.transpose(pairs, (1, 0, 2))

@@ -32,7 +32,9 @@ from glmrate.models.auto.suspects import identifier_warning, is_constant, leak_w
 from glmrate.models.auto.tables import build_design, with_missing_apart
 from glmrate.models.auto.wording import formula_terms
 from glmrate.models.formula_model import Training
+from glmrate.models.order_doubts import order_doubts
 from glmrate.models.response import rate_form, require_claims
+from glmrate.models.splitters import as_asked
 
 _THREADS_FROM = 20_000  # rows; with fewer, threads would mostly wait for each other
 
@@ -41,7 +43,7 @@ _THREADS_FROM = 20_000  # rows; with fewer, threads would mostly wait for each o
 class Settings:
     interactions: int
     monotone: Any
-    cv: int
+    cv: Any
     cv_group: str | None
     seed: int
     base_levels: BaseLevels
@@ -132,7 +134,13 @@ def _screen(
             is_reported = any(f"Column {name!r}" in str(doubt) for doubt in training.doubts)
             if not is_reported and (text := leak_warning(candidates[-1], training.experience)):
                 texts.append(text)
-    return candidates, left_out, [RatingWarning(text) for text in texts]
+    doubts: list[Warning] = [RatingWarning(text) for text in texts]
+    for variable in (variable for variable in variables if variable.name in directions):
+        own, way = variable.source, directions[variable.name]
+        alike = [v.name for v in variables if v.source.text == own.text]
+        agreeing = [name for name in alike if directions.get(name) == way]
+        doubts += order_doubts(variable.name, own, training.design, agreeing)
+    return candidates, left_out, doubts
 
 
 def _search(
@@ -150,7 +158,9 @@ def _search(
     risks = risk_codes([training.encoded.rows[c.factor.name] for c in candidates], n_rows)
     groups = None if name is None else group_codes(table, name)
     advice = "Lower cv, or fit a plain GLM with few terms."
-    asked = Folds(settings.cv, groups, name, settings.seed, advice)
+    asked = as_asked(
+        Folds(0, groups, name, settings.seed, advice), settings.cv, training.experience
+    )
     order, folds, together = deal(problem, risks, asked)
     rows, bins = problem.rows[order], [candidate.bins[order] for candidate in candidates]
     threads = settings.threads if n_rows >= _THREADS_FROM else 1
