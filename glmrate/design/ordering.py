@@ -1,15 +1,18 @@
 """Factors whose levels stand in a row: their order, the steps between them, and merging."""
 
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 from scipy import sparse
 
+from glmrate._spread import Spread, each, gather
 from glmrate.design.bands import band_names
 from glmrate.design.columns import Labels, Level
 from glmrate.design.factors import Factor
 from glmrate.design.levels import MISSING, match, spelt
 from glmrate.design.table import Table
+from glmrate.design.tallies import tally_all
 
 _LONGEST_NAME = 80
 
@@ -42,7 +45,8 @@ def natural_order(factor: Factor, table: Table, *, read_text: bool) -> np.ndarra
 
 def join_neighbours(factor: Factor, table: Table) -> list[Level]:
     """Put the table's new values in the level below them, or else in the lowest. Gives those."""
-    new = [value for value in factor.encode(table, allow_missing=True)[1] if value != MISSING]
+    found = gather(list, each(factor.encode, table, allow_missing=True)[1])
+    new = [value for value in dict.fromkeys(chain(*found)) if value != MISSING]
     if not new or not factor.values:
         return []
     order = _in_order(factor, [*factor.values, *new], table)
@@ -69,7 +73,9 @@ def _in_order(factor: Factor, values: list[Level], table: Table) -> list[Level]:
     numbers = [spelt(value) for value in values]
     if None not in numbers:
         return [values[place] for place in np.argsort(np.array(numbers, dtype=float))]
-    column = factor.source.evaluate(table, allow_missing=True)
+    column = each(factor.source.evaluate, table, allow_missing=True)
+    if isinstance(column, Spread):
+        column = tally_all([column], [None]).keys[0]
     return list(column.values) if isinstance(column, Labels) and column.ranked else []
 
 

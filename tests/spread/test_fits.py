@@ -173,6 +173,15 @@ def test_a_level_without_claims_borrows_its_severity(agree, policies):
         agree(model, table=book)
 
 
+def test_a_monotone_severity_keeps_its_order(agree, policies):
+    book = policies.copy()
+    book.loc[book.year == 2023, ["claims", "loss"]] = 0
+    severity = gr.GammaGLM("loss ~ monotone(C(year), 'increasing')")
+    model = gr.FrequencySeverity(gr.PoissonGLM("age", **YEARS), severity=severity, claims="claims")
+    with pytest.warns(gr.RatingWarning, match="To keep its order"):
+        agree(model, table=book)
+
+
 def test_perils_with_instruments(agree, policies):
     perils = {"loss": gr.TweedieGLM("zone + age"), "theft": gr.TweedieGLM("log(value) + fuel")}
     model = gr.MultiPeril(perils, instruments="pure_premium", **YEARS)
