@@ -174,7 +174,7 @@ def test_a_level_without_claims_borrows_its_severity(agree, policies):
 
 
 def test_a_monotone_severity_keeps_its_order(agree, policies):
-    book = policies.copy()
+    book = policies.replace({"year": {2024: 2025}})  # 2024 has no exposure
     book.loc[book.year == 2023, ["claims", "loss"]] = 0
     severity = gr.GammaGLM("loss ~ monotone(C(year), 'increasing')")
     model = gr.FrequencySeverity(gr.PoissonGLM("age", **YEARS), severity=severity, claims="claims")
