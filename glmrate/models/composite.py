@@ -1,6 +1,6 @@
 """What the models that are made of other models share."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -29,6 +29,9 @@ class CompositeModel(RatingModel):
             y,
             sample_weight,
         )
+
+    def _table_at(self, X: Any, at: Mapping[str, Any] | None) -> View:
+        return View.of(super()._table_at(X, at))
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -1,5 +1,6 @@
 """Pure premium as claim frequency times severity."""
 
+from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, Self
 
@@ -111,12 +112,14 @@ class FrequencySeverity(CompositeModel):
         return self._fit(*self._read(X, y, sample_weight))
 
     @lazy_on_dask
-    def predict_frequency(self, X: Any) -> np.ndarray:
+    def predict_frequency(self, X: Any, *, at: Mapping[str, Any] | None = None) -> np.ndarray:
         """Each row's expected claims per unit of exposure.
 
         Parameters
         ----------
         X : table or array
+        at : dict, optional
+            Columns to hold at one value for every row, such as ``{"year": 2027}``.
 
         Returns
         -------
@@ -130,16 +133,18 @@ class FrequencySeverity(CompositeModel):
         >>> model.fit(book, [0, 100, 500]).predict_frequency(book).round(2)
         array([0.5, 0.5, 0.5])
         """
-        table = self._table(X)
+        table = self._table_at(X, at)
         return self._frequency.rate(table)
 
     @lazy_on_dask
-    def predict_severity(self, X: Any) -> np.ndarray:
+    def predict_severity(self, X: Any, *, at: Mapping[str, Any] | None = None) -> np.ndarray:
         """Each row's expected loss per claim, with any load for capped losses.
 
         Parameters
         ----------
         X : table or array
+        at : dict, optional
+            Columns to hold at one value for every row, such as ``{"year": 2027}``.
 
         Returns
         -------
@@ -153,7 +158,7 @@ class FrequencySeverity(CompositeModel):
         >>> model.fit(book, [0, 100, 500]).predict_severity(book).round(2)
         array([200., 200., 200.])
         """
-        table = self._table(X)
+        table = self._table_at(X, at)
         return self._severity.rate(table) * self.load_
 
     def relativities(self, *, confidence: float = 0.95) -> pd.DataFrame:
@@ -225,14 +230,15 @@ class FrequencySeverity(CompositeModel):
     @property
     def base_rate_(self) -> float:
         self._require_fitted()
-        return self._frequency.model.base_rate_ * self._severity.model.base_rate_ * self.load_
+        return self._frequency.base_rate * self._severity.base_rate * self.load_
 
     @property
     def _parts(self) -> dict[str, Component]:
         return {"frequency": self._frequency, "severity": self._severity}
 
     def _as_tariff(self) -> PlanTariff:
-        return combining.multiply(self._frequency.tariff(), self._severity.tariff(), self.load_)
+        frequency, severity = self._frequency.tariff(), self._severity.tariff()
+        return combining.multiply(frequency, severity, self.load_, self._cell_exposure)
 
     def _approximations(self) -> list[Approximation]:
         return [own for role, part in self._parts.items() for own in part.approximations(role)]
