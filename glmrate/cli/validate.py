@@ -4,6 +4,7 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
+from glmrate.cli.cluster import FOLDER_HELP, add_scheduler_option, is_partitioned, running
 from glmrate.cli.data import DATA_HELP, add_reading_options, read_data
 from glmrate.cli.paths import check_output, open_model
 
@@ -13,14 +14,15 @@ def register(commands: Any) -> None:
     parser = commands.add_parser("validate", help=about, description=about)
     add = parser.add_argument
     add("models", metavar="MODEL", nargs="+", help="models or plans, each named after its file")
-    add("data", metavar="DATA", help=f"{DATA_HELP} of rows that no model was fitted on")
-    add("--out", metavar="FILE", default="report.html", help="report.html by default")
+    add("data", metavar="DATA", help=f"held-out rows: {DATA_HELP}, {FOLDER_HELP}")
+    add("--out", metavar="FILE", help="report.html by default")
     add("--premium", metavar="COL", help="today's premium, as a base to beat")
     add("--response", metavar="COL", help="each row's total, if the formulas have no left side")
     add("--exposure", metavar="COL", help="for models that name no exposure")
     add("--by", metavar="COL", action="append", default=[], help="a further column to check")
     add("--bins", type=int, default=10, help="for lift and for numeric columns")
     add("--title", default="Validation report", help="the page's heading")
+    add_scheduler_option(parser)
     add_reading_options(parser)
     parser.set_defaults(run=run)
 
@@ -31,10 +33,18 @@ def run(options: Namespace) -> None:
     from glmrate.reporting.report import write_report
     from glmrate.reporting.verdict import verdict_text
 
+    if not is_partitioned(options):
+        options.out = options.out or "report.html"
     check_output(options.out, *options.models, options.data)
     names = [Path(file).stem for file in options.models]
     names = names if len(set(names)) == len(names) else options.models
     models = {name: open_model(file) for name, file in zip(names, options.models, strict=True)}
+    if is_partitioned(options):
+        from glmrate.cli.folders import validate_folder
+
+        with running(options):
+            validate_folder(models, options)
+        return
     book, y = read_data(options.data, options).frame, None
     if options.response:
         table = as_table(book)

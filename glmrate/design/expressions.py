@@ -2,12 +2,14 @@
 
 import ast
 import operator
+import threading
 from collections.abc import Callable
 from functools import reduce
 from typing import Any
 
 import numpy as np
 
+from glmrate._spread import Spread, each
 from glmrate.design.columns import (
     Column,
     Labels,
@@ -70,9 +72,14 @@ _COMPARISONS: dict[type, Callable[..., Any]] = {
 _Step = Callable[[Table], Any]
 
 
+# In Python 3.11 two threads that parse at once can fail, and each Dask task parses its terms.
+_parsing = threading.RLock()
+
+
 def parse(text: str) -> ast.expr:
     try:
-        return ast.parse(text.strip(), mode="eval").body
+        with _parsing:
+            return ast.parse(text.strip(), mode="eval").body
     except (SyntaxError, ValueError, RecursionError, MemoryError):
         raise FormulaError(
             f"Cannot read {text!r}. Join terms with +, and write a column name that has spaces "
@@ -167,6 +174,8 @@ class Expression:
         return result if gaps is None else np.where(gaps, np.nan, result)
 
     def numbers(self, table: Table, *, allow_missing: bool, advice: str = "") -> np.ndarray:
+        if isinstance(table, Spread):
+            return each(self.numbers, table, allow_missing=allow_missing, advice=advice)
         column = self.evaluate(table, allow_missing=allow_missing, advice=advice)
         return to_numbers(column, self.name)
 

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from glmrate._spread import combine, each, gather, total
 from glmrate.design.columns import Column, Labels, missing_rows, to_labels, to_numbers
 from glmrate.design.curves import Curve
 from glmrate.design.design import Design, Encoded
@@ -54,10 +55,7 @@ def _refuse_exposure_in_offset(terms: Terms, roles: Roles, experience: Experienc
         return
     for offset in terms.offsets:
         values = offset.numbers(experience.table, allow_missing=False)
-        copied = values.any() and all(
-            np.allclose(values[:n], np.log(exposure[:n]), rtol=1e-6, atol=1e-9)
-            for n in (_GLIMPSE, None)
-        )
+        copied = combine(_is_log_of, all, values, exposure) and values.any()
         find = experience.table.find
         if find(str(roles.exposure)) in map(find, offset.columns) or copied:
             raise FormulaError(
@@ -66,20 +64,31 @@ def _refuse_exposure_in_offset(terms: Terms, roles: Roles, experience: Experienc
             )
 
 
+def _is_log_of(values: np.ndarray, exposure: np.ndarray) -> bool:
+    return all(
+        np.allclose(values[:n], np.log(exposure[:n]), rtol=1e-6, atol=1e-9)
+        for n in (_GLIMPSE, None)
+    )
+
+
 def _equals(column: Column, y: np.ndarray) -> bool:
+    return combine(_has_same_numbers, all, column, y) and len(y) > 1
+
+
+def _has_same_numbers(column: Column, y: np.ndarray) -> bool:
     if isinstance(column, Labels) and any(isinstance(value, str) for value in column.values):
         return False
     values = to_numbers(column, "")
-    return len(y) > 1 and all(np.array_equal(values[:n], y[:n]) for n in (_GLIMPSE, None))
+    return all(np.array_equal(values[:n], y[:n]) for n in (_GLIMPSE, None))
 
 
 def filled_only_with_claims(column: Column, y: np.ndarray) -> bool:
-    no_claim = y <= 0
-    if not no_claim.any():
-        return False
-    filled = _filled(column)
+    def counts(filled: np.ndarray, claim: np.ndarray) -> tuple[int, ...]:
+        return tuple(map(np.count_nonzero, (filled & ~claim, filled, claim, ~claim)))
+
+    stray, filled, with_claim, without = total(counts, each(_filled, column), y > 0)
     # A rare flag can miss the claim-free rows by chance; a leak covers the rows with claims.
-    return not filled[no_claim].any() and 2 * filled.sum() >= (~no_claim).sum() > 0
+    return bool(without and not stray and 2 * filled >= with_claim > 0)
 
 
 def spelling_doubts(design: Design) -> list[str]:
@@ -102,14 +111,14 @@ def _filled(column: Column) -> np.ndarray:
     return column != 0 if gaps is None else (column != 0) & ~gaps
 
 
-def code_notes(design: Design, encoded: Encoded) -> list[str]:
+def code_notes(design: Design, encoded: Encoded, n_rows: int) -> list[str]:
     """Note each column of whole numbers that got a slope but looks like a set of labels."""
     notes = []
     for curve in design.variables:
         if not isinstance(curve, Curve) or curve.knots or not curve.source.is_column:
             continue
-        x = encoded.rows[curve.name]
-        x = x[:: len(x) // _GLIMPSE + 1]
+        glimpse = slice(None, None, n_rows // _GLIMPSE + 1)
+        x = np.concatenate(gather(np.array, encoded.rows[curve.name][glimpse]))
         x = x[~np.isnan(x)]
         if (x != np.round(x)).any():
             continue
@@ -127,14 +136,12 @@ def code_notes(design: Design, encoded: Encoded) -> list[str]:
 def outcome_columns(table: Table, losses: Sequence[np.ndarray]) -> tuple[list[str], list[str]]:
     """The columns that equal one of the losses, and others filled only where one is positive."""
     equal, filled = [], []
-    glimpse = np.arange(min(table.n_rows, _GLIMPSE))
     for name in [] if table.is_array else table.names:
         try:
             column = table.column(name)
         except DataError:  # only a part that uses the column need refuse it
             continue
-        head = _filled(column.take(glimpse))
-        suspects = [loss for loss in losses if not head[loss[glimpse] <= 0].any()]
+        suspects = [loss for loss in losses if combine(_may_follow, all, column, loss)]
         if any(_equals(column, loss) or _is_rounded(column, loss) for loss in suspects):
             equal.append(name)
         elif any(filled_only_with_claims(column, loss) for loss in suspects):
@@ -142,6 +149,15 @@ def outcome_columns(table: Table, losses: Sequence[np.ndarray]) -> tuple[list[st
     return equal, filled
 
 
+def _may_follow(column: Column, loss: np.ndarray) -> bool:
+    glimpse = np.arange(min(len(loss), _GLIMPSE))
+    return not _filled(column.take(glimpse))[loss[glimpse] <= 0].any()
+
+
 def _is_rounded(column: Column, y: np.ndarray) -> bool:
     """Whether the column is y but for the order in which its amounts were added up."""
-    return not isinstance(column, Labels) and len(y) > 1 and np.allclose(column, y, 1e-6, 0)
+
+    def is_close(own: Column, amounts: np.ndarray) -> bool:
+        return not isinstance(own, Labels) and np.allclose(own, amounts, 1e-6, 0)
+
+    return combine(is_close, all, column, y) and len(y) > 1

@@ -3,22 +3,27 @@
 import math
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from glmrate._spread import Spread, each
 from glmrate.design.bands import equal_exposure_edges
 from glmrate.design.columns import Labels
-from glmrate.design.curves import Curve, learn_curve
+from glmrate.design.curves import Curve
 from glmrate.design.design import Design, Encoded
 from glmrate.design.factors import MISSING_ADVICE, Factor
 from glmrate.design.formula import Terms
 from glmrate.design.neighbourhood import map_basis, map_roughness
 from glmrate.design.ordering import level_steps, natural_order
+from glmrate.design.quantiles import around_shares, distinct_values, few_values
 from glmrate.design.shaped_specs import FuseSpec, SmoothSpec, SpatialSpec
 from glmrate.design.specs import FactorSpec, ShapedSpec, Spec, SplineSpec
 from glmrate.design.spline_steps import bends, curve_steps, smooth_knots
+from glmrate.design.surveys import learn_spline
 from glmrate.design.table import Table
+from glmrate.design.tallies import condensed, tally_all
 from glmrate.design.terms import Term, Variable
 from glmrate.design.territories import learn_territories
 from glmrate.errors import DataError, FormulaError, first_few
@@ -72,7 +77,7 @@ def learn_shaped(
         if isinstance(variable, Factor):
             shapes[spec.name] = _factor_shape(spec, variable, rows, table)
         elif isinstance(spec, SmoothSpec):
-            whole = learn_curve(plain[spec.name], rows, exposure, needs_constant=True)
+            whole = learn_spline(plain[spec.name], rows, exposure, needs_constant=True)
             shapes[spec.name] = _curve_shape(spec, whole)
         else:
             shapes[spec.name] = _curve_shape(spec, variable)
@@ -144,7 +149,9 @@ def _plain(spec: ShapedSpec, table: Table, exposure: np.ndarray, allow_missing: 
         return replace(spec.inner, name=name)
     if not isinstance(spec, FuseSpec) or spec.ordered is False:
         return FactorSpec(name, source)
-    column = source.evaluate(table, allow_missing=allow_missing, advice=MISSING_ADVICE)
+    column = each(source.evaluate, table, allow_missing=allow_missing, advice=MISSING_ADVICE)
+    if isinstance(column, Spread) and each(isinstance, column, Labels).any():
+        column = tally_all([column], [None]).keys[0]
     if isinstance(column, Labels):
         if column.doubt:
             raise DataError(f"Column {source.name!r} {column.doubt}, or write fuse(C(...)).")
@@ -154,12 +161,23 @@ def _plain(spec: ShapedSpec, table: Table, exposure: np.ndarray, allow_missing: 
 
 def _fine_edges(x: np.ndarray, exposure: np.ndarray) -> list[float]:
     """Half by exposure and half by distinct values, so that a thin tail has bands too."""
+    if isinstance(x, Spread):
+        return _spread_fine_edges(x, exposure)
     known = ~np.isnan(x)
     values, places = np.unique(x[known], return_inverse=True)
     if len(values) <= _MOST_BANDS:
         return values[1:].tolist()
     volume = np.bincount(places, exposure[known])
     return equal_exposure_edges(values, volume + volume.mean(), _MOST_BANDS)
+
+
+def _spread_fine_edges(x: Any, exposure: Any) -> list[float]:
+    if (few := few_values(x, _MOST_BANDS)) is not None:
+        return few[1:].tolist()
+    values = distinct_values(x)
+    mean = exposure @ ~np.isnan(x) / len(values)
+    both = each(np.append, x, values), each(np.append, exposure, mean * np.ones_like(values))
+    return equal_exposure_edges(*around_shares(*both, _MOST_BANDS), _MOST_BANDS)
 
 
 def _curve_shape(spec: ShapedSpec, curve: Curve) -> Shape:
@@ -169,6 +187,10 @@ def _curve_shape(spec: ShapedSpec, curve: Curve) -> Shape:
 
 
 def _factor_shape(spec: ShapedSpec, factor: Factor, codes: np.ndarray, table: Table) -> Shape:
+    if isinstance(table, Spread) and (factor.edges is None or isinstance(spec, SpatialSpec)):
+        names = [*factor.source.columns, *getattr(spec, "other_columns", ())]
+        table = condensed({name: table.column(name) for name in names})[0]
+        codes = factor.encode(table, allow_missing=True)[0]
     if isinstance(spec, SpatialSpec):
         territories, pairs = learn_territories(spec, factor, codes, table)
         basis = map_basis(pairs, territories.exposure)

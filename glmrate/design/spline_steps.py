@@ -7,13 +7,14 @@ import numpy as np
 from scipy import linalg, sparse
 
 from glmrate.design.curves import Curve
+from glmrate.design.quantiles import distinct_values, quantiles
 
 
 def smooth_knots(x: np.ndarray, df: int) -> list[float]:
     """Inner knots for a cubic with at most `df` degrees of freedom, among the distinct values."""
-    values = np.unique(x[~np.isnan(x)])
+    values = distinct_values(x)
     number = max(min(df - 3, len(values) - 2), 0)
-    return np.quantile(values, np.linspace(0, 1, number + 2)[1:-1]).tolist() if number else []
+    return quantiles(values, np.linspace(0, 1, number + 2)[1:-1]).tolist() if number else []
 
 
 def curve_steps(curve: Curve) -> sparse.csr_array:

@@ -1,13 +1,14 @@
 """A pandas, polars or pyarrow table, or an array, behind one read-only interface."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, NoReturn
 
 import narwhals as nw
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from glmrate._spread import Spread
 from glmrate.design.columns import Column, from_arrow, from_numpy, from_pandas
 from glmrate.design.spellings import find_name
 from glmrate.errors import DataError, count, first_few, suggestion
@@ -103,6 +104,8 @@ def as_table(X: Any, array_names: Sequence[str] | None = None, owner: str = "the
     """Wrap `X`. An array's columns are `array_names`, or else x0, x1, and so on."""
     if isinstance(X, Table):
         return X
+    if is_dask(X):
+        refuse_dask("this")
     if isinstance(X, Mapping) and not sparse.issparse(X):
         X = _frame_of(X)
     if isinstance(X, pd.DataFrame):
@@ -134,6 +137,18 @@ def as_table(X: Any, array_names: Sequence[str] | None = None, owner: str = "the
     array = _as_matrix(X)
     names = _positional_names(array.shape[1], array_names, owner)
     return Table(names, len(array), lambda i: from_numpy(array[:, i], names[i]), is_array=True)
+
+
+def is_dask(values: Any) -> bool:
+    return hasattr(type(values), "__dask_graph__") or isinstance(values, Spread)
+
+
+def refuse_dask(subject: str) -> NoReturn:
+    raise DataError(
+        f"X is a Dask table, and {subject} needs every row on one machine. Bring the table, or a "
+        "sample of it, into memory with compute(). A Dask DataFrame can be given to predict, and "
+        "to fit of the GLMs, GLMM, MinimumBias, BuhlmannStraub, FrequencySeverity and MultiPeril."
+    )
 
 
 def _frame_of(columns: Mapping[str, Any]) -> pd.DataFrame:

@@ -10,11 +10,13 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from glmrate._spread import Spread, each
 from glmrate.design.columns import Level
 from glmrate.design.contrasts import Coding
 from glmrate.design.curves import Curve
 from glmrate.design.factors import Factor
 from glmrate.design.pieces import Piece
+from glmrate.design.tallies import tally_all
 from glmrate.errors import DataError, FormulaError
 
 Variable = Factor | Curve
@@ -129,7 +131,8 @@ class Term:
             codes, values = pd.factorize(rows[only.name], use_na_sentinel=False)
             if len(values) <= _FEW_VALUES:
                 basis = sparse.csr_array(only.columns(values).T)
-                yield Piece(self.name, columns, basis, codes.astype(np.int16))
+                # Never the eliminated block: another partition may have too many values for codes.
+                yield Piece(self.name, columns, basis, codes.astype(np.int16), coupled=True)
                 return
         for i, values in enumerate(self.curve_columns(rows)):
             yield Piece(self.name, columns[i :: self.curve_width], self.basis[:-1], cells, values)
@@ -220,7 +223,10 @@ def _seen_cells(
     if _key_count(factors) >= 2**62:
         names = ":".join(factor.name for factor in factors)
         raise DataError(f"{names} crosses too many levels. Is one of these an identifier?")
-    keys = _keys(factors, [rows[factor.name] for factor in factors])
+    keys = each(_keys, factors, [rows[factor.name] for factor in factors])
+    if isinstance(keys, Spread):
+        found = tally_all([keys], [exposure])
+        keys, exposure = found.keys[0], found.sums[0]
     if _key_count(factors) <= _SMALL_LOOKUP:
         totals = np.bincount(keys, exposure)
         seen = np.flatnonzero(totals)

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from numbers import Integral
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -12,8 +12,15 @@ from sklearn.exceptions import NotFittedError
 from sklearn.utils import estimator_html_repr
 
 from glmrate._threads import thread_count
+from glmrate.design.partitions import (
+    Partitioned,
+    SpreadTable,
+    lazy_on_dask,
+    open_table,
+    read_columns,
+)
 from glmrate.design.roles import Experience, Roles, multiply
-from glmrate.design.table import Table, as_table
+from glmrate.design.table import Table, as_table, refuse_dask
 from glmrate.engine.counts import Binomial
 from glmrate.engine.families import Family, Lognormal
 from glmrate.engine.links import Link
@@ -47,13 +54,13 @@ class Observed:
     def exposure(self) -> np.ndarray:
         """Exposure times trials, or ones."""
         size = multiply(self.experience.exposure, self.experience.trials)
-        return np.ones(len(self.expected)) if size is None else size
+        return np.ones_like(self.expected, float) if size is None else size
 
     @property
     def weights(self) -> np.ndarray:
         """Prior weights, or ones. They multiply actual, expected and exposure alike."""
         prior = self.experience.prior_weight
-        return np.ones(len(self.expected)) if prior is None else prior
+        return np.ones_like(self.expected, float) if prior is None else prior
 
 
 class RatingModel(RegressorMixin, BaseEstimator):
@@ -69,6 +76,7 @@ class RatingModel(RegressorMixin, BaseEstimator):
     _signed = False  # y had negative values, so a negative rate is no surprise
     warnings_: list[str]
 
+    @lazy_on_dask
     def predict(self, X: Any, *, at: Mapping[str, Any] | None = None) -> np.ndarray:
         """The expected total of each row, exposure included.
 
@@ -82,6 +90,7 @@ class RatingModel(RegressorMixin, BaseEstimator):
         Returns
         -------
         numpy.ndarray
+            Or a lazy series, for a Dask DataFrame.
 
         Examples
         --------
@@ -92,6 +101,7 @@ class RatingModel(RegressorMixin, BaseEstimator):
         """
         return self._predict(self._table_at(X, at))
 
+    @lazy_on_dask
     def predict_rate(self, X: Any, *, at: Mapping[str, Any] | None = None) -> np.ndarray:
         """The expected value of each row per unit of exposure.
 
@@ -105,6 +115,7 @@ class RatingModel(RegressorMixin, BaseEstimator):
         Returns
         -------
         numpy.ndarray
+            Or a lazy series, for a Dask DataFrame.
 
         Examples
         --------
@@ -246,6 +257,24 @@ class RatingModel(RegressorMixin, BaseEstimator):
     def _priced_columns(self) -> list[str]:
         """The columns that `at` may hold."""
         return self._columns
+
+    def _columns_to_fit(self, table: Table) -> list[str | None] | None:
+        """All that `fit` reads from a Dask table, or None if it needs its rows in memory."""
+        return None
+
+    def _read(self, X: Any, y: Any, sample_weight: Any) -> tuple[Any, Any, Any]:
+        """The arguments of `fit`. Those of a Dask table stay in their partitions."""
+        table = open_table(X)
+        if not isinstance(table, Partitioned | SpreadTable):
+            return table, y, sample_weight
+        if (wanted := self._columns_to_fit(cast(Table, table))) is None:
+            refuse_dask(type(self).__name__)
+        return read_columns(table, wanted, y=y, sample_weight=sample_weight)
+
+    def _columns_to_price(self) -> list[str] | None:
+        """All that `predict` reads from a Dask table, or None if that may be any column."""
+        self._require_fitted()
+        return None
 
     def _rating_variables(self, X: Any) -> dict[str, pd.Series]:
         """Each row's level (as an ordered categorical) or number, by rating variable."""

@@ -16,7 +16,7 @@ from glmrate.design.learning import BaseLevels, learn_design
 from glmrate.design.roles import Experience, Roles, check_column_name
 from glmrate.design.screening import code_notes, screen, spelling_doubts
 from glmrate.design.shaping import Shape
-from glmrate.design.table import Table, as_table
+from glmrate.design.table import Table
 from glmrate.engine.counts import Binomial
 from glmrate.engine.links import CLogLog, Link
 from glmrate.engine.observations import Observations
@@ -61,7 +61,7 @@ class Training:
         return facts
 
     def notes(self) -> list[str]:
-        return code_notes(self.design, self.encoded)
+        return code_notes(self.design, self.encoded, self.experience.table.n_rows)
 
 
 @dataclass(eq=False, repr=False)
@@ -89,8 +89,8 @@ class FormulaModel(RatingModel):
     def _prepare(self, X: Any, y: Any, sample_weight: Any) -> Training:
         check_choice("missing", self.missing, ["raise", "level"])
         check_choice("unseen", self.unseen, ["raise", "base", "mean"])
-        formula, table = self._formula(), as_table(X)
-        roles = Roles(formula.response, self.exposure, self.weights, getattr(self, "trials", None))
+        formula, (table, y, sample_weight) = self._formula(), self._read(X, y, sample_weight)
+        roles = self._roles_in(formula)
         terms = self._terms(formula, table, roles)
         experience = roles.experience(table, y, sample_weight)
         doubts: list[Warning] = [RatingWarning(text) for text in screen(terms, roles, experience)]
@@ -111,6 +111,19 @@ class FormulaModel(RatingModel):
             threads=self._threads(experience.table),
         )
         return design, encoded, {}
+
+    def _roles_in(self, formula: Formula) -> Roles:
+        return Roles(formula.response, self.exposure, self.weights, getattr(self, "trials", None))
+
+    def _formula_columns(self, table: Table) -> list[str | None]:
+        """For the `_columns_to_fit` of a subclass that can fit a Dask table."""
+        formula = self._formula()
+        roles = self._roles_in(formula)
+        terms = self._terms(formula, table, roles)
+        sources = [roles.response, *(spec.source for spec in terms.variables), *terms.offsets]
+        named = [name for source in sources if source for name in source.columns]
+        named += [name for spec in terms.variables for name in getattr(spec, "other_columns", ())]
+        return [*named, *roles.columns, *self._reserved_columns()]
 
     def _formula(self) -> Formula:
         return Formula(self.formula)
@@ -184,6 +197,11 @@ class FormulaModel(RatingModel):
     def _priced_columns(self) -> list[str]:
         sources = [variable.source for variable in self._design.variables] + self._design.offsets
         return [name for source in sources for name in source.columns] + self._roles.columns
+
+    def _columns_to_price(self) -> list[str] | None:
+        self._require_fitted()
+        places = [e for v in self._design.variables for e in getattr(v, "coordinates", ())]
+        return self._priced_columns() + [name for place in places for name in place.columns]
 
     def _rating_variables(self, X: Any) -> dict[str, pd.Series]:
         table, variables = self._table(X), {}

@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from glmrate._spread import each
 from glmrate._threads import one_blas_thread
 from glmrate.design.design import Encoded
 from glmrate.design.effects import Effects
@@ -134,7 +135,7 @@ class MinimumBias(FormulaModel):
             )
             current = Differentials.read(self.differentials, design, adds)
             totals = CellTotals.of(
-                training, current.of_rows(rows, training.encoded) if current else None
+                training, each(current.of_rows, rows, training.encoded) if current else None
             )
             checks.check_response(totals, recipe)
             fit = fit_bias(totals, recipe)
@@ -237,6 +238,9 @@ class MinimumBias(FormulaModel):
 
     def _priced_columns(self) -> list[str]:
         return [*super()._priced_columns(), *self._reserved_columns()]
+
+    def _columns_to_fit(self, table: Table) -> list[str | None] | None:
+        return self._formula_columns(table)
 
     def _reserved_columns(self) -> list[str]:
         return [self.differentials] if isinstance(self.differentials, str) else []

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from glmrate._spread import each
 from glmrate.design.columns import Level
 from glmrate.design.factors import Factor, default_base
 from glmrate.design.learning import BaseLevels
@@ -142,7 +143,10 @@ def _merged(search: Search, base_levels: BaseLevels) -> tuple[Training, dict[str
             if not _has_given_base(shape, base_levels):
                 factor.base = default_base(factor, first=False)
             variables.append(factor)
-            rows[name], members[name] = groups[rows[name]], np.unique(groups, return_index=True)[1]
+            rows[name], members[name] = (
+                each(np.take, groups, rows[name]),
+                np.unique(groups, return_index=True)[1],
+            )
     if not variables:
         return training, {}
     design = with_variables(training.design, variables)

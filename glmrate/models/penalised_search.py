@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from glmrate._spread import each
 from glmrate.design.coordinates import Coordinates
 from glmrate.design.pieces import Piece
 from glmrate.design.shaped_specs import FuseSpec, SmoothSpec, SpatialSpec
@@ -53,7 +54,7 @@ class Search:
         self.training, self.method, self.penalty = training, method, penalty
         self._make_problem = make_problem
         self.coordinates = Coordinates(training.design, training.shapes)
-        problem = make_problem(self.coordinates.pieces(training.encoded))
+        problem = make_problem(each(self.coordinates.pieces, training.encoded))
         given = None if isinstance(method.dispersion, str) else method.dispersion
         self.fitter = Fitter(problem, method.control, given)
         self.weight = total_weight(problem)
@@ -118,7 +119,7 @@ class Search:
 
     def _reshape(self, changed: dict[str, Shape]) -> None:
         self.coordinates = replace(self.coordinates, shapes=self.coordinates.shapes | changed)
-        problem = self._make_problem(self.coordinates.pieces(self.training.encoded))
+        problem = self._make_problem(each(self.coordinates.pieces, self.training.encoded))
         problem = replace(problem, family=self.fitter.problem.family)
         self.fitter = replace(self.fitter, problem=problem)
 

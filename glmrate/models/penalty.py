@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator
 
+from glmrate._spread import Spread, each
 from glmrate.design.columns import to_labels
 from glmrate.design.expressions import Expression
 from glmrate.design.roles import Experience, check_column_name
 from glmrate.engine.catalogue import is_real
-from glmrate.engine.folds import Folds
+from glmrate.engine.folds import Folds, group_keys
 from glmrate.errors import check_choice
 from glmrate.models.splitters import as_asked, check_cv
 
@@ -90,8 +91,13 @@ class Penalty(BaseEstimator):
         table, name, groups = experience.table, self.cv_group, None
         if name is not None:
             table.require(name, ", which cv_group= names")
-            column = Expression.of_column(name).evaluate(table, allow_missing=False)
-            groups = pd.factorize(to_labels(column, name).codes)[0]
+            column = each(Expression.of_column(name).evaluate, table, allow_missing=False)
+            labels = each(to_labels, column, name)
+            groups = (
+                each(group_keys, labels)
+                if isinstance(labels, Spread)
+                else pd.factorize(labels.codes)[0]
+            )
         return as_asked(Folds(0, groups, name, self.random_state), self.cv, experience)
 
 

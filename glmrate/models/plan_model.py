@@ -40,6 +40,9 @@ class PlanModel(RatingModel):
         self._family, self._columns, self._signed = get_family(family), plan.columns, tariff.signed
         self.warnings_ = [stated.describe() for stated in plan._approximations]
 
+    def _columns_to_price(self) -> list[str]:
+        return self.plan.columns
+
     @property
     def description(self) -> str:
         edits = f" with {count(len(self.plan._edits), 'edit')}" if self.plan._edits else ""
