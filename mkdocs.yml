@@ -71,6 +71,7 @@ nav:
           - Ridge and lasso: penalties.md
           - Penalised terms: penalised-terms.md
           - AutoGLM: autoglm.md
+      - Larger than memory: dask.md
       - Credibility:
           - Credibility estimators: credibility.md
           - Mixed models: glmm.md

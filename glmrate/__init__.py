@@ -21,26 +21,26 @@ if TYPE_CHECKING:
     from glmrate.io.saving import load as load
     from glmrate.io.saving import save as save
     from glmrate.models.auto.model import AutoGLM as AutoGLM
-    from glmrate.models.bayes import BayesianGLM as BayesianGLM
-    from glmrate.models.buhlmann_straub import BuhlmannStraub as BuhlmannStraub
-    from glmrate.models.development import trend_and_development as trend_and_development
-    from glmrate.models.frequency_severity import FrequencySeverity as FrequencySeverity
-    from glmrate.models.gee import GEE as GEE
-    from glmrate.models.glm import GLM as GLM
-    from glmrate.models.glm import BinomialGLM as BinomialGLM
-    from glmrate.models.glm import GammaGLM as GammaGLM
-    from glmrate.models.glm import NegativeBinomialGLM as NegativeBinomialGLM
-    from glmrate.models.glm import PoissonGLM as PoissonGLM
-    from glmrate.models.glm import TweedieGLM as TweedieGLM
-    from glmrate.models.glmm import GLMM as GLMM
-    from glmrate.models.hierarchical_credibility import (
+    from glmrate.models.bayes.model import BayesianGLM as BayesianGLM
+    from glmrate.models.bayes.priors import Prior as Prior
+    from glmrate.models.bias.model import MinimumBias as MinimumBias
+    from glmrate.models.composite.frequency_severity import FrequencySeverity as FrequencySeverity
+    from glmrate.models.composite.multi_peril import MultiPeril as MultiPeril
+    from glmrate.models.credibility.buhlmann_straub import BuhlmannStraub as BuhlmannStraub
+    from glmrate.models.credibility.hierarchical import (
         HierarchicalCredibility as HierarchicalCredibility,
     )
-    from glmrate.models.minimum_bias import MinimumBias as MinimumBias
-    from glmrate.models.multi_peril import MultiPeril as MultiPeril
-    from glmrate.models.penalty import Penalty as Penalty
-    from glmrate.models.priors import Prior as Prior
-    from glmrate.models.regression_credibility import RegressionCredibility as RegressionCredibility
+    from glmrate.models.credibility.regression import RegressionCredibility as RegressionCredibility
+    from glmrate.models.gee.development import trend_and_development as trend_and_development
+    from glmrate.models.gee.model import GEE as GEE
+    from glmrate.models.glm.models import GLM as GLM
+    from glmrate.models.glm.models import BinomialGLM as BinomialGLM
+    from glmrate.models.glm.models import GammaGLM as GammaGLM
+    from glmrate.models.glm.models import NegativeBinomialGLM as NegativeBinomialGLM
+    from glmrate.models.glm.models import PoissonGLM as PoissonGLM
+    from glmrate.models.glm.models import TweedieGLM as TweedieGLM
+    from glmrate.models.mixed.model import GLMM as GLMM
+    from glmrate.models.penalised.penalty import Penalty as Penalty
     from glmrate.models.scoring import scorer as scorer
     from glmrate.models.simulation import Simulation as Simulation
     from glmrate.plan.dislocation import dislocation as dislocation
@@ -95,28 +95,28 @@ _HOMES = {
     "quintile_test": "validation.experience_rating",
     "scorer": "models.scoring",
     "report": "reporting.report",
-    "GLM": "models.glm",
-    "GLMM": "models.glmm",
-    "BayesianGLM": "models.bayes",
-    "Prior": "models.priors",
-    "PoissonGLM": "models.glm",
-    "GammaGLM": "models.glm",
-    "TweedieGLM": "models.glm",
-    "BinomialGLM": "models.glm",
-    "NegativeBinomialGLM": "models.glm",
-    "Penalty": "models.penalty",
+    "GLM": "models.glm.models",
+    "GLMM": "models.mixed.model",
+    "BayesianGLM": "models.bayes.model",
+    "Prior": "models.bayes.priors",
+    "PoissonGLM": "models.glm.models",
+    "GammaGLM": "models.glm.models",
+    "TweedieGLM": "models.glm.models",
+    "BinomialGLM": "models.glm.models",
+    "NegativeBinomialGLM": "models.glm.models",
+    "Penalty": "models.penalised.penalty",
     "AutoGLM": "models.auto.model",
-    "BuhlmannStraub": "models.buhlmann_straub",
-    "HierarchicalCredibility": "models.hierarchical_credibility",
-    "MinimumBias": "models.minimum_bias",
-    "RegressionCredibility": "models.regression_credibility",
-    "GEE": "models.gee",
+    "BuhlmannStraub": "models.credibility.buhlmann_straub",
+    "HierarchicalCredibility": "models.credibility.hierarchical",
+    "MinimumBias": "models.bias.model",
+    "RegressionCredibility": "models.credibility.regression",
+    "GEE": "models.gee.model",
     "stack_ages": "design.stacking",
-    "trend_and_development": "models.development",
+    "trend_and_development": "models.gee.development",
     "Simulation": "models.simulation",
     "Tweedie": "engine.catalogue",
-    "FrequencySeverity": "models.frequency_severity",
-    "MultiPeril": "models.multi_peril",
+    "FrequencySeverity": "models.composite.frequency_severity",
+    "MultiPeril": "models.composite.multi_peril",
     "peril_dependence": "validation.dependence",
     "join_claims": "io.joining",
     "save": "io.saving",

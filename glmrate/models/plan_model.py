@@ -12,8 +12,8 @@ from glmrate.design.view import View
 from glmrate.engine.catalogue import Tweedie, get_family
 from glmrate.errors import DataError, count
 from glmrate.models.base import Observed, RatingModel
-from glmrate.models.peril_tables import common_exposure
-from glmrate.models.perils import summed_losses
+from glmrate.models.composite.peril_tables import common_exposure
+from glmrate.models.composite.perils import summed_losses
 from glmrate.plan.parts import Loads, qualified, size_columns
 from glmrate.plan.plan import RatingPlan
 from glmrate.plan.pricing import covered, total_exposure

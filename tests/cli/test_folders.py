@@ -108,7 +108,7 @@ def test_a_long_fit_shows_progress_and_stops_cleanly(folder, monkeypatch):
         import signal, sys
         from glmrate._spread import values
         from glmrate.cli import cluster, main
-        from glmrate.models import penalised
+        from glmrate.models.penalised import results as penalised
 
         def endless(problem, method):
             print("fitting", file=sys.stderr)

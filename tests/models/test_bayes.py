@@ -17,8 +17,8 @@ from sklearn.exceptions import ConvergenceWarning
 
 import glmrate as gr
 from glmrate.engine.bayes.nuts import Schedule, require_sampler
-from glmrate.models import bayes
-from glmrate.models.bayes_diagnostics import Parameter, diagnose, sampling_doubts
+from glmrate.models.bayes import model as bayes
+from glmrate.models.bayes.diagnostics import Parameter, diagnose, sampling_doubts
 
 FORMULA = "claims ~ area + age + (1 | zip)"
 

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 
 import glmrate as gr
-from glmrate.models.shrinkage import compare
+from glmrate.models.mixed.shrinkage import compare
 
 KLINKER = "klinker_glmm_credibility"
 

@@ -54,7 +54,7 @@ def test_a_worker_killed_in_mid_fit_changes_nothing(client, policies, split, mon
             assert any(held.values())
             os.kill(killed[0], signal.SIGKILL)
 
-    monkeypatch.setattr("glmrate.models.glm_base._show_progress", kill)
+    monkeypatch.setattr("glmrate.models.glm.base._show_progress", kill)
     found = new_model().set_params(verbose=1).fit(book)
     assert killed[0] not in client.run(os.getpid).values()
     assert_array_equal(found.coef_, wanted.coef_)

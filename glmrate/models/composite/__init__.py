@@ -1,0 +1,1 @@
+"""Models made of other models: frequency times severity, and sums over perils."""

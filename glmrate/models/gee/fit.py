@@ -1,0 +1,91 @@
+"""One GEE fit, from the GLM that starts it to its two covariances and its criteria."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import special
+
+from glmrate.engine.correlations import Correlation, Independence
+from glmrate.engine.covariance import Covariance, uncentre
+from glmrate.engine.families import Poisson
+from glmrate.engine.gee import Equations, solve_equations
+from glmrate.engine.gram import Gram, factorise
+from glmrate.engine.newton import Control, Solution
+from glmrate.engine.observations import Observations
+from glmrate.engine.problem import Problem
+from glmrate.engine.solve import fit_baseline
+from glmrate.engine.statistics import Statistics, measure
+from glmrate.models.glm.fit import GLMFit
+
+
+@dataclass(frozen=True)
+class GEEFit:
+    solution: Solution
+    coef: np.ndarray  # for the design's own columns
+    scale: float
+    correlation: Correlation
+    robust: Covariance
+    model_based: Covariance  # at a scale of 1
+    statistics: Statistics
+    quasi_likelihood: float  # at a scale of 1, as is the trace
+    trace: float  # of the information under independence times the robust covariance
+
+
+def fit_gee(start: GLMFit, structure: Independence, control: Control) -> GEEFit:
+    """`start` has its rows in the order of the structure's panel."""
+    problem, centres = start.problem, start.problem.matrix.centres
+    equations = Equations(problem, structure, start.solution.drift)
+    solution, statistics, information = (
+        start.solution,
+        start.statistics,
+        start.statistics.information,
+    )
+    if type(structure) is Independence and equations.products.in_layout(information):
+        state = equations.first_state(solution.coef)  # the GLM has solved these equations
+    else:
+        solution, state = solve_equations(equations, solution, control)
+        statistics, information = measure(problem, solution.coef), equations.information(state)
+    factorised = factorise(information, solution.active)
+    robust, model_based = factorised.covariance(equations.meat(state)), factorised.covariance()
+    return GEEFit(
+        solution,
+        uncentre(solution.coef, centres),
+        float(state.scale),
+        state.correlation,
+        replace(robust, drift=solution.drift).uncentred(centres),
+        replace(model_based, drift=solution.drift).uncentred(centres),
+        statistics,
+        _saturated(problem) - statistics.deviance / 2,
+        _trace(statistics.information, robust),
+    )
+
+
+def common_scale(problem: Problem) -> float:
+    """A scale for QIC that depends on the rows alone, and not on the formula or the structure."""
+    family, link = problem.family, problem.link
+    if not family.has_dispersion:
+        return 1.0
+    intercept = fit_baseline(problem.rows, family, link, problem.threads).intercept
+
+    def squares(rows: Observations, eta: np.ndarray) -> float:
+        return float((family.pearson_residuals(rows, link.inverse(eta + intercept)) ** 2).sum())
+
+    return float(problem.total(None, squares)) / len(problem.rows) or 1.0
+
+
+def _saturated(problem: Problem) -> float:
+    """The constant that makes a Poisson's quasi-likelihood the customary y log(mu) - mu."""
+    if not isinstance(problem.family, Poisson):
+        return 0.0
+    rows = problem.rows[np.flatnonzero(problem.rows.y)]
+    counts = rows.total(rows.y)
+    return float(rows.prior_weight @ (special.xlogy(counts, counts) - counts))
+
+
+def _trace(gram: Gram, covariance: Covariance) -> float:
+    """Of their product, without writing out either in full."""
+    large, small = covariance.loadings[gram.eliminated], covariance.loadings[gram.rest]
+    across = large.T @ (gram.border @ small)
+    loaded = large.T @ (large * gram.diagonal[:, None]) + small.T @ (gram.core @ small)
+    total = (loaded * covariance.core).sum() + 2 * (across * covariance.core).sum()
+    return float(total + gram.main_diagonal() @ covariance.diagonal)

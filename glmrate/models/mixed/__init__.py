@@ -1,0 +1,1 @@
+"""The mixed model, and what it shares with the Bayesian one."""

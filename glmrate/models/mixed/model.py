@@ -1,0 +1,478 @@
+"""The generalised linear mixed model."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from glmrate._spread import each, kept, total
+from glmrate._threads import blocks, one_blas_thread
+from glmrate.design.design import Encoded
+from glmrate.design.partitions import lazy_on_dask
+from glmrate.design.random_terms import NEW, GroupedRows
+from glmrate.design.roles import Experience
+from glmrate.design.table import Table
+from glmrate.engine.catalogue import Tweedie
+from glmrate.engine.mixed.effects import level_effects, mean_rate, random_part, variance_loading
+from glmrate.engine.mixed.start import MixedFit
+from glmrate.engine.outcomes import Outcome
+from glmrate.engine.solve import fit_baseline
+from glmrate.errors import check_choice, warn
+from glmrate.models.base import Observed
+from glmrate.models.docstrings import FORMULA, documented
+from glmrate.models.doubts import negative_rates
+from glmrate.models.formula_model import Training
+from glmrate.models.mixed import results as glmm_results
+from glmrate.models.mixed.fit import (
+    MixedMethod,
+    fit_mixed,
+    fixed_estimates,
+    mixed_problem,
+    refuse_single_rows,
+)
+from glmrate.models.mixed.grouped import GroupedModel, mixed_family, random_effects_table
+from glmrate.models.mixed.options import Supplied, mixed_link, mixed_method
+from glmrate.models.mixed.plan import random_tables
+from glmrate.models.mixed.shrinkage import shrinkage_of
+from glmrate.models.regression import RegressionModel
+from glmrate.models.relativities import normal_quantile
+from glmrate.models.summary import Summary, summarise
+from glmrate.plan.combining import with_tables
+from glmrate.plan.parts import Approximation, PlanTariff
+from glmrate.plan.tables import PlanTable
+from glmrate.validation.criteria import information_criteria
+
+_ROLES = FORMULA[FORMULA.index("exposure :") :]
+
+
+@documented(roles=_ROLES)
+@dataclass(eq=False, repr=False, kw_only=True)
+class GLMM(GroupedModel, RegressionModel):
+    """A GLM with random effects, which give each group as much credibility as its data earn.
+
+    Parameters
+    ----------
+    formula : str
+        A GLM's formula with random terms: ``(1 | g)``, nested ``(1 | a/b)``, cells ``(1 | a:b)``,
+        a slope ``(0 + x | g)``, or an intercept and an independent slope ``(x || g)``.
+    {roles}
+    family : str or Tweedie, default "poisson"
+        ``"poisson"``, ``"negative_binomial"``, ``"binomial"``, ``"gamma"``, ``"gaussian"`` or
+        ``gr.Tweedie(power)``, whose power may be ``"mle"``.
+    method : {"laplace", "pql"}, default "laplace"
+        Maximum likelihood by Laplace's approximation, or restricted pseudo-likelihood.
+    variances : float or dict, optional
+        Variances to use instead of estimates, by term: ``"g"``, ``"a:b"`` or ``"x | g"``.
+    k : float or dict, optional
+        Instead of a variance, the exposure that earns an average risk a credibility of a half.
+    dispersion : float or "pearson", optional
+        By default 1 for counts, and otherwise estimated. With ``method="pql"``, ``"pearson"``
+        estimates it for counts too.
+    theta : float or "mle", default "mle"
+        The negative binomial's shape: a count of mean m has variance m + m² / theta.
+    trials : str, optional
+        A column with the number of trials, where ``y`` counts a binomial's successes.
+    link : {"log", "logit", "probit", "cloglog", "identity"}, optional
+        By default the log; the logit for the binomial, and the identity for the Gaussian.
+    max_iter : int, default 100
+    tol : float, default 1e-10
+        The fit ends when another step would add less than this to the log-likelihood.
+    verbose : int, default 0
+        Print each iteration on standard error.
+
+    Attributes
+    ----------
+    variances_, k_ : dict
+        By random term. A variance of 0 has an infinite k; slopes have no k.
+    coef_, intercept_ : numpy.ndarray, float
+        The fixed effects, in the order of `coef_table`.
+    base_rate_ : float
+        The rate with factors at their base, and linear terms and random effects at 0.
+    log_likelihood_, aic_, bic_ : float
+        With the random effects integrated out. NaN for ``method="pql"``, which has no likelihood.
+    deviance_, null_deviance_ : float
+        Of `predict` on the training rows, and of an intercept with the offsets.
+    dispersion_ : float
+    power_, theta_ : float or None
+    history_ : pandas.DataFrame
+        The variances, dispersion and log-likelihood at each iteration.
+    n_rows_, n_parameters_, n_iter_ : int
+    converged_ : bool
+    warnings_ : list of str
+        What `fit` warned of.
+
+    Examples
+    --------
+    >>> import glmrate as gr
+    >>> book = {"zone": list("ABC"), "years": [10, 100, 1000], "claims": [3, 20, 100]}
+    >>> model = gr.GLMM("claims ~ (1 | zone)", exposure="years").fit(book)
+    >>> model.predict_rate({"zone": ["A", "B", "C", "new"]}).round(3)
+    array([0.171, 0.18 , 0.103, 0.151])
+    """
+
+    family: str | Tweedie = "poisson"
+    method: str = "laplace"
+    variances: Supplied = None
+    k: Supplied = None
+    dispersion: str | float | None = None
+    theta: float | str = "mle"
+    trials: str | None = None
+    link: str | None = None
+    max_iter: int = 100
+    tol: float = 1e-10
+    verbose: int = 0
+
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Fit the fixed effects, the variances and each group's effect.
+
+        Parameters
+        ----------
+        X : table or array
+        y : array, optional
+            Each row's total: its claims, or its loss. Leave it out if the formula has a left side.
+        sample_weight : array, optional
+            Prior weights, which multiply any others.
+
+        Returns
+        -------
+        self
+
+        Examples
+        --------
+        >>> import glmrate as gr
+        >>> book = {"zone": list("ABC"), "years": [10, 100, 1000]}
+        >>> model = gr.GLMM("(1 | zone)", exposure="years").fit(book, [3, 20, 100])
+        >>> round(model.variances_["zone"], 3)
+        0.101
+        """
+        family = mixed_family(self.family, self.theta, "GLMM")
+        link, method = mixed_link(self, family), mixed_method(self, family, self._random_specs())
+        with one_blas_thread():
+            training = self._prepare(X, y, sample_weight)
+            terms, groups = self._learn_groups(training)
+            names, threads = [t.name for t in terms], self._threads(training.experience.table)
+            problem = mixed_problem(training, groups, family, link, threads)
+            refuse_single_rows(problem, method, names)
+            fit = fit_mixed(problem, method, float(training.experience.volume.sum()))
+            self._level_effects = level_effects(fit, observed=method.name == "laplace")
+        self._estimated(training, fit.components.family, link, fixed_estimates(fit))
+        self._adopt_groups(terms)
+        self._record(fit, method, names)
+        observed = self._review(training, groups, fit, method)
+        doubts = [*training.doubts, *glmm_results.mixed_doubts(training, fit, self.n_iter_)]
+        if not self._signed and observed.expected.min() < 0:
+            doubts.append(
+                negative_rates(training, each(self._price, training.encoded, groups, "mean"))
+            )
+        if method.name == "pql" and link.unitless:
+            at_modes = each(self._price, training.encoded, groups, "mode")
+            doubts += glmm_results.pql_doubts(observed, self._expected(observed.table, at_modes))
+        self._finish(training.table, doubts)
+        return self
+
+    @lazy_on_dask
+    def predict(
+        self, X: Any, *, effects: str = "mean", at: Mapping[str, Any] | None = None
+    ) -> np.ndarray:
+        """The expected total of each row, exposure included.
+
+        Parameters
+        ----------
+        X : table or array
+        effects : {"mean", "mode"}, default "mean"
+            ``"mean"`` averages the rate over what is still unknown of a group's effect, so a new
+            group gets the population's mean. ``"mode"`` puts in the most likely effect, 0 for a
+            new group, as lme4 and glmmTMB do.
+        at : dict, optional
+            Columns to hold at one value for every row, such as ``{"year": 2027}``.
+
+        Returns
+        -------
+        numpy.ndarray
+
+        Examples
+        --------
+        >>> import glmrate as gr
+        >>> book = {"zone": list("ABC"), "years": [10, 100, 1000], "claims": [3, 20, 100]}
+        >>> model = gr.GLMM("claims ~ (1 | zone)", exposure="years").fit(book)
+        >>> model.predict({"zone": "new", "years": 100}, effects="mode").round(1)
+        array([14.4])
+        """
+        table = self._table_at(X, at)
+        return self._expected(table, self.predict_rate(table, effects=effects))
+
+    @lazy_on_dask
+    def predict_rate(
+        self, X: Any, *, effects: str = "mean", at: Mapping[str, Any] | None = None
+    ) -> np.ndarray:
+        """The expected value of each row per unit of exposure.
+
+        Parameters
+        ----------
+        X : table or array
+            With the rating variables and the groups. It needs no exposure.
+        effects : {"mean", "mode"}, default "mean"
+            As in `predict`.
+        at : dict, optional
+            Columns to hold at one value for every row, such as ``{"year": 2027}``.
+
+        Returns
+        -------
+        numpy.ndarray
+
+        Examples
+        --------
+        >>> import glmrate as gr
+        >>> book = {"zone": list("ABC"), "years": [10, 100, 1000], "claims": [3, 20, 100]}
+        >>> model = gr.GLMM("claims ~ (1 | zone)", exposure="years").fit(book)
+        >>> model.predict_rate({"zone": "C"}).round(3)
+        array([0.103])
+        """
+        check_choice("effects", effects, ["mean", "mode"])
+        table = self._table_at(X, at)
+        return self._checked(self._rate(table, effects), table)
+
+    def predict_interval(
+        self, X: Any, *, confidence: float = 0.95, at: Mapping[str, Any] | None = None
+    ) -> pd.DataFrame:
+        """Each row's expected total, with an interval for its group's true expected total.
+
+        The interval reflects the errors in the fixed and the random effects, not the randomness
+        of claims. For a new group it spans the population of groups.
+
+        Parameters
+        ----------
+        X : table or array
+        confidence : float, default 0.95
+        at : dict, optional
+            Columns to hold at one value for every row, such as ``{"year": 2027}``.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Columns ``expected``, ``ci_low`` and ``ci_high``. A row priced by ``unseen="mean"``
+            has no interval.
+
+        Examples
+        --------
+        >>> import glmrate as gr
+        >>> book = {"zone": list("ABC"), "years": [10, 100, 1000], "claims": [3, 20, 100]}
+        >>> model = gr.GLMM("claims ~ (1 | zone)", exposure="years").fit(book)
+        >>> model.predict_interval({"zone": ["C", "new"], "years": [100, 100]}).round(1)
+           expected  ci_low  ci_high
+        0      10.3     8.5     12.4
+        1      15.1     6.4     32.4
+        """
+        table, quantile = self._table_at(X, at), normal_quantile(confidence)
+        encoded, groups = self._encode(table), self._encode_groups(table)
+        eta, variance = self._conditional(encoded, groups)
+        margin = quantile * np.sqrt(
+            np.maximum(variance, 0) + self._fixed_errors(encoded, groups) ** 2
+        )
+        with np.errstate(all="ignore"):
+            rates = {
+                "expected": self._checked(mean_rate(self._link, eta, variance), table),
+                "ci_low": self._link.inverse(eta - margin),
+                "ci_high": self._link.inverse(eta + margin),
+            }
+            return pd.DataFrame(
+                {k: self._expected(table, v) for k, v in rates.items()}, table.index
+            )
+
+    def random_effects(self) -> pd.DataFrame:
+        """A row for each level of each random term.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Columns ``group``, ``level``, ``effect`` (the conditional mode), ``std_error`` (of
+            prediction, counting the fixed effects' errors), ``relativity`` (exp of the effect, or
+            the effect itself if the link does not multiply), ``credibility`` and ``exposure``.
+
+        Examples
+        --------
+        >>> import glmrate as gr
+        >>> book = {"zone": list("ABC"), "years": [10, 100, 1000], "claims": [3, 20, 100]}
+        >>> model = gr.GLMM("claims ~ (1 | zone)", exposure="years").fit(book)
+        >>> model.random_effects().round(2)
+          group level  effect  std_error  relativity  credibility  exposure
+        0  zone     A    0.14       0.30        1.15         0.14      10.0
+        1  zone     B    0.22       0.26        1.24         0.64     100.0
+        2  zone     C   -0.33       0.26        0.72         0.91    1000.0
+        """
+        self._require_fitted()
+        columns = (
+            np.concatenate([getattr(term, name)[:-1] for term in self._level_effects])
+            for name in ("modes", "errors", "credibility")
+        )
+        return random_effects_table(self._random_terms, self._link, *columns)
+
+    def shrinkage(
+        self, X: Any, y: Any = None, *, group: str | None = None, sample_weight: Any = None
+    ) -> pd.DataFrame:
+        """Each level's relativity as a fixed factor, against its shrunken one (Klinker, 2011).
+
+        Parameters
+        ----------
+        X, y, sample_weight
+            The training data, as given to `fit`.
+        group : str, optional
+            The random intercept to show, if the model has several.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Columns ``level``, ``exposure``, ``fixed`` and ``shrunken`` (relativities, each with a
+            weighted mean of 1), ``inferred_credibility`` = (shrunken - 1) / (fixed - 1),
+            ``out_of_range`` where that is not from 0 to 1, and the model's own ``credibility``.
+            ``attrs["k_regression"]`` fits exposure / (exposure + k) to the inferred credibilities,
+            and ``attrs["k_variances"]`` is the k that the dispersion and the variance imply.
+
+        Examples
+        --------
+        >>> import glmrate as gr
+        >>> book = {"zone": list("ABC"), "years": [10, 100, 1000], "claims": [3, 20, 100]}
+        >>> model = gr.GLMM("claims ~ (1 | zone)", exposure="years").fit(book)
+        >>> model.shrinkage(book).iloc[:, :5].round(2)
+          level  exposure  fixed  shrunken  inferred_credibility
+        0     A      10.0   2.71      1.49                  0.29
+        1     B     100.0   1.80      1.61                  0.76
+        2     C    1000.0   0.90      0.93                  0.68
+        """
+        table = self._table(X)
+        with one_blas_thread():
+            return shrinkage_of(self, self._roles.experience(table, y, sample_weight), group)
+
+    def summary(self) -> Summary:
+        """What was modelled, how well it fits, the variances and the fixed effects.
+
+        Returns
+        -------
+        str
+            Text, which a notebook shows as tables.
+
+        Examples
+        --------
+        >>> import glmrate as gr
+        >>> book = {"zone": list("ABC"), "years": [10, 100, 1000], "claims": [3, 20, 100]}
+        >>> print(gr.GLMM("claims ~ (1 | zone)", exposure="years").fit(book).summary())
+        Poisson GLMM, log link
+        ...
+        """
+        self._require_fitted()
+        tables = {"Random terms": self._variance_table, **self._summary_tables()}
+        return summarise(self._title, self._facts, tables, self._notes, self.warnings_)
+
+    def _as_tariff(self) -> PlanTariff:
+        return self._tariff_of(with_tables(self._part(), self._random_tables()))
+
+    def _group_relativities(self, confidence: float) -> list[pd.DataFrame]:
+        """The means that `predict` uses, and not the modes, so that they multiply to the rate."""
+        priced = [table.values[:, 0] for table in self._random_tables() if not table.curves]
+        listed = super()._group_relativities(confidence)
+        return [rows.assign(relativity=values) for rows, values in zip(listed, priced, strict=True)]
+
+    def _random_tables(self) -> list[PlanTable]:
+        return random_tables(
+            self._random_terms,
+            self._level_effects,
+            self._loading[0],
+            self._link.multiplicative,
+            self._design.allow_missing,
+        )
+
+    def _approximations(self) -> list[Approximation]:
+        _, largest, mean = self._loading
+        cause = "The mean over the random effects, on the training rows"
+        return [Approximation(cause, largest, mean)] if largest else []
+
+    def _rate(self, table: Table, effects: str = "mean") -> np.ndarray:
+        return self._price(self._encode(table), self._encode_groups(table), effects)
+
+    def _price(self, encoded: Encoded, groups: list[GroupedRows], effects: str) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            if effects == "mean":
+                return mean_rate(self._link, *self._conditional(encoded, groups))
+            terms = zip(groups, self._level_effects, strict=True)
+            modes = sum(rows.spread(term.modes) for rows, term in terms)
+            return self._link.inverse(self._effects().linear_predictor(encoded) + modes)
+
+    def _conditional(
+        self, encoded: Encoded, groups: list[GroupedRows]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and variance of each row's linear predictor, given the fixed effects."""
+        mean, variance = random_part(self._level_effects, groups)
+        return self._effects().linear_predictor(encoded) + mean, variance
+
+    def _outcome(self, table: Table) -> Outcome:
+        for (name, variance), rows in zip(
+            self.variances_.items(), self._encode_groups(table), strict=True
+        ):
+            if variance and (is_new := rows.codes == NEW).any():
+                warn(
+                    f"{name!r} has new groups in {table.where(is_new)}. They are drawn at the "
+                    "population's mean rate, so the spread leaves out how groups differ."
+                )
+        return super()._outcome(table)
+
+    def _fixed_errors(self, encoded: Encoded, groups: list[GroupedRows]) -> np.ndarray:
+        """The error that the fixed effects leave once a row's groups have followed them."""
+        errors = np.empty(encoded.n_rows)
+        for block in blocks(encoded.n_rows, 4_000_000 // (self._design.width + 100)):
+            contrasts = self._design.model_matrix(encoded, block).toarray()
+            for rows, term in zip(groups, self._level_effects, strict=True):
+                contrasts -= rows[block].scaled(term.slopes[rows.codes[block]].T).T
+            errors[block] = self._estimates.covariance.std_errors(sparse.csr_array(contrasts))
+        for place in encoded.at_mean:
+            errors[encoded.cells[place] == len(self._design.terms[place].cells)] = np.nan
+        return errors
+
+    def _columns_to_fit(self, table: Table) -> list[str | None] | None:
+        slopes = [spec.slope for spec in self._random_specs() if spec.slope]
+        return self._formula_columns(table) + [name for slope in slopes for name in slope.columns]
+
+    def _fits_without_terms(self) -> bool:
+        return True  # credibility around an offset, such as the present tariff
+
+    def _record(self, fit: MixedFit, method: MixedMethod, names: list[str]) -> None:
+        at, self.log_likelihood_ = fit.path[-1][0], float(fit.path[-1][1])
+        table = self._variance_table = glmm_results.variance_table(fit, self._random_terms)
+        self.variances_ = dict(zip(names, at.variances.tolist(), strict=True))
+        self.k_ = {name: k for name, k in zip(names, table.k.tolist(), strict=True) if k > 0}
+        self.dispersion_, self.converged_ = at.dispersion, bool(fit.converged)
+        self.power_, self.theta_ = (getattr(at.family, name, None) for name in ("power", "theta"))
+        self.history_ = glmm_results.history(fit, names, method)
+        self.n_iter_ = int(self.history_.iteration.max())
+        self.n_rows_ = fit.setting.problem.matrix.n_rows
+        self.n_parameters_ = int(fit.setting.plain.active.sum()) + method.given.n_estimated
+        criteria = information_criteria(
+            self.log_likelihood_, n_parameters=self.n_parameters_, n_rows=self.n_rows_
+        )
+        self.aic_, self.bic_ = criteria.aic, criteria.bic
+        self._title = f"{at.family.name} GLMM, {self._fitted_link().name} link"
+
+    def _review(
+        self, training: Training, groups: list[GroupedRows], fit: MixedFit, method: MixedMethod
+    ) -> Observed:
+        """Price the training rows, and write the summary's lines."""
+
+        def deviance(rows: Experience, expected: np.ndarray) -> float:
+            return float(np.dot(*self._unit_deviance(Observed(rows, expected))))
+
+        experience, problem = training.experience, fit.setting.problem
+        moments = each(self._conditional, training.encoded, groups)
+        eta, variance = moments[0], moments[1]
+        rate = each(mean_rate, self._link, eta, variance)
+        observed = Observed(experience, kept(each(self._expected, experience.table, rate)))
+        self._loading = variance_loading(self._link, eta, variance, experience.volume)
+        self.deviance_ = total(deviance, experience, observed.expected)
+        self.null_deviance_ = max(fit.setting.baseline.deviance, 0.0)
+        if method.given.shape:  # the baseline had the starting power or theta
+            self.null_deviance_ = fit_baseline(problem.rows, self._family, problem.link).deviance
+        self._facts = training.facts(self.formula) | glmm_results.method_facts(fit, method)
+        self._facts |= glmm_results.fit_facts(self, observed)
+        self._notes = training.notes() + glmm_results.zero_variance_notes(self._variance_table)
+        return observed

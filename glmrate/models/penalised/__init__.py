@@ -1,0 +1,1 @@
+"""What the GLMs gain from `penalty=` and from penalised terms."""
