@@ -47,7 +47,7 @@ class View(Table):
         return X if isinstance(X, View) else cls(as_table(X, array_names, owner), X)
 
     def has(self, name: str) -> bool:
-        return name in self._added or name in self._table.names
+        return name in self._added or self._table.find(name) is not None
 
     def column(self, name: str) -> Column:
         return self._added[name] if name in self._added else self._table.column(name)
@@ -57,7 +57,7 @@ class View(Table):
             self._table.require(name, role)
 
     def hiding(self, names: Iterable[str | None]) -> "View":
-        hidden = self.hidden.union(filter(None, names))
+        hidden = self.hidden.union(self._table.find(name) or name for name in names if name)
         return View(self._table, self._source, self._rows, hidden, self._added)
 
     def adding(self, columns: Mapping[str, Column]) -> "View":
@@ -98,14 +98,14 @@ class SpreadView(SpreadTable):
         return cls.viewing(each(View.of, table), names=table.names, hidden=frozenset())
 
     def has(self, name: str) -> bool:
-        return name in self.names or name in self.hidden
+        return name in self.hidden or self.find(name) is not None
 
     def require(self, name: str, role: str = "") -> None:
         if not self.has(name):
             super().require(name, role)
 
     def hiding(self, names: Iterable[str | None]) -> "SpreadView":
-        more = frozenset(filter(None, names))
+        more = frozenset(self.find(name) or name for name in names if name)
         shown = [name for name in self.names if name not in more]
         hidden = self.hidden | more.intersection(self.names)
         return self.like(each(View.hiding, self, more), names=shown, hidden=hidden)

@@ -160,7 +160,7 @@ def explain(tariff: PlanTariff, table: Table) -> pd.DataFrame:
     def put(name: str, values: object) -> None:
         steps[unused_name(name, [*steps, "rate", "expected"])] = values
 
-    priced = all(name in table.names for name in size_columns(tariff.perils))
+    priced = all(table.find(name) for name in size_columns(tariff.perils))
     full, loss, expected = with_instruments(tariff, table), 0.0, 0.0
     for instrument in tariff.instruments:
         put(instrument.name, full.column(instrument.name))

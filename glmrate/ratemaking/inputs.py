@@ -139,10 +139,12 @@ def column(table: pd.DataFrame, name: str, role: str) -> pd.Series:
     """The column that the argument `role` names."""
     if not isinstance(name, str):
         raise DataError(f"{role}= takes a column's name, not a {type(name).__name__}.")
-    as_table(table).require(name, f", which {role}= names")
-    if isinstance(table[name], pd.DataFrame):
-        raise DataError(f"The table has more than one column {name!r}. Rename one.")
-    return table[name]
+    read = as_table(table)
+    read.require(name, f", which {role}= names")
+    own = read.find(name) or name
+    if read.names.count(own) > 1:
+        raise DataError(f"The table has more than one column {own!r}. Rename one.")
+    return table.iloc[:, read.names.index(own)]
 
 
 def names(given: str | Sequence[str] | None) -> list[str]:

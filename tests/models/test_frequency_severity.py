@@ -412,3 +412,15 @@ def test_a_credibility_severity_borrows_for_a_group_without_claims(thin):
     severity = gr.BuhlmannStraub("zone")
     model = both("1").set_params(severity=severity).fit(thin, thin.loss)
     assert_allclose(model.predict_severity({"zone": "C"}), model.severity_.collective_)
+
+
+def test_a_claim_count_in_another_letter_case_is_no_rating_variable(motor):
+    rows = motor[["driver_age", "exposure", "claims"]]
+    shouted = rows.rename(columns=str.upper)
+    for frequency in (gr.PoissonGLM(), PoissonRegressor()):
+        model = gr.FrequencySeverity(
+            frequency, severity=gr.GammaGLM(), claims="claims", exposure="exposure"
+        )
+        expected = model.fit(rows, motor.loss).predict(rows)
+        found = model.fit(shouted, motor.loss).predict(shouted.drop(columns="CLAIMS"))
+        assert_allclose(found, expected)

@@ -105,10 +105,14 @@ def test_pieces_carry_their_policys_label_and_the_input_is_unchanged():
         ("01/02/2024", "2025-01-01", {}, "not a date.*01/02/2024"),
         (45292, 45658, {}, "not a date.*45292"),
         ("2024-01-01", "9999-12-31", {}, "as_of="),
-        ("2024-01-01", "2025-01-01", {"earn": "Premium"}, "Did you mean 'premium'"),
+        ("2024-01-01", "2025-01-01", {"earn": "premum"}, "Did you mean 'premium'"),
         ("2024-01-01", "2025-01-01", {"earn": "premium", "keep": "premium"}, "two columns"),
     ],
 )
 def test_bad_input(start, end, options, message):
     with pytest.raises(gr.DataError, match=message):
         earn(start, end, **options)
+
+
+def test_a_column_is_found_in_another_letter_case():
+    assert earn("2024-01-01", "2025-01-01", earn="Premium")["Premium"].sum() == pytest.approx(100)

@@ -84,7 +84,8 @@ class Component:
         rows = Roles(exposure=self.exposure).experience(table, y, weight)
         table, rate = View.of(rows.table), rows.y / _or_one(rows.exposure)
         # Steps may rename the exposure, and then a `.` would take it for a rating variable.
-        withheld = self.exposure if takes_every_column(self.model) else None
+        exposure = self.exposure and table.find(self.exposure)
+        withheld = exposure if takes_every_column(self.model) else None
         self.inputs = [name for name in table.names if name != withheld]
         features = self._fit_steps(table, rate) if self._has_steps else table.frame(self.inputs)
         if self.is_ours:

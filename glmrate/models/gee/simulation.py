@@ -23,7 +23,7 @@ def correlated_rows(model: "GEE", table: Table) -> Outcome:
     """Independent rows, at the dispersion that gives their total its correlated variance."""
     expected, dispersion = model._predict(table), model.dispersion_
     rows = random_rows(table, model._roles, model._family, expected, dispersion)
-    if model.group not in table.names or not np.any(model.correlation_) or not expected.any():
+    if table.find(str(model.group)) is None or not np.any(model.correlation_) or not expected.any():
         return rows
     grouping = Grouping.of(table, str(model.group))
     if grouping.panel.sizes.max() == 1:
