@@ -1,4 +1,7 @@
-"""GLM fits and predictions against glum, statsmodels and scikit-learn; memory; scaling."""
+"""GLM fits and predictions against glum, statsmodels and scikit-learn; memory; scaling.
+
+With --dense it adds statsmodels and scikit-learn, which take minutes, and leaves out the costs.
+"""
 
 import os
 import subprocess
@@ -83,7 +86,7 @@ def speed(book):
         gap = same_prices(peer.predict(columns), prices)
         seconds, row = against_glum(f"{name} fit", our_job, their_job)
         rows.append([*row, gap])
-        if "--quick" not in sys.argv:
+        if "--dense" in sys.argv:
             for other, their_seconds, theirs in dense_peers(columns, rate, exposure, power):
                 gap_to_other = same_prices(theirs, prices)
                 rows.append([f"{name} fit", other, *ratio(seconds, their_seconds), gap_to_other])
@@ -128,4 +131,5 @@ if __name__ == "__main__":
     french = french_book()
     print(f"{len(french):,} policies, {CORES} cores\n")
     speed(french)
-    costs(french)
+    if "--dense" not in sys.argv:
+        costs(french)

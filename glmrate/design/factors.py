@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from glmrate._threads import BLOCK_ROWS, blocks
 from glmrate.design.bands import cut, equal_exposure_edges
 from glmrate.design.columns import (
     Column,
@@ -22,7 +21,7 @@ from glmrate.design.specs import FactorSpec
 from glmrate.design.table import Table
 from glmrate.errors import DataError, first_few, suggestion
 
-_LANES = 8
+_MANY_ROWS = 100_000
 MISSING_ADVICE = ', or set missing="level" to price them as a level of their own'
 
 
@@ -128,13 +127,14 @@ def learn_factor(
 
 def _exposure_by_code(codes: np.ndarray, exposure: np.ndarray, n_codes: int) -> np.ndarray:
     """The last total is that of the missing values, whose code is -1."""
-    # A run of one level would wait on a single total, so neighbouring rows add to different ones.
-    lanes = _LANES if n_codes < 1_000 and len(codes) > BLOCK_ROWS else 1
-    totals = np.zeros((lanes, n_codes + 1))
-    shifts = (np.arange(min(len(codes), BLOCK_ROWS)) & (lanes - 1)) * (n_codes + 1)
-    for rows in blocks(len(codes)):
-        places = codes[rows] + shifts[: rows.stop - rows.start]
-        np.add.at(totals.reshape(-1), places, exposure[rows])  # -1 lands last in the lane before
+    if len(codes) < _MANY_ROWS or n_codes > 10_000:
+        totals = np.zeros(n_codes + 1)
+        np.add.at(totals, codes, exposure)
+        return totals
+    from glmrate.design.kernels import add_by_code
+
+    totals = np.zeros((8, n_codes + 1))
+    add_by_code(totals, codes, exposure)
     return totals.sum(axis=0)
 
 

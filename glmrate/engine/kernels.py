@@ -4,23 +4,12 @@
 unsigned, which spares numba a check for negative ones on every row.
 """
 
-from collections.abc import Callable
-from typing import Any
-
-import numba
 import numpy as np
 
-
-def _compiled(function: Callable[..., Any]) -> Any:
-    # Reordering lets a sum use vector instructions. The order is still the same on every call.
-    options: dict[str, Any] = {"nogil": True, "fastmath": {"reassoc"}}
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # nowhere to write the cache
-        return numba.njit(**options)(function)
+from glmrate._compiled import compiled
 
 
-@_compiled
+@compiled
 def gather(
     eta: np.ndarray,
     codes: np.ndarray,
@@ -48,7 +37,7 @@ def gather(
                 eta[i] += table[code[i]] * x[i]
 
 
-@_compiled
+@compiled
 def scatter(
     sums: np.ndarray,
     codes: np.ndarray,

@@ -142,7 +142,8 @@ class CodedMatrix:
         jobs = [(-1, j, j) for j in range(m)]
         jobs += [(c.code, c.value, first) for c, first in zip(self._channels, firsts, strict=False)]
         self._gather_jobs = np.array(jobs, dtype=np.int64).reshape(-1, 3)
-        self.block_rows = max(BLOCK_ROWS // (1 + m // 4), 1024)
+        # Threads hand the GIL over at every call, which costs more than a block this long loses.
+        self.block_rows = max(3 * BLOCK_ROWS // (1 + m // 4), 1024)
 
     def take(self, rows: np.ndarray) -> "CodedMatrix":
         """Some rows, with the same columns and centres."""

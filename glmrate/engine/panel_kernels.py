@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from glmrate.engine.kernels import _compiled
+from glmrate._compiled import compiled
 
 
-@_compiled
+@compiled
 def add_products(
     table: np.ndarray,
     codes: np.ndarray,
@@ -52,7 +52,7 @@ def add_products(
                 table[max(first, second), min(first, second)] += weights[c] * own * u[second]
 
 
-@_compiled
+@compiled
 def add_pairs(
     table: np.ndarray, starts: np.ndarray, ticks: np.ndarray, stride: int, values: np.ndarray
 ) -> None:

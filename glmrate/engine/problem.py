@@ -98,7 +98,7 @@ class Problem:
     def _stripes(self, n_sums: int) -> list[list[slice]]:
         """Runs of blocks that share one set of sums. They never depend on the thread count."""
         n, size = self.matrix.n_rows, self.matrix.block_rows
-        count = 1 << max((n // max(size, n_sums)).bit_length() - 1, 0)
+        count = 1 << max((n // max(size // 2, n_sums)).bit_length() - 1, 0)
         ends = [n * i // count for i in range(count + 1)]
         even = -(-(n // count + 1) // -(-(n // count + 1) // size))
         return [blocks(ends[i + 1], even, ends[i]) for i in range(count)]

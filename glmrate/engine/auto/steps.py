@@ -7,7 +7,7 @@ since the best of many intervals looks better by chance than the best of a few s
 
 import numpy as np
 
-from glmrate.engine.kernels import _compiled
+from glmrate._compiled import compiled
 
 _INTERVAL, _SLOPE, _SPREAD = 0.5, 1.1, 2.0  # handicaps, against 1 for a jump or a single level
 _MAX_STEPS = 40
@@ -16,7 +16,7 @@ _MAX_MOVE = 0.5  # of any cell in one visit, so that the quadratic stays near th
 _UNDERSHOOT = 0.8  # a step takes its shape's merit to this share of the threshold
 
 
-@_compiled
+@compiled
 def move_and_tabulate(
     moved: np.ndarray,
     score: np.ndarray,
@@ -33,7 +33,7 @@ def move_and_tabulate(
         sums[cells[i], 1] += weight[i]
 
 
-@_compiled
+@compiled
 def _best_run(g: np.ndarray, h: np.ndarray, ordered: int, total: float, longest: int) -> tuple:
     """The best jump, lone level or interval of up to `longest` bins: merit, handicap and ends."""
     best, handicap, first, last = 0.0, 1.0, 0, 0
@@ -50,7 +50,7 @@ def _best_run(g: np.ndarray, h: np.ndarray, ordered: int, total: float, longest:
     return best, handicap, first, last
 
 
-@_compiled
+@compiled
 def _best_slope(g: np.ndarray, h: np.ndarray, ordered: int, total: float) -> tuple:
     """The best line that is flat on one side of a knot: merit, knot and the side that slopes."""
     best, knot, side = 0.0, 0, 1
@@ -69,7 +69,7 @@ def _best_slope(g: np.ndarray, h: np.ndarray, ordered: int, total: float) -> tup
     return best, knot, side
 
 
-@_compiled
+@compiled
 def _best_shape(
     g: np.ndarray, h: np.ndarray, ordered: int, longest: int, shape: np.ndarray
 ) -> tuple:
@@ -111,7 +111,7 @@ def _best_shape(
     return best, handicap
 
 
-@_compiled
+@compiled
 def remove_margins(table: np.ndarray, h: np.ndarray, sweeps: int) -> None:
     """Take out what two one-way tables could say, by weighted least squares."""
     n, m = table.shape
@@ -136,7 +136,7 @@ def remove_margins(table: np.ndarray, h: np.ndarray, sweeps: int) -> None:
                 table[i, j] -= sums[j]
 
 
-@_compiled
+@compiled
 def _best_given(
     g: np.ndarray, h: np.ndarray, other: np.ndarray, ordered: int, shape: np.ndarray
 ) -> float:
@@ -150,7 +150,7 @@ def _best_given(
     return _best_shape(scores, weights, ordered, n, shape)[1]
 
 
-@_compiled
+@compiled
 def _best_product(g: np.ndarray, h: np.ndarray, down: int, across: int, shape: np.ndarray) -> float:
     """Write the best product of two shapes, less its margins, and give its handicap."""
     n, m = g.shape
@@ -185,7 +185,7 @@ def _best_product(g: np.ndarray, h: np.ndarray, down: int, across: int, shape: n
     return handicap
 
 
-@_compiled
+@compiled
 def climb(
     score: np.ndarray, h: np.ndarray, down: int, across: int, threshold: float, change: np.ndarray
 ) -> float:

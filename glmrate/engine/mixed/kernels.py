@@ -3,17 +3,17 @@
 import numba
 import numpy as np
 
-from glmrate.engine.kernels import _compiled
+from glmrate._compiled import compiled
 
 
-@_compiled
+@compiled
 def add_at(table: np.ndarray, codes: np.ndarray, amounts: np.ndarray) -> None:
     """`numpy.add.at`, which lets other threads run."""
     for i in range(len(codes)):
         table[codes[i]] += amounts[i]
 
 
-@_compiled
+@compiled
 def cross(
     table: np.ndarray,
     groups: np.ndarray,
@@ -33,7 +33,7 @@ def cross(
             table[groups[i], column[codes[i]]] += amounts[i] * value[codes[i]]
 
 
-@_compiled
+@compiled
 def choose_independent(
     chosen: np.ndarray, order: np.ndarray, starts: np.ndarray, neighbours: np.ndarray
 ) -> None:
@@ -59,7 +59,7 @@ def _place(a: int, b: int, size: int, starts: np.ndarray, columns: np.ndarray) -
     return size + low
 
 
-@_compiled
+@compiled
 def subtract_products(
     core: np.ndarray,
     size: int,
@@ -79,7 +79,7 @@ def subtract_products(
                 core[at] -= border[i] * slopes[j]
 
 
-@_compiled
+@compiled
 def extend_inverse(
     core: np.ndarray,
     size: int,
