@@ -16,6 +16,8 @@ R = TypeVar("R")
 
 # A block's few working arrays fit in a core's own cache.
 BLOCK_ROWS = 32_768
+# Pricing is many short steps, so on fewer rows threads lose more in waiting than they gain.
+PRICING_THREADS_FROM = 1_000_000
 
 _is_alone = ContextVar("is_alone", default=False)
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from glmrate._threads import BLOCK_ROWS, blocks, ordered_map
+from glmrate._threads import blocks, ordered_map
 from glmrate.design.design import Design, Encoded
 from glmrate.design.terms import Term
 from glmrate.errors import FormulaError, first_few
@@ -33,8 +33,7 @@ class Effects:
     def linear_predictor(self, encoded: Encoded, threads: int = 1) -> np.ndarray:
         """Each row's sum is made in the same order, so a row gets one answer in any batch."""
         eta = np.empty(encoded.n_rows)
-        long_blocks = blocks(len(eta), 3 * BLOCK_ROWS)  # so that threads seldom trade the GIL
-        for _ in ordered_map(lambda b: self._fill(eta, encoded, b), long_blocks, threads):
+        for _ in ordered_map(lambda b: self._fill(eta, encoded, b), blocks(len(eta)), threads):
             pass
         for term, table in zip(self.design.terms, self.tables, strict=True):
             if encoded.borrowed and term.name in encoded.borrowed:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from glmrate._threads import BLOCK_ROWS, thread_count
+from glmrate._threads import BLOCK_ROWS, PRICING_THREADS_FROM, thread_count
 from glmrate.design.design import Design, Encoded
 from glmrate.design.effects import Effects, known_offset
 from glmrate.design.expressions import Expression
@@ -155,17 +155,18 @@ class FormulaModel(RatingModel):
             raise DataError("The formula has no terms and no intercept, so nothing to fit.")
         return terms
 
-    def _threads(self, table: Table) -> int:
+    def _threads(self, table: Table, from_rows: int = BLOCK_ROWS) -> int:
         threads = thread_count(self.n_jobs)
-        return threads if table.n_rows > BLOCK_ROWS else 1
+        return threads if table.n_rows > from_rows else 1
 
     def _encode(self, table: Table) -> Encoded:
         # Read here and not frozen, so that it can be changed on a fitted or loaded model.
         check_choice("unseen", self.unseen, ["raise", "base", "mean"])
-        return self._design.encode(table, self.unseen, self._threads(table))
+        return self._design.encode(table, self.unseen, self._threads(table, PRICING_THREADS_FROM))
 
     def _rate(self, table: Table) -> np.ndarray:
-        eta = self._effects().linear_predictor(self._encode(table), self._threads(table))
+        threads = self._threads(table, PRICING_THREADS_FROM)
+        eta = self._effects().linear_predictor(self._encode(table), threads)
         with np.errstate(all="ignore"):
             return self._link.inverse(eta)
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from glmrate._threads import BLOCK_ROWS, blocks, ordered_map, thread_count
+from glmrate._threads import BLOCK_ROWS, PRICING_THREADS_FROM, blocks, ordered_map, thread_count
 from glmrate.design.columns import Column, all_finite
 from glmrate.design.roles import Roles
 from glmrate.design.table import Table
@@ -54,7 +54,7 @@ class Lookup:
 
     def __init__(self, part: Part, table: Table) -> None:
         self.part, self.table = part, table
-        self._threads = thread_count(None) if table.n_rows > BLOCK_ROWS else 1
+        self._threads = thread_count(None) if table.n_rows > PRICING_THREADS_FROM else 1
         variables = list(part.variables.values())
         coded = ordered_map(lambda variable: variable.encode(table), variables, self._threads)
         self.coded: dict[str, Coded] = dict(zip(part.variables, coded, strict=True))
