@@ -1,5 +1,6 @@
 """The thread pool that works through blocks of rows."""
 
+import math
 import os
 import threading
 from collections import deque
@@ -45,6 +46,12 @@ def one_thread() -> Iterator[None]:
 def blocks(stop: int, size: int = BLOCK_ROWS, start: int = 0) -> list[slice]:
     """Cut a range of rows into blocks."""
     return [slice(first, min(first + size, stop)) for first in range(start, stop, size)]
+
+
+def even_blocks(rows: slice, most: int) -> list[slice]:
+    """Cut a range of rows into as few blocks as can be, of nearly one size."""
+    n = max(rows.stop - rows.start, 1)
+    return blocks(rows.stop, math.ceil(n / math.ceil(n / most)), rows.start)
 
 
 @cache

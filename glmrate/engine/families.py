@@ -55,6 +55,10 @@ class Family:
         # A rate that has underflowed to its bound has no variance, and no error either.
         return (rows.y - mu) * np.sqrt(rows.weight / np.maximum(self.variance(rows, mu), 1e-290))
 
+    def compiled_power(self, link: Link) -> float | None:
+        """The power of its variance, if `kernels.power_pass` does what `working` does."""
+        return None
+
     def working(self, link: Link, rows: Observations, eta: np.ndarray, observed: bool) -> Working:
         """The curvature is the observed information, or else the expected."""
         mu = link.inverse(eta)
@@ -113,6 +117,10 @@ class PowerFamily(Family):
             raise ValueError(f"A Tweedie of power {self.power:g} has no quantile residuals.")
         upper = tweedie.cdf(rows.y, mu, dispersion / rows.weight, self.power)
         return np.where(rows.y > 0, upper, 0.0), upper
+
+    def compiled_power(self, link: Link) -> float | None:
+        is_usual = 1.001 < self.power < 1.999 or isinstance(self, Poisson | Gamma)
+        return self.power if is_usual and isinstance(link, Log) else None
 
     def working(self, link: Link, rows: Observations, eta: np.ndarray, observed: bool) -> Working:
         p = self.power

@@ -22,6 +22,7 @@ from glmrate.engine.channels import (
     to_dense,
 )
 from glmrate.engine.gram import Gram
+from glmrate.engine.observations import Observations
 from glmrate.errors import DataError
 
 MAX_DENSE_PARAMETERS = 10_000  # outside the largest factor; their Gram matrix takes 800 MB
@@ -171,6 +172,11 @@ class CodedMatrix:
     def eliminated_codes(self) -> np.ndarray | None:
         return None if self._large is None else self._codes[self._large.code]
 
+    @property
+    def suits_kernels(self) -> bool:
+        """A matrix product is slow to start, so a few dense columns are left to the kernels."""
+        return bool(self._channels) and len(self._dense) <= _FEW_DENSE
+
     def add_effects(self, eta: np.ndarray, effects: np.ndarray, rows: slice) -> None:
         if not self._channels:
             eta += effects @ self._values[:, rows]
@@ -184,9 +190,7 @@ class CodedMatrix:
     ) -> None:
         """Add a block of rows to `sums`, which starts as `n_sums` zeros."""
         m = len(self._dense)
-        # A matrix product is slow to start, so a few dense columns are left to the kernel.
-        in_kernel = bool(self._channels) and m <= _FEW_DENSE
-        if in_kernel:
+        if self.suits_kernels:
             weighted = np.empty((m, len(weight)))
         else:
             x = self._values[:m, rows]
@@ -197,7 +201,25 @@ class CodedMatrix:
             from glmrate.engine.kernels import scatter
 
             data = (self._codes, self._values, rows.start, self._margin_jobs, self._pair_jobs)
-            scatter(sums, *data, score, weight, weighted, in_kernel)
+            scatter(sums, *data, score, weight, weighted, self.suits_kernels)
+
+    def add_power_rows(
+        self,
+        sums: np.ndarray,
+        start: int,
+        effects: np.ndarray,
+        rows: Observations,
+        power: float,
+        observed: bool,
+    ) -> np.ndarray:
+        """A whole pass over the `rows` from `start`, as `kernels.power_pass` describes it."""
+        from glmrate.engine.kernels import power_pass
+
+        jobs = self._gather_jobs, self._margin_jobs, self._pair_jobs
+        layout = (self._codes, self._values, *jobs, len(self._dense))
+        offset = np.zeros(0) if rows.offset is None else rows.offset
+        columns = tuple(map(_of_one_type, (rows.y, rows.weight, offset)))
+        return power_pass(sums, layout, start, effects, columns, float(power), observed)
 
     def assemble(self, sums: np.ndarray) -> tuple[np.ndarray, Gram]:
         """X' score and X' W X, from the sums over all rows."""
@@ -242,6 +264,13 @@ class CodedMatrix:
         if len(self.eliminated) * len(self.rest) <= _DENSE_BORDER:
             return np.hstack([to_dense(block) for _, block in parts])[:, order]
         return sparse.hstack([sparse.csr_array(block) for _, block in parts], "csr")[:, order]
+
+
+def _of_one_type(values: np.ndarray) -> np.ndarray:
+    """numba compiles anew for arrays that are strided, or that cannot be written to."""
+    view = np.ascontiguousarray(values, dtype=np.float64).view()
+    view.flags.writeable = False
+    return view
 
 
 def _refuse_too_wide(pieces: Sequence[Piece], largest: Piece | None, width: int) -> None:

@@ -1,4 +1,4 @@
-"""A likelihood over blocks of rows. Every pass over the data goes through `Problem.sweep`."""
+"""A likelihood over blocks of rows. Every pass over the data is a method of `Problem`."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from glmrate._threads import blocks, ordered_map
+from glmrate._threads import even_blocks, ordered_map
 from glmrate.engine.families import Family
 from glmrate.engine.gram import Gram
 from glmrate.engine.links import Link
@@ -15,6 +15,9 @@ from glmrate.engine.observations import Observations
 
 # From a block's rows and linear predictor: numbers to add up, each row's score, and its weight.
 Visit = Callable[[Observations, np.ndarray], tuple[Any, np.ndarray, np.ndarray]]
+Sums = tuple[Any, np.ndarray, Gram]  # the total of those numbers, X' score and X' W X
+
+_COMPILED_STRIPE = 100_000  # rows that repay a thread's waking, and the clearing of its sums
 
 
 @dataclass(frozen=True)
@@ -41,14 +44,33 @@ class Problem:
     threads: int = 1
 
     def evaluate(self, coef: np.ndarray, observed: bool = True) -> Point:
+        if (found := self._compiled_pass(coef, observed)) is not None:
+            return Point(coef, float(found[0][0]), *found[1:])
         loss, score, gram = self.tabulate(
             coef, lambda rows, eta: self.family.working(self.link, rows, eta, observed)
         )
         return Point(coef, float(loss), score, gram)
 
-    def tabulate(self, coef: np.ndarray, visit: Visit) -> tuple[Any, np.ndarray, Gram]:
-        """The total of `visit`'s numbers, X' score and X' W X."""
+    def survey(self, coef: np.ndarray) -> Sums:
+        """The loss, Pearson's statistic, the actual, the expected and the count of negative means.
 
+        Then the score, and the expected information.
+        """
+        if (found := self._compiled_pass(coef, observed=False)) is not None:
+            return np.append(found[0], 0), *found[1:]
+        family, link = self.family, self.link
+
+        def visit(rows: Observations, eta: np.ndarray) -> tuple[Any, np.ndarray, np.ndarray]:
+            loss, score, weight = family.working(link, rows, eta, False)
+            # Under any link, score² / information is the squared Pearson residual.
+            pearson = (score / np.maximum(weight, 1e-290)) @ score
+            mu = link.inverse(eta)
+            negative = 0 if link.unitless else np.count_nonzero(mu < 0)
+            return [loss, pearson, rows.weight @ rows.y, rows.weight @ mu, negative], score, weight
+
+        return self.tabulate(coef, visit)
+
+    def tabulate(self, coef: np.ndarray, visit: Visit) -> Sums:
         def add(block: slice, eta: np.ndarray, sums: np.ndarray) -> Any:
             numbers, score, weight = visit(self.rows[block], eta)
             self.matrix.add_rows(sums, block, score, weight)
@@ -87,7 +109,28 @@ class Problem:
                     total = total + np.asarray(add(block, eta, sums))
             return total, sums
 
-        results = ordered_map(work, self._stripes(n_sums), self.threads)
+        size, stripes = self.matrix.block_rows, self._stripes(n_sums)
+        return self._added(work, [even_blocks(stripe, size) for stripe in stripes])
+
+    def _compiled_pass(self, coef: np.ndarray, observed: bool) -> Sums | None:
+        """The usual families' pass in one call for each stripe, so that threads seldom wait."""
+        matrix, power = self.matrix, self.family.compiled_power(self.link)
+        if power is None or not (isinstance(matrix, CodedMatrix) and matrix.suits_kernels):
+            return None
+
+        def work(stripe: slice) -> tuple[np.ndarray, np.ndarray]:
+            sums, rows = np.zeros(matrix.n_sums), self.rows[stripe]
+            return matrix.add_power_rows(sums, stripe.start, effects, rows, power, observed), sums
+
+        with np.errstate(all="ignore"):
+            effects = matrix.effects(coef)
+            total, sums = self._added(work, self._stripes(max(matrix.n_sums, _COMPILED_STRIPE)))
+            return total, *matrix.assemble(sums)
+
+    def _added(
+        self, work: Callable[[Any], tuple[Any, np.ndarray]], stripes: list[Any]
+    ) -> tuple[Any, np.ndarray]:
+        results = ordered_map(work, stripes, self.threads)
         total, sums = next(results)
         with np.errstate(all="ignore"):
             for more, more_sums in results:
@@ -95,13 +138,11 @@ class Problem:
                 sums += more_sums
         return total, sums
 
-    def _stripes(self, n_sums: int) -> list[list[slice]]:
-        """Runs of blocks that share one set of sums. They never depend on the thread count."""
-        n, size = self.matrix.n_rows, self.matrix.block_rows
-        count = 1 << max((n // max(size // 2, n_sums)).bit_length() - 1, 0)
-        ends = [n * i // count for i in range(count + 1)]
-        even = -(-(n // count + 1) // -(-(n // count + 1) // size))
-        return [blocks(ends[i + 1], even, ends[i]) for i in range(count)]
+    def _stripes(self, least: int) -> list[slice]:
+        """Runs of rows that share one set of sums. They never depend on the thread count."""
+        n = self.matrix.n_rows
+        count = 1 << max((n // max(self.matrix.block_rows // 2, least)).bit_length() - 1, 0)
+        return [slice(n * i // count, n * (i + 1) // count) for i in range(count)]
 
     def sample(self, step: int) -> "Problem":
         """Every `step`-th row, weighted to stand for the rest. Rare claims are all kept."""

@@ -17,7 +17,7 @@ from glmrate.engine.gram import Gram
 from glmrate.engine.links import Link
 from glmrate.engine.matrix import CodedMatrix
 from glmrate.engine.observations import Observations
-from glmrate.engine.problem import Point, Problem, Visit
+from glmrate.engine.problem import Point, Problem, Sums, Visit
 
 
 class SpreadRows(Spread):
@@ -74,7 +74,10 @@ class SpreadProblem(Problem):
 
         return Point(coef, *self._tabulated(own, coef))
 
-    def tabulate(self, coef: np.ndarray, visit: Visit) -> tuple[Any, np.ndarray, Gram]:
+    def survey(self, coef: np.ndarray) -> Sums:
+        return self._tabulated(lambda problem, coef: problem.survey(coef), coef)
+
+    def tabulate(self, coef: np.ndarray, visit: Visit) -> Sums:
         return self._tabulated(lambda problem, coef: problem.tabulate(coef, visit), coef)
 
     def total(

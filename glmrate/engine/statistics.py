@@ -1,7 +1,6 @@
 """The pass that measures a finished fit."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -25,16 +24,7 @@ class Statistics:
 def measure(problem: Problem, coef: np.ndarray, baseline: Baseline | None = None) -> Statistics:
     """With the `baseline`, the deviance can usually be had without a pass of its own."""
     family, link = problem.family, problem.link
-
-    def visit(rows: Observations, eta: np.ndarray) -> tuple[list[Any], np.ndarray, np.ndarray]:
-        loss, score, weight = family.working(link, rows, eta, False)
-        # Under any link, score² / information is the squared Pearson residual.
-        pearson = (score / np.maximum(weight, 1e-290)) @ score
-        mu = link.inverse(eta)
-        negative = 0 if link.unitless else np.count_nonzero(mu < 0)
-        return [loss, pearson, rows.weight @ rows.y, rows.weight @ mu, negative], score, weight
-
-    totals, _, information = problem.tabulate(coef, visit)
+    totals, _, information = problem.survey(coef)
     loss, pearson, actual, expected, negative = map(float, totals)
     deviance = 0.0 if baseline is None else baseline.deviance_at(loss)
     # A difference of losses keeps too few digits of a deviance that is far smaller than they are.

@@ -136,9 +136,9 @@ class MixedProblem(Problem):
     def without_groups(self) -> Problem:
         return Problem(self.matrix.fixed, self.rows, self.family, self.link, self.threads)
 
-    def _stripes(self, n_sums: int) -> list[list[slice]]:
+    def _stripes(self, least: int) -> list[slice]:
         # Pairs of levels can be nearly as many as rows, which would leave all but one thread idle.
-        return super()._stripes(n_sums // 4)
+        return super()._stripes(least // 4)
 
     def tabulate_with_leverage(
         self,
