@@ -48,8 +48,9 @@ nav:
   - Start:
       - Overview: index.md
       - Installing: installing.md
+      - Upgrading from 0.1: upgrading.md
       - Tutorial: tutorial.md
-      - From statsmodels, glum and R: moving.md
+      - From statsmodels, glum and R: migrating.md
       - The command line: command-line.md
       - Benchmarks: benchmarks.md
   - Models:
@@ -57,10 +58,10 @@ nav:
           - Reading files: reading.md
           - Checking data: checking.md
           - Formulas: formulas.md
-          - The estimators' contract: contract.md
-          - Practice data: data.md
+          - The estimator API: estimator-api.md
+          - Practice data: practice-data.md
           - Published tables: published-tables.md
-          - Size limits: model-limits.md
+          - Size limits: size-limits.md
       - Regression:
           - GLMs: glm.md
           - Frequency and severity: frequency-severity.md
@@ -90,7 +91,7 @@ nav:
   - Ratemaking:
       - A rate review: rate-review.md
       - Credibility standards: credibility-standards.md
-      - Severity curves and layers: limits.md
+      - Severity curves and layers: severity-curves.md
   - Methods: methods.md
   - Reference:  # docs/_mkdocs/hooks.py adds a page for each class and namespace
       - All names: reference/index.md
