@@ -23,8 +23,8 @@ from _timing import once, print_table, race
 from distributed import Client, LocalCluster
 
 import glmrate as gr
-from glmrate._spread import tasks, total
-from glmrate.design.partitions import open_table, read_columns
+from glmrate._distributed import tasks, total
+from glmrate.data.dask_table import open_table, read_columns
 
 TRUTH = gr.datasets.motor_truth()
 COLUMNS = ["area", "region", "vehicle_group", "fuel", "driver_age", "vehicle_age", "density"]

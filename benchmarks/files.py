@@ -15,7 +15,7 @@ import pyarrow.csv as arrow_csv
 from _timing import portfolio, print_table, race
 
 import glmrate as gr
-from glmrate.io.writing import write_table
+from glmrate.io.tables.writing import write_table
 
 # The peaks of Arrow's memory and of Python's and NumPy's, which need not come at one time.
 _MEMORY = """

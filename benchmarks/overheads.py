@@ -15,8 +15,8 @@ from glm import against_glum, fit_glum, ours, ratio
 
 import glmrate as gr
 from glmrate._threads import one_blas_thread
-from glmrate.engine.families import Poisson
-from glmrate.engine.links import Log
+from glmrate.engine.families.links import Log
+from glmrate.engine.families.power import Poisson
 
 SMALL = "ClaimNb ~ Area + VehGas + BonusMalus + np.log(Density)"
 

@@ -6,49 +6,52 @@ The public interface is the names in ``__all__``. Every other module is internal
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from glmrate import _moved as _moved
 from glmrate._version import __version__ as __version__
 
 if TYPE_CHECKING:
     from glmrate import datasets as datasets
     from glmrate import ratemaking as ratemaking
-    from glmrate.design.stacking import stack_ages as stack_ages
-    from glmrate.engine.catalogue import Tweedie as Tweedie
+    from glmrate.engine.families.registry import Tweedie as Tweedie
     from glmrate.errors import DataError as DataError
     from glmrate.errors import FormulaError as FormulaError
     from glmrate.errors import RatingWarning as RatingWarning
-    from glmrate.io.joining import join_claims as join_claims
-    from glmrate.io.reading import read_table as read_table
-    from glmrate.io.saving import load as load
-    from glmrate.io.saving import save as save
+    from glmrate.io.claims.joining import join_claims as join_claims
+    from glmrate.io.saving.files import load as load
+    from glmrate.io.saving.files import save as save
+    from glmrate.io.tables.reading import read_table as read_table
     from glmrate.models.auto.model import AutoGLM as AutoGLM
+    from glmrate.models.base.simulation import Simulation as Simulation
     from glmrate.models.bayes.model import BayesianGLM as BayesianGLM
     from glmrate.models.bayes.priors import Prior as Prior
-    from glmrate.models.bias.model import MinimumBias as MinimumBias
-    from glmrate.models.composite.frequency_severity import FrequencySeverity as FrequencySeverity
-    from glmrate.models.composite.multi_peril import MultiPeril as MultiPeril
+    from glmrate.models.composite.frequency_severity.model import (
+        FrequencySeverity as FrequencySeverity,
+    )
+    from glmrate.models.composite.multi_peril.model import MultiPeril as MultiPeril
     from glmrate.models.credibility.buhlmann_straub import BuhlmannStraub as BuhlmannStraub
     from glmrate.models.credibility.hierarchical import (
         HierarchicalCredibility as HierarchicalCredibility,
     )
     from glmrate.models.credibility.regression import RegressionCredibility as RegressionCredibility
+    from glmrate.models.evaluation.scoring import scorer as scorer
     from glmrate.models.gee.development import trend_and_development as trend_and_development
     from glmrate.models.gee.model import GEE as GEE
+    from glmrate.models.gee.stacking import stack_ages as stack_ages
     from glmrate.models.glm.models import GLM as GLM
     from glmrate.models.glm.models import BinomialGLM as BinomialGLM
     from glmrate.models.glm.models import GammaGLM as GammaGLM
     from glmrate.models.glm.models import NegativeBinomialGLM as NegativeBinomialGLM
     from glmrate.models.glm.models import PoissonGLM as PoissonGLM
     from glmrate.models.glm.models import TweedieGLM as TweedieGLM
+    from glmrate.models.glm.penalised.penalty import Penalty as Penalty
+    from glmrate.models.minimum_bias.model import MinimumBias as MinimumBias
     from glmrate.models.mixed.model import GLMM as GLMM
-    from glmrate.models.penalised.penalty import Penalty as Penalty
-    from glmrate.models.scoring import scorer as scorer
-    from glmrate.models.simulation import Simulation as Simulation
-    from glmrate.plan.dislocation import dislocation as dislocation
+    from glmrate.plan.operations.dislocation import dislocation as dislocation
     from glmrate.plan.plan import RatingPlan as RatingPlan
     from glmrate.reporting import plot as plot
     from glmrate.reporting.report import report as report
     from glmrate.validation.criteria import information_criteria as information_criteria
-    from glmrate.validation.data_check import check_data as check_data
+    from glmrate.validation.data_check.check import check_data as check_data
     from glmrate.validation.dependence import peril_dependence as peril_dependence
     from glmrate.validation.experience_rating import bias_slope as bias_slope
     from glmrate.validation.experience_rating import bias_slope_by_size as bias_slope_by_size
@@ -77,7 +80,7 @@ _HOMES = {
     "FormulaError": "errors",
     "RatingWarning": "errors",
     "RatingPlan": "plan.plan",
-    "dislocation": "plan.dislocation",
+    "dislocation": "plan.operations.dislocation",
     "gini_index": "validation.gini",
     "gini_table": "validation.gini",
     "gini_test": "validation.gini",
@@ -93,7 +96,7 @@ _HOMES = {
     "bias_slope_by_size": "validation.experience_rating",
     "efficiency": "validation.experience_rating",
     "quintile_test": "validation.experience_rating",
-    "scorer": "models.scoring",
+    "scorer": "models.evaluation.scoring",
     "report": "reporting.report",
     "GLM": "models.glm.models",
     "GLMM": "models.mixed.model",
@@ -104,25 +107,25 @@ _HOMES = {
     "TweedieGLM": "models.glm.models",
     "BinomialGLM": "models.glm.models",
     "NegativeBinomialGLM": "models.glm.models",
-    "Penalty": "models.penalised.penalty",
+    "Penalty": "models.glm.penalised.penalty",
     "AutoGLM": "models.auto.model",
     "BuhlmannStraub": "models.credibility.buhlmann_straub",
     "HierarchicalCredibility": "models.credibility.hierarchical",
-    "MinimumBias": "models.bias.model",
+    "MinimumBias": "models.minimum_bias.model",
     "RegressionCredibility": "models.credibility.regression",
     "GEE": "models.gee.model",
-    "stack_ages": "design.stacking",
+    "stack_ages": "models.gee.stacking",
     "trend_and_development": "models.gee.development",
-    "Simulation": "models.simulation",
-    "Tweedie": "engine.catalogue",
-    "FrequencySeverity": "models.composite.frequency_severity",
-    "MultiPeril": "models.composite.multi_peril",
+    "Simulation": "models.base.simulation",
+    "Tweedie": "engine.families.registry",
+    "FrequencySeverity": "models.composite.frequency_severity.model",
+    "MultiPeril": "models.composite.multi_peril.model",
     "peril_dependence": "validation.dependence",
-    "join_claims": "io.joining",
-    "save": "io.saving",
-    "load": "io.saving",
-    "read_table": "io.reading",
-    "check_data": "validation.data_check",
+    "join_claims": "io.claims.joining",
+    "save": "io.saving.files",
+    "load": "io.saving.files",
+    "read_table": "io.tables.reading",
+    "check_data": "validation.data_check.check",
     "information_criteria": "validation.criteria",
     "excess_variance_test": "validation.overdispersion",
     "excess_variance_test_from_stats": "validation.overdispersion",

@@ -19,8 +19,8 @@ from openpyxl import Workbook
 
 import glmrate as gr
 from glmrate import _archives
-from glmrate.design.formula import Formula
-from glmrate.io.reading import Options, read_book
+from glmrate.design.formula.parser import Formula
+from glmrate.io.tables.reading import Options, read_book
 
 BOOK = pd.DataFrame({"a": list("ABAB") * 3, "x": np.arange(12.0) + 1, "y": [1, 2, 3] * 4})
 SAVED = Path(__file__).parent / "io" / "saved" / "v1" / "PoissonGLM.json"

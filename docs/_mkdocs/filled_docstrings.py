@@ -9,7 +9,7 @@ import griffe
 
 class FilledDocstrings(griffe.Extension):
     def on_class_instance(self, *, cls, **_):
-        """Take the text that `glmrate.models.docstrings` completes on import."""
+        """Take the text that `glmrate.models.base.docstrings` completes on import."""
         lines = cls.docstring.lines if cls.docstring else []
         if any(line.lstrip().startswith("{") for line in lines):
             cls.docstring.value = inspect.getdoc(resolve_name(cls.path))

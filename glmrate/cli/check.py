@@ -27,8 +27,8 @@ def register(commands: Any) -> None:
 
 
 def run(options: Namespace) -> None:
-    from glmrate.io.writing import write_table
-    from glmrate.models.summary import table_text
+    from glmrate._display import table_text
+    from glmrate.io.tables.writing import write_table
 
     check_output(options.out, *filter(None, [options.data, options.against]))
     book = read_data(options.data, options).frame

@@ -62,7 +62,7 @@ def _connected(address: str) -> Iterator[None]:
 @contextmanager
 def _progress() -> Iterator[None]:
     """One line that a terminal redraws, and that a log gets now and then. A quick job has none."""
-    from glmrate._spread.tasks import watchers
+    from glmrate._distributed.tasks import watchers
 
     passes, done, start = list[int](), threading.Event(), time.monotonic()
     is_terminal = sys.stderr.isatty()

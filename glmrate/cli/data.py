@@ -5,7 +5,7 @@ from dataclasses import fields
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from glmrate.io.reading import Book
+    from glmrate.io.tables.reading import Book
 
 DATA_HELP = "a CSV, Excel, Parquet, Feather, SAS or Stata file"
 
@@ -42,7 +42,7 @@ def add_reading_options(parser: ArgumentParser) -> None:
 
 def read_data(path: str, options: Namespace) -> "Book":
     """A fault in a column is left for a model that uses the column to report."""
-    from glmrate.io.reading import Options, read_book
+    from glmrate.io.tables.reading import Options, read_book
 
     return read_book(path, Options(**{f.name: getattr(options, f.name) for f in fields(Options)}))
 

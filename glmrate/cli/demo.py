@@ -21,7 +21,7 @@ def register(commands: Any) -> None:
 
 
 def run(options: Namespace) -> None:
-    from glmrate.io.writing import write_table
+    from glmrate.io.tables.writing import write_table
 
     folder = Path(options.out).expanduser()
     folder.mkdir(parents=True, exist_ok=True)
@@ -55,7 +55,7 @@ def _validate(model: Any, book: Any, folder: Path) -> None:
 
 
 def _compare(model: Any, truth: Any) -> None:
-    from glmrate.models.summary import table_text
+    from glmrate._display import table_text
 
     true = truth.relativities.rename(columns={"frequency": "true"})
     table = model.relativities().rename(columns={"relativity": "fitted"}).merge(true)

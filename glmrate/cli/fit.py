@@ -64,7 +64,7 @@ def run(options: Namespace) -> None:
     if options.auto and is_partitioned(options):
         raise ValueError("--auto needs its rows in memory. Give it one file, such as a sample.")
     if is_partitioned(options):
-        from glmrate.io.folders import open_folder
+        from glmrate.io.tables.folders import open_folder
 
         with running(options):
             model.fit(open_folder(options.data)[0])

@@ -12,15 +12,15 @@ import pandas as pd
 import pyarrow.parquet as pq
 
 import glmrate as gr
-from glmrate._spread import each, kept, total
-from glmrate.design.columns import to_numbers
-from glmrate.design.partitions import read_columns
-from glmrate.design.roles import NoRowsError
-from glmrate.design.table import Table
-from glmrate.io.folders import Part, open_folder
-from glmrate.models.scoring import totals
-from glmrate.models.summary import figure
-from glmrate.models.wrappers import unwrap
+from glmrate._display import figure
+from glmrate._distributed import each, kept, total
+from glmrate.data.columns import to_numbers
+from glmrate.data.dask_table import read_columns
+from glmrate.data.roles import NoRowsError
+from glmrate.data.table import Table
+from glmrate.io.tables.folders import Part, open_folder
+from glmrate.models.evaluation.scoring import totals
+from glmrate.models.evaluation.wrappers import unwrap
 
 
 def score_folder(model: Any, options: Namespace) -> None:

@@ -25,7 +25,7 @@ def register(commands: Any) -> None:
 
 
 def run(options: Namespace) -> None:
-    from glmrate.io.writing import write_csv, write_table
+    from glmrate.io.tables.writing import write_csv, write_table
 
     if not is_partitioned(options):
         check_output(options.out, options.model, options.data)

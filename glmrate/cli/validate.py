@@ -28,7 +28,7 @@ def register(commands: Any) -> None:
 
 
 def run(options: Namespace) -> None:
-    from glmrate.design.table import as_table
+    from glmrate.data.table import as_table
     from glmrate.reporting.gathering import gather
     from glmrate.reporting.report import write_report
     from glmrate.reporting.verdict import verdict_text

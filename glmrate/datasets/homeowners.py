@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from glmrate.engine.catalogue import is_real
+from glmrate.engine.families.registry import is_real
 
 # The percentage of policies with a claim, and the median claim, in Frees, Meyers and Cummings,
 # "Predictive Modeling of Multi-Peril Homeowners Insurance", CAS E-Forum, Winter 2011.

@@ -7,7 +7,7 @@ from numbers import Integral
 import numpy as np
 import pandas as pd
 
-from glmrate.design.bands import band_names, cut
+from glmrate.data.bands import band_names, cut
 
 _BASE_FREQUENCY = 0.042
 _BASE_SEVERITY = 1800.0

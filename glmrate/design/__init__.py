@@ -1,1 +1,1 @@
-"""Internal: tables and formulas in, frozen encoded terms out."""
+"""From a formula and a table to frozen terms, and from coefficients to each term's effects."""

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from glmrate.design.columns import Level, missing_rows
-from glmrate.design.expressions import Expression
-from glmrate.design.levels import MISSING
-from glmrate.design.specs import Spec, SplineSpec
+from glmrate.data.columns import Level, missing_rows
+from glmrate.data.expressions import Expression
+from glmrate.data.levels import MISSING
+from glmrate.design.formula.specs import Spec, SplineSpec
 from glmrate.errors import DataError
 
 PER_UNIT = "per unit"

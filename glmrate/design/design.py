@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from glmrate._spread import Spread, each
+from glmrate._distributed import Spread, each
 from glmrate._threads import ordered_map
-from glmrate.design.columns import Level, missing_rows
-from glmrate.design.expressions import Expression
+from glmrate.data.columns import Level, missing_rows
+from glmrate.data.expressions import Expression
+from glmrate.data.levels import MISSING
+from glmrate.data.spellings import variants_hint
+from glmrate.data.table import Table
+from glmrate.design.column_blocks import Piece
 from glmrate.design.factors import MISSING_ADVICE, Factor
-from glmrate.design.levels import MISSING
-from glmrate.design.pieces import Piece
-from glmrate.design.spellings import variants_hint
-from glmrate.design.table import Table
 from glmrate.design.terms import Term, Variable, join_levels
 from glmrate.design.territories import Territories
 from glmrate.errors import DataError, count, first_few, warn

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from glmrate.design.bands import cut, equal_exposure_edges
-from glmrate.design.columns import (
+from glmrate.data.bands import cut, equal_exposure_edges
+from glmrate.data.columns import (
     Column,
     Labels,
     Level,
@@ -15,10 +15,10 @@ from glmrate.design.columns import (
     to_labels,
     to_numbers,
 )
-from glmrate.design.expressions import Expression
-from glmrate.design.levels import MISSING, match, sort_key
-from glmrate.design.specs import FactorSpec
-from glmrate.design.table import Table
+from glmrate.data.expressions import Expression
+from glmrate.data.levels import MISSING, match, sort_key
+from glmrate.data.table import Table
+from glmrate.design.formula.specs import FactorSpec
 from glmrate.errors import DataError, first_few, suggestion
 
 _MANY_ROWS = 100_000

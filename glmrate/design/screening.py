@@ -5,15 +5,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from glmrate._spread import combine, each, gather, total
-from glmrate.design.columns import Column, Labels, missing_rows, to_labels, to_numbers
+from glmrate._distributed import combine, each, gather, total
+from glmrate.data.columns import Column, Labels, missing_rows, to_labels, to_numbers
+from glmrate.data.roles import Experience, Roles
+from glmrate.data.spellings import twins, twins_doubt
+from glmrate.data.table import Table
 from glmrate.design.curves import Curve
 from glmrate.design.design import Design, Encoded
 from glmrate.design.factors import Factor
-from glmrate.design.formula import Terms
-from glmrate.design.roles import Experience, Roles
-from glmrate.design.spellings import twins, twins_doubt
-from glmrate.design.table import Table
+from glmrate.design.formula.parser import Terms
 from glmrate.errors import DataError, FormulaError
 
 _GLIMPSE = 2_000  # rows enough to clear almost every column without reading the rest

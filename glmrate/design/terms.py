@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from glmrate._spread import Spread, each
-from glmrate.design.columns import Level
+from glmrate._distributed import Spread, each
+from glmrate.data.columns import Level
+from glmrate.data.value_counts import tally_all
+from glmrate.design.column_blocks import Piece
 from glmrate.design.contrasts import Coding
 from glmrate.design.curves import Curve
 from glmrate.design.factors import Factor
-from glmrate.design.pieces import Piece
-from glmrate.design.tallies import tally_all
 from glmrate.errors import DataError, FormulaError
 
 Variable = Factor | Curve

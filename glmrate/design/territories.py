@@ -5,12 +5,12 @@ from dataclasses import dataclass, field, fields, replace
 import numpy as np
 from scipy import sparse
 
-from glmrate.design.columns import Labels, Level, to_labels
-from glmrate.design.expressions import Expression
+from glmrate.data.columns import Labels, Level, to_labels
+from glmrate.data.expressions import Expression
+from glmrate.data.levels import match, sort_key
+from glmrate.data.table import Table
 from glmrate.design.factors import Factor
-from glmrate.design.levels import match, sort_key
-from glmrate.design.shaped_specs import SpatialSpec
-from glmrate.design.table import Table
+from glmrate.design.formula.penalised import SpatialSpec
 from glmrate.errors import DataError, count, first_few
 
 _SAME_PLACE = 1e-5  # degrees, about a metre

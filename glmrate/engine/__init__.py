@@ -1,1 +1,1 @@
-"""Internal: families, links and solvers. It knows arrays, not tables."""
+"""The numerical methods. They know arrays, not tables, and write no messages for users."""

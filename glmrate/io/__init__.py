@@ -1,1 +1,1 @@
-"""Internal: reading tables, saving and loading."""
+"""Files: portfolios in, claims joined to them, and models saved and loaded."""

@@ -1,1 +1,1 @@
-"""Internal: the estimators, which `glmrate` exports."""
+"""The estimators, a folder for each kind. What they share is in `base`."""

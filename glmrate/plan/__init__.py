@@ -1,1 +1,1 @@
-"""Internal: rating plans, their edits and their exports."""
+"""Rating plans: what they hold (`core`), how they change (`operations`), and `export`."""

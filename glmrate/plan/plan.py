@@ -10,13 +10,14 @@ import numpy as np
 import pandas as pd
 
 from glmrate._files import StrPath
-from glmrate.design.partitions import lazy_on_dask
-from glmrate.design.table import as_table
+from glmrate.data.dask_table import lazy_on_dask
+from glmrate.data.table import as_table
 from glmrate.errors import DataError, count
-from glmrate.plan import edits, exhibits, pricing, reshaping
-from glmrate.plan.dislocation import premiums
-from glmrate.plan.parts import Approximation, Contents, Edit, Origin, PlanTariff, size_columns
-from glmrate.plan.quote import Quoter
+from glmrate.plan.core import exhibits, pricing
+from glmrate.plan.core.parts import Approximation, Contents, Edit, Origin, PlanTariff, size_columns
+from glmrate.plan.core.quote import Quoter
+from glmrate.plan.operations import edits, reshaping
+from glmrate.plan.operations.dislocation import premiums
 
 
 @dataclass(frozen=True, eq=False, repr=False, init=False)
@@ -281,27 +282,27 @@ class RatingPlan:
 
         The calculator starts with the policy `example`, a dict by column, or with a common one.
         """
-        from glmrate.plan.excel import write_workbook
+        from glmrate.plan.export.excel.workbook import write_workbook
 
         write_workbook(self._contents, path, example)
 
     @classmethod
     def from_excel(cls, path: StrPath) -> "RatingPlan":
         """Read a workbook from `to_excel`, with any values, levels and bands changed in it."""
-        from glmrate.plan.excel import read_workbook
+        from glmrate.plan.export.excel.workbook import read_workbook
 
         return cls(*read_workbook(path))
 
     def to_csv(self, path: StrPath) -> None:
         """Write the workbook's sheets, bar the calculator, as CSV files in the folder `path`."""
-        from glmrate.plan.csv_files import write_folder
+        from glmrate.plan.export.sheets.csv_files import write_folder
 
         write_folder(self._contents, path)
 
     @classmethod
     def from_csv(cls, path: StrPath) -> "RatingPlan":
         """Read a folder from `to_csv`, with any values, levels and bands changed in it."""
-        from glmrate.plan.csv_files import read_folder
+        from glmrate.plan.export.sheets.csv_files import read_folder
 
         return cls(*read_folder(path))
 
@@ -325,7 +326,7 @@ class RatingPlan:
         expected : str, optional
             The name of a further column, for `predict`.
         """
-        from glmrate.plan.sql import select
+        from glmrate.plan.export.sql.select import select
 
         return select(self._tariff, table, dialect, rate, expected)
 

@@ -1,43 +1,48 @@
 """The rate review: premium, development, trend, credibility, the indication and limits."""
 
-from glmrate.ratemaking.blended_trend import CredibilityTrend, credibility_trend
-from glmrate.ratemaking.blending import blend_relativities
-from glmrate.ratemaking.dates import years_between
-from glmrate.ratemaking.development import Development, link_ratios
-from glmrate.ratemaking.earning import earned_exposure
-from glmrate.ratemaking.indication import (
-    Indication,
-    loss_ratio_indication,
-    pure_premium_indication,
-    trended_complement,
-)
-from glmrate.ratemaking.layers import price_layers
-from glmrate.ratemaking.limits import (
-    deductible_factors,
-    increased_limits_factors,
-    loss_elimination_ratio,
-)
-from glmrate.ratemaking.on_level import extend_exposures, parallelogram
-from glmrate.ratemaking.poisson_gamma import PoissonGamma
-from glmrate.ratemaking.rates import base_rates, round_rates
-from glmrate.ratemaking.relativities import RelativityExhibit, relativity_exhibit
-from glmrate.ratemaking.risk_mix import RiskMix
-from glmrate.ratemaking.severity_curve import SeverityCurve
-from glmrate.ratemaking.severity_fit import (
-    SeverityFit,
-    SeverityRanking,
-    fit_severity,
-    rank_severity,
-)
-from glmrate.ratemaking.splice import SplicedSeverity
-from glmrate.ratemaking.standards import (
+from glmrate.ratemaking.credibility.poisson_gamma import PoissonGamma
+from glmrate.ratemaking.credibility.risk_mix import RiskMix
+from glmrate.ratemaking.credibility.standards import (
     buhlmann_credibility,
     fluctuation_bound,
     full_credibility_claims,
     merit_credibility,
     square_root_credibility,
 )
-from glmrate.ratemaking.trend import ExponentialTrend, exponential_trend, trend_factor, trend_period
+from glmrate.ratemaking.review.blended_trend import CredibilityTrend, credibility_trend
+from glmrate.ratemaking.review.blending import blend_relativities
+from glmrate.ratemaking.review.dates import years_between
+from glmrate.ratemaking.review.development import Development, link_ratios
+from glmrate.ratemaking.review.earning import earned_exposure
+from glmrate.ratemaking.review.indication import (
+    Indication,
+    loss_ratio_indication,
+    pure_premium_indication,
+    trended_complement,
+)
+from glmrate.ratemaking.review.on_level import extend_exposures, parallelogram
+from glmrate.ratemaking.review.rates import base_rates, round_rates
+from glmrate.ratemaking.review.relativities import RelativityExhibit, relativity_exhibit
+from glmrate.ratemaking.review.trend import (
+    ExponentialTrend,
+    exponential_trend,
+    trend_factor,
+    trend_period,
+)
+from glmrate.ratemaking.severity.curve import SeverityCurve
+from glmrate.ratemaking.severity.fit import (
+    SeverityFit,
+    SeverityRanking,
+    fit_severity,
+    rank_severity,
+)
+from glmrate.ratemaking.severity.layers import price_layers
+from glmrate.ratemaking.severity.limits import (
+    deductible_factors,
+    increased_limits_factors,
+    loss_elimination_ratio,
+)
+from glmrate.ratemaking.severity.splice import SplicedSeverity
 
 __all__ = [
     "CredibilityTrend",

@@ -7,8 +7,8 @@ import narwhals as nw
 import numpy as np
 import pandas as pd
 
-from glmrate.design.columns import from_numpy, from_pandas, to_numbers
-from glmrate.design.table import as_table
+from glmrate.data.columns import from_numpy, from_pandas, to_numbers
+from glmrate.data.table import as_table
 from glmrate.errors import DataError, count, first_few, warn
 
 

@@ -1,1 +1,1 @@
-"""Internal: the charts of `glmrate.plot`, and the HTML report."""
+"""The charts of `glmrate.plot`, and the HTML report."""

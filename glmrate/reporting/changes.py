@@ -5,8 +5,8 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from glmrate.models.plan_model import PlanModel
-from glmrate.plan.dislocation import dislocation
+from glmrate.models.evaluation.plan_model import PlanModel
+from glmrate.plan.operations.dislocation import dislocation
 from glmrate.reporting import plot
 from glmrate.reporting.page import Chart, Grid, Part, Section, Text, amount, percent
 from glmrate.reporting.review import Entry, Review

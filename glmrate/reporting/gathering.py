@@ -9,16 +9,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from glmrate.design.columns import Column, Labels, to_numbers
-from glmrate.design.roles import Roles, check_column_name
-from glmrate.design.table import Table, as_table
-from glmrate.engine.catalogue import Tweedie, get_family
-from glmrate.engine.families import PowerFamily
+from glmrate.data.columns import Column, Labels, to_numbers
+from glmrate.data.roles import Roles, check_column_name
+from glmrate.data.table import Table, as_table
+from glmrate.engine.families.power import PowerFamily
+from glmrate.engine.families.registry import Tweedie, get_family
 from glmrate.errors import DataError, first_few, warn
-from glmrate.models.base import Observed, RatingModel
-from glmrate.models.plan_model import PlanModel
-from glmrate.models.scoring import check_family, hidden_exposure, kept_rows, mean_deviance, totals
-from glmrate.models.wrappers import own_columns, unwrap
+from glmrate.models.base.rating import Observed, RatingModel
+from glmrate.models.evaluation.plan_model import PlanModel
+from glmrate.models.evaluation.scoring import (
+    check_family,
+    hidden_exposure,
+    kept_rows,
+    mean_deviance,
+    totals,
+)
+from glmrate.models.evaluation.wrappers import own_columns, unwrap
 from glmrate.reporting.review import Entry, Review
 from glmrate.validation.inputs import Inputs, check_count, tail_probability
 

@@ -16,7 +16,7 @@ from matplotlib import style
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from glmrate.models.summary import figure
+from glmrate._display import figure
 from glmrate.reporting.plot._style import MAY_GROW
 
 # Text stays text, so that it can be searched and the browser draws any script.

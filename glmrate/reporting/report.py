@@ -6,7 +6,7 @@ from typing import Any
 
 from glmrate._files import StrPath, atomic_write
 from glmrate._version import __version__
-from glmrate.engine.catalogue import Tweedie
+from glmrate.engine.families.registry import Tweedie
 from glmrate.errors import count
 from glmrate.reporting.changes import dislocation_section
 from glmrate.reporting.factors import factor_section

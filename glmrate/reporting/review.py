@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from glmrate.models.base import RatingModel
+from glmrate.models.base.rating import RatingModel
 from glmrate.validation.gini import GiniIndex, GiniTest, gini_index, gini_test
 from glmrate.validation.lift import actual_vs_expected
 

@@ -1,1 +1,1 @@
-"""Internal: measures on plain arrays, which `glmrate` exports."""
+"""Measures of a model's prices, on plain arrays: Gini, lift, and tests of fit."""

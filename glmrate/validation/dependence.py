@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from glmrate.design.expressions import Expression
-from glmrate.design.roles import refuse_reordered
-from glmrate.design.table import Table, as_table
+from glmrate.data.expressions import Expression
+from glmrate.data.roles import refuse_reordered
+from glmrate.data.table import Table, as_table
 from glmrate.errors import DataError, first_few
 
 ByPeril = Mapping[str, np.ndarray]

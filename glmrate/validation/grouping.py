@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from glmrate._spread import Spread
-from glmrate.design.bands import cut, equal_exposure_edges
-from glmrate.design.columns import Column, Labels, to_labels
-from glmrate.design.levels import MISSING, sort_key
+from glmrate._distributed import Spread
+from glmrate.data.bands import cut, equal_exposure_edges
+from glmrate.data.columns import Column, Labels, to_labels
+from glmrate.data.levels import MISSING, sort_key
 from glmrate.validation.inputs import check_count
 
 Bins = int | Sequence[float] | None

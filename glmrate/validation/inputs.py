@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from glmrate._spread import Spread, combine, each, gather, kept
-from glmrate.design.columns import Column, Labels, all_finite, from_arrow, from_pandas, to_numbers
-from glmrate.design.partitions import partitions_of, rows_named
-from glmrate.design.table import is_dask
+from glmrate._distributed import Spread, combine, each, gather, kept
+from glmrate.data.columns import Column, Labels, all_finite, from_arrow, from_pandas, to_numbers
+from glmrate.data.dask_table import partitions_of, rows_named
+from glmrate.data.table import is_dask
 from glmrate.errors import DataError, count, first_few
 
 # Two rates this close, relatively, are one rate that multiplying and dividing has blurred.

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import special
 
-from glmrate._spread import each
+from glmrate._distributed import each
 from glmrate.validation.inputs import tail_probability
 
 # A group's own dispersion gets half the weight once it has this many rows with a claim.

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from glmrate._spread import Spread
-from glmrate.design.columns import Labels, plain_value
-from glmrate.design.levels import match
+from glmrate._distributed import Spread
+from glmrate.data.columns import Labels, plain_value
+from glmrate.data.levels import match
 from glmrate.errors import DataError, first_few
+from glmrate.validation.distributed import spread_bins, spread_groups
 from glmrate.validation.grouping import Bins, group_rows, level_column, name_of
 from glmrate.validation.inputs import Inputs, check_count
 from glmrate.validation.intervals import divide, total_interval
-from glmrate.validation.partitions import spread_bins, spread_groups
 from glmrate.validation.ranking import equal_bins
 
 

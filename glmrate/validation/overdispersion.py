@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from glmrate.design.roles import vector
-from glmrate.design.table import Table, as_table
+from glmrate.data.roles import vector
+from glmrate.data.table import Table, as_table
 from glmrate.errors import DataError, count, first_few
 
 

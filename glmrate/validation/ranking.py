@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from glmrate._threads import blocks
-from glmrate.design.bands import equal_exposure_edges
+from glmrate.data.bands import equal_exposure_edges
 from glmrate.validation.inputs import ROUNDING
 
 

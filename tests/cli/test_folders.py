@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import glmrate as gr
 from glmrate.cli import main
-from glmrate.io import folders
+from glmrate.io.tables import folders
 
 FORMULA = "claims ~ area + fuel + band(driver_age, 5) + log(density)"
 FIT = ["--formula", FORMULA, "--exposure", "exposure"]
@@ -106,9 +106,9 @@ def test_mistakes(folder, command, words, capsys):
 def test_a_long_fit_shows_progress_and_stops_cleanly(folder, monkeypatch):
     program = """if True:
         import signal, sys
-        from glmrate._spread import values
+        from glmrate._distributed import values
         from glmrate.cli import cluster, main
-        from glmrate.models.penalised import results as penalised
+        from glmrate.models.glm.penalised import results as penalised
 
         def endless(problem, method):
             print("fitting", file=sys.stderr)

@@ -7,9 +7,9 @@ import statsmodels.api as sm
 from scipy import stats
 
 import glmrate as gr
-from glmrate.design.formula import Formula
-from glmrate.design.learning import learn_design
-from glmrate.design.table import as_table
+from glmrate.data.table import as_table
+from glmrate.design.build import learn_design
+from glmrate.design.formula.parser import Formula
 
 TRUTH = gr.datasets.motor_truth()
 BANDS = {

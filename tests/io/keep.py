@@ -7,7 +7,7 @@ import json
 from pathlib import Path
 
 import glmrate as gr
-from glmrate.io.saving import VERSION
+from glmrate.io.saving.files import VERSION
 
 
 def keep(name, model, rows):

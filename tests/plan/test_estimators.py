@@ -8,7 +8,7 @@ from sklearn.base import clone
 from sklearn.dummy import DummyRegressor
 
 import glmrate as gr
-from glmrate.models.plan_model import PlanModel
+from glmrate.models.evaluation.plan_model import PlanModel
 
 
 @pytest.fixture(scope="module")

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import glmrate as gr
-from glmrate.models.base import RatingModel
+from glmrate.models.base.rating import RatingModel
 
 QUIET = [
     "--disable-background-networking",

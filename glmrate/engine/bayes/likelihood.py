@@ -11,13 +11,13 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
+from glmrate.engine.bayes.interpolation import Surface
 from glmrate.engine.bayes.pooling import pool
-from glmrate.engine.bayes.surface import Surface
-from glmrate.engine.counts import NegativeBinomial
-from glmrate.engine.families import Family, PowerFamily
-from glmrate.engine.links import Link
-from glmrate.engine.observations import Observations
-from glmrate.engine.shapes import POWER_RANGE
+from glmrate.engine.families.counts import NegativeBinomial
+from glmrate.engine.families.links import Link
+from glmrate.engine.families.observations import Observations
+from glmrate.engine.families.power import Family, PowerFamily
+from glmrate.engine.glm.nuisance import POWER_RANGE
 
 _LOWEST, _SPAN = POWER_RANGE[0], POWER_RANGE[1] - POWER_RANGE[0]
 

@@ -3,10 +3,11 @@
 import numpy as np
 from scipy import special
 
-from glmrate.engine import draws, tweedie
-from glmrate.engine.counts import Binomial, NegativeBinomial
-from glmrate.engine.families import Family, Gamma, Gaussian, Poisson, PowerFamily
-from glmrate.engine.observations import Observations
+from glmrate.engine.families import sampling as draws
+from glmrate.engine.families import tweedie_series as tweedie
+from glmrate.engine.families.counts import Binomial, NegativeBinomial
+from glmrate.engine.families.observations import Observations
+from glmrate.engine.families.power import Family, Gamma, Gaussian, Poisson, PowerFamily
 
 
 def log_densities(

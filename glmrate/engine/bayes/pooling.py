@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from glmrate.engine.counts import NegativeBinomial
-from glmrate.engine.families import Family, PowerFamily
-from glmrate.engine.links import Link
-from glmrate.engine.observations import Observations
+from glmrate.engine.families.counts import NegativeBinomial
+from glmrate.engine.families.links import Link
+from glmrate.engine.families.observations import Observations
+from glmrate.engine.families.power import Family, PowerFamily
 
 
 def distinct_rows(

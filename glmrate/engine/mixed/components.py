@@ -9,9 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from glmrate.engine.counts import NegativeBinomial
-from glmrate.engine.families import Family, PowerFamily
-from glmrate.engine.shapes import POWER_RANGE
+from glmrate.engine.families.counts import NegativeBinomial
+from glmrate.engine.families.power import Family, PowerFamily
+from glmrate.engine.glm.nuisance import POWER_RANGE
 
 _FLOOR = 1e-9  # of its unit: the variance that stands for zero, so that strengths stay finite
 _POWER_SCALE = 10.0

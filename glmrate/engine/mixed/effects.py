@@ -6,9 +6,9 @@ from itertools import combinations
 
 import numpy as np
 
-from glmrate._spread import each
-from glmrate.design.random_terms import GroupedRows
-from glmrate.engine.links import Link
+from glmrate._distributed import each
+from glmrate.design.random.terms import GroupedRows
+from glmrate.engine.families.links import Link
 from glmrate.engine.mixed.information import MixedFactorised
 from glmrate.engine.mixed.moments import refinements
 from glmrate.engine.mixed.start import MixedFit, linearise

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from scipy.linalg import LinAlgError
 
-from glmrate.engine.gram import Factorised, Gram
-from glmrate.engine.mixed.elimination import Elimination, SparseFactorised
-from glmrate.engine.penalties import Ridge
-from glmrate.engine.problem import Point
+from glmrate.engine.glm.penalty import Ridge
+from glmrate.engine.glm.problem import Point
+from glmrate.engine.matrix.gram import Factorised, Gram
+from glmrate.engine.mixed.cholesky import Elimination, SparseFactorised
 
 
 @dataclass(frozen=True)

@@ -16,13 +16,13 @@ from typing import Any
 import numpy as np
 from scipy.linalg import LinAlgError
 
+from glmrate.engine.families.observations import Observations
+from glmrate.engine.glm.newton import Control
+from glmrate.engine.glm.nuisance import log_likelihood
+from glmrate.engine.mixed.bfgs import Search, Trial
 from glmrate.engine.mixed.components import Components
-from glmrate.engine.mixed.descent import Search, Trial
 from glmrate.engine.mixed.matrix import MixedProblem
 from glmrate.engine.mixed.start import MixedFit, Mode, Setting
-from glmrate.engine.newton import Control
-from glmrate.engine.observations import Observations
-from glmrate.engine.shapes import log_likelihood
 from glmrate.errors import DataError
 
 Report = Callable[[int, Components, float], None]

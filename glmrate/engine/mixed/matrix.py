@@ -9,15 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from glmrate.design.pieces import Piece
-from glmrate.design.random_terms import GroupedRows
-from glmrate.design.roles import multiply
-from glmrate.engine.cells import number_cells
-from glmrate.engine.channels import to_dense
-from glmrate.engine.gram import Gram
-from glmrate.engine.matrix import CodedMatrix
+from glmrate.data.roles import multiply
+from glmrate.design.column_blocks import Piece
+from glmrate.design.random.terms import GroupedRows
+from glmrate.engine.glm.problem import Problem
+from glmrate.engine.matrix.cells import number_cells
+from glmrate.engine.matrix.coded import CodedMatrix
+from glmrate.engine.matrix.gram import Gram
+from glmrate.engine.matrix.joint_codes import to_dense
 from glmrate.engine.mixed.information import MixedGram, Pattern
-from glmrate.engine.problem import Problem
 from glmrate.errors import DataError
 
 _MAX_CROSS = 100_000_000  # levels × fixed parameters; their table takes 800 MB

@@ -6,10 +6,10 @@ exact for the Poisson, the gamma and the Gaussian, and right to the third deriva
 
 import numpy as np
 
+from glmrate.engine.families.observations import Observations
 from glmrate.engine.mixed.laplace import weight_slope
 from glmrate.engine.mixed.matrix import MixedProblem
 from glmrate.engine.mixed.start import Mode
-from glmrate.engine.observations import Observations
 
 _GRID = np.linspace(-14, 14, 113)  # in standard deviations at the mode
 

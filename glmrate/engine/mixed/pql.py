@@ -10,11 +10,11 @@ from itertools import islice
 import numpy as np
 from scipy.linalg import LinAlgError
 
-from glmrate.engine.mixed.descent import Search, Trial
+from glmrate.engine.glm.newton import Control
+from glmrate.engine.mixed.bfgs import Search, Trial
 from glmrate.engine.mixed.information import MixedGram
 from glmrate.engine.mixed.laplace import Report, examine
 from glmrate.engine.mixed.start import MixedFit, Setting, linearise
-from glmrate.engine.newton import Control
 
 _MAX_INNER = 50
 _NEAR = 0.5  # on the link's scale: a longer step may overshoot

@@ -5,14 +5,14 @@ from functools import partial
 
 import numpy as np
 
-from glmrate.engine.families import Family
-from glmrate.engine.links import Link
+from glmrate.engine.families.links import Link
+from glmrate.engine.families.observations import Observations
+from glmrate.engine.families.power import Family
+from glmrate.engine.glm.newton import Baseline, Control, Solution, minimise
+from glmrate.engine.glm.nuisance import estimate_dispersion
 from glmrate.engine.mixed.components import Components, Coordinates, Given
 from glmrate.engine.mixed.information import GroupRidge, MixedFactorised, MixedGram
 from glmrate.engine.mixed.matrix import MixedProblem
-from glmrate.engine.newton import Baseline, Control, Solution, minimise
-from glmrate.engine.observations import Observations
-from glmrate.engine.shapes import estimate_dispersion
 from glmrate.errors import DataError
 
 _STEADY = 1e-6  # far below any data's information, and far above what a drifting column has left

@@ -7,17 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from glmrate.design.bands import fine_edges
-from glmrate.design.columns import Labels
-from glmrate.design.expressions import Expression
+from glmrate.data.bands import fine_edges
+from glmrate.data.columns import Labels
+from glmrate.data.expressions import Expression
 from glmrate.design.factors import Factor, learn_factor
-from glmrate.design.formula import Terms
-from glmrate.design.ordering import merge_levels, natural_order
-from glmrate.design.specs import FactorSpec, Spec
+from glmrate.design.formula.parser import Terms
+from glmrate.design.formula.specs import FactorSpec, Spec
+from glmrate.design.penalised.ordering import merge_levels, natural_order
 from glmrate.design.terms import Variable
-from glmrate.engine.auto.grids import Axis
+from glmrate.engine.boosting.grids import Axis
 from glmrate.errors import DataError, FormulaError, check_choice, first_few, suggestion
-from glmrate.models.formula_model import Training
+from glmrate.models.base.formula import Training
 
 _BINS = 128
 _DIRECTIONS = {"increasing": 1, "decreasing": -1}

@@ -8,33 +8,33 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from glmrate.design.build import BaseLevels, set_bases
+from glmrate.design.column_blocks import Piece
 from glmrate.design.design import Design
 from glmrate.design.effects import Effects
-from glmrate.design.formula import Terms
-from glmrate.design.learning import BaseLevels, set_bases
-from glmrate.design.pieces import Piece
-from glmrate.design.specs import Spec
-from glmrate.engine.auto.grids import Grid
-from glmrate.engine.counts import Binomial
-from glmrate.engine.families import Family
-from glmrate.engine.folds import Folds
-from glmrate.engine.links import Link
-from glmrate.engine.matrix import CodedMatrix
-from glmrate.engine.newton import Control
-from glmrate.engine.observations import Observations
-from glmrate.engine.problem import Problem
-from glmrate.engine.shapes import estimate_power
-from glmrate.engine.solve import fit_baseline
+from glmrate.design.formula.parser import Terms
+from glmrate.design.formula.specs import Spec
+from glmrate.engine.boosting.grids import Grid
+from glmrate.engine.families.counts import Binomial
+from glmrate.engine.families.links import Link
+from glmrate.engine.families.observations import Observations
+from glmrate.engine.families.power import Family
+from glmrate.engine.glm.newton import Control
+from glmrate.engine.glm.nuisance import estimate_power
+from glmrate.engine.glm.problem import Problem
+from glmrate.engine.glm.solve import fit_baseline
+from glmrate.engine.matrix.coded import CodedMatrix
+from glmrate.engine.penalised.folds import Folds
 from glmrate.errors import RatingWarning
 from glmrate.models.auto.candidates import Candidate, candidate_of, read_directions
 from glmrate.models.auto.sampling import deal, group_codes, risk_codes
 from glmrate.models.auto.suspects import identifier_warning, is_constant, leak_warning
 from glmrate.models.auto.tables import build_design, with_missing_apart
-from glmrate.models.auto.wording import formula_terms
-from glmrate.models.formula_model import Training
-from glmrate.models.order_doubts import order_doubts
-from glmrate.models.response import rate_form, require_claims
-from glmrate.models.splitters import as_asked
+from glmrate.models.auto.to_formula import formula_terms
+from glmrate.models.base.formula import Training
+from glmrate.models.base.order_warnings import order_doubts
+from glmrate.models.base.response import rate_form, require_claims
+from glmrate.models.base.splitters import as_asked
 
 _THREADS_FROM = 20_000  # rows; with fewer, threads would mostly wait for each other
 
@@ -151,8 +151,8 @@ def _search(
     report: Callable[[str], object],
 ) -> tuple[Family, dict[Grid, np.ndarray], dict[tuple[int, ...], float], str]:
     """The family, the tables (one-way first, then by gain), their gains, and the folds' rule."""
-    from glmrate.engine.auto.path import Sample
-    from glmrate.engine.auto.search import choose_tables
+    from glmrate.engine.boosting.path import Sample
+    from glmrate.engine.boosting.search import choose_tables
 
     table, name, n_rows = training.experience.table, settings.cv_group, len(problem.rows)
     risks = risk_codes([training.encoded.rows[c.factor.name] for c in candidates], n_rows)

@@ -9,24 +9,24 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from glmrate._display import Summary, figure, summarise
 from glmrate._threads import one_blas_thread, thread_count
+from glmrate.data.roles import Roles, check_column_name
+from glmrate.data.table import Table
 from glmrate.design.effects import Effects
 from glmrate.design.factors import Factor
-from glmrate.design.formula import Formula, Terms
-from glmrate.design.roles import Roles, check_column_name
-from glmrate.design.table import Table
-from glmrate.engine.catalogue import Tweedie, get_family, is_mle
-from glmrate.engine.counts import Binomial
-from glmrate.engine.families import Family, PowerFamily
-from glmrate.engine.links import Log
+from glmrate.design.formula.parser import Formula, Terms
+from glmrate.engine.families.counts import Binomial
+from glmrate.engine.families.links import Log
+from glmrate.engine.families.power import Family, PowerFamily
+from glmrate.engine.families.registry import Tweedie, get_family, is_mle
 from glmrate.models.auto.candidates import check_terms
 from glmrate.models.auto.fitting import AutoFit, Settings, fit_auto
-from glmrate.models.docstrings import FORMULA, documented
-from glmrate.models.formula_model import FormulaModel, Training
-from glmrate.models.relativities import Exhibit
-from glmrate.models.response import choose_link
-from glmrate.models.splitters import check_cv, folds_text
-from glmrate.models.summary import Summary, figure, summarise
+from glmrate.models.base.docstrings import FORMULA, documented
+from glmrate.models.base.formula import FormulaModel, Training
+from glmrate.models.base.relativities import Exhibit
+from glmrate.models.base.response import choose_link
+from glmrate.models.base.splitters import check_cv, folds_text
 
 _SHARED_OPTIONS = FORMULA[FORMULA.index("exposure :") :]
 _QUIET_SECONDS = 3

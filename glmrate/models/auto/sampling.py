@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from glmrate.design.columns import to_labels
-from glmrate.design.expressions import Expression
-from glmrate.design.levels import sort_key
-from glmrate.design.table import Table
-from glmrate.engine.folds import Folds
-from glmrate.engine.problem import Problem
+from glmrate.data.columns import to_labels
+from glmrate.data.expressions import Expression
+from glmrate.data.levels import sort_key
+from glmrate.data.table import Table
+from glmrate.engine.glm.problem import Problem
+from glmrate.engine.penalised.folds import Folds
 
 # With more rows than this to a risk, equal rows are a class of policies rather than one policy.
 _ROWS_PER_RISK = 3

@@ -5,8 +5,8 @@ import re
 import numpy as np
 import pandas as pd
 
+from glmrate.data.roles import Experience
 from glmrate.design.factors import Factor
-from glmrate.design.roles import Experience
 from glmrate.design.terms import Variable
 from glmrate.errors import DataError, count
 from glmrate.models.auto.candidates import Candidate

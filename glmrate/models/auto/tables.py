@@ -6,11 +6,11 @@ import numpy as np
 
 from glmrate.design.design import Design
 from glmrate.design.factors import Factor, default_base
-from glmrate.design.ordering import merge_bands, merge_levels
+from glmrate.design.penalised.ordering import merge_bands, merge_levels
 from glmrate.design.terms import Term
-from glmrate.engine.auto.grids import Axis, Grid
+from glmrate.engine.boosting.grids import Axis, Grid
 from glmrate.models.auto.candidates import Candidate
-from glmrate.plan.parts import unused_name
+from glmrate.plan.core.parts import unused_name
 
 
 def with_missing_apart(

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from glmrate.design.columns import Level
+from glmrate.data.columns import Level
 from glmrate.design.design import INTERCEPT, Design
 from glmrate.design.terms import Term, join_levels
 from glmrate.engine.bayes import priors as densities
 from glmrate.engine.bayes.priors import Density
-from glmrate.engine.links import Link
+from glmrate.engine.families.links import Link
 from glmrate.errors import first_few, suggestion
 from glmrate.models.bayes.priors import Prior
 

@@ -9,7 +9,7 @@ import pandas as pd
 from sklearn.exceptions import ConvergenceWarning
 
 from glmrate.design.design import INTERCEPT, Design
-from glmrate.design.random_terms import RandomTerm
+from glmrate.design.random.terms import RandomTerm
 from glmrate.engine.bayes.nuts import Schedule, bayes_extra
 from glmrate.errors import count, first_few
 from glmrate.models.bayes.default_priors import sd_name

@@ -9,9 +9,9 @@ from scipy import sparse, special
 from glmrate._threads import blocks, ordered_map
 from glmrate.design.design import Design, Encoded
 from glmrate.design.effects import known_offset
-from glmrate.design.random_terms import GroupedRows
+from glmrate.design.random.terms import GroupedRows
 from glmrate.engine.bayes.pooling import distinct_rows
-from glmrate.engine.links import Link
+from glmrate.engine.families.links import Link
 from glmrate.engine.mixed.effects import mean_rate
 
 _CELLS = 250_000  # rows × draws that are worked on at once

@@ -9,20 +9,23 @@ import pandas as pd
 from scipy import sparse
 
 from glmrate.design.design import INTERCEPT
-from glmrate.design.random_terms import RandomTerm
+from glmrate.design.random.terms import RandomTerm
 from glmrate.engine.bayes import priors as densities
 from glmrate.engine.bayes.likelihood import Likelihood, Shapes
 from glmrate.engine.bayes.posterior import Hierarchy, Posterior
 from glmrate.engine.bayes.priors import Densities, Density
 from glmrate.engine.bayes.whitening import LARGE
-from glmrate.engine.families import Family, Poisson
-from glmrate.engine.links import Link
+from glmrate.engine.families.links import Link
+from glmrate.engine.families.observations import Observations
+from glmrate.engine.families.power import Family, Poisson
+from glmrate.engine.glm.newton import Control, Solution
+from glmrate.engine.glm.problem import Problem
+from glmrate.engine.glm.solve import fit_baseline
 from glmrate.engine.mixed.components import Given
-from glmrate.engine.newton import Control, Solution
-from glmrate.engine.observations import Observations
-from glmrate.engine.problem import Problem
-from glmrate.engine.solve import fit_baseline
 from glmrate.errors import DataError
+from glmrate.models.base.formula import Training
+from glmrate.models.base.regression import Estimates
+from glmrate.models.base.warnings import solution_doubts
 from glmrate.models.bayes.default_priors import (
     INTERCEPT_WIDTH,
     Beliefs,
@@ -33,12 +36,9 @@ from glmrate.models.bayes.default_priors import (
 )
 from glmrate.models.bayes.draws import Coded, Draws
 from glmrate.models.bayes.priors import Prior
-from glmrate.models.doubts import solution_doubts
-from glmrate.models.formula_model import Training
 from glmrate.models.glm.fit import Method, fit_glm
 from glmrate.models.glm.models import GLM
 from glmrate.models.mixed import fit as glmm_fit
-from glmrate.models.regression import Estimates
 
 _ROUGH = Control(max_iter=30, tol=1e-6)
 

@@ -10,19 +10,24 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from glmrate._display import Summary, figure, summarise
 from glmrate._threads import one_blas_thread
+from glmrate.data.table import Table
 from glmrate.design.effects import Effects
-from glmrate.design.table import Table
 from glmrate.engine.bayes.likelihood import shaped
 from glmrate.engine.bayes.nuts import Schedule, require_sampler, sample
-from glmrate.engine.catalogue import Tweedie, is_real
-from glmrate.engine.counts import Binomial
-from glmrate.engine.covariance import Covariance
-from glmrate.engine.families import Family, Gaussian, PowerFamily
-from glmrate.engine.links import Link
+from glmrate.engine.families.counts import Binomial
+from glmrate.engine.families.links import Link
+from glmrate.engine.families.power import Family, Gaussian, PowerFamily
+from glmrate.engine.families.registry import Tweedie, is_real
+from glmrate.engine.glm.solve import fit_baseline
+from glmrate.engine.matrix.covariance import Covariance
 from glmrate.engine.mixed.components import Given
-from glmrate.engine.solve import fit_baseline
-from glmrate.models.base import Observed
+from glmrate.models.base.docstrings import FORMULA, documented
+from glmrate.models.base.formula import Training
+from glmrate.models.base.rating import Observed
+from glmrate.models.base.regression import Estimates
+from glmrate.models.base.response import choose_link
 from glmrate.models.bayes.default_priors import read_priors, sd_name
 from glmrate.models.bayes.diagnostics import diagnose, parameters, sampling_doubts
 from glmrate.models.bayes.draws import Coded, Draws, mean_rates
@@ -31,15 +36,10 @@ from glmrate.models.bayes.plan import Tabulated, tabulate
 from glmrate.models.bayes.priors import Prior
 from glmrate.models.bayes.results import MAX_CELLS, PosteriorModel, Run, Seed, generator
 from glmrate.models.bayes.rows import Cases
-from glmrate.models.docstrings import FORMULA, documented
-from glmrate.models.formula_model import Training
 from glmrate.models.mixed.grouped import mixed_family
 from glmrate.models.mixed.options import Supplied, by_term, estimated_shape
-from glmrate.models.regression import Estimates
-from glmrate.models.response import choose_link
-from glmrate.models.summary import Summary, figure, summarise
-from glmrate.plan.combining import with_tables
-from glmrate.plan.parts import Approximation, PlanTariff
+from glmrate.plan.core.parts import Approximation, PlanTariff
+from glmrate.plan.operations.combining import with_tables
 
 
 @documented(formula=FORMULA)

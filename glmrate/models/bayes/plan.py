@@ -12,11 +12,11 @@ import numpy as np
 from scipy import sparse
 
 from glmrate.design.design import Design
-from glmrate.design.random_terms import NEW, RandomTerm
-from glmrate.engine.links import Link
+from glmrate.design.random.terms import NEW, RandomTerm
+from glmrate.engine.families.links import Link
 from glmrate.models.bayes.draws import Coded, Draws, mean_rates
 from glmrate.models.mixed.plan import term_table
-from glmrate.plan.tables import PlanTable
+from glmrate.plan.core.tables import PlanTable
 
 _TRAINING = "posterior mean, on the training rows"
 _TRIED_AS_NEW = 2_000  # kinds of row

@@ -4,9 +4,9 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-from glmrate.engine.catalogue import is_real
+from glmrate.engine.families.registry import is_real
 from glmrate.errors import check_choice
-from glmrate.models.relativities import normal_quantile
+from glmrate.models.base.relativities import normal_quantile
 
 _PARAMETERS = {
     "normal": ["mean", "sd"],

@@ -9,14 +9,16 @@ import numpy as np
 import pandas as pd
 
 from glmrate._threads import blocks
+from glmrate.data.roles import Experience
+from glmrate.data.table import Table
 from glmrate.design.design import Encoded
 from glmrate.design.effects import Effects
-from glmrate.design.groups import learn_groups
-from glmrate.design.random_terms import GroupedRows
-from glmrate.design.roles import Experience
-from glmrate.design.table import Table
+from glmrate.design.random.groups import learn_groups
+from glmrate.design.random.terms import GroupedRows
 from glmrate.engine.bayes.pooling import distinct_rows
 from glmrate.errors import DataError, check_choice, warn
+from glmrate.models.base.regression import RegressionModel
+from glmrate.models.base.relativities import Exhibit, normal_quantile
 from glmrate.models.bayes.diagnostics import inference_data, parameters
 from glmrate.models.bayes.draws import (
     Coded,
@@ -27,8 +29,6 @@ from glmrate.models.bayes.draws import (
 )
 from glmrate.models.bayes.rows import Cases
 from glmrate.models.mixed.grouped import GroupedModel, random_effects_table
-from glmrate.models.regression import RegressionModel
-from glmrate.models.relativities import Exhibit, normal_quantile
 
 Seed = int | np.random.Generator | np.random.RandomState | None
 

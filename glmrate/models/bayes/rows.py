@@ -4,14 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from glmrate.design.roles import Experience
+from glmrate.data.roles import Experience
 from glmrate.engine.bayes.likelihood import shaped
 from glmrate.engine.bayes.outcomes import log_densities, simulate
-from glmrate.engine.families import Family
-from glmrate.engine.links import Link
-from glmrate.engine.observations import Observations
+from glmrate.engine.families.links import Link
+from glmrate.engine.families.observations import Observations
+from glmrate.engine.families.power import Family
+from glmrate.models.base.response import rate_form
 from glmrate.models.bayes.draws import Coded, Draws, predictor_draws
-from glmrate.models.response import rate_form
 
 
 @dataclass(frozen=True)

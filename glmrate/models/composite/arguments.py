@@ -9,10 +9,10 @@ from typing import Any
 from sklearn.base import is_classifier
 from sklearn.pipeline import Pipeline
 
-from glmrate.design.expressions import Expression
-from glmrate.design.formula import Formula
-from glmrate.models.base import RatingModel
-from glmrate.models.formula_model import FormulaModel
+from glmrate.data.expressions import Expression
+from glmrate.design.formula.parser import Formula
+from glmrate.models.base.formula import FormulaModel
+from glmrate.models.base.rating import RatingModel
 
 _DOT = re.compile(r"(?<![\w.)])\.(?![\w.])")
 

@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from glmrate._spread import Spread
+from glmrate._distributed import Spread
+from glmrate.data.table import Table, refuse_dask
+from glmrate.data.view import View
 from glmrate.design.screening import outcome_columns
-from glmrate.design.table import Table, refuse_dask
-from glmrate.design.view import View
-from glmrate.engine.catalogue import Tweedie, get_family
-from glmrate.engine.families import Family
+from glmrate.engine.families.power import Family
+from glmrate.engine.families.registry import Tweedie, get_family
 from glmrate.errors import DataError, RatingWarning, count, first_few
-from glmrate.models.base import RatingModel
+from glmrate.models.base.rating import RatingModel
 
 
 class CompositeModel(RatingModel):

@@ -15,17 +15,17 @@ from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.pipeline import Pipeline
 
-from glmrate.design.columns import Level
+from glmrate.data.columns import Level
+from glmrate.data.roles import Experience, Roles
+from glmrate.data.view import View, with_columns
 from glmrate.design.design import Design
 from glmrate.design.factors import Factor
-from glmrate.design.roles import Experience, Roles
-from glmrate.design.view import View, with_columns
 from glmrate.errors import DataError, FormulaError, RatingWarning, count, first_few
-from glmrate.models.base import RatingModel
+from glmrate.models.base.formula import FormulaModel
+from glmrate.models.base.rating import RatingModel
 from glmrate.models.composite.arguments import last_step, takes_every_column
 from glmrate.models.credibility.base import TieredCredibility
-from glmrate.models.formula_model import FormulaModel
-from glmrate.plan.parts import Approximation, PlanTariff
+from glmrate.plan.core.parts import Approximation, PlanTariff
 
 
 @dataclass

@@ -4,10 +4,10 @@ from collections.abc import Iterable, Mapping
 
 import numpy as np
 
-from glmrate.design.view import View
-from glmrate.engine import draws
-from glmrate.engine.counts import Binomial
-from glmrate.engine.outcomes import Amounts, Compound, Counts, Outcome, Successes, Sum
+from glmrate.data.view import View
+from glmrate.engine.families import sampling as draws
+from glmrate.engine.families.counts import Binomial
+from glmrate.engine.simulation import Amounts, Compound, Counts, Outcome, Successes, Sum
 from glmrate.errors import DataError, warn
 from glmrate.models.composite.components import Component, attributed
 

@@ -7,23 +7,27 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from glmrate._spread import each
+from glmrate._display import Summary, figure, summarise
+from glmrate._distributed import each
 from glmrate._threads import one_blas_thread
-from glmrate.design.expressions import Expression
-from glmrate.design.formula import Terms
-from glmrate.design.learning import learn_design
-from glmrate.design.nesting import learn_nesting
-from glmrate.design.roles import Experience, Roles, check_column_name, multiply
+from glmrate.data.expressions import Expression
+from glmrate.data.roles import Experience, Roles, check_column_name, multiply
+from glmrate.data.table import Table
+from glmrate.design.build import learn_design
+from glmrate.design.formula.parser import Terms
+from glmrate.design.random.nesting import learn_nesting
 from glmrate.design.screening import screen
-from glmrate.design.table import Table
 from glmrate.design.terms import join_levels
-from glmrate.engine.catalogue import is_real
-from glmrate.engine.credibility import Given, GroupTotals, fit_credibility, group_totals
-from glmrate.engine.families import Gaussian, Poisson
-from glmrate.engine.links import Link, Log
-from glmrate.engine.observations import Observations
+from glmrate.engine.classical.credibility import Given, GroupTotals, fit_credibility, group_totals
+from glmrate.engine.families.links import Link, Log
+from glmrate.engine.families.observations import Observations
+from glmrate.engine.families.power import Gaussian, Poisson
+from glmrate.engine.families.registry import is_real
 from glmrate.errors import DataError, RatingWarning, check_choice, count
-from glmrate.models.base import RatingModel
+from glmrate.models.base.formula import Training
+from glmrate.models.base.rating import RatingModel
+from glmrate.models.base.relativities import new_group_row
+from glmrate.models.base.response import rate_form
 from glmrate.models.credibility.parts import (
     against_prior,
     group_variable,
@@ -32,12 +36,8 @@ from glmrate.models.credibility.parts import (
     t_interval,
 )
 from glmrate.models.credibility.plans import tiered_part
-from glmrate.models.formula_model import Training
-from glmrate.models.relativities import new_group_row
-from glmrate.models.response import rate_form
-from glmrate.models.summary import Summary, figure, summarise
-from glmrate.plan.parts import PlanTariff
-from glmrate.plan.variables import column_source
+from glmrate.plan.core.parts import PlanTariff
+from glmrate.plan.core.variables import column_source
 
 _SHOWN = 30  # groups of each tier in the summary
 

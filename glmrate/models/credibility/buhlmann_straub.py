@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from glmrate.design.columns import plain_value
-from glmrate.design.groups import as_values
-from glmrate.design.roles import check_column_name
+from glmrate.data.columns import plain_value
+from glmrate.data.roles import check_column_name
+from glmrate.design.random.groups import as_values
 from glmrate.errors import DataError, check_choice, first_few
+from glmrate.models.base.docstrings import CREDIBILITY, documented
 from glmrate.models.credibility.base import TieredCredibility
-from glmrate.models.docstrings import CREDIBILITY, documented
 
 _MAX_COVARIANCE = 5_000
 

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from glmrate.errors import check_choice
+from glmrate.models.base.docstrings import CREDIBILITY, documented
 from glmrate.models.credibility.base import TieredCredibility
-from glmrate.models.docstrings import CREDIBILITY, documented
 
 
 @documented(shared=CREDIBILITY)

@@ -8,12 +8,12 @@ from sklearn.exceptions import ConvergenceWarning
 
 from glmrate.design.design import Design, Encoded
 from glmrate.design.effects import Effects, known_offset
-from glmrate.design.groups import Groups
-from glmrate.engine import regression_credibility as engine
-from glmrate.engine.fixed_point import check_limits
+from glmrate.design.random.groups import Groups
+from glmrate.engine.classical import regression_credibility as engine
+from glmrate.engine.classical.fixed_point import check_limits
 from glmrate.errors import DataError, FormulaError, RatingWarning, count, first_few
-from glmrate.models.doubts import name_columns
-from glmrate.models.formula_model import Training
+from glmrate.models.base.formula import Training
+from glmrate.models.base.warnings import name_columns
 
 _MAX_COEFFICIENTS = 50
 

@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from glmrate._spread import combine
-from glmrate.design.expressions import Expression
-from glmrate.design.groups import Groups
-from glmrate.design.roles import Experience, check_column_name
-from glmrate.design.table import Table
+from glmrate._distributed import combine
+from glmrate.data.expressions import Expression
+from glmrate.data.roles import Experience, check_column_name
+from glmrate.data.table import Table
+from glmrate.design.random.groups import Groups
 from glmrate.errors import DataError, first_few
-from glmrate.models.relativities import normal_quantile
+from glmrate.models.base.relativities import normal_quantile
 
 
 def positive_column(table: Table, name: str | None, role: str) -> np.ndarray | None:

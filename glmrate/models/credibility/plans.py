@@ -6,20 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from glmrate.design.borrowing import BorrowingDesign
+from glmrate.design.claim_free import BorrowingDesign
 from glmrate.design.design import Design
 from glmrate.design.effects import Effects
-from glmrate.design.groups import Groups
-from glmrate.design.nesting import Nesting
-from glmrate.engine.links import Link
+from glmrate.design.random.groups import Groups
+from glmrate.design.random.nesting import Nesting
+from glmrate.engine.families.links import Link
 from glmrate.errors import DataError
-from glmrate.models.bias.differentials import Differentials
-from glmrate.models.bias.fit import Tariff
-from glmrate.plan.building import group_table, part_of_effects
-from glmrate.plan.combining import with_tables
-from glmrate.plan.parts import Part, unused_name
-from glmrate.plan.tables import PlanTable, plain_table
-from glmrate.plan.variables import column_source
+from glmrate.models.minimum_bias.differentials import Differentials
+from glmrate.models.minimum_bias.fit import Tariff
+from glmrate.plan.core.parts import Part, unused_name
+from glmrate.plan.core.tables import PlanTable, plain_table
+from glmrate.plan.core.variables import column_source
+from glmrate.plan.operations.combining import with_tables
+from glmrate.plan.operations.from_model import group_table, part_of_effects
 
 _MAX_CELLS = 100_000
 

@@ -7,14 +7,17 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from glmrate._display import Summary, figure, summarise
 from glmrate._threads import blocks, one_blas_thread
+from glmrate.data.roles import check_column_name
+from glmrate.data.table import Table
 from glmrate.design.design import Encoded
-from glmrate.design.groups import learn_groups
-from glmrate.design.roles import check_column_name
-from glmrate.design.table import Table
-from glmrate.engine.families import Gaussian
-from glmrate.engine.links import Link
+from glmrate.design.random.groups import learn_groups
+from glmrate.engine.families.links import Link
+from glmrate.engine.families.power import Gaussian
 from glmrate.errors import check_choice
+from glmrate.models.base.docstrings import PRIOR, documented
+from glmrate.models.base.formula import FormulaModel
 from glmrate.models.credibility.lines import Options, coefficient_names, fit_lines
 from glmrate.models.credibility.parts import (
     against_prior,
@@ -24,11 +27,8 @@ from glmrate.models.credibility.parts import (
     t_interval,
 )
 from glmrate.models.credibility.plans import regression_part
-from glmrate.models.docstrings import PRIOR, documented
-from glmrate.models.formula_model import FormulaModel
-from glmrate.models.summary import Summary, figure, summarise
-from glmrate.plan.parts import PlanTariff
-from glmrate.plan.variables import column_source
+from glmrate.plan.core.parts import PlanTariff
+from glmrate.plan.core.variables import column_source
 
 _SHOWN = 60  # rows of the table in the summary
 

@@ -4,14 +4,14 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from glmrate.data.table import as_table
 from glmrate.design.design import Design
 from glmrate.design.effects import held_effects
 from glmrate.design.factors import Factor
-from glmrate.design.table import as_table
 from glmrate.design.terms import Term
 from glmrate.errors import DataError, FormulaError, first_few
-from glmrate.models.regression import RegressionModel
-from glmrate.models.relativities import normal_quantile
+from glmrate.models.base.regression import RegressionModel
+from glmrate.models.base.relativities import normal_quantile
 
 
 def trend_and_development(

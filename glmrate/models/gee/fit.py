@@ -5,16 +5,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from glmrate.engine.correlations import Correlation, Independence
-from glmrate.engine.covariance import Covariance, uncentre
-from glmrate.engine.families import Poisson
-from glmrate.engine.gee import Equations, solve_equations
-from glmrate.engine.gram import Gram, factorise
-from glmrate.engine.newton import Control, Solution
-from glmrate.engine.observations import Observations
-from glmrate.engine.problem import Problem
-from glmrate.engine.solve import fit_baseline
-from glmrate.engine.statistics import Statistics, measure
+from glmrate.engine.families.observations import Observations
+from glmrate.engine.families.power import Poisson
+from glmrate.engine.gee.correlations import Correlation, Independence
+from glmrate.engine.gee.equations import Equations, solve_equations
+from glmrate.engine.glm.newton import Control, Solution
+from glmrate.engine.glm.problem import Problem
+from glmrate.engine.glm.solve import fit_baseline
+from glmrate.engine.glm.statistics import Statistics, measure
+from glmrate.engine.matrix.covariance import Covariance, uncentre
+from glmrate.engine.matrix.gram import Gram, factorise
 from glmrate.models.glm.fit import GLMFit
 
 

@@ -9,25 +9,25 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from glmrate._display import Summary, summarise
 from glmrate._threads import one_blas_thread
-from glmrate.design.table import Table
-from glmrate.engine.catalogue import Tweedie, get_family, is_real
-from glmrate.engine.families import Lognormal, PowerFamily
-from glmrate.engine.gee import in_order
-from glmrate.engine.newton import Control
-from glmrate.engine.outcomes import Outcome
-from glmrate.models.docstrings import FORMULA, documented
-from glmrate.models.formula_model import Training
+from glmrate.data.table import Table
+from glmrate.engine.families.power import Lognormal, PowerFamily
+from glmrate.engine.families.registry import Tweedie, get_family, is_real
+from glmrate.engine.gee.equations import in_order
+from glmrate.engine.glm.newton import Control
+from glmrate.engine.simulation import Outcome
+from glmrate.models.base.docstrings import FORMULA, documented
+from glmrate.models.base.formula import Training
+from glmrate.models.base.regression import Estimates, RegressionModel
+from glmrate.models.base.response import choose_link
 from glmrate.models.gee.fit import GEEFit, common_scale, fit_gee
+from glmrate.models.gee.grouping import Grouping, structure_name, working_structure
 from glmrate.models.gee.remarks import gee_doubts, gee_facts
 from glmrate.models.gee.simulation import correlated_rows
 from glmrate.models.glm.base import _doubts as glm_doubts
 from glmrate.models.glm.fit import GLMFit, fit_glm, mean_shift
 from glmrate.models.glm.models import GLM
-from glmrate.models.grouping import Grouping, structure_name, working_structure
-from glmrate.models.regression import Estimates, RegressionModel
-from glmrate.models.response import choose_link
-from glmrate.models.summary import Summary, summarise
 
 
 @documented(formula=FORMULA)

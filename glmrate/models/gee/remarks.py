@@ -4,12 +4,12 @@ from typing import TYPE_CHECKING
 
 from sklearn.exceptions import ConvergenceWarning
 
-from glmrate.engine.families import PowerFamily
+from glmrate._display import figure
+from glmrate.engine.families.power import PowerFamily
 from glmrate.errors import RatingWarning, count
 from glmrate.models.gee.fit import GEEFit
+from glmrate.models.gee.grouping import Grouping, structure_name
 from glmrate.models.glm.fit import GLMFit
-from glmrate.models.grouping import Grouping, structure_name
-from glmrate.models.summary import figure
 
 if TYPE_CHECKING:
     from glmrate.models.gee.model import GEE

@@ -4,16 +4,16 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from glmrate.design.levels import match
-from glmrate.design.table import Table
-from glmrate.engine.correlations import Exchangeable, Independence, Patterned
-from glmrate.engine.counts import Binomial
-from glmrate.engine.families import Lognormal
-from glmrate.engine.observations import Observations
-from glmrate.engine.outcomes import Outcome
+from glmrate.data.levels import match
+from glmrate.data.table import Table
+from glmrate.engine.families.counts import Binomial
+from glmrate.engine.families.observations import Observations
+from glmrate.engine.families.power import Lognormal
+from glmrate.engine.gee.correlations import Exchangeable, Independence, Patterned
+from glmrate.engine.simulation import Outcome
 from glmrate.errors import DataError, first_few, warn
-from glmrate.models.grouping import Grouping
-from glmrate.models.response import random_rows
+from glmrate.models.base.response import random_rows
+from glmrate.models.gee.grouping import Grouping
 
 if TYPE_CHECKING:
     from glmrate.models.gee.model import GEE

@@ -8,32 +8,32 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from glmrate._spread import Spread, each
+from glmrate._display import Summary, figure, summarise
+from glmrate._distributed import Spread, each
 from glmrate._threads import one_blas_thread
+from glmrate.data.roles import check_column_name
+from glmrate.data.table import Table
+from glmrate.design.column_blocks import Piece
 from glmrate.design.effects import Effects, known_offset
-from glmrate.design.groups import learn_groups
-from glmrate.design.pieces import Piece
-from glmrate.design.roles import check_column_name
-from glmrate.design.table import Table
-from glmrate.engine.catalogue import Tweedie, get_family, is_mle, is_real
-from glmrate.engine.counts import NegativeBinomial
-from glmrate.engine.families import Family, Gaussian, Lognormal, PowerFamily
-from glmrate.engine.fixed_point import check_limits
-from glmrate.engine.links import Link
-from glmrate.engine.newton import Control
-from glmrate.engine.problem import Problem
-from glmrate.engine.shapes import POWER_RANGE
-from glmrate.engine.spread_problem import problem_of
+from glmrate.design.random.groups import learn_groups
+from glmrate.engine.classical.fixed_point import check_limits
+from glmrate.engine.families.counts import NegativeBinomial
+from glmrate.engine.families.links import Link
+from glmrate.engine.families.power import Family, Gaussian, Lognormal, PowerFamily
+from glmrate.engine.families.registry import Tweedie, get_family, is_mle, is_real
+from glmrate.engine.glm.distributed import problem_of
+from glmrate.engine.glm.newton import Control
+from glmrate.engine.glm.nuisance import POWER_RANGE
+from glmrate.engine.glm.problem import Problem
 from glmrate.errors import DataError, RatingWarning, check_choice
-from glmrate.models.doubts import negative_rates, rates_as_counts
-from glmrate.models.formula_model import Training
+from glmrate.models.base.formula import Training
+from glmrate.models.base.response import choose_link, rate_form, require_claims
+from glmrate.models.base.warnings import negative_rates, rates_as_counts
+from glmrate.models.gee.grouping import Grouping
 from glmrate.models.glm.fit import GLMFit, Method, fit_glm
+from glmrate.models.glm.penalised.results import PenalisedModel
 from glmrate.models.glm.term_tests import drop_each_term
 from glmrate.models.glm.to_statsmodels import fit_in_statsmodels
-from glmrate.models.grouping import Grouping
-from glmrate.models.penalised.results import PenalisedModel
-from glmrate.models.response import choose_link, rate_form, require_claims
-from glmrate.models.summary import Summary, figure, summarise
 from glmrate.validation.criteria import information_criteria
 
 

@@ -4,18 +4,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from glmrate.engine import shapes
-from glmrate.engine.covariance import uncentre
-from glmrate.engine.families import Gaussian, Lognormal
-from glmrate.engine.gee import in_order, squared_group_scores
-from glmrate.engine.newton import Control, Solution
-from glmrate.engine.problem import Problem
-from glmrate.engine.solve import fit_baseline, solve
-from glmrate.engine.statistics import Statistics, covariance_of, measure, squared_scores
-from glmrate.models.doubts import solution_doubts
-from glmrate.models.formula_model import Training
-from glmrate.models.grouping import Grouping
-from glmrate.models.regression import Estimates
+from glmrate.engine.families.power import Gaussian, Lognormal
+from glmrate.engine.gee.equations import in_order, squared_group_scores
+from glmrate.engine.glm import nuisance as shapes
+from glmrate.engine.glm.newton import Control, Solution
+from glmrate.engine.glm.problem import Problem
+from glmrate.engine.glm.solve import fit_baseline, solve
+from glmrate.engine.glm.statistics import Statistics, covariance_of, measure, squared_scores
+from glmrate.engine.matrix.covariance import uncentre
+from glmrate.models.base.formula import Training
+from glmrate.models.base.regression import Estimates
+from glmrate.models.base.warnings import solution_doubts
+from glmrate.models.gee.grouping import Grouping
 
 
 @dataclass(frozen=True)

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from glmrate.engine.catalogue import Tweedie
-from glmrate.models.docstrings import FORMULA, GLM_ATTRIBUTES, GLM_OPTIONS, documented
+from glmrate.engine.families.registry import Tweedie
+from glmrate.models.base.docstrings import FORMULA, GLM_ATTRIBUTES, GLM_OPTIONS, documented
 from glmrate.models.glm.base import BaseGLM
 
 _documented = documented(formula=FORMULA, options=GLM_OPTIONS, attributes=GLM_ATTRIBUTES)

@@ -8,7 +8,7 @@ from scipy import special
 from sklearn.exceptions import ConvergenceWarning
 
 from glmrate.design.design import Design
-from glmrate.engine.families import Gaussian
+from glmrate.engine.families.power import Gaussian
 from glmrate.errors import warn
 from glmrate.models.glm.fit import GLMFit, fit_glm
 

@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 
 from glmrate.design.design import INTERCEPT
-from glmrate.engine.counts import Binomial, NegativeBinomial
-from glmrate.engine.families import Family, Lognormal, Poisson, PowerFamily
-from glmrate.engine.links import Link, Log, Power
-from glmrate.engine.observations import Observations
+from glmrate.engine.families.counts import Binomial, NegativeBinomial
+from glmrate.engine.families.links import Link, Log, Power
+from glmrate.engine.families.observations import Observations
+from glmrate.engine.families.power import Family, Lognormal, Poisson, PowerFamily
 from glmrate.errors import DataError
-from glmrate.models.formula_model import Training
+from glmrate.models.base.formula import Training
 
 _MAX_CELLS = 500_000_000  # 4 GB, of which statsmodels makes several copies
 

@@ -8,24 +8,24 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import LinAlgError
 
-from glmrate._spread import each
+from glmrate._distributed import each
 from glmrate.design.effects import known_offset
-from glmrate.design.random_terms import GroupedRows
-from glmrate.engine.covariance import Covariance, uncentre
-from glmrate.engine.families import Family, Gamma, Gaussian
-from glmrate.engine.links import Link
+from glmrate.design.random.terms import GroupedRows
+from glmrate.engine.families.links import Link
+from glmrate.engine.families.power import Family, Gamma, Gaussian
+from glmrate.engine.glm.newton import Control
+from glmrate.engine.glm.solve import fit_baseline, solve
+from glmrate.engine.matrix.covariance import Covariance, uncentre
 from glmrate.engine.mixed.components import Components, Given
+from glmrate.engine.mixed.distributed import mixed_problem_of
 from glmrate.engine.mixed.laplace import fit_laplace
 from glmrate.engine.mixed.matrix import MixedProblem
 from glmrate.engine.mixed.pql import fit_pql
-from glmrate.engine.mixed.spread import mixed_problem_of
 from glmrate.engine.mixed.start import MixedFit, begin
-from glmrate.engine.newton import Control
-from glmrate.engine.solve import fit_baseline, solve
 from glmrate.errors import DataError
-from glmrate.models.formula_model import Training
-from glmrate.models.regression import Estimates
-from glmrate.models.response import rate_form, require_claims
+from glmrate.models.base.formula import Training
+from glmrate.models.base.regression import Estimates
+from glmrate.models.base.response import rate_form, require_claims
 
 
 @dataclass(frozen=True)

@@ -7,21 +7,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from glmrate.design.formula import Formula
-from glmrate.design.random_specs import RandomSpec, lift_random_terms
-from glmrate.design.random_terms import (
+from glmrate.data.table import Table
+from glmrate.design.formula.parser import Formula
+from glmrate.design.formula.random import RandomSpec, lift_random_terms
+from glmrate.design.random.terms import (
     GroupedRows,
     RandomTerm,
     encode_random_terms,
     learn_random_terms,
 )
-from glmrate.design.table import Table
-from glmrate.engine.catalogue import Tweedie, get_family
-from glmrate.engine.families import Family, InverseGaussian, Lognormal
-from glmrate.engine.links import Link
+from glmrate.engine.families.links import Link
+from glmrate.engine.families.power import Family, InverseGaussian, Lognormal
+from glmrate.engine.families.registry import Tweedie, get_family
 from glmrate.errors import FormulaError
-from glmrate.models.formula_model import FormulaModel, Training
-from glmrate.models.relativities import NEW_GROUP, new_group_row, normal_quantile
+from glmrate.models.base.formula import FormulaModel, Training
+from glmrate.models.base.relativities import NEW_GROUP, new_group_row, normal_quantile
 
 
 @dataclass(eq=False, repr=False)

@@ -8,23 +8,26 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from glmrate._spread import each, kept, total
+from glmrate._display import Summary, summarise
+from glmrate._distributed import each, kept, total
 from glmrate._threads import blocks, one_blas_thread
+from glmrate.data.dask_table import lazy_on_dask
+from glmrate.data.roles import Experience
+from glmrate.data.table import Table
 from glmrate.design.design import Encoded
-from glmrate.design.partitions import lazy_on_dask
-from glmrate.design.random_terms import NEW, GroupedRows
-from glmrate.design.roles import Experience
-from glmrate.design.table import Table
-from glmrate.engine.catalogue import Tweedie
+from glmrate.design.random.terms import NEW, GroupedRows
+from glmrate.engine.families.registry import Tweedie
+from glmrate.engine.glm.solve import fit_baseline
 from glmrate.engine.mixed.effects import level_effects, mean_rate, random_part, variance_loading
 from glmrate.engine.mixed.start import MixedFit
-from glmrate.engine.outcomes import Outcome
-from glmrate.engine.solve import fit_baseline
+from glmrate.engine.simulation import Outcome
 from glmrate.errors import check_choice, warn
-from glmrate.models.base import Observed
-from glmrate.models.docstrings import FORMULA, documented
-from glmrate.models.doubts import negative_rates
-from glmrate.models.formula_model import Training
+from glmrate.models.base.docstrings import FORMULA, documented
+from glmrate.models.base.formula import Training
+from glmrate.models.base.rating import Observed
+from glmrate.models.base.regression import RegressionModel
+from glmrate.models.base.relativities import normal_quantile
+from glmrate.models.base.warnings import negative_rates
 from glmrate.models.mixed import results as glmm_results
 from glmrate.models.mixed.fit import (
     MixedMethod,
@@ -37,12 +40,9 @@ from glmrate.models.mixed.grouped import GroupedModel, mixed_family, random_effe
 from glmrate.models.mixed.options import Supplied, mixed_link, mixed_method
 from glmrate.models.mixed.plan import random_tables
 from glmrate.models.mixed.shrinkage import shrinkage_of
-from glmrate.models.regression import RegressionModel
-from glmrate.models.relativities import normal_quantile
-from glmrate.models.summary import Summary, summarise
-from glmrate.plan.combining import with_tables
-from glmrate.plan.parts import Approximation, PlanTariff
-from glmrate.plan.tables import PlanTable
+from glmrate.plan.core.parts import Approximation, PlanTariff
+from glmrate.plan.core.tables import PlanTable
+from glmrate.plan.operations.combining import with_tables
 from glmrate.validation.criteria import information_criteria
 
 _ROLES = FORMULA[FORMULA.index("exposure :") :]

@@ -5,16 +5,16 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from glmrate.design.random_specs import RandomSpec
-from glmrate.engine.catalogue import Tweedie, is_mle, is_real
-from glmrate.engine.families import Family, Gaussian, PowerFamily
-from glmrate.engine.fixed_point import check_limits
-from glmrate.engine.links import Link
+from glmrate.design.formula.random import RandomSpec
+from glmrate.engine.classical.fixed_point import check_limits
+from glmrate.engine.families.links import Link
+from glmrate.engine.families.power import Family, Gaussian, PowerFamily
+from glmrate.engine.families.registry import Tweedie, is_mle, is_real
+from glmrate.engine.glm.newton import Control
 from glmrate.engine.mixed.components import Given
-from glmrate.engine.newton import Control
 from glmrate.errors import FormulaError, check_choice, first_few, suggestion
+from glmrate.models.base.response import choose_link
 from glmrate.models.mixed.fit import MixedMethod
-from glmrate.models.response import choose_link
 
 if TYPE_CHECKING:
     from glmrate.models.mixed.model import GLMM

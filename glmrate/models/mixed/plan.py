@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from glmrate.design.random_terms import RandomTerm
+from glmrate.design.random.terms import RandomTerm
 from glmrate.engine.mixed.effects import LevelEffects
-from glmrate.plan.building import group_table
-from glmrate.plan.tables import PlanTable
+from glmrate.plan.core.tables import PlanTable
+from glmrate.plan.operations.from_model import group_table
 
 
 def random_tables(

@@ -8,16 +8,16 @@ import numpy as np
 import pandas as pd
 from sklearn.exceptions import ConvergenceWarning
 
-from glmrate.design.random_terms import RandomTerm
-from glmrate.engine.counts import NegativeBinomial
-from glmrate.engine.families import PowerFamily
+from glmrate._display import figure
+from glmrate.design.random.terms import RandomTerm
+from glmrate.engine.families.counts import NegativeBinomial
+from glmrate.engine.families.power import PowerFamily
 from glmrate.engine.mixed.start import MixedFit
 from glmrate.errors import RatingWarning, count
-from glmrate.models.base import Observed
-from glmrate.models.doubts import solution_doubts
-from glmrate.models.formula_model import Training
+from glmrate.models.base.formula import Training
+from glmrate.models.base.rating import Observed
+from glmrate.models.base.warnings import solution_doubts
 from glmrate.models.mixed.fit import MixedMethod
-from glmrate.models.summary import figure
 
 if TYPE_CHECKING:
     from glmrate.models.mixed.model import GLMM

@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from glmrate.design.roles import Experience
+from glmrate.data.roles import Experience
+from glmrate.engine.glm.newton import Control, minimise
+from glmrate.engine.glm.solve import fit_baseline
 from glmrate.engine.mixed.information import GroupRidge
 from glmrate.engine.mixed.start import linearise
-from glmrate.engine.newton import Control, minimise
-from glmrate.engine.solve import fit_baseline
 from glmrate.errors import DataError, check_choice, warn
-from glmrate.models.formula_model import Training
+from glmrate.models.base.formula import Training
 from glmrate.models.mixed.fit import mixed_problem
 
 if TYPE_CHECKING:

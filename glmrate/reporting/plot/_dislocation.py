@@ -5,7 +5,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter
 
 from glmrate.errors import DataError
-from glmrate.plan.dislocation import Dislocation
+from glmrate.plan.operations.dislocation import Dislocation
 from glmrate.reporting.plot import _style as style
 
 

@@ -7,9 +7,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from scipy import special
 
-from glmrate.design.columns import Column, Labels
+from glmrate.data.columns import Column, Labels
 from glmrate.errors import DataError
-from glmrate.models.base import Observed
+from glmrate.models.base.rating import Observed
 from glmrate.reporting.plot import _style as style
 from glmrate.validation.grouping import group_rows, name_of
 from glmrate.validation.inputs import Inputs, check_count, tail_probability

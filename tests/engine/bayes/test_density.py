@@ -6,14 +6,14 @@ from numpy.testing import assert_allclose
 from scipy import sparse, special, stats
 
 from glmrate.engine.bayes import priors, whitening
+from glmrate.engine.bayes.interpolation import Surface
 from glmrate.engine.bayes.likelihood import Likelihood, Shapes
 from glmrate.engine.bayes.outcomes import log_densities, simulate
 from glmrate.engine.bayes.posterior import Hierarchy, Posterior
-from glmrate.engine.bayes.surface import Surface
-from glmrate.engine.counts import Binomial, NegativeBinomial
-from glmrate.engine.families import Gamma, Gaussian, Poisson, PowerFamily
-from glmrate.engine.links import CLogLog, Link, Log, Logit
-from glmrate.engine.observations import Observations
+from glmrate.engine.families.counts import Binomial, NegativeBinomial
+from glmrate.engine.families.links import CLogLog, Link, Log, Logit
+from glmrate.engine.families.observations import Observations
+from glmrate.engine.families.power import Gamma, Gaussian, Poisson, PowerFamily
 
 N, KINDS = 240, 24
 MODELS = {

@@ -1,0 +1,330 @@
+"""Arithmetic on columns, from a fixed list of operations. Nothing is ever passed to `eval`."""
+
+import ast
+import operator
+import threading
+from collections.abc import Callable
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from glmrate._distributed import Spread, each
+from glmrate.data.columns import (
+    Column,
+    Labels,
+    all_finite,
+    is_number,
+    missing_rows,
+    to_labels,
+    to_numbers,
+)
+from glmrate.data.levels import match
+from glmrate.data.table import Table
+from glmrate.errors import DataError, FormulaError, first_few, suggestion
+
+TERM_FUNCTIONS: tuple[str, ...] = ("C", "band", "lump", "group", "fixed", "bs", "cr", "offset")
+TERM_FUNCTIONS += ("fuse", "smooth", "monotone", "spatial")
+
+MAX_DEPTH = 100
+MAX_NAMES = 500
+
+_FUNCTIONS: dict[str, tuple[Callable[..., Any], int]] = {
+    "log": (np.log, 1),
+    "log1p": (np.log1p, 1),
+    "log2": (np.log2, 1),
+    "log10": (np.log10, 1),
+    "exp": (np.exp, 1),
+    "sqrt": (np.sqrt, 1),
+    "abs": (np.abs, 1),
+    "minimum": (np.minimum, 2),
+    "maximum": (np.maximum, 2),
+    "clip": (np.clip, 3),
+}
+_ARITHMETIC: dict[type, Callable[..., Any]] = {
+    ast.Add: np.add,
+    ast.Sub: np.subtract,
+    ast.Mult: np.multiply,
+    ast.Div: np.divide,
+    ast.FloorDiv: np.floor_divide,
+    ast.Mod: np.mod,
+    ast.Pow: np.power,
+    ast.USub: np.negative,
+    ast.UAdd: np.positive,
+}
+_LOGIC: dict[type, Callable[..., Any]] = {
+    ast.BitAnd: np.logical_and,
+    ast.And: np.logical_and,
+    ast.BitOr: np.logical_or,
+    ast.Or: np.logical_or,
+    ast.Invert: np.logical_not,
+    ast.Not: np.logical_not,
+}
+_COMPARISONS: dict[type, Callable[..., Any]] = {
+    ast.Lt: operator.lt,
+    ast.LtE: operator.le,
+    ast.Gt: operator.gt,
+    ast.GtE: operator.ge,
+    ast.Eq: operator.eq,
+    ast.NotEq: operator.ne,
+}
+
+_Step = Callable[[Table], Any]
+
+
+# In Python 3.11 two threads that parse at once can fail, and each Dask task parses its terms.
+_parsing = threading.RLock()
+
+
+def parse(text: str) -> ast.expr:
+    try:
+        with _parsing:
+            return ast.parse(text.strip(), mode="eval").body
+    except (SyntaxError, ValueError, RecursionError, MemoryError):
+        raise FormulaError(
+            f"Cannot read {text!r}. Join terms with +, and write a column name that has spaces "
+            'or signs as Q("its name").'
+        ) from None
+
+
+def source(node: ast.AST, text: str) -> str:
+    """A node as it was typed: `ast` itself would normalise the letters of a name."""
+    return ast.get_source_segment(text.strip(), node) or ""
+
+
+def function_name(node: ast.AST) -> str | None:
+    """The name that a call uses, less any `np.`."""
+    if not isinstance(node, ast.Call):
+        return None
+    if isinstance(node.func, ast.Name):
+        return node.func.id
+    spelling = ast.unparse(node.func)
+    prefix, _, name = spelling.partition(".")
+    return name if prefix in ("np", "numpy") and name in _FUNCTIONS else spelling
+
+
+def literal(node: ast.expr) -> Any:
+    try:
+        return ast.literal_eval(node)
+    except (ValueError, TypeError, OverflowError):
+        raise FormulaError(
+            f"{ast.unparse(node)!r} must be written out as a number, text, list or dict. "
+            "A formula cannot see your variables: put their values in with an f-string."
+        ) from None
+
+
+class Expression:
+    """A column, or arithmetic on columns, checked when it is made."""
+
+    def __init__(self, text: str) -> None:
+        self.text = text
+        self.columns: list[str] = []
+        tree = parse(text)
+        if (
+            _depth(tree) > MAX_DEPTH
+            or sum(isinstance(n, ast.Name) for n in ast.walk(tree)) > MAX_NAMES
+        ):
+            raise FormulaError(
+                f"This term is nested too deeply or is too long: the limits are {MAX_DEPTH} "
+                f"operations on one another and {MAX_NAMES} names. Work it out as a column first."
+            )
+        self._step = self._compile(tree)
+        if not self.columns:
+            raise FormulaError(f'{text!r} uses no column. Write an odd column name as Q("name").')
+        self.is_column = isinstance(tree, ast.Name) or function_name(tree) == "Q"
+        self.name = self.columns[0] if self.is_column else text
+
+    @classmethod
+    def of_column(cls, name: str) -> "Expression":
+        return cls(f"Q({name!r})")
+
+    def is_per(self, column: str) -> bool:
+        """Whether this is something divided by the column."""
+        node = parse(self.text)
+        while isinstance(node, ast.Call) and function_name(node) == "I":
+            node = node.args[0]
+        if not (isinstance(node, ast.BinOp) and isinstance(node.op, ast.Div)):
+            return False
+        is_column = isinstance(node.right, ast.Name) or function_name(node.right) == "Q"
+        return is_column and self._column_name(node.right) == column
+
+    def __reduce__(self) -> tuple[type, tuple[str]]:
+        return Expression, (self.text,)
+
+    def evaluate(self, table: Table, *, allow_missing: bool, advice: str = "") -> Column:
+        """The value of every row: finite, or missing where that is allowed."""
+        gaps = None
+        for name in self.columns:
+            gap = _check_column(table, name, allow_missing, advice)
+            if gap is not None:
+                gaps = gap if gaps is None else gaps | gap
+        if self.is_column:
+            return table.column(self.name)
+        with np.errstate(all="ignore"):
+            result = self._step(table)
+        if not isinstance(result, np.ndarray):
+            return result
+        if result.dtype == bool:
+            codes = result.view(np.int8)
+            return Labels(codes if gaps is None else np.where(gaps, -1, codes), [False, True])
+        if not all_finite(result):
+            self._refuse(
+                table, ~np.isfinite(result) if gaps is None else ~np.isfinite(result) & ~gaps
+            )
+        return result if gaps is None else np.where(gaps, np.nan, result)
+
+    def numbers(self, table: Table, *, allow_missing: bool, advice: str = "") -> np.ndarray:
+        if isinstance(table, Spread):
+            return each(self.numbers, table, allow_missing=allow_missing, advice=advice)
+        column = self.evaluate(table, allow_missing=allow_missing, advice=advice)
+        return to_numbers(column, self.name)
+
+    def _refuse(self, table: Table, bad: np.ndarray) -> None:
+        if not bad.any():
+            return
+        name = self.columns[0]
+        labels = to_labels(table.column(name).take(np.flatnonzero(bad)), name)
+        values = [labels.values[code] for code in np.unique(labels.codes)]
+        raise DataError(
+            f"{self.text} is infinite or undefined in {table.where(bad)}, where {name!r} is "
+            f"{first_few(values)}. Correct the data, or bound it, as in log(maximum(x, 1))."
+        )
+
+    def _compile(self, node: ast.expr) -> _Step:
+        name = function_name(node)
+        if isinstance(node, ast.Name) or name == "Q":
+            column = self._column_name(node)
+            if column not in self.columns:
+                self.columns.append(column)
+            return lambda table: table.column(column)
+        if isinstance(node, ast.Constant) and isinstance(node.value, int | float):
+            number = np.float64(str(node.value + 0))  # via text: a huge integer becomes inf
+            return lambda table: number
+        if isinstance(node, ast.Call) and name is not None:
+            return self._call(node, name)
+        if isinstance(node, ast.Compare):
+            sides = [node.left, *node.comparators]
+            tests = [self._compare(op, sides[i], sides[i + 1]) for i, op in enumerate(node.ops)]
+            return lambda table: reduce(np.logical_and, (test(table) for test in tests))
+        if isinstance(node, ast.BoolOp):
+            parts, join = [self._numeric(part) for part in node.values], _LOGIC[type(node.op)]
+            return lambda table: reduce(join, (part(table) for part in parts))
+        if isinstance(node, ast.BinOp | ast.UnaryOp):
+            operation = _ARITHMETIC.get(type(node.op)) or _LOGIC.get(type(node.op))
+            if operation is not None:
+                operands = (
+                    [node.left, node.right] if isinstance(node, ast.BinOp) else [node.operand]
+                )
+                return self._apply(operation, operands)
+        typed = source(node, self.text)
+        hint = f"If it is a column, write Q({typed!r})."
+        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor):
+            hint = "Write a power with **, as in I(x ** 2)."
+        raise FormulaError(f"{typed!r} is not allowed in a formula. {hint}")
+
+    def _column_name(self, node: ast.expr) -> str:
+        if not isinstance(node, ast.Call):
+            return source(node, self.text)
+        name = literal(node.args[0]) if len(node.args) == 1 and not node.keywords else None
+        if not isinstance(name, str):
+            raise FormulaError('Q takes one column name in quotes, as in Q("sum insured").')
+        return name
+
+    def _call(self, node: ast.Call, name: str) -> _Step:
+        if name in TERM_FUNCTIONS:
+            raise FormulaError(f"{name}() is a term of its own and cannot be used inside another.")
+        if name != "I" and name not in _FUNCTIONS:
+            known = [*_FUNCTIONS, "I", "Q", *TERM_FUNCTIONS]
+            raise FormulaError(
+                f"{name}() is not a function that formulas know.{suggestion(name, known)} "
+                f"They know {', '.join(known)}."
+            )
+        function, arity = _FUNCTIONS.get(name, (None, 1))
+        if len(node.args) != arity or node.keywords:
+            raise FormulaError(f"{name}() takes {arity} value{'s' * (arity > 1)}, without names.")
+        if function is None:
+            return self._compile(node.args[0])
+        if name == "clip":
+            return self._clip(*node.args)
+        return self._apply(function, node.args)
+
+    def _clip(self, value: ast.expr, low: ast.expr, high: ast.expr) -> _Step:
+        steps = [self._numeric(value)]
+        for bound, unbounded in ((low, "-1e999"), (high, "1e999")):
+            is_none = isinstance(bound, ast.Constant) and bound.value is None
+            steps.append(self._numeric(parse(unbounded) if is_none else bound))
+
+        def clip(table: Table) -> np.ndarray:
+            x, floor, cap = (step(table) for step in steps)
+            if np.any(floor > cap):
+                raise FormulaError(f"In {self.text}, the lower bound is above the upper one.")
+            return np.clip(x, floor, cap)
+
+        return clip
+
+    def _apply(self, function: Callable[..., Any], operands: list[ast.expr]) -> _Step:
+        steps = [self._numeric(operand) for operand in operands]
+        return lambda table: function(*(step(table) for step in steps))
+
+    def _numeric(self, node: ast.expr) -> _Step:
+        step, name = self._compile(node), source(node, self.text)
+        return lambda table: to_numbers(step(table), name)
+
+    def _compare(self, op: ast.cmpop, left: ast.expr, right: ast.expr) -> _Step:
+        if isinstance(op, ast.In | ast.NotIn):
+            return self._among(left, literal(right), negate=isinstance(op, ast.NotIn))
+        if type(op) not in _COMPARISONS:
+            raise FormulaError(f"In {self.text!r}, compare with <, <=, >, >=, ==, != or in.")
+        compare = _COMPARISONS[type(op)]
+        if isinstance(op, ast.Eq | ast.NotEq):
+            for side, other in ((left, right), (right, left)):
+                if isinstance(other, ast.Constant):
+                    return self._among(side, [other.value], negate=isinstance(op, ast.NotEq))
+        return self._apply(compare, [left, right])
+
+    def _among(self, node: ast.expr, wanted: Any, *, negate: bool) -> _Step:
+        if not isinstance(wanted, list | tuple | set) or not all(
+            isinstance(value, str | int | float) for value in wanted
+        ):
+            raise FormulaError(
+                f"In {self.text!r}, compare with a number, a text or a list of them."
+            )
+        step, wanted = self._compile(node), list(wanted)
+
+        def among(table: Table) -> np.ndarray:
+            column = step(table)
+            if not isinstance(column, Labels) and all(map(is_number, wanted)):
+                return np.isin(column, wanted, invert=negate)
+            labels = to_labels(np.atleast_1d(column) if np.isscalar(column) else column, self.text)
+            hits = np.append(match(labels.values, wanted) >= 0, False)
+            return (hits != negate)[labels.codes]
+
+        return among
+
+
+def _depth(tree: ast.AST) -> int:
+    layer, depth = [tree], 0
+    while layer := [
+        c for node in layer for c in ast.iter_child_nodes(node) if isinstance(c, ast.expr)
+    ]:
+        depth += 1
+    return depth
+
+
+def _check_column(table: Table, name: str, allow_missing: bool, advice: str) -> np.ndarray | None:
+    column = table.column(name)
+    if isinstance(column, np.ndarray):
+        if all_finite(column):
+            return None
+        if (infinite := np.isinf(column)).any():
+            raise DataError(
+                f"Column {name!r} is infinite (inf) in {table.where(infinite)}. "
+                "Correct or remove those rows."
+            )
+    gaps = missing_rows(column)
+    if gaps is not None and not allow_missing:
+        raise DataError(
+            f"Column {name!r} has missing values (NaN) in {table.where(gaps)}. "
+            f"Fill them in or remove those rows{advice}."
+        )
+    return gaps

@@ -1,0 +1,272 @@
+"""The columns with a role: the response, exposure, weights and trials."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import narwhals as nw
+import numpy as np
+import pandas as pd
+from sklearn.exceptions import DataConversionWarning
+
+from glmrate._distributed import Spread, each, gather
+from glmrate.data.columns import all_finite, from_arrow, from_numpy, from_pandas, to_numbers
+from glmrate.data.expressions import Expression
+from glmrate.data.table import Table, is_dask
+from glmrate.errors import DataError, first_few, warn
+
+_EMPTY = "The table is empty: it has 0 rows."
+_IDLE = "Every row has zero weight or zero exposure, so there is nothing to use."
+
+
+class NoRowsError(DataError):
+    """No row has weight and exposure, which one partition of a table may well lack."""
+
+
+@dataclass(frozen=True)
+class Experience:
+    """The rows that carry information, with what was observed on them."""
+
+    table: Table
+    y: np.ndarray
+    exposure: np.ndarray | None
+    trials: np.ndarray | None
+    prior_weight: np.ndarray | None  # weights × sample_weight
+    volume: np.ndarray  # exposure × trials × prior weight, always positive
+    kept: np.ndarray | None  # positions in the user's table, if some rows carry nothing
+    n_given: int
+    n_zero_exposure: int
+    name: str  # of the response
+
+    def spread(self, values: np.ndarray, fill: float) -> np.ndarray:
+        """One value for each row of the user's table."""
+        if self.kept is None:
+            return values
+        whole = np.full(self.n_given, fill)
+        whole[self.kept] = values
+        return whole
+
+
+@dataclass(frozen=True)
+class Roles:
+    """Which column does what."""
+
+    response: Expression | None = None
+    exposure: str | None = None
+    weights: str | None = None
+    trials: str | None = None
+
+    def __post_init__(self) -> None:
+        for role in ("exposure", "weights", "trials"):
+            check_column_name(role, getattr(self, role))
+        if len(set(self.columns)) < len(self.columns):
+            raise DataError(
+                f"One column has two of the roles exposure, weights and trials: {self.columns}. "
+                "Exposure is a weight already, so it would count twice."
+            )
+        for role in ("exposure", "trials"):
+            name = getattr(self, role)
+            if name is not None and self.response is not None and self.response.is_per(name):
+                raise DataError(
+                    f"{self.response.name} is already divided by {name!r}, and {role}= would "
+                    f"divide it again. Put the total on the left, or use weights={name!r}."
+                )
+
+    @property
+    def columns(self) -> list[str]:
+        return [name for name in (self.exposure, self.weights, self.trials) if name is not None]
+
+    def amounts(self, table: Table, role: str) -> np.ndarray | None:
+        """The exposure, weights or trials of each row, or None if the model has none."""
+        name = getattr(self, role)
+        if name is None:
+            return None
+        table.require(name, f", which {role}= names")
+        values = Expression.of_column(name).numbers(table, allow_missing=False)
+        _refuse_negative(values, f"The {role} column {name!r}", table)
+        return values
+
+    def experience(self, table: Table, y: Any, sample_weight: Any = None) -> Experience:
+        if isinstance(table, Spread):
+            return _spread_experience(table, each(self.live_rows, table, y, sample_weight))
+        if table.n_rows == 0:
+            raise DataError(_EMPTY)
+        experience = self.live_rows(table, y, sample_weight)
+        if experience.table.n_rows == 0:
+            raise NoRowsError(_IDLE)
+        return experience
+
+    def live_rows(self, table: Table, y: Any, sample_weight: Any) -> Experience:
+        """There may be none, as in an empty partition."""
+        # In another letter case, one column could still take two roles.
+        Roles(
+            None, *(n and (table.find(n) or n) for n in (self.exposure, self.weights, self.trials))
+        )
+        exposure, trials = self.amounts(table, "exposure"), self.amounts(table, "trials")
+        prior = multiply(self.amounts(table, "weights"), _sample_weight(sample_weight, table))
+        given = None if y is None else vector(y, "y", table)
+        n_given, kept = table.n_rows, None
+        if prior is not None and not prior.all():  # these rows teach nothing, whatever they hold
+            kept = np.flatnonzero(prior)
+            table = table.take(kept)
+            given, exposure, trials, prior = (
+                _take(a, kept) for a in (given, exposure, trials, prior)
+            )
+        observed, name = self._response(table, given)
+
+        size, n_weighted = multiply(exposure, trials), table.n_rows
+        if size is not None and not size.all():
+            if (claims := (size == 0) & (observed != 0)).any():
+                raise DataError(
+                    f"{name!r} is not zero where {self.exposure or self.trials!r} is zero, in "
+                    f"{table.where(claims)}. A claim needs exposure: correct or remove those rows."
+                )
+            live = np.flatnonzero(size)
+            table, observed, kept = (
+                table.take(live),
+                observed[live],
+                live if kept is None else kept[live],
+            )
+            exposure, trials, prior, size = (
+                _take(a, live) for a in (exposure, trials, prior, size)
+            )
+        volume = multiply(size, prior)
+        return Experience(
+            table=table,
+            y=observed,
+            exposure=exposure,
+            trials=trials,
+            prior_weight=prior,
+            volume=np.ones(table.n_rows) if volume is None else volume,
+            kept=kept,
+            n_given=n_given,
+            n_zero_exposure=n_weighted - table.n_rows,
+            name=name,
+        )
+
+    def _response(self, table: Table, given: np.ndarray | None) -> tuple[np.ndarray, str]:
+        response = self.response
+        if given is None:
+            if response is None:
+                raise DataError(
+                    "This model requires y to be passed, but the target y is None. "
+                    'Pass y, or name it in the formula, as in "claims ~ Area".'
+                )
+            return response.numbers(table, allow_missing=False), response.name
+        _refuse_non_finite(given, "y", table)
+        if response is None:
+            return given, "y"
+        if all(table.find(name) is not None for name in response.columns):
+            in_table = response.numbers(table, allow_missing=False)
+            if (differ := ~np.isclose(given, in_table, rtol=1e-6, atol=0)).any():
+                raise DataError(
+                    f"y differs from {response.name!r}, the formula's left side, in "
+                    f"{table.where(differ)}. Give the response in one place only."
+                )
+        return given, response.name
+
+
+def _spread_experience(table: Any, parts: Spread) -> Any:
+    """The partitions that have live rows, with the counts and totals that every fit asks for."""
+
+    def facts(own: Experience) -> tuple[Any, ...]:
+        absent = [n for n in ("exposure", "trials", "prior_weight") if getattr(own, n) is None]
+        counts = len(own.y), own.n_given, own.n_zero_exposure
+        return counts, own.y.min(initial=np.inf), own.volume.sum(), absent, own.name
+
+    counts, lows, volumes, absent, names = zip(*gather(facts, parts), strict=True)
+    n_rows, n_given, n_zero_exposure = np.sum(counts, axis=0).tolist()
+    if not n_rows:
+        raise DataError(_IDLE if n_given else _EMPTY)
+    live = parts.only(own[0] for own in counts)
+    return Spread.viewing(
+        live,
+        table=table.like(live.table, n_rows=n_rows),
+        y=Spread.viewing(live.y, min=lambda: min(lows)),
+        volume=Spread.viewing(live.volume, sum=lambda: sum(volumes)),
+        n_given=n_given,
+        n_zero_exposure=n_zero_exposure,
+        name=names[0],
+        **dict.fromkeys(absent[0]),
+    )
+
+
+def check_column_name(role: str, name: Any) -> None:
+    if name is not None and not isinstance(name, str):
+        raise DataError(
+            f'{role}= takes the name of a column of X, as in {role}="{role.title()}", so that it '
+            f"follows the rows through splits and pipelines. It was given a {type(name).__name__}."
+        )
+
+
+def multiply(a: np.ndarray | None, b: np.ndarray | None) -> np.ndarray | None:
+    """The product, where None stands for ones."""
+    return b if a is None else a if b is None else a * b
+
+
+def vector(values: Any, name: str, table: Table) -> np.ndarray:
+    """One float for each row of the table, from an array, a list or a series."""
+    if isinstance(values, str):
+        raise DataError(f"{name} takes the values themselves, as in X[{values!r}], not a name.")
+    if is_dask(values):
+        raise DataError(f"{name} is a Dask column, but X is in memory. Take both from one table.")
+    if isinstance(values, pd.Series | pd.DataFrame):
+        refuse_reordered(values.index, table.index, name)
+    series = nw.from_native(values, series_only=True, pass_through=True)
+    if isinstance(values, pd.Series):
+        column = from_pandas(values, name)
+    elif isinstance(series, nw.Series):
+        column = from_arrow(series.to_arrow(), name)
+    else:
+        array = np.asarray(values)
+        if array.ndim == 2 and array.shape[1] == 1 and name == "y":
+            message = "A column-vector y was passed when a 1d array was expected."
+            warn(message, DataConversionWarning)
+            array = array[:, 0]
+        if array.ndim != 1:
+            raise DataError(f"{name} must have one value a row, but has shape {array.shape}.")
+        column = from_numpy(array, name)
+    numbers = to_numbers(column, name)
+    if len(numbers) != table.n_rows:
+        raise DataError(f"{name} has {len(numbers):,} values, but X has {table.n_rows:,} rows.")
+    return numbers
+
+
+def _take(values: np.ndarray | None, rows: np.ndarray) -> np.ndarray | None:
+    return None if values is None else values[rows]
+
+
+def _sample_weight(values: Any, table: Table) -> np.ndarray | None:
+    if values is None:
+        return None
+    if isinstance(values, int | float | np.number):
+        values = np.full(table.n_rows, values)
+    weight = vector(values, "sample_weight", table)
+    _refuse_non_finite(weight, "sample_weight", table)
+    _refuse_negative(weight, "sample_weight", table)
+    return weight
+
+
+def refuse_reordered(index: pd.Index, rows: pd.Index | None, name: str) -> None:
+    if rows is None or len(index) != len(rows) or index.equals(rows):
+        return
+    if index.isin(rows).all() and rows.isin(index).all():
+        raise DataError(
+            f"{name} and X have the same index labels in different orders, so it is not clear "
+            f"which value belongs to which row. Align them, or pass {name}.to_numpy()."
+        )
+
+
+def _refuse_non_finite(values: np.ndarray, name: str, table: Table) -> None:
+    if not all_finite(values):
+        raise DataError(
+            f"{name} is missing (NaN) or infinite in {table.where(~np.isfinite(values))}. "
+            "Correct or remove those rows."
+        )
+
+
+def _refuse_negative(values: np.ndarray, subject: str, table: Table) -> None:
+    if values.min(initial=0) < 0:
+        raise DataError(
+            f"{subject} is negative in {table.where(values < 0)}: "
+            f"{first_few(values[values < 0])}. Correct or remove those rows."
+        )

@@ -1,0 +1,192 @@
+"""A pandas, polars or pyarrow table, or an array, behind one read-only interface."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NoReturn
+
+import narwhals as nw
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from glmrate._distributed import Spread
+from glmrate.data.columns import Column, from_arrow, from_numpy, from_pandas
+from glmrate.data.spellings import find_name
+from glmrate.errors import DataError, count, first_few, suggestion
+
+
+class Table:
+    """Columns by name, each converted when it is first used."""
+
+    def __init__(
+        self,
+        names: Sequence[str],
+        n_rows: int,
+        fetch: Callable[[int], Column],
+        *,
+        is_array: bool = False,
+        index: pd.Index | None = None,
+        positions: np.ndarray | None = None,
+        known: Sequence[str] = (),
+    ) -> None:
+        self.names = list(names)
+        self.n_rows = n_rows
+        self.is_array = is_array
+        self.index = index
+        self._fetch = fetch
+        self._positions = positions  # where these rows stand in the user's table
+        self._known = known  # the columns that a model was fitted on
+        self._columns: dict[str, Column] = {}
+
+    def column(self, name: str) -> Column:
+        if name not in self._columns:
+            self.require(name)
+            own = self.find(name) or name
+            if self.names.count(own) > 1:
+                raise DataError(f"The table has more than one column {own!r}. Rename one.")
+            self._columns[name] = self._fetch(self.names.index(own))
+        return self._columns[name]
+
+    def find(self, name: str) -> str | None:
+        """The column's own name, which may be in another letter case if only one can be meant."""
+        own = find_name(name, self.names)
+        # Where fit saw both `x` and `X`, neither stands in for the other.
+        return None if own != name and name in self._known and own in self._known else own
+
+    def require(self, name: str, role: str = "") -> None:
+        if self.find(name) is None:
+            hint = suggestion(name, self.names) or f" It has {first_few(self.names, 12)}."
+            raise DataError(f"The table has no column {name!r}{role}.{hint}")
+
+    def take(self, rows: np.ndarray) -> "Table":
+        """The rows at these positions. Errors still give their places in the whole table."""
+        return Table(
+            self.names,
+            len(rows),
+            lambda place: self.column(self.names[place]).take(rows),
+            is_array=self.is_array,
+            positions=rows if self._positions is None else self._positions[rows],
+            known=self._known,
+        )
+
+    def holding(self, at: Mapping[str, Any], known: Sequence[str]) -> "Table":
+        """The same rows, with some of the `known` columns at one value each. They may be new."""
+        if not isinstance(at, Mapping) or any(np.ndim(value) for value in at.values()):
+            raise DataError(f'at= takes one value a column, as in {{"Year": 2025}}, not {at!r}.')
+        for name in at:
+            if name not in known:
+                hint = suggestion(str(name), known)
+                raise DataError(f"at= names {name!r}, which the model does not use.{hint}")
+        point, first = as_table(dict(at)), np.zeros(self.n_rows, np.intp)
+        held = {self.find(name): name for name in at}
+        names = [held.get(name, name) for name in self.names]
+        names += [name for name in at if name not in names]
+        return Table(
+            names,
+            self.n_rows,
+            lambda i: (
+                point.column(names[i]).take(first) if names[i] in at else self.column(names[i])
+            ),
+            known=self._known,
+            is_array=self.is_array,
+            index=self.index,
+            positions=self._positions,
+        )
+
+    def where(self, mask: np.ndarray) -> str:
+        """Name some rows, for a message: '2 rows (at positions 4, 9)'."""
+        rows = np.flatnonzero(mask)
+        places = rows if self._positions is None else self._positions[rows]
+        noun = "position" if len(rows) == 1 else "positions"
+        return f"{count(len(rows), 'row')} (at {noun} {first_few(places)})"
+
+
+def as_table(X: Any, array_names: Sequence[str] | None = None, owner: str = "the model") -> Table:
+    """Wrap `X`. An array's columns are `array_names`, or else x0, x1, and so on."""
+    if isinstance(X, Table):
+        return X
+    if is_dask(X):
+        refuse_dask("this")
+    if isinstance(X, Mapping) and not sparse.issparse(X):
+        X = _frame_of(X)
+    if isinstance(X, pd.DataFrame):
+        labels = X.columns.tolist()
+        if labels and labels == list(range(len(labels))):
+            names = _positional_names(len(labels), array_names, owner)
+        else:
+            names = [str(label) for label in labels]
+        return Table(
+            names,
+            len(X),
+            lambda i: from_pandas(X[labels[i]], names[i]),
+            index=X.index,
+            known=array_names or (),
+        )
+    if isinstance(X, str) or hasattr(X, "__fspath__"):
+        raise DataError("X must be a table, not a file's name. Read it with gr.read_table(path).")
+    frame = nw.from_native(X, pass_through=True)
+    if isinstance(frame, nw.LazyFrame):
+        raise DataError("X is a lazy table. Bring it into memory first, with collect or compute.")
+    if isinstance(frame, nw.DataFrame):
+        names = frame.columns
+        return Table(
+            names,
+            len(frame),
+            lambda i: from_arrow(frame[:, i].to_arrow(), names[i]),
+            known=array_names or (),
+        )
+    array = _as_matrix(X)
+    names = _positional_names(array.shape[1], array_names, owner)
+    return Table(names, len(array), lambda i: from_numpy(array[:, i], names[i]), is_array=True)
+
+
+def is_dask(values: Any) -> bool:
+    return hasattr(type(values), "__dask_graph__") or isinstance(values, Spread)
+
+
+def refuse_dask(subject: str) -> NoReturn:
+    raise DataError(
+        f"X is a Dask table, and {subject} needs every row on one machine. Bring the table, or a "
+        "sample of it, into memory with compute(). A Dask DataFrame can be given to predict, and "
+        "to fit of the GLMs, GLMM, MinimumBias, BuhlmannStraub, FrequencySeverity and MultiPeril."
+    )
+
+
+def _frame_of(columns: Mapping[str, Any]) -> pd.DataFrame:
+    one_policy = all(np.ndim(value) == 0 for value in columns.values())
+    try:
+        return pd.DataFrame([dict(columns)] if one_policy else dict(columns))
+    except ValueError as error:
+        raise DataError(f"The dict X cannot be read as a table: {error}.") from None
+
+
+def _as_matrix(X: Any) -> np.ndarray:
+    if sparse.issparse(X):
+        raise DataError(
+            "X is a sparse matrix, which is not supported. Pass the table with its factors as "
+            "they are: glmrate needs no dummy columns."
+        )
+    # A list of rows may mix text and numbers, which NumPy would turn into text.
+    array = np.asarray(X, dtype=object if isinstance(X, list | tuple) else None)
+    if isinstance(X, np.ma.MaskedArray):
+        array = np.where(np.ma.getmaskarray(X), np.array(None), array)
+    if array.ndim != 2:
+        raise DataError(
+            f"X must be a table or a 2-D array, but has {count(array.ndim, 'dimension')}. "
+            "Reshape your data: X.reshape(-1, 1) for one column, X.reshape(1, -1) for one row."
+        )
+    if array.shape[1] == 0:
+        raise DataError(
+            f"X has 0 feature(s) (shape={array.shape}) while a minimum of 1 is required."
+        )
+    return array
+
+
+def _positional_names(width: int, names: Sequence[str] | None, owner: str) -> list[str]:
+    if names is None:
+        return [f"x{i}" for i in range(width)]
+    if width != len(names):
+        raise DataError(
+            f"X has {width} features, but {owner} is expecting {len(names)} features as input. "
+            "An array's columns are matched by position; a table's are matched by name."
+        )
+    return list(names)

@@ -1,0 +1,1 @@
+"""The bases of `smooth`, `monotone`, `fuse` and `spatial` terms."""

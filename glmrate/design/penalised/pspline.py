@@ -1,0 +1,65 @@
+"""A spline as the steps between its B-spline coefficients.
+
+If no step is negative, the curve never falls, at the knots or between them.
+"""
+
+import numpy as np
+from scipy import linalg, sparse
+
+from glmrate.data.quantiles import distinct_values, quantiles
+from glmrate.design.curves import Curve
+
+
+def smooth_knots(x: np.ndarray, df: int) -> list[float]:
+    """Inner knots for a cubic with at most `df` degrees of freedom, among the distinct values."""
+    values = distinct_values(x)
+    number = max(min(df - 3, len(values) - 2), 0)
+    return quantiles(values, np.linspace(0, 1, number + 2)[1:-1]).tolist() if number else []
+
+
+def curve_steps(curve: Curve) -> sparse.csr_array:
+    """The curve's columns × coefficients: its steps, then the effect of a missing value."""
+    if curve.knots is None:
+        steps = np.ones((1, 1))
+    elif curve.natural:
+        steps = _natural_steps(curve.knots)[1:]
+    else:
+        size = len(curve.knots) + curve.degree - 1
+        steps = np.tri(size, size - 1, -1)
+        if curve.spans_constant:  # the curve is 0 at the point of its grid with most exposure
+            point = curve.grid[np.argmax(curve.exposure[: len(curve.grid)])]
+            steps -= curve.columns(np.array([point]))[:size, 0] @ steps
+        else:
+            steps = steps[1:]
+    return sparse.csr_array(linalg.block_diag(steps, np.eye(int(curve.has_missing))))
+
+
+def bends(knots: list[float]) -> sparse.csr_array:
+    """Each change of slope between a cubic's steps, times the length over which it happens.
+
+    With even knots these are a P-spline's second differences. A straight line has none.
+    """
+    gaps = _gaps(knots)
+    length = 2 / (1 / gaps[:-1] + 1 / gaps[1:])
+    return sparse.csr_array(length[:, None] * np.diff(np.diag(1 / gaps), axis=0))
+
+
+def _padded(knots: list[float]) -> np.ndarray:
+    return np.array(knots[:1] * 3 + knots + knots[-1:] * 3)
+
+
+def _gaps(knots: list[float]) -> np.ndarray:
+    """The steps of a cubic spline that equals x."""
+    padded = _padded(knots)
+    return (padded[4:-1] - padded[1:-4]) / 3
+
+
+def _natural_steps(knots: list[float]) -> np.ndarray:
+    """Values at the knots. With no bend at either end, the two outer steps share a slope."""
+    from scipy.interpolate import BSpline
+
+    gaps = _gaps(knots)
+    shared = np.clip(np.arange(len(gaps)) - 1, 0, len(knots) - 2)
+    steps = gaps[:, None] * np.eye(len(knots) - 1)[shared]
+    coefficients = np.tri(len(gaps) + 1, len(gaps), -1) @ (steps / steps.sum(axis=0))
+    return BSpline(_padded(knots), coefficients, 3)(knots)

@@ -1,0 +1,1 @@
+"""Groups, their nesting, and the random terms made of them."""

@@ -1,0 +1,1 @@
+"""Credibility and minimum bias, which work on totals and need no likelihood."""

@@ -1,0 +1,8 @@
+"""Distributions of the response and their links. `registry` names them."""
+
+from typing import TYPE_CHECKING
+
+from glmrate._moved import forward
+
+if not TYPE_CHECKING:
+    __getattr__ = forward(__name__)

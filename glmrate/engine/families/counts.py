@@ -1,0 +1,119 @@
+"""The binomial and negative binomial families."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from glmrate.engine.families.links import Link, Log
+from glmrate.engine.families.observations import Observations
+from glmrate.engine.families.power import Bounds, Family, Working, log_ratio, whole_counts
+
+_TINY = 1e-290
+
+
+@dataclass(frozen=True)
+class Binomial(Family):
+    name = "Binomial"
+    default_link = "logit"
+    has_dispersion = False
+    support = "from 0 to 1, or from 0 to the column that trials= names"
+
+    def impossible(self, y: np.ndarray) -> np.ndarray:
+        return (y < 0) | (y > 1)
+
+    def admits(self, mu: np.ndarray) -> bool:
+        return bool(mu.min() >= 0 and mu.max() <= 1)
+
+    def variance(self, rows: Observations, mu: np.ndarray) -> np.ndarray:
+        return mu * (1 - mu)
+
+    def unit_deviance(self, rows: Observations, mu: np.ndarray) -> np.ndarray:
+        return _binomial_deviance(rows.y, mu, 1 - mu)
+
+    def saturated_log_likelihood(self, rows: Observations, dispersion: float) -> float:
+        rows = rows[np.flatnonzero((rows.y > 0) & (rows.y < 1))]
+        hits, misses = rows.total(rows.y), rows.total(1 - rows.y)
+        ways = -special.betaln(hits + 1, misses + 1) - np.log(hits + misses + 1)
+        return float(
+            rows.prior_weight @ (ways + hits * np.log(rows.y) + misses * np.log1p(-rows.y))
+        )
+
+    def cdf(self, rows: Observations, mu: np.ndarray, dispersion: float) -> Bounds:
+        k, _, trials = whole_counts(rows, mu)
+
+        def up_to(k: np.ndarray) -> np.ndarray:
+            share = special.betainc(np.maximum(trials - k, _TINY), np.maximum(k + 1, 1), 1 - mu)
+            return np.where(k < 0, 0.0, np.where(k >= trials, 1.0, share))
+
+        return up_to(k - 1), up_to(k)
+
+    def working(self, link: Link, rows: Observations, eta: np.ndarray, observed: bool) -> Working:
+        y, mu = rows.y, link.inverse(eta)
+        rest, slope = link.complement(eta, mu), link.slope(eta, mu)
+        variance, error = np.maximum(mu * rest, _TINY), y * rest - (1 - y) * mu
+        gain = rows.weight * slope / variance
+        curvature = gain * slope
+        if observed and link.name != "logit":
+            curvature -= gain * error * (link.bend(eta, mu) - slope * (rest - mu) / variance)
+        loss = rows.weight @ _binomial_deviance(y, mu, rest) / 2 if self.admits(mu) else np.nan
+        return float(loss), gain * error, curvature
+
+
+def _binomial_deviance(y: np.ndarray, mu: np.ndarray, rest: np.ndarray) -> np.ndarray:
+    misses = 1 - y
+    ratio = np.divide(misses, rest, out=np.ones(len(y)), where=misses > 0)
+    return 2 * (log_ratio(y, mu) + misses * np.log(ratio))
+
+
+@dataclass(frozen=True)
+class NegativeBinomial(Family):
+    """A row's count has variance m + m² / theta, where m is its exposure times its rate."""
+
+    theta: float
+    name = "Negative binomial"
+    has_dispersion = False
+
+    def _shape(self, rows: Observations) -> np.ndarray | float:
+        """Theta on the scale of the rate."""
+        return self.theta if rows.size is None else self.theta / rows.size
+
+    def variance(self, rows: Observations, mu: np.ndarray) -> np.ndarray:
+        return mu * (1 + mu / self._shape(rows))
+
+    def variance_bend(self, rows: Observations, mu: np.ndarray) -> np.ndarray:
+        return 1 / mu + 1 / (mu + self._shape(rows))
+
+    def unit_deviance(self, rows: Observations, mu: np.ndarray) -> np.ndarray:
+        y, shape = rows.y, self._shape(rows)
+        return 2 * (log_ratio(y, mu) - (y + shape) * np.log1p((y - mu) / (mu + shape)))
+
+    def saturated_log_likelihood(self, rows: Observations, dispersion: float) -> float:
+        rows, theta = rows[np.flatnonzero(rows.y != 0)], self.theta
+        k = rows.total(rows.y)
+        ways = -special.betaln(k, theta) - np.log(k)
+        odds = theta * np.log1p(k / theta) + k * np.log1p(theta / k)
+        return float(rows.prior_weight @ (ways - odds))
+
+    def cdf(self, rows: Observations, mu: np.ndarray, dispersion: float) -> Bounds:
+        k, mean, _ = whole_counts(rows, mu)
+        shape = self.theta * mean / rows.total(mu)
+        chance = shape / (shape + mean)
+        below = np.where(k > 0, special.betainc(shape, np.maximum(k, 1), chance), 0.0)
+        return below, special.betainc(shape, k + 1, chance)
+
+    def working(self, link: Link, rows: Observations, eta: np.ndarray, observed: bool) -> Working:
+        if not isinstance(link, Log):
+            return super().working(link, rows, eta, observed)
+        y, mu, shape = rows.y, np.exp(eta), self._shape(rows)
+        loss = rows.weight @ ((y + shape) * np.log1p(mu / shape) - y * eta)
+        gain = rows.weight * shape / (mu + shape)
+        curvature = gain * mu * (y + shape) / (mu + shape) if observed else gain * mu
+        return float(loss), gain * (y - mu), curvature
+
+    def theta_score(self, rows: Observations, mu: np.ndarray) -> float:
+        """d log-likelihood / d theta."""
+        k, mean, theta = rows.total(rows.y), rows.total(mu), self.theta
+        score, claims = (mean - k) / (theta + mean) - np.log1p(mean / theta), np.flatnonzero(k != 0)
+        score[claims] += special.digamma(k[claims] + theta) - special.digamma(theta)
+        return float(rows.prior_weight @ score)

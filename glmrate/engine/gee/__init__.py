@@ -1,0 +1,8 @@
+"""Generalised estimating equations and their working correlations."""
+
+from typing import TYPE_CHECKING
+
+from glmrate._moved import forward
+
+if not TYPE_CHECKING:
+    __getattr__ = forward(__name__)

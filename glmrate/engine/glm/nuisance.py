@@ -1,0 +1,143 @@
+"""Maximum likelihood for what is not a coefficient: dispersion, Tweedie power and theta."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from glmrate.engine.families.counts import NegativeBinomial
+from glmrate.engine.families.observations import Observations
+from glmrate.engine.families.power import Gaussian, Poisson, PowerFamily
+from glmrate.engine.glm.newton import Control, Solution
+from glmrate.engine.glm.penalty import NO_PENALTY, NoPenalty
+from glmrate.engine.glm.problem import Problem
+from glmrate.engine.glm.solve import fit_baseline, resume, solve
+
+POWER_RANGE = (1.01, 1.99)
+_MAX_ROUNDS = 50
+
+
+def log_likelihood(problem: Problem, deviance: float, dispersion: float) -> float:
+    if not problem.family.has_dispersion:
+        dispersion = 1.0
+    if dispersion == 0:
+        return np.inf
+    saturated = problem.total(
+        None, lambda rows, _: problem.family.saturated_log_likelihood(rows, dispersion)
+    )
+    return float(saturated - deviance / (2 * dispersion))
+
+
+def estimate_dispersion(problem: Problem, deviance: float) -> tuple[float, float]:
+    """The dispersion of greatest likelihood, and that log-likelihood."""
+    from scipy import optimize
+
+    if deviance <= 0:
+        return 0.0, np.inf
+    # The saddlepoint estimate is near. A Tweedie's zeros have no density, so they do not count.
+    is_gaussian = isinstance(problem.family, Gaussian)
+    count = len(problem.rows) if is_gaussian else np.count_nonzero(problem.rows.y)
+    if is_gaussian:
+        return deviance / count, log_likelihood(problem, deviance, deviance / count)
+    guess = np.log(deviance / count)
+    best = optimize.minimize_scalar(
+        lambda shift: -log_likelihood(problem, deviance, np.exp(guess + shift)),
+        bounds=(-8, 2),
+        method="bounded",
+        options={"xatol": 1e-8},
+    )
+    return float(np.exp(guess + best.x)), -float(best.fun)
+
+
+def estimate_power(
+    problem: Problem,
+    control: Control,
+    dispersion: float | None,
+    penalty: NoPenalty = NO_PENALTY,
+    start: Solution | None = None,
+) -> tuple[Problem, Solution]:
+    """Maximise the profile likelihood over the power, and over the dispersion unless given."""
+    from scipy import optimize
+
+    fits: dict[float, tuple[Problem, Solution]] = {}
+
+    def loss(power: float) -> float:
+        trial = replace(problem, family=PowerFamily(float(power)))
+        earlier = fits[min(fits, key=lambda tried: abs(tried - power))][1] if fits else start
+        solution = _refit(trial, earlier, control, penalty)
+        fits[power] = trial, solution
+        deviance = float(
+            trial.total(
+                solution.coef,
+                lambda rows, eta: trial.family.deviance(rows, trial.link.inverse(eta)),
+            )
+        )
+        if dispersion is None:
+            return -estimate_dispersion(trial, deviance)[1]
+        return -log_likelihood(trial, deviance, dispersion)
+
+    best = optimize.minimize_scalar(
+        loss, bounds=POWER_RANGE, method="bounded", options={"xatol": 1e-6}
+    )
+    return fits[best.x]
+
+
+def estimate_theta(
+    problem: Problem,
+    control: Control,
+    penalty: NoPenalty = NO_PENALTY,
+    start: Solution | None = None,
+) -> tuple[Problem, Solution, float]:
+    """Fit theta and the coefficients in turn. The last result is theta's standard error.
+
+    Counts that vary no more than a Poisson's get a huge theta, and an infinite error.
+    """
+    solution = _refit(replace(problem, family=Poisson()), start, control, penalty)
+    rows = problem.rows
+    ceiling = 1e6 * max(float(rows.total(rows.y).mean()), 1.0)
+    theta, n_iter = 1.0, solution.n_iter
+    for _ in range(_MAX_ROUNDS):
+        previous, theta = theta, _best_theta(problem, solution.coef, theta, ceiling)
+        problem = replace(problem, family=NegativeBinomial(theta))
+        solution = _refit(problem, solution, control, penalty)
+        n_iter += solution.n_iter
+        settled = abs(np.log(theta / previous)) < 1e-7 * max(1, theta / ceiling * 1e4)
+        if settled or not solution.converged:
+            break
+    solution = replace(solution, n_iter=n_iter, converged=solution.converged and bool(settled))
+    low, high = (_theta_score(problem, solution.coef, theta * f) for f in (0.999, 1.001))
+    curvature = (low - high) / (0.002 * theta)
+    return problem, solution, curvature**-0.5 if theta < ceiling and curvature > 0 else np.inf
+
+
+def _refit(
+    problem: Problem, earlier: Solution | None, control: Control, penalty: NoPenalty
+) -> Solution:
+    baseline = fit_baseline(problem.rows, problem.family, problem.link, problem.threads)
+    if earlier is None:
+        return solve(problem, baseline, control, penalty=penalty)
+    return resume(problem, earlier, baseline, control, penalty)
+
+
+def _theta_score(problem: Problem, coef: np.ndarray, theta: float) -> float:
+    def score(rows: Observations, eta: np.ndarray) -> float:
+        return NegativeBinomial(theta).theta_score(rows, problem.link.inverse(eta))
+
+    return float(problem.total(coef, score))
+
+
+def _best_theta(problem: Problem, coef: np.ndarray, guess: float, ceiling: float) -> float:
+    from scipy import optimize
+
+    def slope(log_theta: float) -> float:
+        return _theta_score(problem, coef, np.exp(log_theta)) * np.exp(log_theta)
+
+    near, top = np.log(guess), np.log(ceiling)
+    rising = slope(near) > 0
+    for stride in 0.1 * 3.0 ** np.arange(7):
+        far = min(near + stride, top) if rising else near - stride
+        if (slope(far) > 0) != rising:
+            return float(np.exp(optimize.brentq(slope, near, far, xtol=1e-10)))
+        if far == top:
+            break
+        near = far
+    return ceiling

@@ -1,0 +1,156 @@
+"""From a problem to its optimum: the baseline, a start, the aliased columns, then Newton."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse, special
+from scipy.linalg import LinAlgError
+
+from glmrate._distributed import Spread, gather
+from glmrate.design.column_blocks import Piece
+from glmrate.engine.families.counts import NegativeBinomial
+from glmrate.engine.families.links import Link
+from glmrate.engine.families.observations import Observations
+from glmrate.engine.families.power import Family, Lognormal
+from glmrate.engine.glm.bounds import minimise_within
+from glmrate.engine.glm.distributed import problem_of
+from glmrate.engine.glm.newton import Baseline, Control, Solution, minimise
+from glmrate.engine.glm.penalty import NO_PENALTY, NoPenalty, Ridge
+from glmrate.engine.glm.problem import Point, Problem
+from glmrate.engine.matrix.aliasing import clearly_independent, find_aliased
+from glmrate.engine.matrix.gram import Factorised
+from glmrate.errors import DataError
+
+_SAMPLE_FROM = 100_000
+_SAMPLE_STEP = 17  # a prime, so that a panel's period does not divide it
+
+
+def solve(
+    problem: Problem,
+    baseline: Baseline,
+    control: Control,
+    *,
+    allowed: np.ndarray | None = None,
+    penalty: NoPenalty = NO_PENALTY,
+) -> Solution:
+    """Fit the `allowed` columns, less those that are aliased."""
+    active = np.ones(problem.matrix.width, dtype=bool) if allowed is None else allowed
+    point = _start(problem, baseline, active)
+    if point is None or not clearly_independent(penalty.curved(point.gram), active):
+        counts = problem.tabulate(0.0 * active, lambda _, eta: (0, eta, np.ones(len(eta))))[2]
+        aliased = find_aliased(penalty.curved(counts), active)
+        if aliased.any():
+            active = active & ~aliased
+            point = _start(problem, baseline, active)
+    if point is None:
+        raise _no_start(problem.family, problem.link)
+    return minimise_within(problem, point, active, baseline, control, penalty)
+
+
+def resume(
+    problem: Problem,
+    earlier: Solution,
+    baseline: Baseline,
+    control: Control,
+    penalty: NoPenalty = NO_PENALTY,
+) -> Solution:
+    """Fit again from an earlier solution, after the family or the penalty has changed a little."""
+    coef = earlier.coef if earlier.drift is None else earlier.coef - 3 * earlier.drift
+    point = problem.evaluate(coef)
+    return minimise_within(problem, point, earlier.active, baseline, control, penalty)
+
+
+def fit_baseline(rows: Observations, family: Family, link: Link, threads: int = 1) -> Baseline:
+    """Fit an intercept alone, beside the offsets."""
+    is_mean = rows.offset is None and (
+        rows.size is None or not isinstance(family, NegativeBinomial)
+    )
+    if is_mean and not isinstance(rows, Spread):
+        rows = rows.pooled()
+    no_columns = problem_of([], rows, family, link, threads)
+
+    def at(intercept: float) -> Baseline:
+        def measure(block: Observations, eta: np.ndarray) -> tuple[float, float, float]:
+            eta += intercept
+            loss, _, curvature = family.working(link, block, eta, False)
+            size = curvature.sum() if link.unitless else curvature @ (eta * eta)
+            return family.deviance(block, link.inverse(eta)), loss, size
+
+        return Baseline(intercept, *map(float, no_columns.total(None, measure)))
+
+    for intercept in _intercepts(rows, family, link):
+        baseline = at(intercept)
+        if np.isfinite(baseline.loss + baseline.deviance):
+            break
+    else:
+        raise _no_start(family, link)
+    if is_mean:
+        return baseline
+    constant = Piece("", np.array([0]), sparse.csr_array(np.ones((1, 1))))
+    problem = problem_of([constant], rows, family, link, threads)
+    start = problem.evaluate(np.array([intercept]))
+    return at(minimise(problem, start, np.array([True]), baseline, Control()).coef[0])
+
+
+def _intercepts(rows: Observations, family: Family, link: Link) -> list[float]:
+    """Intercepts to start from, best first."""
+    total = rows.weight.sum()
+    with np.errstate(all="ignore"):
+        if isinstance(family, Lognormal):
+            level = rows.weight @ np.log(rows.y) / total
+        else:
+            level = link.link(rows.weight @ rows.y / total)
+        if rows.offset is None:
+            return [float(level)]
+        if link.multiplicative:
+            typical = special.logsumexp(gather(_log_total, rows.offset, rows.weight / total))
+        else:
+            typical = rows.weight @ rows.offset / total
+    return [float(level - offset) for offset in (typical, rows.offset.min(), rows.offset.max())]
+
+
+def _log_total(logs: np.ndarray, weight: np.ndarray) -> float:
+    return float(special.logsumexp(logs, b=weight))
+
+
+def _start(problem: Problem, baseline: Baseline, active: np.ndarray) -> Point | None:
+    matrix = problem.matrix
+    if not matrix.has_intercept:
+        return _start_without_intercept(problem, baseline, active)
+    coef = np.zeros(matrix.width)
+    coef[0] = baseline.intercept
+    if matrix.n_rows >= _SAMPLE_FROM and problem.link.multiplicative and not matrix.eliminated.size:
+        sample = problem.sample(_SAMPLE_STEP)
+        first = sample.evaluate(coef)
+        # A faint ridge holds the levels that the sample lacks.
+        ridge = Ridge(1e-7 * baseline.size * matrix.reach**2 * (np.arange(matrix.width) > 0))
+        scale = replace(baseline, loss=first.loss)
+        rough = minimise(sample, first, active, scale, Control(max_iter=8, tol=1e-3), ridge)
+        point = problem.evaluate(rough.coef)
+        if point.is_valid and point.loss <= baseline.loss:
+            return point
+    point = problem.evaluate(coef)
+    return point if point.is_valid else None
+
+
+def _start_without_intercept(
+    problem: Problem, baseline: Baseline, active: np.ndarray
+) -> Point | None:
+    """The coefficients that come nearest to a constant, by least squares."""
+    zeros = np.zeros(problem.matrix.width)
+    _, right, gram = problem.tabulate(
+        zeros, lambda rows, _: (0, rows.weight * baseline.intercept, rows.weight.copy())
+    )
+    try:
+        nearest = Factorised(gram.damped(), active).solve(right)
+    except LinAlgError:
+        nearest = zeros
+    points = [point for point in map(problem.evaluate, (nearest, zeros)) if point.is_valid]
+    return min(points, key=lambda point: point.loss, default=None)
+
+
+def _no_start(family: Family, link: Link) -> DataError:
+    return DataError(
+        f"No starting values give every row a possible {family.name} mean under the {link.name} "
+        "link. Check the offsets and the size of the numbers, or use the family's usual link."
+    )

@@ -1,0 +1,1 @@
+"""Penalties, the steps that minimise them, and the choice of their strengths."""

@@ -1,0 +1,248 @@
+"""A book's random total, drawn in bounded memory.
+
+Most policies have no claim in most trials, so the work goes with the claims and not the rows:
+a row's Poisson claims over many trials are one Poisson count, dealt to the trials at random.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from glmrate._threads import blocks, ordered_map
+from glmrate.engine.families import sampling as draws
+from glmrate.engine.families.counts import Binomial
+from glmrate.engine.families.power import Family, Gaussian, Lognormal, PowerFamily
+
+_TRIALS = 1024  # drawn together, from one stream of random numbers
+_CELLS = 1 << 17  # random numbers held at once
+_RARE = 0.4  # below this many claims a trial, dealing claims beats visiting every trial
+
+# Claims as (trial, row, how many). A pair of trial and row may come more than once.
+Claims = Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]
+
+
+class Outcome:
+    """What a model supplies to `simulate`."""
+
+    @property
+    def expected(self) -> float:
+        raise NotImplementedError
+
+    def draw(self, rng: np.random.Generator, n_trials: int) -> np.ndarray:
+        """The book's total in each trial. It may be called from several threads at once."""
+        raise NotImplementedError
+
+
+def run_trials(
+    outcome: Outcome, n_trials: int, rng: np.random.Generator, threads: int = 1
+) -> np.ndarray:
+    """The totals, which do not depend on the number of threads."""
+    sizes = [block.stop - block.start for block in blocks(n_trials, _TRIALS)]
+    jobs = list(
+        zip(np.random.default_rng(rng.integers(2**63)).spawn(len(sizes)), sizes, strict=True)
+    )
+    return np.concatenate(list(ordered_map(lambda job: outcome.draw(*job), jobs, threads)))
+
+
+@dataclass(frozen=True)
+class Counts(Outcome):
+    """Independent Poisson or negative binomial rows, of variance mean × (1 + excess)."""
+
+    mean: np.ndarray
+    excess: np.ndarray
+
+    @property
+    def expected(self) -> float:
+        return float(self.mean.sum())
+
+    def draw(self, rng: np.random.Generator, n_trials: int) -> np.ndarray:
+        return _by_trial(((t, k) for t, _, k in self._pooled.claims(rng, n_trials)), n_trials)
+
+    def claims(self, rng: np.random.Generator, n_trials: int) -> Claims:
+        # A negative binomial is a Poisson number of clusters, whose sizes are logarithmic.
+        mixed, excess = self.excess.any(), np.maximum(self.excess, 1e-12)
+        clusters = self.mean * np.log1p(excess) / excess if mixed else self.mean
+        chance = excess / (1 + excess)
+        for trial, row in _deal(rng, np.where(clusters < _RARE, clusters, 0), n_trials):
+            yield trial, row, rng.logseries(chance[row]) if mixed else np.ones(len(row), int)
+        for trial, row in _visit(np.flatnonzero(clusters >= _RARE), n_trials):
+            yield _occurred(trial, row, draws.draw_counts(rng, self.mean[row], self.excess[row]))
+
+    @cached_property
+    def _pooled(self) -> "Counts":
+        excess, mean = _pool(self.excess, self.mean)
+        return Counts(mean, excess)
+
+
+@dataclass(frozen=True)
+class Successes(Outcome):
+    """Independent binomial rows."""
+
+    chance: np.ndarray
+    trials: np.ndarray  # whole numbers
+    dispersion: float = 1.0
+
+    @property
+    def expected(self) -> float:
+        return float(self.chance @ self.trials)
+
+    def draw(self, rng: np.random.Generator, n_trials: int) -> np.ndarray:
+        return _by_trial(((t, k) for t, _, k in self._pooled.claims(rng, n_trials)), n_trials)
+
+    def claims(self, rng: np.random.Generator, n_trials: int) -> Claims:
+        # A success is a Poisson count above zero, so a row dealt twice to a trial counts once.
+        rare = (self.trials == 1) & (self.chance < _RARE)
+        for trial, row in _deal(rng, -np.log1p(-self.chance * rare), n_trials):
+            cells = np.sort(row * n_trials + trial)
+            row, trial = np.divmod(cells[np.diff(cells, prepend=-1) > 0], n_trials)
+            yield trial, row, np.ones(len(row), int)
+        for trial, row in _visit(np.flatnonzero(~rare & (self.trials > 0)), n_trials):
+            hits = draws.draw_successes(rng, self.chance[row], self.trials[row], self.dispersion)
+            yield _occurred(trial, row, hits)
+
+    @cached_property
+    def _pooled(self) -> "Successes":
+        chance, trials = _pool(self.chance, self.trials)
+        if self.dispersion > 1 or len(chance) > self.expected:
+            return self
+        return Successes(chance, trials.astype(np.int64))
+
+
+@dataclass(frozen=True)
+class Amounts(Outcome):
+    """Independent rows of a family that has a dispersion, each with total volume × y."""
+
+    family: Family
+    rate: np.ndarray
+    volume: np.ndarray
+    dispersion: float
+
+    @property
+    def expected(self) -> float:
+        return float(self.rate @ self.volume)
+
+    def draw(self, rng: np.random.Generator, n_trials: int) -> np.ndarray:
+        family, rate, volume = self.family, self._pooled.rate, self._pooled.volume
+        if type(family) is PowerFamily and self.dispersion > 0:
+            claims, shape, scale = draws.poisson_gamma(family, rate, volume, self.dispersion)
+            dealt = Counts(claims, np.zeros(len(claims))).claims(rng, n_trials)
+            return _by_trial(((t, rng.gamma(k * shape, scale[r])) for t, r, k in dealt), n_trials)
+        cells = _visit(np.flatnonzero(volume), n_trials)
+        return _by_trial(((t, self._pooled.sized(rng, r, volume[r])) for t, r in cells), n_trials)
+
+    def sized(self, rng: np.random.Generator, row: np.ndarray, volume: np.ndarray) -> np.ndarray:
+        """A total for each of these rows, at these volumes."""
+        return draws.draw_amounts(rng, self.family, self.rate[row], volume, self.dispersion)
+
+    @cached_property
+    def _pooled(self) -> "Amounts":
+        """Rows of one rate add up to one row of their joint volume. Lognormal ones do not."""
+        if isinstance(self.family, Lognormal) or not self.volume.any():
+            return self
+        if isinstance(self.family, Gaussian):
+            volume = self.volume.sum(keepdims=True)
+            return replace(self, rate=self.expected / volume, volume=volume)
+        rate, volume = _pool(self.rate, self.volume)
+        return replace(self, rate=rate, volume=volume)
+
+
+@dataclass(frozen=True)
+class Compound(Outcome):
+    """Each row's claims, each with a size of its own.
+
+    `sizes.rate` is each row's mean claim. Its volumes are not used: a claim has volume 1.
+    """
+
+    counts: Counts | Successes
+    sizes: Amounts
+
+    @property
+    def expected(self) -> float:
+        counts = self.counts
+        mean = counts.mean if isinstance(counts, Counts) else counts.chance * counts.trials
+        return float(mean @ self.sizes.rate)
+
+    def draw(self, rng: np.random.Generator, n_trials: int) -> np.ndarray:
+        claims = self.counts.claims(rng, n_trials)
+        if isinstance(self.sizes.family, Lognormal):
+            claims = _one_by_one(claims)
+        return _by_trial(((t, self.sizes.sized(rng, r, k)) for t, r, k in claims), n_trials)
+
+
+@dataclass(frozen=True)
+class Sum(Outcome):
+    """Independent parts, such as perils, times a constant."""
+
+    parts: Sequence[Outcome]
+    times: float = 1.0
+
+    @property
+    def expected(self) -> float:
+        return self.times * sum(part.expected for part in self.parts)
+
+    def draw(self, rng: np.random.Generator, n_trials: int) -> np.ndarray:
+        return self.times * sum((p.draw(rng, n_trials) for p in self.parts), np.zeros(n_trials))
+
+
+def independent_rows(
+    family: Family,
+    rate: np.ndarray,
+    volume: np.ndarray,
+    dispersion: float,
+    weight: np.ndarray | float = 1.0,
+) -> Counts | Successes | Amounts:
+    """`volume` includes the prior `weight`. A binomial's rate is the chance in each trial."""
+    if isinstance(family, Binomial):
+        return Successes(rate, np.round(volume).astype(np.int64), dispersion)
+    if not draws.is_count(family):
+        return Amounts(family, rate, volume, dispersion)
+    mean, weight = rate * volume, np.where(volume > 0, weight, 1)
+    return Counts(mean, draws.excess_variance(family, mean, weight, dispersion))
+
+
+def _deal(
+    rng: np.random.Generator, mean: np.ndarray, n_trials: int
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """The trial and the row of each Poisson event. A row's events come in one batch."""
+    counts = rng.poisson(mean * n_trials)
+    rows = np.flatnonzero(counts)
+    batch = np.cumsum(counts[rows]) // _CELLS
+    for some in np.split(rows, np.flatnonzero(np.diff(batch)) + 1):
+        row = some.repeat(counts[some])
+        yield rng.integers(n_trials, size=len(row)), row
+
+
+def _visit(rows: np.ndarray, n_trials: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Every trial of these rows."""
+    for block in blocks(len(rows), _CELLS // n_trials + 1):
+        yield np.tile(np.arange(n_trials), len(rows[block])), rows[block].repeat(n_trials)
+
+
+def _occurred(
+    trial: np.ndarray, row: np.ndarray, count: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    some = np.flatnonzero(count)
+    return trial[some], row[some], count[some]
+
+
+def _one_by_one(claims: Claims) -> Claims:
+    for trial, row, count in claims:
+        ends = np.cumsum(count)
+        for block in blocks(int(count.sum()), _CELLS):
+            first, last = np.searchsorted(ends, [block.start, block.stop - 1], side="right")
+            taken = np.diff(np.minimum(ends[first : last + 1], block.stop), prepend=block.start)
+            cell = np.arange(first, last + 1).repeat(taken)
+            yield trial[cell], row[cell], np.ones(len(cell), int)
+
+
+def _by_trial(amounts: Iterator[tuple[np.ndarray, np.ndarray]], n_trials: int) -> np.ndarray:
+    return sum((np.bincount(t, amount, n_trials) for t, amount in amounts), np.zeros(n_trials))
+
+
+def _pool(keys: np.ndarray, amounts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct keys, and the total amount of each."""
+    codes, distinct = pd.factorize(keys)
+    return distinct, np.bincount(codes, amounts, len(distinct))

@@ -1,0 +1,1 @@
+"""Joining claims to the policies that they belong to."""

@@ -1,0 +1,1 @@
+"""Reading and writing tables: delimited text, workbooks, Parquet, SAS and Stata."""

@@ -1,0 +1,222 @@
+"""Estimators that turn a formula into a table of effects for each term."""
+
+from dataclasses import KW_ONLY, dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glmrate._display import figure
+from glmrate._threads import BLOCK_ROWS, PRICING_THREADS_FROM, thread_count
+from glmrate.data.expressions import Expression
+from glmrate.data.roles import Experience, Roles, check_column_name
+from glmrate.data.table import Table
+from glmrate.design.build import BaseLevels, learn_design
+from glmrate.design.design import Design, Encoded
+from glmrate.design.effects import Effects, known_offset
+from glmrate.design.factors import Factor
+from glmrate.design.formula.parser import Formula, Terms
+from glmrate.design.penalised.bases import Shape
+from glmrate.design.screening import code_notes, screen, spelling_doubts
+from glmrate.engine.families.counts import Binomial
+from glmrate.engine.families.links import CLogLog, Link
+from glmrate.engine.families.observations import Observations
+from glmrate.errors import DataError, RatingWarning, check_choice, count
+from glmrate.models.base.rating import RatingModel
+from glmrate.models.base.response import rate_form
+from glmrate.plan.core.parts import Part, PlanTariff
+from glmrate.plan.operations.from_model import part_of_effects
+
+
+@dataclass(frozen=True)
+class Training:
+    """The training rows, checked and coded."""
+
+    table: Table  # as given; `experience.table` has the rows that carry information
+    roles: Roles
+    experience: Experience
+    design: Design
+    encoded: Encoded
+    doubts: list[Warning]
+    shapes: dict[str, Shape] = field(default_factory=dict)  # of the penalised terms, by name
+
+    def facts(self, formula: str | None) -> dict[str, str]:
+        """The summary's first lines."""
+        roles, experience = self.roles, self.experience
+        per = " per ".join([experience.name, *filter(None, [roles.exposure, roles.trials])])
+        weighted = ", ".join(roles.columns)
+        rows = f"{experience.table.n_rows:,}"
+        idle = experience.n_given - experience.table.n_rows - experience.n_zero_exposure
+        for number, what in ((experience.n_zero_exposure, "exposure"), (idle, "weight")):
+            rows += f", besides {count(number, 'row')} of zero {what}" if number else ""
+        facts = {
+            "Formula": formula or "every column with no other role",
+            "Modelled": per + (f", weighted by {weighted}" if weighted else ""),
+            "Rows": rows,
+        }
+        if self.design.offsets:
+            facts["Offset"] = " + ".join(offset.name for offset in self.design.offsets)
+        if roles.columns or experience.prior_weight is not None:
+            facts["Total weight"] = figure(float(experience.volume.sum()))
+        return facts
+
+    def notes(self) -> list[str]:
+        return code_notes(self.design, self.encoded, self.experience.table.n_rows)
+
+
+@dataclass(eq=False, repr=False)
+class FormulaModel(RatingModel):
+    """A subclass's `fit` calls `_prepare`, `_adopt` and `_finish`, and it supplies `_effects`."""
+
+    formula: str | None = None
+    _: KW_ONLY
+    exposure: str | None = None
+    weights: str | None = None
+    offset: str | None = None
+    base_levels: BaseLevels = None
+    missing: str = "raise"
+    unseen: str = "raise"
+    n_jobs: int | None = None
+
+    def _adopt(self, training: Training, link: Link) -> None:
+        """Keep what scoring needs. `link` turns the sum of the effects into the rate."""
+        self._roles, self._design, self._link = training.roles, training.design, link
+        self._signed = bool(training.experience.y.min() < 0)
+
+    def _effects(self) -> Effects:
+        raise NotImplementedError
+
+    def _prepare(self, X: Any, y: Any, sample_weight: Any) -> Training:
+        check_choice("missing", self.missing, ["raise", "level"])
+        check_choice("unseen", self.unseen, ["raise", "base", "mean"])
+        formula, (table, y, sample_weight) = self._formula(), self._read(X, y, sample_weight)
+        roles = self._roles_in(formula)
+        terms = self._terms(formula, table, roles)
+        experience = roles.experience(table, y, sample_weight)
+        doubts: list[Warning] = [RatingWarning(text) for text in screen(terms, roles, experience)]
+        design, encoded, shapes = self._learn(terms, experience)
+        doubts += map(RatingWarning, spelling_doubts(design))
+        return Training(table, roles, experience, design, encoded, doubts, shapes)
+
+    def _learn(
+        self, terms: Terms, experience: Experience
+    ) -> tuple[Design, Encoded, dict[str, Shape]]:
+        """This refuses penalised terms. A model that fits them supplies their shapes."""
+        design, encoded = learn_design(
+            terms,
+            experience.table,
+            experience.volume,
+            base_levels=self.base_levels,
+            allow_missing=self.missing == "level",
+            threads=self._threads(experience.table),
+        )
+        return design, encoded, {}
+
+    def _roles_in(self, formula: Formula) -> Roles:
+        return Roles(formula.response, self.exposure, self.weights, getattr(self, "trials", None))
+
+    def _formula_columns(self, table: Table) -> list[str | None]:
+        """For the `_columns_to_fit` of a subclass that can fit a Dask table."""
+        formula = self._formula()
+        roles = self._roles_in(formula)
+        terms = self._terms(formula, table, roles)
+        sources = [roles.response, *(spec.source for spec in terms.variables), *terms.offsets]
+        named = [name for source in sources if source for name in source.columns]
+        named += [name for spec in terms.variables for name in getattr(spec, "other_columns", ())]
+        return [*named, *roles.columns, *self._reserved_columns()]
+
+    def _formula(self) -> Formula:
+        return Formula(self.formula)
+
+    def _reserved_columns(self) -> list[str]:
+        """Columns with a role of the subclass's own, which `.` leaves out."""
+        return []
+
+    def _monotone_factors(self) -> list[Factor]:
+        """The fitted factors along whose levels the rate may move only one way."""
+        return []
+
+    def _fits_without_terms(self) -> bool:
+        return False
+
+    def _terms(self, formula: Formula, table: Table, roles: Roles) -> Terms:
+        check_column_name("offset", self.offset)
+        reserved = [*roles.columns, *self._reserved_columns(), *filter(None, [self.offset])]
+        terms = formula.expand(table.names, reserved)
+        # A misspelt `- name` would leave that column in. One that `.` never reaches does no harm.
+        for name in formula.columns if terms.implied else []:
+            table.require(name)
+        if self.offset is not None:
+            table.require(self.offset, ", which offset= names")
+            if any(offset.name == self.offset for offset in terms.offsets):
+                raise DataError(f"{self.offset!r} is an offset twice: in offset= and the formula.")
+            terms = replace(terms, offsets=[*terms.offsets, Expression.of_column(self.offset)])
+        if not (terms.intercept or terms.terms or self._fits_without_terms()):
+            raise DataError("The formula has no terms and no intercept, so nothing to fit.")
+        return terms
+
+    def _threads(self, table: Table, from_rows: int = BLOCK_ROWS) -> int:
+        threads = thread_count(self.n_jobs)
+        return threads if table.n_rows > from_rows else 1
+
+    def _encode(self, table: Table) -> Encoded:
+        # Read here and not frozen, so that it can be changed on a fitted or loaded model.
+        check_choice("unseen", self.unseen, ["raise", "base", "mean"])
+        return self._design.encode(table, self.unseen, self._threads(table, PRICING_THREADS_FROM))
+
+    def _rate(self, table: Table) -> np.ndarray:
+        threads = self._threads(table, PRICING_THREADS_FROM)
+        eta = self._effects().linear_predictor(self._encode(table), threads)
+        with np.errstate(all="ignore"):
+            return self._link.inverse(eta)
+
+    def _as_tariff(self) -> PlanTariff:
+        # A subclass that adds to the rate must add to the tables too, or they would leave it out.
+        if any(
+            getattr(type(self), m) is not getattr(FormulaModel, m) for m in ("_rate", "_encode")
+        ):
+            return super()._as_tariff()
+        return self._tariff_of(self._part())
+
+    def _part(self) -> Part:
+        """The effects as tables."""
+        check_choice("unseen", self.unseen, ["raise", "base", "mean"])
+        return part_of_effects(self._effects(), self._link, self.unseen)
+
+    def _null_model(self, experience: Experience) -> tuple[Observations, Link]:
+        design = self._design
+        if not design.offsets and all(term.held is None for term in design.terms):
+            return super()._null_model(experience)
+        offset = known_offset(design, self._encode(experience.table), self._link.multiplicative)
+        return rate_form(experience, self._family, offset), self._fitted_link()
+
+    def _fitted_link(self) -> Link:
+        """The link of the mean, which for a binomial with exposure is not that of the rate."""
+        is_hazard = isinstance(self._family, Binomial) and self._roles.exposure is not None
+        return CLogLog() if is_hazard else self._link
+
+    def _priced_columns(self) -> list[str]:
+        sources = [variable.source for variable in self._design.variables] + self._design.offsets
+        return [name for source in sources for name in source.columns] + self._roles.columns
+
+    def _columns_to_price(self) -> list[str] | None:
+        self._require_fitted()
+        places = [e for v in self._design.variables for e in getattr(v, "coordinates", ())]
+        return self._priced_columns() + [name for place in places for name in place.columns]
+
+    def _rating_variables(self, X: Any) -> dict[str, pd.Series]:
+        table, variables = self._table(X), {}
+        for variable in self._design.variables:
+            if isinstance(variable, Factor):
+                codes, strangers = variable.encode(table, allow_missing=self._design.allow_missing)
+                levels = pd.Index(variable.levels + ["(not seen in fit)"] * bool(strangers), object)
+                values = pd.Categorical.from_codes(codes, levels, ordered=True)
+            else:
+                values = variable.source.numbers(table, allow_missing=self._design.allow_missing)
+            variables[variable.name] = pd.Series(values, name=variable.name)
+        return variables
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = self.missing == "level"
+        return tags

@@ -1,0 +1,394 @@
+"""The contract that every estimator keeps."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from numbers import Integral
+from typing import Any, cast
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.exceptions import NotFittedError
+from sklearn.utils import estimator_html_repr
+
+from glmrate._display import Summary
+from glmrate._threads import thread_count
+from glmrate.data.dask_table import (
+    Partitioned,
+    SpreadTable,
+    lazy_on_dask,
+    open_table,
+    read_columns,
+)
+from glmrate.data.roles import Experience, Roles, multiply
+from glmrate.data.table import Table, as_table, refuse_dask
+from glmrate.engine.families.counts import Binomial
+from glmrate.engine.families.links import Link
+from glmrate.engine.families.observations import Observations
+from glmrate.engine.families.power import Family, Lognormal
+from glmrate.engine.glm.solve import fit_baseline
+from glmrate.engine.simulation import Outcome, run_trials
+from glmrate.errors import DataError, warn
+from glmrate.models.base.response import choose_link, random_rows, rate_form
+from glmrate.models.base.simulation import Simulation
+from glmrate.plan.core.parts import Approximation, Origin, Part, Peril, PlanTariff
+from glmrate.plan.plan import RatingPlan
+
+
+@dataclass(frozen=True)
+class Observed:
+    """A fitted model beside what happened, on the rows that have exposure and weight."""
+
+    experience: Experience
+    expected: np.ndarray
+
+    @property
+    def table(self) -> Table:
+        return self.experience.table
+
+    @property
+    def actual(self) -> np.ndarray:
+        return self.experience.y
+
+    @property
+    def exposure(self) -> np.ndarray:
+        """Exposure times trials, or ones."""
+        size = multiply(self.experience.exposure, self.experience.trials)
+        return np.ones_like(self.expected, float) if size is None else size
+
+    @property
+    def weights(self) -> np.ndarray:
+        """Prior weights, or ones. They multiply actual, expected and exposure alike."""
+        prior = self.experience.prior_weight
+        return np.ones_like(self.expected, float) if prior is None else prior
+
+
+class RatingModel(RegressorMixin, BaseEstimator):
+    """Scoring and validation, on top of a subclass's `fit`, `_rate` and `summary`.
+
+    `fit` sets `_roles` and `_family` and ends with `_finish`. Whatever it sets is saved with the
+    model, so a fitted attribute cannot be renamed without a migration in `io.saving`.
+    """
+
+    _roles: Roles
+    _family: Family  # whose deviance `score` uses
+    _columns: list[str]
+    _signed = False  # y had negative values, so a negative rate is no surprise
+    warnings_: list[str]
+
+    @lazy_on_dask
+    def predict(self, X: Any, *, at: Mapping[str, Any] | None = None) -> np.ndarray:
+        """The expected total of each row, exposure included.
+
+        Parameters
+        ----------
+        X : table or array
+            With the rating variables, and the exposure if the model has one.
+        at : dict, optional
+            Columns to hold at one value for every row, such as ``{"year": 2027, "recall": 0}``.
+
+        Returns
+        -------
+        numpy.ndarray
+            Or a lazy series, for a Dask DataFrame.
+
+        Examples
+        --------
+        >>> import glmrate as gr
+        >>> book = {"zone": list("AABB"), "years": [1, 3, 0.5, 1.5], "claims": [1, 1, 2, 1]}
+        >>> gr.PoissonGLM("claims ~ zone", exposure="years").fit(book).predict(book)
+        array([0.5 , 1.5 , 0.75, 2.25])
+        """
+        return self._predict(self._table_at(X, at))
+
+    @lazy_on_dask
+    def predict_rate(self, X: Any, *, at: Mapping[str, Any] | None = None) -> np.ndarray:
+        """The expected value of each row per unit of exposure.
+
+        Parameters
+        ----------
+        X : table or array
+            With the rating variables. It needs no exposure.
+        at : dict, optional
+            Columns to hold at one value for every row, such as ``{"year": 2027, "recall": 0}``.
+
+        Returns
+        -------
+        numpy.ndarray
+            Or a lazy series, for a Dask DataFrame.
+
+        Examples
+        --------
+        >>> import glmrate as gr
+        >>> book = {"zone": list("AABB"), "years": [1, 3, 0.5, 1.5], "claims": [1, 1, 2, 1]}
+        >>> gr.PoissonGLM("claims ~ zone", exposure="years").fit(book).predict_rate({"zone": "B"})
+        array([1.5])
+        """
+        table = self._table_at(X, at)
+        return self._checked(self._rate(table), table)
+
+    def simulate(
+        self,
+        X: Any,
+        *,
+        n_trials: int = 10_000,
+        random_state: int | np.random.Generator | None = None,
+        at: Mapping[str, Any] | None = None,
+    ) -> Simulation:
+        """Draw the total of a book many times, taking the fitted model as the truth.
+
+        Parameters
+        ----------
+        X : table or array
+            The book, with its exposure. Under ``weights=``, a row counts as its weight times y.
+        n_trials : int, default 10,000
+        random_state : int or numpy.random.Generator, optional
+            The seed.
+        at : dict, optional
+            Columns to hold at one value for every row, such as ``{"year": 2027, "recall": 0}``.
+
+        Returns
+        -------
+        Simulation
+            The totals, with their quantiles and tail means.
+
+        Examples
+        --------
+        >>> import glmrate as gr
+        >>> book = {"zone": list("AABB"), "years": [1, 3, 0.5, 1.5], "claims": [1, 1, 2, 1]}
+        >>> model = gr.PoissonGLM("claims ~ zone", exposure="years").fit(book)
+        >>> model.simulate(book, random_state=0).quantile(0.95)
+        9.0
+        """
+        if not isinstance(n_trials, Integral) or n_trials < 2:
+            raise ValueError(f"n_trials must be a whole number from 2 up, not {n_trials!r}.")
+        outcome, rng = self._outcome(self._table_at(X, at)), np.random.default_rng(random_state)
+        threads = thread_count(getattr(self, "n_jobs", None))
+        return Simulation(run_trials(outcome, int(n_trials), rng, threads), outcome.expected)
+
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+        """The share of deviance explained, against one rate fitted to these same rows.
+
+        Parameters
+        ----------
+        X : table or array
+        y : array, optional
+            Each row's total. Leave it out if the formula has a left side.
+        sample_weight : array, optional
+
+        Returns
+        -------
+        float
+            1 is a perfect fit, and below 0 is worse than one rate for all.
+
+        Examples
+        --------
+        >>> import glmrate as gr
+        >>> book = {"zone": list("AABB"), "years": [1, 3, 0.5, 1.5], "claims": [1, 1, 2, 1]}
+        >>> round(gr.PoissonGLM("claims ~ zone", exposure="years").fit(book).score(book), 3)
+        0.34
+        """
+        observed = self._observed(X, y, sample_weight)
+        unit_deviance, weight = self._unit_deviance(observed)
+        deviance, null = float(weight @ unit_deviance), self._null_deviance(observed.experience)
+        return 1 - deviance / null if null > 0 else float(deviance == 0)
+
+    def to_plan(self, at: Mapping[str, Any] | None = None) -> RatingPlan:
+        """A base rate and tables that price as this model does, to edit, file and deploy.
+
+        Parameters
+        ----------
+        at : dict, optional
+            Control variables, each with the value to hold it at. The plan does not read them.
+
+        Returns
+        -------
+        RatingPlan
+
+        Examples
+        --------
+        >>> import glmrate as gr
+        >>> book = {"zone": list("AABB"), "years": [1, 3, 0.5, 1.5], "claims": [1, 1, 2, 1]}
+        >>> model = gr.PoissonGLM("claims ~ zone", exposure="years").fit(book)
+        >>> model.to_plan()
+        <RatingPlan: base rate 0.5, 1 table>
+        >>> model.to_plan(at={"zone": "B"})
+        <RatingPlan: base rate 1.5, 0 tables, 1 edit>
+        """
+        self._require_fitted()
+        return RatingPlan(self._as_tariff(), self._origin(), (), self._approximations())._held(at)
+
+    def summary(self) -> Summary:
+        raise NotImplementedError
+
+    # What a subclass supplies or refines.
+
+    def _rate(self, table: Table) -> np.ndarray:
+        raise NotImplementedError
+
+    def _as_tariff(self) -> PlanTariff:
+        raise NotImplementedError(f"A {type(self).__name__} cannot be written as tables.")
+
+    def _approximations(self) -> list[Approximation]:
+        """How far those tables are from the model, if they are not exact."""
+        return []
+
+    def _origin(self) -> Origin:
+        formula, name = getattr(self, "formula", None), type(self).__name__
+        model = f"{getattr(self, '_title', name)}: {formula}" if formula else name
+        response, family = self._roles.response, self._family
+        # A negative binomial or a lognormal is judged by the nearest family with no parameter.
+        power = 2.0 if isinstance(family, Lognormal) else getattr(family, "power", 1.0)
+        judge = "binomial" if isinstance(family, Binomial) else float(power)
+        return Origin(model, response.text if response else None, self._roles.weights, judge)
+
+    def _tariff_of(self, part: Part) -> PlanTariff:
+        """One part, with exposure and trials applied as `_expected` applies them."""
+        exposure, trials = self._roles.exposure, self._roles.trials
+        if isinstance(self._family, Binomial):
+            part, exposure = replace(part, period=exposure), trials
+        return PlanTariff([Peril([part], exposure)], signed=self._signed)
+
+    def _outcome(self, table: Table) -> Outcome:
+        """The book's random total. By default its rows are independent, of the model's family."""
+        dispersion = getattr(self, "dispersion_", np.nan)
+        return random_rows(table, self._roles, self._family, self._predict(table), dispersion)
+
+    def _priced_columns(self) -> list[str]:
+        """The columns that `at` may hold."""
+        return self._columns
+
+    def _columns_to_fit(self, table: Table) -> list[str | None] | None:
+        """All that `fit` reads from a Dask table, or None if it needs its rows in memory."""
+        return None
+
+    def _read(self, X: Any, y: Any, sample_weight: Any) -> tuple[Any, Any, Any]:
+        """The arguments of `fit`. Those of a Dask table stay in their partitions."""
+        table = open_table(X)
+        if not isinstance(table, Partitioned | SpreadTable):
+            return table, y, sample_weight
+        if (wanted := self._columns_to_fit(cast(Table, table))) is None:
+            refuse_dask(type(self).__name__)
+        return read_columns(table, wanted, y=y, sample_weight=sample_weight)
+
+    def _columns_to_price(self) -> list[str] | None:
+        """All that `predict` reads from a Dask table, or None if that may be any column."""
+        self._require_fitted()
+        return None
+
+    def _rating_variables(self, X: Any) -> dict[str, pd.Series]:
+        """Each row's level (as an ordered categorical) or number, by rating variable."""
+        return {}
+
+    def _expected(self, table: Table, rate: np.ndarray) -> np.ndarray:
+        exposure, trials = (self._roles.amounts(table, role) for role in ("exposure", "trials"))
+        if exposure is not None:
+            is_chance = isinstance(self._family, Binomial)
+            rate = -np.expm1(-exposure * rate) if is_chance else exposure * rate
+        return rate if trials is None else trials * rate
+
+    def _null_model(self, experience: Experience) -> tuple[Observations, Link]:
+        """The rows and the link for a fit of one rate, with any offsets that it keeps."""
+        link = choose_link(None, self._family, self._roles.exposure is not None)
+        return rate_form(experience, self._family), link
+
+    def _as_mean(self, expected: np.ndarray) -> np.ndarray:
+        """What the family's deviance compares y with, if that is not its expected value."""
+        return expected
+
+    # What scorers, reports and composite models call.
+
+    def _table(self, X: Any) -> Table:
+        self._require_fitted()
+        return as_table(X, self._columns, type(self).__name__)
+
+    def _table_at(self, X: Any, at: Mapping[str, Any] | None) -> Table:
+        table = self._table(X)
+        return table if at is None else table.holding(at, self._priced_columns())
+
+    def _predict(self, table: Table) -> np.ndarray:
+        return self._expected(table, self._checked(self._rate(table), table))
+
+    def _observed(self, X: Any, y: Any = None, sample_weight: Any = None) -> Observed:
+        table = self._table(X)
+        experience = self._roles.experience(table, y, sample_weight)
+        return Observed(experience, self._predict(experience.table))
+
+    def _unit_deviance(
+        self, observed: Observed, family: Family | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's unit deviance and its weight, under the model's family or another."""
+        family = family or self._family
+        rows, mu = self._beside(observed, family)
+        if not family.admits(mu) and (mu < 0).any():
+            raise DataError(
+                f"The model's rate is negative in {observed.table.where(mu < 0)}, "
+                f"so it has no {family.name} deviance."
+            )
+        with np.errstate(divide="ignore"):
+            return family.unit_deviance(rows, mu), rows.weight
+
+    def _beside(self, observed: Observed, family: Family) -> tuple[Observations, np.ndarray]:
+        """The rows and their means, on the scale of the rate."""
+        experience = observed.experience
+        if not isinstance(family, Binomial) and experience.trials is not None:
+            experience = replace(experience, exposure=observed.exposure, trials=None)
+        rows = rate_form(experience, family)
+        mean = self._as_mean(observed.expected) if family == self._family else observed.expected
+        return rows, mean if rows.size is None else mean / rows.size
+
+    def _null_deviance(self, experience: Experience) -> float:
+        rows, link = self._null_model(experience)
+        if np.ptp(rows.y) == 0 and (rows.offset is None or rows.y[0] in (0, 1)):
+            return 0.0
+        return fit_baseline(rows, self._family, link).deviance
+
+    def _checked(self, rate: np.ndarray, table: Table) -> np.ndarray:
+        low, high = rate.min(initial=0), rate.max(initial=0)
+        if not np.isfinite(low + high):
+            raise DataError(
+                f"The rate overflows or is undefined in {table.where(~np.isfinite(rate))}. "
+                "Their values lie far outside the training rows': correct them, or clip() the term."
+            )
+        if low < 0 and not self._signed:
+            warn(f"The rate is negative in {table.where(rate < 0)}, down to {low:.4g}.")
+        if high > 1 and isinstance(self._family, Binomial) and self._roles.exposure is None:
+            warn(f"The probability is above 1 in {table.where(rate > 1)}, up to {high:.4g}.")
+        return rate
+
+    def _finish(self, table: Table, doubts: Iterable[Warning] = ()) -> None:
+        """Record the training table's columns, then warn, so that the fit survives an error."""
+        doubts = list(doubts)
+        self._columns, self._named = table.names, not table.is_array
+        self.warnings_ = [str(doubt) for doubt in doubts]
+        for doubt in doubts:
+            warn(str(doubt), type(doubt))
+
+    def _require_fitted(self) -> None:
+        if not self.__sklearn_is_fitted__():
+            raise NotFittedError(f"This {type(self).__name__} is not fitted yet. Call fit first.")
+
+    # scikit-learn and notebooks.
+
+    @property
+    def n_features_in_(self) -> int:
+        self._require_fitted()
+        return len(self._columns)
+
+    @property
+    def feature_names_in_(self) -> np.ndarray:
+        self._require_fitted()
+        if not self._named:
+            raise AttributeError("The model was fitted on an array, whose columns have no names.")
+        return np.array(self._columns, dtype=object)
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return "_columns" in vars(self)
+
+    def _repr_mimebundle_(self, **options: Any) -> dict[str, str]:
+        return {"text/plain": repr(self), "text/html": self._repr_html_()}
+
+    def _repr_html_(self) -> str:
+        if self.__sklearn_is_fitted__():
+            return self.summary()._repr_html_()
+        return estimator_html_repr(self)

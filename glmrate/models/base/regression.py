@@ -1,0 +1,280 @@
+"""Estimators with coefficients and a covariance: their tables, intervals and residuals."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse, special
+
+from glmrate._display import figure
+from glmrate._threads import blocks
+from glmrate.design.effects import Effects
+from glmrate.engine.families.counts import Binomial
+from glmrate.engine.families.links import Link, Log, Power
+from glmrate.engine.families.power import Family
+from glmrate.engine.glm.statistics import Statistics
+from glmrate.engine.matrix.covariance import Covariance
+from glmrate.errors import check_choice
+from glmrate.models.base.formula import FormulaModel, Training
+from glmrate.models.base.rating import Observed
+from glmrate.models.base.relativities import Exhibit, base_effect, normal_quantile
+
+_CAPTIONS = {
+    "relativity": "Relativities",
+    "odds ratio": "Odds ratios",
+    "amount": "Amounts to add to the base rate",
+    "linear predictor": "Effects on the linear predictor",
+}
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """The coefficients, intercept first, and how sure they are."""
+
+    coef: np.ndarray
+    active: np.ndarray  # False where a column is aliased, and its coefficient 0
+    covariance: Covariance
+    shift: float = 0.0  # from the linear predictor of the median to that of the mean
+
+    def std_errors(self, contrasts: sparse.csr_array) -> np.ndarray:
+        """NaN for a combination that has aliased columns and no others."""
+        errors, sizes = self.covariance.std_errors(contrasts), abs(contrasts)
+        errors[(sizes @ self.active == 0) & (sizes @ ~self.active > 0)] = np.nan
+        return errors
+
+
+@dataclass(eq=False, repr=False)
+class RegressionModel(FormulaModel):
+    """`fit` calls `_estimated`, sets `dispersion_`, and ends with `_finish`."""
+
+    def _estimated(
+        self, training: Training, family: Family, link: Link, estimates: Estimates
+    ) -> None:
+        # A binomial's exposure is inside its link, so its rate is that of a Poisson process.
+        is_hazard = isinstance(family, Binomial) and training.roles.exposure is not None
+        self._adopt(training, Log() if is_hazard else link)
+        self._family, self._estimates = family, estimates
+        self.dispersion_ = 1.0
+
+    @property
+    def coef_(self) -> np.ndarray:
+        self._require_fitted()
+        return self._estimates.coef[self._design.intercept :]
+
+    @property
+    def intercept_(self) -> float:
+        self._require_fitted()
+        return float(self._estimates.coef[0]) if self._design.intercept else 0.0
+
+    @property
+    def base_rate_(self) -> float:
+        self._require_fitted()
+        return self._base_rate()
+
+    def _base_rate(self) -> float:
+        eta = base_effect(self._design, self._estimates.coef) + self._estimates.shift
+        with np.errstate(all="ignore"):
+            return float(self._link.inverse(np.array([eta]))[0])
+
+    def coef_table(self, *, confidence: float = 0.95) -> pd.DataFrame:
+        """The coefficients, with standard errors, Wald tests and intervals.
+
+        Parameters
+        ----------
+        confidence : float, default 0.95
+
+        Returns
+        -------
+        pandas.DataFrame
+            Columns ``term``, ``level``, ``coef``, ``std_error``, ``z``, ``p_value``, ``ci_low``
+            and ``ci_high``. An aliased column's error is NaN. The error is infinite where the
+            data put no limit on a coefficient, as for a level without claims.
+
+        Examples
+        --------
+        >>> import glmrate as gr
+        >>> book = {"zone": list("AABB"), "years": [1, 3, 0.5, 1.5], "claims": [1, 1, 2, 1]}
+        >>> model = gr.PoissonGLM("claims ~ zone", exposure="years").fit(book)
+        >>> model.coef_table().iloc[:, :4]
+                term level      coef  std_error
+        0  Intercept       -0.693147   0.707107
+        1       zone     B  1.098612   0.912871
+        """
+        self._require_fitted()
+        coef, names = self._estimates.coef, self._design.column_names()
+        errors = self._estimates.std_errors(sparse.eye_array(len(coef), format="csr"))
+        margin = normal_quantile(confidence) * errors
+        with np.errstate(all="ignore"):
+            z = coef / errors
+        return pd.DataFrame(
+            {
+                "term": [term for term, _ in names],
+                "level": pd.Series([level for _, level in names], dtype=object),
+                "coef": coef,
+                "std_error": errors,
+                "z": z,
+                "p_value": 2 * special.ndtr(-np.abs(z)),
+                "ci_low": coef - margin,
+                "ci_high": coef + margin,
+            }
+        )
+
+    def relativities(self, *, confidence: float = 0.95) -> pd.DataFrame:
+        """A row for each level, with its interval and its exposure.
+
+        Parameters
+        ----------
+        confidence : float, default 0.95
+
+        Returns
+        -------
+        pandas.DataFrame
+            Columns ``factor``, ``level``, ``relativity``, ``ci_low``, ``ci_high`` and
+            ``exposure``. A linear term has one row, ``per unit``, and a spline a row at each point
+            of a grid. ``attrs["scale"]`` says what the figures are: ``"relativity"``,
+            ``"odds ratio"`` under the logit link, ``"amount"`` under the identity, or
+            ``"linear predictor"``.
+
+        Examples
+        --------
+        >>> import glmrate as gr
+        >>> book = {"zone": list("AABB"), "years": [1, 3, 0.5, 1.5], "claims": [1, 1, 2, 1]}
+        >>> gr.PoissonGLM("claims ~ zone", exposure="years").fit(book).relativities().round(2)
+          factor level  relativity  ci_low  ci_high  exposure
+        0   zone     A         1.0     1.0     1.00       4.0
+        1   zone     B         3.0     0.5    17.95       2.0
+        """
+        self._require_fitted()
+        exhibit = Exhibit.of(self._design, self._link)
+        effect = exhibit.contrasts @ self._estimates.coef
+        margin = normal_quantile(confidence) * self._estimates.std_errors(exhibit.contrasts)
+        return exhibit.table(effect, effect - margin, effect + margin)
+
+    def predict_interval(
+        self, X: Any, *, confidence: float = 0.95, at: Mapping[str, Any] | None = None
+    ) -> pd.DataFrame:
+        """Each row's expected total, with a confidence interval for that expected value.
+
+        The interval reflects the error in the coefficients, not the randomness of claims.
+
+        Parameters
+        ----------
+        X : table or array
+        confidence : float, default 0.95
+        at : dict, optional
+            Columns to hold at one value for every row, such as ``{"year": 2027, "recall": 0}``.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Columns ``expected``, ``ci_low`` and ``ci_high``. A row priced by ``unseen="mean"``
+            has no interval.
+
+        Examples
+        --------
+        >>> import glmrate as gr
+        >>> book = {"zone": list("AABB"), "years": [1, 3, 0.5, 1.5], "claims": [1, 1, 2, 1]}
+        >>> model = gr.PoissonGLM("claims ~ zone", exposure="years").fit(book)
+        >>> model.predict_interval({"zone": "B", "years": 2}).round(2)
+           expected  ci_low  ci_high
+        0       3.0    0.97      9.3
+        """
+        table, link = self._table_at(X, at), self._link
+        encoded = self._encode(table)
+        eta, margin = self._effects().linear_predictor(encoded), np.empty(table.n_rows)
+        for rows in blocks(table.n_rows):
+            margin[rows] = self._estimates.covariance.std_errors(
+                self._design.model_matrix(encoded, rows)
+            )
+        for place in encoded.at_mean:
+            margin[encoded.cells[place] == len(self._design.terms[place].cells)] = np.nan
+        ends = eta + normal_quantile(confidence) * margin * np.array([[-1], [1]])
+        if isinstance(link, Power):  # the interval stops where the link's branch does
+            ends = np.where(ends * eta < 0, np.copysign(0, eta), ends)
+        with np.errstate(all="ignore"):
+            expected = self._expected(table, self._checked(link.inverse(eta), table))
+            low, high = np.sort([self._expected(table, link.inverse(end)) for end in ends], axis=0)
+        return pd.DataFrame({"expected": expected, "ci_low": low, "ci_high": high}, table.index)
+
+    def residuals(
+        self,
+        X: Any,
+        y: Any = None,
+        kind: str = "deviance",
+        *,
+        sample_weight: Any = None,
+        random_state: int | np.random.Generator | None = None,
+    ) -> np.ndarray:
+        """A residual for each row.
+
+        Parameters
+        ----------
+        X : table or array
+        y : array, optional
+            Each row's total. Leave it out if the formula has a left side.
+        kind : {"deviance", "response", "pearson", "quantile"}
+            ``"response"`` is the actual total less the expected. Deviance and Pearson residuals
+            include the weights but not the dispersion, so their squares add up to the deviance and
+            to Pearson's statistic. Randomised quantile residuals are standard normal if the model
+            is right, even for sparse counts; they are NaN where a row has no exposure or weight.
+        sample_weight : array, optional
+        random_state : int, optional
+            The seed for quantile residuals.
+
+        Returns
+        -------
+        numpy.ndarray
+
+        Examples
+        --------
+        >>> import glmrate as gr
+        >>> book = {"zone": list("AABB"), "years": [1, 3, 0.5, 1.5], "claims": [1, 1, 2, 1]}
+        >>> model = gr.PoissonGLM("claims ~ zone", exposure="years").fit(book)
+        >>> model.residuals(book, kind="response")
+        array([ 0.5 , -0.5 ,  1.25, -1.25])
+        """
+        check_choice("kind", kind, ["deviance", "response", "pearson", "quantile"])
+        if kind == "response":
+            table = self._table(X)
+            experience = replace(self._roles, weights=None).experience(table, y)
+            return experience.spread(experience.y - self._predict(experience.table), 0.0)
+        observed = self._observed(X, y, sample_weight)
+        if kind == "quantile":
+            return observed.experience.spread(self._quantiles(observed, random_state), np.nan)
+        rows, mu = self._beside(observed, self._family)
+        if kind == "pearson":
+            return observed.experience.spread(self._family.pearson_residuals(rows, mu), 0.0)
+        deviance = np.maximum(np.multiply(*self._unit_deviance(observed)), 0)
+        return observed.experience.spread(np.sign(rows.y - mu) * np.sqrt(deviance), 0.0)
+
+    def _quantiles(self, observed: Observed, random_state: Any) -> np.ndarray:
+        low, high = self._family.cdf(*self._beside(observed, self._family), self.dispersion_)
+        share = low + (high - low) * np.random.default_rng(random_state).random(len(low))
+        return special.ndtri(np.clip(share, 1e-16, 1 - 1e-16))
+
+    def _effects(self) -> Effects:
+        effects = Effects.of(self._design, self._estimates.coef, self._link.multiplicative)
+        return replace(effects, intercept=effects.intercept + self._estimates.shift)
+
+    def _as_mean(self, expected: np.ndarray) -> np.ndarray:
+        return expected * np.exp(-self._estimates.shift) if self._estimates.shift else expected
+
+    def _level_facts(self, training: Training, statistics: Statistics) -> dict[str, str]:
+        expected = statistics.expected * np.exp(self._estimates.shift)
+        facts = {"Observed mean": figure(statistics.actual / training.experience.volume.sum())}
+        if expected and not self._signed:
+            facts["Actual / expected"] = f"{statistics.actual / expected:.4f}"
+        base = figure(self._base_rate())
+        facts["Base rate"] = f"{base}, with factors at their base and linear terms at 0"
+        return facts
+
+    def _summary_tables(self) -> dict[str, pd.DataFrame]:
+        tables = {"Coefficients": self.coef_table().iloc[:, :6]}
+        if self._design.terms:
+            caption = _CAPTIONS[self._link.scale]
+            if self._link.name == "cloglog":
+                caption += " of -log(1 - probability)"
+            tables[f"{caption}, with 95% intervals"] = self.relativities()
+        return tables

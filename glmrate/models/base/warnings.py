@@ -1,0 +1,165 @@
+"""The warnings of a doubtful fit, in the user's terms."""
+
+from collections.abc import Collection, Iterable
+from itertools import chain
+from operator import itemgetter
+from typing import Any
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+
+from glmrate._distributed import gather
+from glmrate.data.columns import Level
+from glmrate.design.design import Design, Encoded
+from glmrate.design.factors import Factor
+from glmrate.design.terms import join_levels
+from glmrate.engine.families.counts import Binomial, NegativeBinomial
+from glmrate.engine.families.observations import Observations
+from glmrate.engine.families.power import Gaussian, Poisson
+from glmrate.engine.glm.bounds import on_bound
+from glmrate.engine.glm.newton import Solution
+from glmrate.engine.glm.problem import Problem
+from glmrate.engine.matrix.covariance import DRIFT
+from glmrate.errors import RatingWarning, count, first_few
+from glmrate.models.base.formula import Training
+
+CELL_WIDTH = 1_000  # a cell is named in full, however many factors it has
+
+
+def solution_doubts(
+    training: Training,
+    problem: Problem,
+    solution: Solution,
+    reach: np.ndarray | None = None,
+    shrunk: Collection[str] = (),
+) -> list[Warning]:
+    """`reach` is the size of the design's columns, where they are not the problem's."""
+    design, texts = training.design, []
+    if not solution.active.all():
+        texts.append(
+            f"Earlier terms already explain {count(int((~solution.active).sum()), 'column')}. "
+            f"An aliased column gets coefficient 0: {name_columns(design, ~solution.active)}. "
+            "Remove or regroup one of the terms that overlap."
+        )
+    extreme = []
+    # Under the usual links a level without claims drifts, so a clean fit needs no search for one.
+    is_clean = solution.drift is None and solution.converged and problem.link.unitless
+    if not is_clean and (problem.link.unitless or not isinstance(problem.family, Gaussian)):
+        is_binomial = isinstance(problem.family, Binomial)
+        extreme = one_sided_levels(training, problem.rows.y, is_binomial, shrunk)
+    texts += extreme
+    if solution.drift is not None and not extreme:
+        drifting = (
+            np.abs(solution.drift) * (problem.matrix.reach if reach is None else reach) > DRIFT
+        )
+        texts.append(
+            f"The data put no limit on {name_columns(design, drifting)}: together they separate "
+            "rows with claims from rows without. These are not estimates. Simplify those terms."
+        )
+    doubts: list[Warning] = [RatingWarning(text) for text in texts]
+    if solution.converged and not extreme and (held := on_bound(problem, solution.coef)):
+        doubts.append(
+            RatingWarning(
+                f"The {problem.link.name} link leaves the rate at its bound in "
+                f"{count(held, 'row')}. Those rates are not estimates, and the standard errors "
+                "do not hold. Use the family's usual link, or bands in place of a line."
+            )
+        )
+    if not solution.converged:
+        doubts.append(
+            ConvergenceWarning(
+                f"The fit did not converge in {count(solution.n_iter, 'iteration')}, so its "
+                "figures cannot be relied on. Raise max_iter, simplify the formula, or use the "
+                "family's usual link."
+            )
+        )
+    return doubts
+
+
+def one_sided_levels(
+    training: Training, y: np.ndarray, is_binomial: bool = False, shrunk: Collection[str] = ()
+) -> list[str]:
+    """A warning for each term that has levels with no claims, or with nothing else."""
+    texts = []
+    outcomes = {"no claims": y != 0} | ({"a claim on every row": y != 1} if is_binomial else {})
+    for place, term in enumerate(training.design.terms):
+        if term.curves or term.name in shrunk:
+            continue
+        cells: Any = training.encoded.cells[place]
+        fitted = term.exposure > 0 if term.held is None else np.isnan(term.held)
+        for outcome, other in outcomes.items():
+            found = fitted & (np.bincount(cells[other], minlength=len(term.cells)) == 0)
+            if found.any():
+                levels = term.cell_levels()
+                names = [join_levels(levels[cell]) for cell in np.flatnonzero(found)]
+                texts.append(
+                    f"{term.name} has {count(len(names), 'level')} with {outcome}: "
+                    f"{first_few(names, 10)}. The rate there sits at its bound and is not an "
+                    "estimate. Merge thin levels with lump() or group()."
+                )
+    return texts
+
+
+def negative_rates(training: Training, rate: np.ndarray) -> RatingWarning:
+    """Name the cells with the lowest rates."""
+
+    def lowest(design: Design, encoded: Encoded, own: np.ndarray) -> list[tuple[float, str]]:
+        rows = np.flatnonzero(own < 0)
+        return [
+            (own[row], cell_name(design, encoded, row))
+            for row in rows[np.argsort(own[rows])][:1000]
+        ]
+
+    found = chain.from_iterable(gather(lowest, training.design, training.encoded, rate))
+    cells = dict.fromkeys(name for _, name in sorted(found, key=itemgetter(0))[:1000])
+    return RatingWarning(
+        f"The fitted rate is negative in {training.experience.table.where(rate < 0)}, down to "
+        f"{rate.min():.4g}: {first_few(cells, 3, CELL_WIDTH)}. "
+        "A multiplicative model cannot go below zero."
+    )
+
+
+def cell_name(design: Design, encoded: Encoded, row: int) -> str:
+    parts = []
+    for variable in design.variables:
+        value = encoded.rows[variable.name][row]
+        shown = variable.levels[value] if isinstance(variable, Factor) else f"{value:g}"
+        parts.append(f"{variable.name}={shown}")
+    return ", ".join(parts)
+
+
+def rates_as_counts(problem: Problem, actual: float) -> list[Warning]:
+    """Warn if y is not whole, but times the exposure it is: a frequency given for a count."""
+    if not isinstance(problem.family, Poisson | NegativeBinomial) or _is_whole(actual):
+        return []
+
+    def tally(rows: Observations, _: np.ndarray) -> tuple[int, int]:
+        if rows.size is None:
+            return 0, 0
+        rows = rows[np.flatnonzero(rows.y != 0)]
+        given, size = rows.total(rows.y), rows.total(np.ones(len(rows)))
+        return (~_is_whole(given) & (size < 1)).sum(), (~_is_whole(given * size)).sum()
+
+    for_it, against = problem.total(None, tally)
+    text = (
+        "y has fractions, but y times the exposure is whole in every row, so y seems to be a "
+        "frequency. exposure= divides it again. Give the claim counts, or use weights= instead."
+    )
+    return [RatingWarning(text)] if for_it >= 3 and not against else []
+
+
+def _is_whole(values: np.ndarray | float) -> np.ndarray:
+    return np.abs(values - np.round(values)) < 1e-6
+
+
+def name_columns(design: Design, chosen: np.ndarray) -> str:
+    names = design.column_names()
+    by_term: dict[str, list[Level]] = {}
+    for column in np.flatnonzero(chosen):
+        by_term.setdefault(names[column][0], []).append(names[column][1])
+    return "; ".join(_named(term, levels) for term, levels in by_term.items())
+
+
+def _named(term: str, levels: Iterable[Level]) -> str:
+    shown = [level for level in levels if level not in ("", "per unit")]
+    return f"{term} ({first_few(shown)})" if shown else term

@@ -1,0 +1,160 @@
+"""The relativities of a frequency and a severity model, side by side and multiplied."""
+
+from inspect import signature
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glmrate._distributed import each
+from glmrate.data.view import View
+from glmrate.design.claim_free import BorrowingDesign
+from glmrate.design.design import Design
+from glmrate.design.factors import Factor
+from glmrate.design.terms import Variable, join_levels
+from glmrate.models.base.relativities import NEW_GROUP, normal_quantile
+from glmrate.models.composite.components import Component
+
+COLUMNS = ["factor", "level", "relativity", "ci_low", "ci_high", "exposure"]
+_FIGURES = COLUMNS[2:]
+_PRODUCTS = {"relativity": "relativity", "odds ratio": "odds ratio × relativity"}
+_MIXED = "relativity or amount"
+
+
+def part_table(part: Component, confidence: float) -> pd.DataFrame:
+    """A part's relativities. One that has none gives no rows, and no scale."""
+    normal_quantile(confidence)
+    model, table = part.model, pd.DataFrame(columns=COLUMNS).astype(dict.fromkeys(_FIGURES, float))
+    if part.is_ours and hasattr(model, "relativities"):
+        takes_level = "confidence" in signature(model.relativities).parameters
+        table = model.relativities(**({"confidence": confidence} if takes_level else {}))
+        table.attrs.setdefault("scale", "relativity")
+    if hasattr(model, "_group_relativities") and (groups := model._group_relativities(confidence)):
+        attrs = {"scale": "relativity"} | table.attrs
+        table = pd.concat([table, *groups] if len(table) else groups, ignore_index=True)[COLUMNS]
+        table.attrs = attrs
+    return table.assign(**{name: np.nan for name in _FIGURES if name not in table})
+
+
+def severity_exposure(
+    frequency: Component, severity: Component, table: View, volume: np.ndarray
+) -> dict[str, np.ndarray]:
+    """The policies' exposure in each cell of the factors that only the severity has."""
+    if severity.design is None:
+        return {}
+    shared = {term.name for term in frequency.design.terms} if frequency.design else set()
+    shared -= _unlike_terms(frequency, severity)
+    design = _whole(severity.design)
+    terms = {i: t for i, t in enumerate(design.terms) if not t.curves and t.name not in shared}
+    cells: Any = each(design.encode, severity.reach(table)).cells if terms else []
+    return {t.name: np.bincount(cells[i], volume, len(t.cells)) for i, t in terms.items()}
+
+
+def product_table(
+    frequency: Component, severity: Component, exposure: dict[str, np.ndarray], confidence: float
+) -> pd.DataFrame:
+    """`exposure` is that of `severity_exposure`."""
+    first, second = part_table(frequency, confidence), part_table(severity, confidence)
+    scales = _scale(first), _scale(second)
+    apart = _unlike_terms(frequency, severity)
+    attrs: dict[str, Any] = {"kinds": {}, "cells": {}}
+    own, other = _rows(first, apart, "frequency", attrs), _rows(second, apart, "severity", attrs)
+    if scales[1] not in (None, _MIXED):
+        other |= {key: row for key, row in _borrowed(severity, apart).items() if key not in other}
+    volumes = {
+        (f"{term.name} (severity)" if term.name in apart else term.name, join_levels(cell)): volume
+        for term in (_whole(severity.design).terms if severity.design else [])
+        for cell, volume in zip(term.cell_levels(), exposure.get(term.name, []), strict=False)
+    }
+
+    order = {name: place for place, name in enumerate(dict.fromkeys(n for n, _ in own | other))}
+    keys = sorted(own | other, key=lambda key: (order[key[0]], key[1] == NEW_GROUP))
+    a, b = _figures(own, keys, scales[0]), _figures(other, keys, scales[1])
+    multiplies = scales[0] in _PRODUCTS and scales[1] == "relativity"
+    product = a[0] * b[0] * (1 if multiplies else np.nan)
+    with np.errstate(all="ignore"):
+        # Independent errors add in quadrature on the log scale.
+        down, up = np.hypot(np.log(a[1:3] / a[0]), np.log(b[1:3] / b[0]))
+        bounds = {"ci_low": product * np.exp(-down), "ci_high": product * np.exp(up)}
+    table = pd.DataFrame(
+        {
+            "factor": [name for name, _ in keys],
+            "level": pd.Series([level for _, level in keys], dtype=object),
+            "relativity": product,
+            **bounds,
+            "exposure": [volumes.get(key, own) for key, own in zip(keys, a[3], strict=True)],
+            "frequency": a[0],
+            "severity": b[0],
+        }
+    )
+    for name, cells in attrs["cells"].items():
+        known = {join_levels(cell): cell for cell in cells["levels"]}
+        levels = table["level"][table["factor"] == name]
+        cells["levels"] = [known.get(level) or tuple(level.split(":")) for level in levels]
+    table.attrs = attrs | {"scale": _PRODUCTS[str(scales[0])] if multiplies else "no product"}
+    return table
+
+
+_Rows = dict[tuple[str, Any], list[float]]
+
+
+def _scale(table: pd.DataFrame) -> str | None:
+    scale = table.attrs.get("scale")
+    return _MIXED if scale == "relativity" and table.attrs.get("additive") else scale
+
+
+def _rows(table: pd.DataFrame, apart: set[str], role: str, attrs: dict[str, Any]) -> _Rows:
+    def named(term: str) -> str:
+        return f"{term} ({role})" if term in apart else term
+
+    for kind, found in attrs.items():
+        for term, about in table.attrs.get(kind, {}).items():
+            found.setdefault(named(term), about)
+    keys = zip(map(named, table["factor"]), table["level"], strict=True)
+    return dict(zip(keys, table[_FIGURES].to_numpy().tolist(), strict=True))
+
+
+def _figures(rows: _Rows, keys: list[tuple[str, Any]], scale: str | None) -> np.ndarray:
+    """A term that the part lacks has no effect. A part that has no table has unknown ones."""
+    neutral = np.nan if scale in (None, _MIXED) else float(scale in _PRODUCTS)
+    terms = {name for name, _ in rows}
+    absent = {True: [np.nan] * 4, False: [neutral] * 3 + [np.nan]}
+    # A group that only the other part has seen is a new one to this part.
+    found = [rows.get(k) or rows.get((k[0], NEW_GROUP), absent[k[0] in terms]) for k in keys]
+    return np.array(found).reshape(-1, 4).T
+
+
+def _borrowed(severity: Component, apart: set[str]) -> _Rows:
+    """Every cell of the book, among them those that get the mean. They have no interval."""
+    design = severity.design
+    if not isinstance(design, BorrowingDesign):
+        return {}
+    effects, rows = design.widened(severity.model._effects()), {}
+    for term, table in zip(effects.design.terms, effects.tables, strict=True):
+        name = f"{term.name} (severity)" if term.name in apart else term.name
+        values = np.exp(table[0, :-1]) if effects.multiplicative else table[0, :-1]
+        for cell, value in [] if term.curves else zip(term.cell_levels(), values, strict=True):
+            rows[name, join_levels(cell)] = [value, np.nan, np.nan, 0.0]
+    return rows
+
+
+def _unlike_terms(frequency: Component, severity: Component) -> set[str]:
+    """Terms that are written alike but learnt other bands, lumps or grids in each part."""
+    if frequency.design is None or severity.design is None:
+        return set()
+    own = {variable.name: variable for variable in frequency.design.variables}
+    design = severity.design
+    others = _whole(design).variables
+    unlike = {v.name for v in others if v.name in own and _meaning(v) != _meaning(own[v.name])}
+    return {t.name for t in design.terms if any(v.name in unlike for v in t.variables)}
+
+
+def _whole(design: Design) -> Design:
+    return design.book if isinstance(design, BorrowingDesign) else design
+
+
+def _meaning(variable: Variable) -> Any:
+    if not isinstance(variable, Factor):
+        return variable.grid
+    levels = (variable.levels[target] for target in variable.targets)
+    return variable.edges, {v: to for v, to in zip(variable.values, levels, strict=True) if v != to}

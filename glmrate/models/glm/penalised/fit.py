@@ -1,0 +1,236 @@
+"""A penalised optimum as a model's results: merged levels, estimates and what was penalised."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from glmrate._distributed import each
+from glmrate.data.columns import Level
+from glmrate.data.levels import MISSING
+from glmrate.design.build import BaseLevels
+from glmrate.design.factors import Factor, default_base
+from glmrate.design.formula.penalised import FuseSpec, SmoothSpec, SpatialSpec
+from glmrate.design.penalised.bases import Shape, with_variables
+from glmrate.design.penalised.ordering import merge_bands, merge_levels
+from glmrate.design.terms import Variable
+from glmrate.engine.glm.statistics import measure
+from glmrate.engine.matrix.covariance import Covariance, uncentre
+from glmrate.engine.penalised.penalties import Roughness
+from glmrate.engine.penalised.tuning import degrees_of_freedom
+from glmrate.errors import RatingWarning
+from glmrate.models.base.formula import Training
+from glmrate.models.base.order_warnings import order_doubts
+from glmrate.models.base.regression import Estimates
+from glmrate.models.base.warnings import solution_doubts
+from glmrate.models.gee.grouping import Grouping
+from glmrate.models.glm.fit import GLMFit, likelihood
+from glmrate.models.glm.penalised.search import Search
+
+TERM_COLUMNS = ["term", "penalty", "alpha", "chosen_by", "edf"]
+
+
+@dataclass(frozen=True)
+class Penalisation:
+    """What a fitted model keeps of its penalties."""
+
+    alpha: float | None
+    terms: pd.DataFrame
+    cv_results: pd.DataFrame | None
+
+
+@dataclass(frozen=True)
+class PenalisedFit(GLMFit):
+    """`solution` is in the coefficients that were fitted; `to_design` leads to the design's."""
+
+    edf: float
+    to_design: sparse.csr_array
+    aliased: np.ndarray
+    penalisation: Penalisation
+
+    @property
+    def rank(self) -> float:
+        return self.edf
+
+    def estimates(self, grouping: Grouping | None = None) -> Estimates:
+        return mapped(super().estimates(grouping), self.to_design)
+
+    def doubts(self, training: Training) -> list[Warning]:
+        sizes, solution = abs(self.to_design), self.solution
+        active = sizes @ self.aliased == 0
+        active[: training.design.intercept] = True
+        drift = None if solution.drift is None else self.to_design @ solution.drift
+        reach = sizes @ self.problem.matrix.reach / np.maximum(sizes.sum(axis=1), 1e-100)
+        terms = self.penalisation.terms
+        shrunk = set(terms.term[(terms.alpha > 0) | (terms.chosen_by == "significance")])
+        solution = replace(solution, active=active, drift=drift)
+        doubts = solution_doubts(training, self.problem, solution, reach, shrunk)
+        return doubts + _overlaps(training) + _undone(training, shrunk)
+
+
+def mapped(estimates: Estimates, matrix: sparse.csr_array) -> Estimates:
+    """The estimates of `matrix` @ coef. It must leave the largest plain factor's columns alone."""
+    old = estimates.covariance
+    used = np.flatnonzero(old.core.any(axis=0))
+    covariance = Covariance(
+        (matrix * matrix) @ old.diagonal,
+        sparse.csr_array(matrix @ old.loadings[:, used]),
+        old.core[np.ix_(used, used)],
+        None if old.drift is None else matrix @ old.drift,
+    )
+    active = abs(matrix) @ estimates.active > 0
+    return Estimates(matrix @ estimates.coef, active, covariance, estimates.shift)
+
+
+def conclude(search: Search, base_levels: BaseLevels) -> tuple[Training, PenalisedFit]:
+    """Measure the search's optimum, and put it in a design whose fused levels are merged."""
+    fitter, solution, total = search.fitter, search.solution, search.total
+    problem, coordinates = fitter.problem, search.coordinates
+    statistics = measure(problem, solution.coef, fitter.baseline)
+    free = fitter.estimated(total, solution.coef, solution.active)
+    shares, aliased = degrees_of_freedom(statistics.information, total, free), ~solution.active
+    for name, edf in search.held.items():
+        columns = coordinates.columns[name]
+        shares[columns[0]], aliased[columns] = edf, False
+    spare = problem.matrix.n_rows - shares.sum()
+    pearson = statistics.pearson / spare if spare > 1e-6 else np.nan
+    dispersion, log_likelihood = likelihood(problem, statistics.deviance, search.method, pearson)
+    training, members = _merged(search, base_levels)
+    fit = PenalisedFit(
+        problem,
+        search.method,
+        replace(solution, active=free),
+        replace(statistics, information=total.curved(statistics.information)),
+        max(fitter.baseline.deviance, 0.0),
+        dispersion,
+        pearson,
+        log_likelihood,
+        search.theta_std_error,
+        float(shares.sum()),
+        coordinates.to_design(training.design, members),
+        aliased,
+        Penalisation(search.alpha, _term_table(search, shares), search.cv_results),
+    )
+    return training, fit
+
+
+def path_table(search: Search, alphas: np.ndarray) -> pd.DataFrame:
+    """Every coefficient at every strength."""
+    design, centres = search.training.design, search.fitter.problem.matrix.centres
+    matrix, names = search.coordinates.to_design(design, {}), design.column_names()
+    fits = list(search.path.walk(alphas * search.weight))
+    return pd.DataFrame(
+        {
+            "alpha": alphas.repeat(len(names)),
+            "term": [term for term, _ in names] * len(fits),
+            "level": pd.Series([level for _, level in names] * len(fits), dtype=object),
+            "coef": np.concatenate([matrix @ uncentre(fit.coef, centres) for fit, _ in fits]),
+            "deviance": np.repeat([deviance for _, deviance in fits], len(names)),
+            "converged": np.repeat([fit.converged for fit, _ in fits], len(names)),
+        }
+    )
+
+
+def _merged(search: Search, base_levels: BaseLevels) -> tuple[Training, dict[str, np.ndarray]]:
+    """The training rows in the merged design, and one old level for each merged one."""
+    training, coordinates = search.training, search.coordinates
+    rows, variables, members = dict(training.encoded.rows), list[Variable](), {}
+    for name, shape in coordinates.shapes.items():
+        found = _merge(shape, search.solution.coef[coordinates.penalised_columns(name)])
+        if found is not None:
+            factor, groups = found
+            if not _has_given_base(shape, base_levels):
+                factor.base = default_base(factor, first=False)
+            variables.append(factor)
+            rows[name], members[name] = (
+                each(np.take, groups, rows[name]),
+                np.unique(groups, return_index=True)[1],
+            )
+    if not variables:
+        return training, {}
+    design = with_variables(training.design, variables)
+    encoded = design.assemble(rows, training.experience.table)
+    return replace(training, design=design, encoded=encoded), members
+
+
+def _merge(shape: Shape, steps: np.ndarray) -> tuple[Factor, np.ndarray] | None:
+    """The merged factor, and the group of each of its old levels."""
+    factor, ranks = shape.variable, shape.ranks
+    if not isinstance(factor, Factor) or ranks is None:
+        return None
+    if isinstance(shape.spec, SpatialSpec):
+        size = ranks[factor.targets].max() + 1
+        names: list[Level] = [f"Territory {i + 1}" for i in range(size)]
+        return merge_levels(factor, ranks, names + [MISSING] * int(ranks.max() == size)), ranks
+    if not isinstance(shape.spec, FuseSpec) or ranks.max() < 0:
+        return None
+    runs = np.append(0, np.cumsum(steps != 0))
+    groups = np.where(ranks < 0, runs[-1] + 1, runs[ranks])
+    are_bands = factor.edges is not None and factor.values == factor.levels[: len(factor.values)]
+    merge = merge_bands if are_bands and shape.has_order else merge_levels
+    return merge(factor, groups), groups
+
+
+def _has_given_base(shape: Shape, base_levels: BaseLevels) -> bool:
+    spec = shape.spec
+    if getattr(spec.inner, "base", None) is not None or isinstance(base_levels, str):
+        return True
+    return any(key == spec.name or [key] == spec.source.columns for key in base_levels or {})
+
+
+def _term_table(search: Search, shares: np.ndarray) -> pd.DataFrame:
+    coordinates, in_net, rows = search.coordinates, search.net_terms(), []
+    for name, columns in coordinates.columns.items():
+        shape, kinds, alpha, how = coordinates.shapes.get(name), [], np.nan, ""
+        if name in in_net and search.penalty is not None:
+            kinds, alpha = [search.penalty._name], search.alpha or 0.0
+            how = "given" if search.cv_results is None else "cross-validation"
+        elif shape is not None and (kind := _KINDS.get(type(shape.spec))):
+            kinds, alpha, how = [kind], *_strength(search, shape, name)
+        if shape is not None and shape.spec.sign:
+            kinds.append("increasing" if shape.spec.sign > 0 else "decreasing")
+        if kinds and (len(columns) or shape is not None):
+            rows.append((name, ", ".join(kinds), float(alpha), how, shares[columns].sum()))
+    return pd.DataFrame(rows, columns=TERM_COLUMNS).astype({"alpha": float, "edf": float})
+
+
+_KINDS: dict[type, str] = {FuseSpec: "fused", SmoothSpec: "smooth", SpatialSpec: "spatial"}
+
+
+def _strength(search: Search, shape: Shape, name: str) -> tuple[float, str]:
+    if shape.spec.alpha is not None:
+        return shape.spec.alpha, "given"
+    columns = search.coordinates.penalised_columns(name)
+    for part in search.parts:
+        if isinstance(part, Roughness) and np.array_equal(part.columns, columns):
+            return part.strength / search.weight, "REML"
+    return np.nan, "significance"
+
+
+def _overlaps(training: Training) -> list[Warning]:
+    """A constraint or a penalty binds its own term, and cannot stop another from undoing it."""
+    doubts: list[Warning] = []
+    for name, shape in training.shapes.items():
+        if shape.spec.sign:
+            doubts += order_doubts(name, shape.spec.source, training.design)
+    return doubts
+
+
+def _undone(training: Training, shrunk: set[str]) -> list[Warning]:
+    """A free rate for each of a column's values leaves nothing for a penalised term to say."""
+    free = {
+        v.source.name: v.name
+        for term in training.design.terms
+        if term.name not in shrunk and term.name not in training.shapes
+        if len(term.variables) == 1 and isinstance(v := term.variables[0], Factor)
+        if v.edges is None and v.held is None and len(v.levels) >= len(v.values)
+    }
+    return [
+        RatingWarning(
+            f"{name} has no effect, because the term {free[shape.spec.source.name]} gives each "
+            "level its own rate, with no penalty. Take that term out; after a `.`, subtract it."
+        )
+        for name, shape in training.shapes.items()
+        if not shape.spec.sign and shape.spec.source.name in free
+    ]

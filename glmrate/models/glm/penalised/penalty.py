@@ -1,0 +1,113 @@
+"""The value of a GLM's `penalty=`."""
+
+from dataclasses import KW_ONLY, dataclass
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator
+
+from glmrate._distributed import Spread, each
+from glmrate.data.columns import to_labels
+from glmrate.data.expressions import Expression
+from glmrate.data.roles import Experience, check_column_name
+from glmrate.engine.families.registry import is_real
+from glmrate.engine.penalised.folds import Folds, group_keys
+from glmrate.errors import check_choice
+from glmrate.models.base.splitters import as_asked, check_cv
+
+
+@dataclass(eq=False, repr=False)
+class Penalty(BaseEstimator):
+    """A ridge, lasso or elastic net, on the scale that glum and scikit-learn use.
+
+    The fit minimises ``deviance / (2 × total weight)`` plus
+    ``alpha × (l1_ratio × sum(|coef|) + (1 - l1_ratio) × sum(coef²) / 2)``. The intercept is free.
+    Every level of a factor has a coefficient, so prices do not depend on the base.
+
+    Parameters
+    ----------
+    alpha : float or "cv", default "cv"
+        The strength, or ``"cv"`` to choose it by cross-validation.
+    l1_ratio : float, default 0
+        0 is the ridge, which shrinks, and 1 the lasso, which also sets coefficients to zero.
+    standardize : bool, default True
+        Penalise each coefficient times the weighted standard deviation of its column, so that
+        units do not matter. Without it, thin levels are shrunk most, as by credibility.
+    cv : int or splitter, default 5
+        The number of folds, over which claims are spread evenly; or a scikit-learn splitter that
+        holds out each row once.
+    cv_group : str, optional
+        A column, such as a policy number, whose rows stay in one fold.
+    cv_rule : {"min", "1se"}, default "min"
+        Take the alpha with least held-out deviance, or the largest whose excess over that is
+        within its own standard error.
+    random_state : int, default 0
+        The seed of the folds.
+
+    Examples
+    --------
+    >>> import glmrate as gr
+    >>> book = {"zone": list("AABB"), "years": [1, 3, 0.5, 1.5], "claims": [1, 1, 2, 1]}
+    >>> ridge = gr.Penalty(2, standardize=False)
+    >>> model = gr.PoissonGLM("claims ~ zone", exposure="years", penalty=ridge).fit(book)
+    >>> model.relativities().relativity.round(3).tolist()
+    [1.0, 1.205]
+    """
+
+    alpha: float | str = "cv"
+    _: KW_ONLY
+    l1_ratio: float = 0.0
+    standardize: bool = True
+    cv: Any = 5
+    cv_group: str | None = None
+    cv_rule: str = "min"
+    random_state: int = 0
+
+    def _check(self) -> None:
+        alpha: Any = self.alpha
+        if not (alpha == "cv" if isinstance(alpha, str) else is_real(alpha) and alpha >= 0):
+            raise ValueError(f'alpha must be "cv" or a number that is not negative, not {alpha!r}.')
+        if not is_real(self.l1_ratio) or not 0 <= self.l1_ratio <= 1:
+            raise ValueError(
+                f"l1_ratio must be a number from 0 (ridge) to 1 (lasso), not {self.l1_ratio!r}."
+            )
+        if not isinstance(self.standardize, bool | np.bool_):
+            raise ValueError(f"standardize must be True or False, not {self.standardize!r}.")
+        check_cv(self.cv)
+        if not isinstance(self.random_state, Integral) or self.random_state < 0:
+            raise ValueError(
+                f"random_state must be 0 or more and whole, not {self.random_state!r}."
+            )
+        check_column_name("cv_group", self.cv_group)
+        check_choice("cv_rule", self.cv_rule, ["min", "1se"])
+
+    @property
+    def _name(self) -> str:
+        return "ridge" if self.l1_ratio == 0 else "lasso" if self.l1_ratio == 1 else "elastic net"
+
+    def _folds(self, experience: Experience) -> Folds:
+        table, name, groups = experience.table, self.cv_group, None
+        if name is not None:
+            table.require(name, ", which cv_group= names")
+            column = each(Expression.of_column(name).evaluate, table, allow_missing=False)
+            labels = each(to_labels, column, name)
+            groups = (
+                each(group_keys, labels)
+                if isinstance(labels, Spread)
+                else pd.factorize(labels.codes)[0]
+            )
+        return as_asked(Folds(0, groups, name, self.random_state), self.cv, experience)
+
+
+def checked_penalty(penalty: Any) -> Penalty | None:
+    if penalty is None:
+        return None
+    if not isinstance(penalty, Penalty):
+        raise ValueError(
+            f"penalty must be None or a gr.Penalty, such as gr.Penalty(0.001, l1_ratio=1) for a "
+            f"lasso, not {penalty!r}."
+        )
+    penalty._check()
+    return penalty

@@ -1,0 +1,1 @@
+"""A plan's tables and parts, and the pricing of policies from them."""

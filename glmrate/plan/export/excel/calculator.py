@@ -1,0 +1,296 @@
+"""The formulas that price one policy in a workbook. A policy that the plan refuses gets #N/A."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from glmrate.data.columns import Level
+from glmrate.data.levels import MISSING
+from glmrate.design.curves import PER_UNIT
+from glmrate.engine.families.links import Power
+from glmrate.plan.core.exhibits import base_name
+from glmrate.plan.core.parts import Part, Peril, qualified, size_columns
+from glmrate.plan.core.tables import ANY_LABEL, PlanTable
+from glmrate.plan.core.variables import PlanCurve, PlanFactor, expression
+from glmrate.plan.export.sheets.cells import (
+    NO_LIMIT,
+    column_letters,
+    edge_cell,
+    level_cell,
+    level_kind,
+)
+from glmrate.plan.export.sheets.layout import LOAD_LABELS, SUMMARY, Layout, Sheet
+from glmrate.plan.export.translation import Translator, bare_column
+
+FIRST_ROW = 5  # of the data on every sheet: above it are a title, a note, a gap and a header
+SPARE_ROWS = 500  # that the formulas search below a table, for rows added later
+
+_FUNCTIONS = {
+    "log": "LN({0})",
+    "log1p": "LN(1+{0})",
+    "log2": "LOG({0},2)",
+    "log10": "LOG10({0})",
+    "exp": "EXP({0})",
+    "sqrt": "SQRT({0})",
+    "abs": "ABS({0})",
+    "minimum": "MIN({0},{1})",
+    "maximum": "MAX({0},{1})",
+    "divide": "({0}/{1})",
+    "floor_divide": "INT({0}/{1})",
+    "mod": "MOD({0},{1})",
+    "power": "POWER({0},{1})",
+}
+_INVERSES = {"logit": "{0}/(1+{0})", "cloglog": "1-EXP(-{0})", "probit": "NORMSDIST({0})"}
+
+
+class Formula(str):
+    """The only kind of text that a workbook's cell will run."""
+
+
+@dataclass(frozen=True)
+class Step:
+    label: str
+    value: Formula
+    level: Formula | None = None
+    is_total: bool = False
+
+
+@dataclass(frozen=True)
+class _Key:
+    """Where a policy stands on one variable."""
+
+    cell: str  # its level, or its band's lower edge
+    is_text: bool
+    shown: str
+    distance: str | None = None
+
+
+class Calculator(Translator):
+    """Inputs go in column B of the calculator from FIRST_ROW; the steps follow in column C."""
+
+    def __init__(self, layout: Layout, inputs: Sequence[str], figure_rows: dict[str, int]) -> None:
+        self._layout, self._figure_rows = layout, figure_rows
+        self._cells = {name: f"Calculator!$B${FIRST_ROW + i}" for i, name in enumerate(inputs)}
+        self.first_step = FIRST_ROW + len(inputs) + 2
+        self.steps: list[Step] = []
+        self.workings: list[tuple[str, Any]] = []
+        self._price()
+
+    def number(self, value: float) -> str:
+        return f"({value!r})".upper() if math.isfinite(value) else "1E+308"
+
+    def column(self, name: str, *, may_be_flag: bool = False) -> str:
+        return f'IF({self._cells[name]}="",NA(),{self._cells[name]}*1)'
+
+    def call(self, function: str, arguments: Sequence[str]) -> str:
+        return _FUNCTIONS[function].format(*arguments)
+
+    def indicator(self, test: str) -> str:
+        return f"IF({test},1,0)"
+
+    def among(self, column: str, wanted: list[Level]) -> str:
+        cell = self._cells[column]
+        listed = [self._work(f"{column} is compared with", level_cell(value)) for value in wanted]
+        hits = [
+            _equal(own, cell, isinstance(v, str)) for own, v in zip(listed, wanted, strict=True)
+        ]
+        return f'IF({cell}="",NA(),IF({"+".join(f"1*{hit}" for hit in hits)}>0,1,0))'
+
+    def _work(self, label: str, value: Any) -> str:
+        self.workings.append((label, value))
+        return f"Workings!$B${FIRST_ROW + len(self.workings) - 1}"
+
+    def _formula(self, label: str, formula: str) -> str:
+        return self._work(label, Formula(formula))
+
+    def _step(self, label: str, value: str, level: str = "", *, total: bool = False) -> str:
+        self.steps.append(Step(label, Formula(value), Formula(level) if level else None, total))
+        return f"Calculator!$C${self.first_step + len(self.steps) - 1}"
+
+    def _figure(self, label: str) -> str:
+        return f"{SUMMARY}!$B${self._figure_rows[label]}"
+
+    def _size(self, column: str) -> str:
+        return _not_negative(self.column(column))
+
+    def _price(self) -> None:
+        tariff = self._layout.contents.tariff
+        for instrument in tariff.instruments:
+            rate, _ = self._peril(instrument.name, instrument.peril)
+            log = f"LN({rate})"
+            self._cells[instrument.name] = self._step(instrument.name, log, total=True)
+        rates, amounts = zip(*(self._peril(p.name, p) for p in tariff.perils), strict=True)
+        if len(amounts) > 1:  # a peril with no exposure need not have a rate
+            sizes = ["*".join(map(self._size, size_columns([p]))) or "1" for p in tariff.perils]
+            amounts = tuple(
+                self._step(qualified(peril.name, "expected"), f"IF({size}=0,0,{amount})")
+                for peril, size, amount in zip(tariff.perils, sizes, amounts, strict=True)
+            )
+        fixed, variable, profit, least = map(self._figure, LOAD_LABELS.values())
+        unit = self._size(tariff.exposure) if tariff.exposure else "1"
+        if tariff.loads:
+            rates = (self._step("Rate before expenses", "+".join(rates), total=True),)
+        for label, losses, size in (("Rate", rates, "1"), ("Price of the policy", amounts, unit)):
+            premium = f"({'+'.join(losses)}+{fixed}*{size})/(1-{variable}-{profit})"
+            premium = self._formula(f"{label} before any minimum", premium)
+            self._step(label, f'IF({least}="",{premium},MAX({premium},{least}*{size}))', total=True)
+
+    def _peril(self, name: str, peril: Peril) -> tuple[str, str]:
+        """The formulas of its rate and of its expected value."""
+        rates = [self._part(qualified(name, part.name), part) for part in peril.parts]
+        amounts = [
+            rate if part.period is None else f"(1-EXP(-{self._size(part.period)}*{rate}))"
+            for part, rate in zip(peril.parts, rates, strict=True)
+        ]
+        if (label := self._layout.labels.get((name, "load"))) is not None:
+            load = self._step(label, self._figure(label))
+            rates, amounts = [*rates, load], [*amounts, load]
+        amounts += [] if peril.exposure is None else [self._size(peril.exposure)]
+        return "*".join(rates), self._formula(qualified(name, "expected"), "*".join(amounts))
+
+    def _part(self, name: str, part: Part) -> str:
+        keys = {
+            key: self._factor(variable, self._layout.homes[name, key])
+            if isinstance(variable, PlanFactor)
+            else self._curve(variable, self._layout.homes[name, key])
+            for key, variable in part.variables.items()
+        }
+        label = self._layout.labels[name, "base"]
+        cells = [self._step(label, self._figure(label))]
+        cells += [self._table(name, part, t, keys) for t in part.tables if not t.added]
+        for source in part.offsets:
+            value = (
+                f"EXP({self.translate(source)})" if part.multiplicative else self.translate(source)
+            )
+            cells.append(self._step(qualified(name, f"offset({expression(source).name})"), value))
+        score = f"{'PRODUCT' if part.multiplicative else 'SUM'}({_between(cells)})"
+        link = part.function
+        if link.name not in ("log", "identity"):
+            score = self._step(qualified(name, base_name(part).removeprefix("base ")), score)
+            inverse = f"POWER({{0}},1/({link.exponent!r}))" if isinstance(link, Power) else ""
+            if isinstance(link, Power) and link.exponent != -1:
+                score = _not_negative(score)
+            score = (inverse or _INVERSES[link.name]).format(score)
+        for source in part.multipliers:
+            value = "IF({0}>0,{0},NA())".format(self.translate(source))
+            score = f"({score})*{self._step(qualified(name, expression(source).name), value)}"
+        added = [self._table(name, part, table, keys) for table in part.tables if table.added]
+        if (constant := self._layout.labels.get((name, "constant"))) is not None:
+            added.append(self._step(constant, self._figure(constant)))
+        rate = "+".join([score, *added])
+        return (
+            self._step(qualified(name, "rate"), rate, total=True)
+            if name
+            else self._formula("rate", rate)
+        )
+
+    def _table(self, owner: str, part: Part, table: PlanTable, keys: dict[str, _Key]) -> str:
+        sheet, name = self._layout.tables[owner, table.name], qualified(owner, table.name)
+        own, other = [], []
+        for variable in table.variables:
+            key, column = keys[variable.name], listing(sheet, sheet.keys[variable.name][0])
+            own.append(_equal(column, key.cell, key.is_text))
+            other.append(
+                f'({column}="{ANY_LABEL}")' if isinstance(variable, PlanFactor) else own[-1]
+            )
+        row = self._formula(f"{name}: row", _row(sheet, own))
+        if table.is_fallback.any():
+            row = self._formula(f"{name}: or else row", f"IF({row}>0,{row},{_row(sheet, other)})")
+        distances = [keys[curve.name].distance for curve in table.curves]
+        terms = [
+            _at(sheet, column, row)
+            + "".join(
+                f"*{t}" + f"^{k}" * (k > 1) for t, k in zip(distances, powers, strict=True) if k
+            )
+            for column, powers in zip(sheet.values, table.powers, strict=True)
+        ]
+        while len(terms) > 20:  # a formula's length is limited
+            terms = [self._formula(f"{name}: subtotal", "+".join(terms[:20])), *terms[20:]]
+        value = "+".join(terms)
+        value = f"EXP({value})" if table.curves and part.multiplies(table) else value
+        level = '&" : "&'.join(keys[variable.name].shown for variable in table.variables)
+        return self._step(name, f"IF({row}>0,{value},NA())", level)
+
+    def _is_missing(self, source: str) -> str:
+        tests = [f'{self._cells[name]}=""' for name in expression(source).columns]
+        return tests[0] if len(tests) == 1 else f"OR({','.join(tests)})"
+
+    def _factor(self, factor: PlanFactor, home: Sheet) -> _Key:
+        name, columns = factor.name, home.keys[factor.name]
+        by_edge = factor.edges is not None and home.table is not None
+        column, listed = bare_column(factor.source), listing(home, columns[0])
+        if column is not None and factor.edges is None:
+            x = self._cells[column]
+        else:
+            x = self._formula(f"{name}: value", self.translate(factor.source))
+        if factor.edges is not None:
+            low = f'(({listed}="{NO_LIMIT}")+ISNUMBER({listed})*({listed}<={x}))'
+            upper = listing(home, columns[1])
+            test = f'{low}*(({upper}="{NO_LIMIT}")+ISNUMBER({upper})*({upper}>{x}))'
+        elif column is None and all(isinstance(value, bool) for value in factor.values):
+            test = _equal(listed, f"({x}<>0)", False)
+        else:
+            test = _equal(listed, x, level_kind(factor.values) != "number")
+        row = self._formula(f"{name}: row that lists it", _row(home, [test]))
+
+        def key_of(level: int | None, role: str) -> str:
+            if level is None:
+                return "NA()"
+            label = factor.levels[level]
+            is_band = by_edge and label in factor.spans
+            cell = edge_cell(factor.spans[label][0]) if is_band else level_cell(label)
+            return self._work(f"{name}: priced as, if {role}", cell)
+
+        found = _at(home, columns[0] if home.table else home.values[0], row)
+        missing, other = key_of(factor.missing, "missing"), key_of(factor.fallback, "not listed")
+        level = f"IF({self._is_missing(factor.source)},{missing},IF({row}>0,{found},{other}))"
+        cell = shown = self._formula(f"{name}: level", level)
+        if by_edge:
+            shown = f'{cell}&IF(IFERROR({row},0)>0," to "&{_at(home, columns[1], row)},"")'
+        real = [factor.levels[target] for target in factor.targets]
+        return _Key(cell, not by_edge and level_kind(real) != "number", shown)
+
+    def _curve(self, curve: PlanCurve, home: Sheet) -> _Key:
+        name = curve.name
+        x = distance = self._formula(f"{name}: value", self.translate(curve.source))
+        shown, piece = f"ROUND({x},4)", f'"{PER_UNIT}"'
+        if curve.knots:
+            low, high = (listing(home, column) for column in home.keys[name])
+            x = self._formula(f"{name}: within its edges", f"MIN(MAX({x},MIN({low})),MAX({high}))")
+            test = f"ISNUMBER({low})*({low}<={x})*((({high}>{x})+({high}=MAX({high})))>0)"
+            row = self._formula(f"{name}: row that lists it", _row(home, [test]))
+            piece = _at(home, home.keys[name][0], row)
+            distance = f"{x}-{piece}"
+        if curve.prices_missing:
+            gap = self._is_missing(curve.source)
+            piece, shown = (f'IF({gap},"{MISSING}",{own})' for own in (piece, shown))
+            distance = f"IF({gap},0,{distance})"
+        cell = self._formula(f"{name}: piece", piece)
+        return _Key(cell, False, shown, self._formula(f"{name}: t", distance))
+
+
+def listing(sheet: Sheet, column: int, spare: int = SPARE_ROWS) -> str:
+    letter, last = column_letters(column), FIRST_ROW + len(sheet.rows) - 1 + spare
+    return f"'{sheet.name}'!${letter}${FIRST_ROW}:${letter}${last}"
+
+
+def _row(sheet: Sheet, tests: list[str]) -> str:
+    """The row that passes every test, or 0. MATCH would ignore case and obey wildcards."""
+    return f"SUMPRODUCT(MAX({'*'.join(tests)}*ROW({listing(sheet, 1)})))"
+
+
+def _equal(cells: str, value: str, is_text: bool) -> str:
+    return f"EXACT({cells},{value})" if is_text else f'({cells}={value})*({cells}<>"")'
+
+
+def _at(sheet: Sheet, column: int, row: str) -> str:
+    return f"INDEX('{sheet.name}'!${column_letters(column)}:${column_letters(column)},{row})"
+
+
+def _between(cells: list[str]) -> str:
+    return f"{cells[0]}:{cells[-1].partition('!')[2]}"
+
+
+def _not_negative(value: str) -> str:
+    return f"IF({value}<0,NA(),{value})"

@@ -1,0 +1,255 @@
+"""A plan as a workbook."""
+
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from openpyxl import Workbook
+from openpyxl.formatting.rule import DataBarRule
+from openpyxl.styles import Font
+from openpyxl.workbook.defined_name import DefinedName
+from openpyxl.worksheet.datavalidation import DataValidation
+from openpyxl.worksheet.hyperlink import Hyperlink
+from openpyxl.worksheet.worksheet import Worksheet
+
+from glmrate._archives import open_workbook, sheet_rows
+from glmrate._files import StrPath, atomic_write
+from glmrate._version import __version__
+from glmrate.data.columns import plain_value
+from glmrate.errors import DataError, count, first_few
+from glmrate.plan.core.parts import Contents
+from glmrate.plan.core.variables import PlanFactor
+from glmrate.plan.export.excel import notes as wording
+from glmrate.plan.export.excel.calculator import FIRST_ROW, SPARE_ROWS, Calculator, Formula, listing
+from glmrate.plan.export.excel.curves import add_curves
+from glmrate.plan.export.excel.example import example_policy
+from glmrate.plan.export.excel.style import (
+    BOLD,
+    INPUT,
+    LEFT,
+    RIGHT,
+    RULE,
+    WRAPPED,
+    fit_row,
+    header,
+    put,
+    start,
+    width_of,
+)
+from glmrate.plan.export.sheets.cells import (
+    column_letters,
+    level_cell,
+    level_kind,
+    safe_json,
+    shown,
+)
+from glmrate.plan.export.sheets.layout import LOAD_LABELS, SUMMARY, Layout, Sheet, lay_out
+from glmrate.plan.export.sheets.reading import read_contents
+from glmrate.plan.export.translation import bare_column
+
+_STRUCTURE = "Structure"
+_CHUNK = 20_000  # letters of the structure in one cell
+_MOST_ROWS = 1_048_576 - FIRST_ROW - SPARE_ROWS
+_LINK = Font(name="Calibri", size=11, color="0563C1", underline="single")
+
+
+def write_workbook(contents: Contents, path: StrPath, example: Mapping[str, Any] | None) -> None:
+    layout, book = lay_out(contents), Workbook()
+    for sheet in layout.sheets:
+        if len(sheet.rows) > _MOST_ROWS:
+            raise DataError(f"{sheet.title} has more rows than a worksheet holds. Use to_csv.")
+    policy = example_policy(contents.tariff)
+    if example is not None:
+        if absent := [name for name in policy if name not in example]:
+            raise DataError(f"The example policy lacks the columns {first_few(absent)}.")
+        policy = {name: example[name] for name in policy}
+    book.active.title = SUMMARY
+    figure_rows = _summary(book[SUMMARY], layout)
+    calculator = Calculator(layout, list(policy), figure_rows)
+    _calculator(book, layout, calculator, policy)
+    for sheet in layout.sheets:
+        _table(book.create_sheet(sheet.name), sheet)
+    add_curves(book, layout)
+    if contents.edits:
+        _record(book.create_sheet("Record"), contents)
+    _workings(book.create_sheet("Workings"), calculator)
+    hidden, text = book.create_sheet(_STRUCTURE), safe_json(layout.structure)
+    hidden.sheet_state = "hidden"
+    for row, first in enumerate(range(0, len(text), _CHUNK), 1):
+        put(hidden, row, 1, f"<{text[first : first + _CHUNK]}>")  # brackets guard outer spaces
+    book.calculation.fullCalcOnLoad = True
+    book.properties.creator = f"glmrate {__version__}"
+    with atomic_write(path) as stream:
+        book.save(stream)
+
+
+def read_workbook(path: StrPath) -> Contents:
+    file = Path(path).expanduser()
+    source = repr(str(path))
+    with file.open("rb") as stream, open_workbook(stream, source) as opened:
+        book = {page.title: _rows(page, source) for page in opened.worksheets}
+    try:
+        chunks = [row[0][1:-1] for row in book[_STRUCTURE] if row[0]]
+        structure = json.loads("".join(chunks))
+    except (KeyError, TypeError, ValueError):
+        raise DataError(
+            f"{str(path)!r} is not a workbook from to_excel, or its hidden sheet {_STRUCTURE!r} "
+            "has been changed or removed."
+        ) from None
+
+    def fetch(name: str) -> tuple[str, list[tuple[Any, ...]]]:
+        if name not in book:
+            raise DataError(f"{str(path)!r} has no sheet {name!r}. Put it back under that name.")
+        return f"Sheet {name!r}", book[name]
+
+    return read_contents(structure, fetch, file.name)
+
+
+def _rows(page: Any, source: str) -> list[tuple[Any, ...]]:
+    rows = list(sheet_rows(page, source, values_only=True))
+    blank = (None,) * max([1, *map(len, rows)])
+    return [row + blank[len(row) :] if row else blank for row in rows]
+
+
+def _summary(page: Worksheet, layout: Layout) -> dict[str, int]:
+    """Returns the row of each figure."""
+    facts = wording.facts(layout.contents)
+    names = [*layout.figures, *(heading for heading, _ in facts), *(s.name for s in layout.sheets)]
+    widths = [width_of(names, 22, 40), 52, 9, 12, 12]
+    note = "Shaded cells, here and in the tables, may be changed. The calculator follows them."
+    start(page, "Rating plan", [note], widths)
+    header(page, ["Figure", "Value", "", "", ""], left=2)
+    shares = (LOAD_LABELS["variable_expense"], LOAD_LABELS["profit"])
+    rows = {label: row for row, label in enumerate(layout.figures, FIRST_ROW)}
+    for label, value in layout.figures.items():
+        put(page, rows[label], 1, label)
+        shape = "0.0%" if label in shares else _amount_format(value)
+        put(page, rows[label], 2, value, fill=INPUT, alignment=LEFT, number_format=shape)
+    row = FIRST_ROW + len(rows) + 1
+    header(page, ["How it prices", "", "", "", ""], row)
+    for heading, text in facts:
+        row += 1
+        put(page, row, 1, heading, alignment=WRAPPED)
+        put(page, row, 2, text, alignment=WRAPPED)
+        page.merge_cells(start_row=row, start_column=2, end_row=row, end_column=5)
+        fit_row(page, row, [(heading, widths[0]), (text, sum(widths[1:]))])
+    row += 2
+    header(page, ["Sheet", "Table", "Rows", "Lowest", "Highest"], row, left=2)
+    for sheet in layout.sheets:
+        row += 1
+        link = put(page, row, 1, f"{sheet.name} ", font=_LINK, alignment=LEFT)  # never a figure
+        link.hyperlink = Hyperlink(link.coordinate, location=f"'{sheet.name}'!A1")
+        put(page, row, 2, sheet.title, alignment=WRAPPED)
+        fit_row(page, row, [(sheet.title, widths[1])])
+        values = listing(sheet, sheet.values[0])
+        put(page, row, 3, Formula(f"COUNTA({values})"), number_format="#,##0", alignment=RIGHT)
+        if sheet.table is not None and not sheet.table.curves:
+            for column, function in ((4, "MIN"), (5, "MAX")):
+                extreme = Formula(f"{function}({values})")
+                put(page, row, column, extreme, number_format="#,##0.0000", alignment=RIGHT)
+    return rows
+
+
+def _amount_format(value: float | None) -> str:
+    if value and not 1e-4 <= abs(value) < 1e12:
+        return "0.000000E+00"
+    return "#,##0.000000" if value and abs(value) < 10 else "#,##0.00"
+
+
+def _calculator(book: Workbook, layout: Layout, steps: Calculator, policy: dict[str, Any]) -> None:
+    page = book.create_sheet("Calculator")
+    labels = [*policy, *(step.label for step in steps.steps)]
+    note = "Fill in the shaded cells; an empty one is missing. #N/A means that it is not priced."
+    widths = [width_of(labels, 24), 28, 18]
+    start(page, "Price one policy", [note], widths)
+    header(page, ["Policy", "Value", ""], left=2)
+    lists = _level_lists(layout)
+    for row, (name, value) in enumerate(policy.items(), FIRST_ROW):
+        put(page, row, 1, shown(name))
+        is_missing = value is None or value != value
+        given = None if is_missing else level_cell(plain_value(value, name))
+        cell = put(page, row, 2, given, fill=INPUT, alignment=LEFT)
+        if name in lists:
+            choices, kind = lists[name]
+            cell.number_format = "@" if kind == "text" else "General"
+            page.add_data_validation(
+                DataValidation("list", formula1=choices, sqref=cell.coordinate)
+            )
+    header(page, ["Step", "Level", "Value"], steps.first_step - 1, left=2)
+    for row, step in enumerate(steps.steps, steps.first_step):
+        style = {"font": BOLD, "border": RULE} if step.is_total else {}
+        put(page, row, 1, shown(step.label), alignment=WRAPPED, **style)
+        fit_row(page, row, [(shown(step.label), widths[0])])
+        put(page, row, 2, step.level, alignment=LEFT, **style)
+        put(page, row, 3, step.value, number_format="#,##0.000000", alignment=RIGHT, **style)
+    last = steps.first_step + len(steps.steps) - 1
+    for name, row in (("Policy_rate", last - 1), ("Policy_price", last)):
+        book.defined_names[name] = DefinedName(name, attr_text=f"Calculator!$C${row}")
+
+
+def _level_lists(layout: Layout) -> dict[str, tuple[str, str]]:
+    """For each column that a factor reads as it is, the cells to choose from and their kind."""
+    lists = {}
+    for name, _, part in layout.contents.tariff.parts():
+        for key, variable in part.variables.items():
+            column, home = bare_column(variable.source), layout.homes[name, key]
+            if isinstance(variable, PlanFactor) and variable.edges is None and column is not None:
+                lists[column] = listing(home, home.keys[key][0], 0), level_kind(variable.values)
+    return lists
+
+
+def _table(page: Worksheet, sheet: Sheet) -> None:
+    n_keys = sheet.values[0] - 1
+    widths = [
+        width_of(
+            [
+                name[:24],
+                *(f"{row[i]}"[: 60 if isinstance(row[i], str) else 10] for row in sheet.rows[:200]),
+            ],
+            14,
+        )
+        for i, name in enumerate(sheet.header)
+    ]
+    start(page, sheet.title, sheet.notes, widths)
+    header(page, sheet.header, left=n_keys if sheet.table else n_keys + 1)
+    styles: list[dict[str, Any]] = [{"alignment": LEFT}] * n_keys
+    if sheet.table is None:
+        styles.append({"alignment": LEFT, "fill": INPUT})
+    else:
+        shape = "0.000000E+00" if sheet.table.curves else "#,##0.0000"
+        styles += [{"number_format": shape, "fill": INPUT}] * len(sheet.values)
+        styles.append({"number_format": "#,##0.0"})
+    for row, values in enumerate(sheet.rows, FIRST_ROW):
+        for column, (value, style) in enumerate(zip(values, styles, strict=True), 1):
+            put(page, row, column, value, **style)
+    last = FIRST_ROW + len(sheet.rows) - 1
+    for column in range(1, n_keys + 1):  # so that a level typed as 007 keeps its zeros
+        if all(isinstance(row[column - 1], str) for row in sheet.rows):
+            page.column_dimensions[column_letters(column)].number_format = "@"
+    if sheet.table is not None and len(sheet.rows) > 1:
+        letter = column_letters(len(sheet.header))
+        bars = DataBarRule(start_type="num", start_value=0, end_type="max", color="BDD0EA")
+        page.conditional_formatting.add(f"{letter}{FIRST_ROW}:{letter}{last}", bars)
+    page.freeze_panes = f"A{FIRST_ROW}"
+    page.print_title_rows = f"{FIRST_ROW - 1}:{FIRST_ROW - 1}"
+
+
+def _record(page: Worksheet, contents: Contents) -> None:
+    widths = [16, 28, 48, 30]
+    start(page, "Record", [f"{count(len(contents.edits), 'change')} to the model's plan."], widths)
+    header(page, ["Action", "Table", "Detail", "Note"], left=4)
+    for row, edit in enumerate(contents.edits, FIRST_ROW):
+        texts = [shown(text, 1000) for text in vars(edit).values()]
+        for column, text in enumerate(texts, 1):
+            put(page, row, column, text or None, alignment=WRAPPED)
+        fit_row(page, row, list(zip(texts, widths, strict=True)))
+
+
+def _workings(page: Worksheet, calculator: Calculator) -> None:
+    widths = [width_of([label for label, _ in calculator.workings], 30, 70), 24]
+    start(page, "Workings", ["The calculator's look-ups. There is nothing to fill in."], widths)
+    header(page, ["Step", "Value"], left=2)
+    for row, (label, value) in enumerate(calculator.workings, FIRST_ROW):
+        put(page, row, 1, shown(label))
+        put(page, row, 2, value, alignment=LEFT)

@@ -1,0 +1,91 @@
+"""A plan as a folder of CSV files."""
+
+import csv
+import io
+import json
+import shutil
+import uuid
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+from glmrate._files import StrPath, atomic_write
+from glmrate.errors import DataError
+from glmrate.plan.core.parts import Contents
+from glmrate.plan.export.excel import notes as wording
+from glmrate.plan.export.sheets.cells import Untyped, reads_as_value
+from glmrate.plan.export.sheets.layout import SUMMARY, lay_out
+from glmrate.plan.export.sheets.reading import read_contents
+
+_STRUCTURE = "structure.json"
+
+
+def write_folder(contents: Contents, path: StrPath) -> None:
+    layout = lay_out(contents)
+    summary = [("item", "value"), *layout.figures.items(), *wording.facts(contents)]
+    files = {f"{SUMMARY}.csv": _csv(summary)}
+    files.update(
+        {f"{sheet.name}.csv": _csv([sheet.header, *sheet.rows]) for sheet in layout.sheets}
+    )
+    files[_STRUCTURE] = json.dumps(layout.structure, indent=1).encode()
+    folder = Path(path).expanduser()
+    if folder.is_dir():
+        # Without its structure, a folder that is half old and half new cannot be read as a plan.
+        (folder / _STRUCTURE).unlink(missing_ok=True)
+        _write(files, folder)
+        return
+    if folder.exists() or not folder.parent.is_dir():
+        raise DataError(f"Cannot make the folder {str(path)!r}, to hold a CSV file for each table.")
+    scratch = folder.with_name(f".{uuid.uuid4().hex}.tmp")
+    scratch.mkdir()
+    try:
+        _write(files, scratch)
+        scratch.rename(folder)
+    finally:
+        shutil.rmtree(scratch, ignore_errors=True)
+
+
+def read_folder(path: StrPath) -> Contents:
+    folder = Path(path).expanduser()
+    folder.stat()
+    try:
+        structure = json.loads((folder / _STRUCTURE).read_bytes())
+    except (FileNotFoundError, NotADirectoryError, ValueError):
+        raise DataError(
+            f"{str(path)!r} is not a folder from to_csv: it has no readable {_STRUCTURE}."
+        ) from None
+
+    def fetch(sheet: str) -> tuple[str, list[list[Any]]]:
+        name = Path(f"{sheet}.csv").name
+        try:
+            with (folder / name).open(encoding="utf-8-sig", newline="") as stream:
+                return f"File {name!r}", [list(map(_read, row)) for row in csv.reader(stream)]
+        except FileNotFoundError:
+            raise DataError(f"{str(path)!r} has no file {name!r}. Put it back.") from None
+        except (UnicodeDecodeError, csv.Error) as error:
+            raise DataError(f"Cannot read {name!r}: {error}. Save it as UTF-8 CSV.") from None
+
+    return read_contents(structure, fetch, folder.resolve().name)
+
+
+def _write(files: dict[str, bytes], folder: Path) -> None:
+    for name, content in files.items():
+        with atomic_write(folder / name) as stream:
+            stream.write(content)
+
+
+def _csv(rows: Iterable[Sequence[Any]]) -> bytes:
+    text = io.StringIO()
+    csv.writer(text).writerows([_marked(value) for value in row] for row in rows)
+    return text.getvalue().encode("utf-8-sig")
+
+
+def _marked(value: Any) -> Any:
+    """An apostrophe before text that a spreadsheet would take for a formula or a number."""
+    if isinstance(value, str) and (value.lstrip()[:1] in tuple("=+-@'") or reads_as_value(value)):
+        return f"'{value}"
+    return value
+
+
+def _read(text: str) -> str | None:
+    return text[1:] if text.startswith("'") else Untyped(text) if text else None

@@ -1,0 +1,221 @@
+"""A plan from sheets that a person may have changed."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from glmrate.data.columns import Level
+from glmrate.engine.families.links import get_link
+from glmrate.errors import DataError, FormulaError, count, first_few
+from glmrate.plan.core.parts import (
+    Approximation,
+    Contents,
+    Edit,
+    Instrument,
+    Loads,
+    Origin,
+    Part,
+    Peril,
+    PlanTariff,
+)
+from glmrate.plan.core.tables import ANY, PlanTable
+from glmrate.plan.core.variables import PlanCurve, PlanFactor, Variable
+from glmrate.plan.export.sheets.cells import Cell, fingerprint
+from glmrate.plan.export.sheets.layout import FORMAT, LOAD_LABELS, SUMMARY
+from glmrate.plan.export.sheets.reading_keys import Key, read_variable
+
+# By a sheet's name: how to refer to it in a message, and its rows from the first.
+Fetch = Callable[[str], tuple[str, Sequence[Sequence[Any]]]]
+
+
+@dataclass(frozen=True)
+class _Rows:
+    """The filled rows under a sheet's header, in the columns that the structure names."""
+
+    keys: dict[str, list[Key]]
+    values: list[list[Cell]]
+    exposure: list[Cell | None]
+
+
+def read_contents(structure: Any, fetch: Fetch, name: str) -> Contents:
+    try:
+        if structure["format"] > FORMAT:
+            raise DataError(f"{name} was written by a newer glmrate. Upgrade to read it.")
+        return _Reader(structure, fetch, name).contents()
+    except (KeyError, TypeError, IndexError, AttributeError, FormulaError) as error:
+        raise DataError(
+            f"The structure kept in {name} is damaged ({error!r}). Write the plan out again."
+        ) from None
+
+
+class _Reader:
+    def __init__(self, structure: dict[str, Any], fetch: Fetch, name: str) -> None:
+        self._structure, self._fetch, self._name = structure, fetch, name
+        self._changes: list[Edit] = []
+        self._where, rows = fetch(SUMMARY)
+        self._summary: dict[Any, list[Cell]] = {}
+        for number, row in enumerate(rows, 1):
+            label, value = [*row, None, None][:2]
+            self._summary.setdefault(label, []).append(Cell(value, self._where, number, 2))
+
+    def contents(self) -> Contents:
+        structure = self._structure
+        instruments = [
+            Instrument(own["name"], self._peril(own["peril"])) for own in structure["instruments"]
+        ]
+        perils = list(map(self._peril, structure["perils"]))
+        tariff = PlanTariff(perils, instruments, self._loads(), structure["signed"])
+        edits = [Edit(**edit) for edit in structure["edits"]] + self._changes
+        stated = [Approximation(**own) for own in structure["approximations"]]
+        return Contents(tariff, Origin(**structure["origin"]), edits, stated)
+
+    def _cell(self, label: str) -> Cell:
+        cells = self._summary.get(label, [])
+        if len(cells) > 1:
+            raise cells[1].error(f"{label!r} is repeated. Keep one of its rows.")
+        if not cells:
+            raise DataError(f"{self._where} has no row {label!r}. Put it back in column A.")
+        return cells[0]
+
+    def _figure(self, label: str, *, signed: bool = False, optional: bool = False) -> Any:
+        cell = self._cell(label)
+        value = None if optional and cell.is_blank else cell.number(label.lower(), signed=signed)
+        if fingerprint([value]) != self._structure["figures"][label]:
+            self._changes.append(Edit("changed in file", "", f"{label} to {value}", self._name))
+        return value
+
+    def _loads(self) -> Loads:
+        loads = {
+            name: self._figure(label, signed=name == "profit", optional=name == "minimum_premium")
+            for name, label in LOAD_LABELS.items()
+        }
+        try:
+            return Loads(**loads)
+        except DataError as error:
+            raise self._cell(LOAD_LABELS["variable_expense"]).error(str(error)) from None
+
+    def _peril(self, spec: dict[str, Any]) -> Peril:
+        load = 1.0 if spec["load"] is None else self._figure(spec["load"])
+        return Peril(list(map(self._part, spec["parts"])), spec["exposure"], load, spec["name"])
+
+    def _part(self, spec: dict[str, Any]) -> Part:
+        link = get_link(spec["link"])
+        sheets = [self._rows(table) for table in spec["tables"]]
+        variables: dict[str, Variable] = {}
+        codes: dict[str, list[list[int]]] = {}
+        for own in spec["variables"]:
+            name, mapping = own["name"], None
+            if own.get("mapping"):
+                listed = self._rows(own["mapping"])
+                mapping = list(zip(listed.keys[name], (r[0] for r in listed.values), strict=True))
+            columns = [rows.keys.get(name, []) for rows in sheets]
+            variables[name], codes[name] = read_variable(own, columns, mapping)
+        tables = []
+        for place, (table, rows) in enumerate(zip(spec["tables"], sheets, strict=True)):
+            signed = table["added"] or not link.multiplicative or any(table["powers"])
+            used = [variables[name] for name in table["keys"]]
+            cells = np.array([codes[name][place] for name in table["keys"]]).T
+            tables.append(_table(table, rows, used, cells, signed))
+        return Part(
+            spec["link"],
+            self._figure(spec["base"], signed=not link.multiplicative),
+            tables,
+            spec["offsets"],
+            spec["multipliers"],
+            spec["period"],
+            spec["name"],
+            0.0 if spec["constant"] is None else self._figure(spec["constant"], signed=True),
+        )
+
+    def _rows(self, spec: dict[str, Any]) -> _Rows:
+        where, grid = self._fetch(spec["sheet"])
+        header = spec["header"]
+        top = next((i for i, row in enumerate(grid) if set(header) <= set(row)), None)
+        if top is None:
+            raise DataError(f"{where} has no row with the headings {first_few(header, 10)}.")
+        found = list(grid[top])
+        places = [found.index(name) for name in header]
+        volume = found.index(spec["exposure"]) if spec["exposure"] in filter(None, found) else None
+        rows, exposure = [], []
+        for number, row in enumerate(grid[top + 1 :], top + 2):
+            padded = [*row, *[None] * (len(found) - len(row))]
+            cells = [Cell(padded[place], where, number, place + 1) for place in places]
+            if not all(cell.is_blank for cell in cells):
+                rows.append(cells)
+                amount = None if volume is None else Cell(padded[volume], where, number, volume + 1)
+                exposure.append(None if amount is None or amount.is_blank else amount)
+        if not rows:
+            raise DataError(f"{where} has no rows under its headings.")
+        n_keys = sum(map(len, spec["keys"].values()))
+        self._record_changes(spec, rows, n_keys)
+        keys = {
+            name: [tuple(row[column - 1] for column in columns) for row in rows]
+            for name, columns in spec["keys"].items()
+        }
+        return _Rows(keys, [row[n_keys:] for row in rows], exposure)
+
+    def _record_changes(self, spec: dict[str, Any], rows: list[list[Cell]], n_keys: int) -> None:
+        before = set(spec["rows"].split())
+        plain = [[cell.plain for cell in row] for row in rows]
+        marks = list(map(fingerprint, plain))
+        new = [row for row, mark in zip(plain, marks, strict=True) if mark not in before]
+        details = []
+        if new:
+            texts = [
+                f"{' '.join(str(key) for key in row[:n_keys] if key is not None)} at "
+                f"{' '.join(map(str, row[n_keys:]))}"
+                for row in new
+            ]
+            details.append(f"{count(len(new), 'row')} changed or added: {first_few(texts, 20)}")
+        if (fewer := len(spec["rows"].split()) - len(rows)) > 0:
+            details.append(f"{count(fewer, 'row')} fewer")
+        if details:
+            edit = Edit("changed in file", spec["sheet"], "; ".join(details), self._name)
+            self._changes.append(edit)
+
+
+def _table(
+    spec: dict[str, Any], rows: _Rows, variables: list[Variable], cells: np.ndarray, signed: bool
+) -> PlanTable:
+    first_keys = next(iter(rows.keys.values()))
+    is_factor = np.array([isinstance(variable, PlanFactor) for variable in variables])
+    seen: dict[tuple[int, ...], Cell] = {}
+    for cell, (key, *_) in zip(map(tuple, cells.tolist()), first_keys, strict=True):
+        if ANY in cell and not ((np.array(cell) == ANY) == is_factor).all():
+            raise key.error("a row for any other combination must say so for every factor.")
+        if cell in seen:
+            label = ":".join(str(_label(v, code)) for v, code in zip(variables, cell, strict=True))
+            raise key.error(f"the level {label!r} is repeated from row {seen[cell].row}. Keep one.")
+        seen[cell] = key
+    has_curves = any(isinstance(variable, PlanCurve) for variable in variables)
+    subject = "coefficient" if has_curves else spec["header"][-1]
+    values = [[cell.number(subject, signed=signed) for cell in row] for row in rows.values]
+    _refuse_slopes_on_missing(spec["powers"], variables, cells, rows.values)
+    exposure = [np.nan if c is None else c.number("exposure", signed=False) for c in rows.exposure]
+    return PlanTable(
+        variables,
+        cells,
+        spec["powers"],
+        np.array(values),
+        np.array(exposure),
+        spec["added"],
+        spec["warns"],
+    )
+
+
+def _refuse_slopes_on_missing(
+    powers: list[list[int]], variables: list[Variable], cells: np.ndarray, values: list[list[Cell]]
+) -> None:
+    """A missing value has no size to multiply, so such a figure would silently do nothing."""
+    curves = [(axis, v) for axis, v in enumerate(variables) if isinstance(v, PlanCurve)]
+    for place, (axis, curve) in enumerate(curves):
+        for row in np.flatnonzero(cells[:, axis] == curve.size - 1) if curve.prices_missing else []:
+            for cell, own in zip(values[row], powers, strict=True):
+                if own[place] and cell.number("coefficient"):
+                    raise cell.error("this must be 0: a missing value has only a constant.")
+
+
+def _label(variable: Variable, code: int) -> Level:
+    return "any other" if code == ANY else variable.levels[code]

@@ -1,0 +1,1 @@
+"""A plan as one SELECT, in each database's dialect."""

@@ -1,0 +1,1 @@
+"""Making a plan from a model, and combining, editing and comparing plans."""

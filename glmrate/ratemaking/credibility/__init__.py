@@ -1,0 +1,1 @@
+"""Credibility standards, and the models in which credibility is exact."""

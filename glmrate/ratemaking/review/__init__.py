@@ -1,0 +1,1 @@
+"""From premium and losses to an indication and manual rates."""

@@ -1,0 +1,1 @@
+"""Severity curves, their fitting, and the limits and layers priced from them."""
