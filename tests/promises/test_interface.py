@@ -1,0 +1,94 @@
+"""A program written against release 0.1 keeps working. Additions are allowed."""
+
+import json
+import os
+import pkgutil
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[2]
+RELEASE = Path(__file__).with_name("release_0_1")
+
+
+def recorded(name):
+    return json.loads((RELEASE / f"{name}.json").read_text())
+
+
+def test_every_public_name_is_there_and_every_call_binds(breaks):
+    broken = {}
+    for path, parameters in recorded("interface").items():
+        try:
+            value = pkgutil.resolve_name(path)
+        except (AttributeError, ImportError):
+            broken[path] = "it is gone"
+            continue
+        if parameters is not None and (why := breaks(parameters, value)):
+            broken[path] = why
+    assert broken == {}
+
+
+def test_every_exported_name_is_still_exported(record):
+    spaces = ("glmrate", "glmrate.datasets", "glmrate.plot", "glmrate.ratemaking")
+    exported = {path for path in recorded("interface") if path.rpartition(".")[0] in spaces}
+    assert exported - {path for path, _, _ in record.public()} == {"glmrate.__version__"}
+
+
+@pytest.mark.parametrize(
+    ("function", "is_broken"),
+    [
+        (lambda a, b=1, *, c=2: 0, False),
+        (lambda a=0, b=1, c=2, d=3, **more: 0, False),
+        (lambda a, *, b=1, c=2: 0, True),
+        (lambda a, d=0, b=1, *, c=2: 0, True),
+        (lambda a, /, b=1, *, c=2: 0, True),
+        (lambda a, b, *, c=2: 0, True),
+        (lambda a, b=1: 0, True),
+        (lambda a, b=1, *, c=2, d: 0, True),
+    ],
+)
+def test_a_broken_call_is_noticed(breaks, function, is_broken):
+    assert bool(breaks("a b= *c=", function)) == is_broken
+
+
+def test_every_command_takes_what_it_took(record):
+    old, new = recorded("commands"), record.commands()
+    assert sorted(old.keys() - new.keys()) == []
+    wider = {None: ["?", "+", "*"], "+": ["*"], "?": ["*"]}
+    for flag, (count, required, choices) in new.items():
+        if flag in old:
+            old_count, was_required, old_choices = old[flag]
+            assert count in [old_count, *wider.get(old_count, [])], flag
+            assert was_required or not required, flag
+            assert choices is None or (old_choices and set(old_choices) <= set(choices)), flag
+        elif f"{flag.split()[0]} --help" in old:
+            assert not required, flag
+
+
+def pages_to_run():
+    """The pages whose code tests/test_docs.py no longer runs word for word."""
+    today = [page.read_text("utf-8") for page in (ROOT / "docs").rglob("*.md")]
+
+    def holds(text, blocks):
+        at = 0
+        return all((at := text.find(f"```python\n{block}```", at)) >= 0 for block in blocks)
+
+    return [
+        name
+        for name, blocks in recorded("manual").items()
+        if os.environ.get("GLMRATE_ALL_EXAMPLES") or not any(holds(text, blocks) for text in today)
+    ]
+
+
+@pytest.mark.parametrize("page", pages_to_run())
+def test_the_examples_of_its_manual_run_unchanged(page, tmp_path, monkeypatch):
+    import matplotlib.pyplot as plt
+
+    monkeypatch.chdir(tmp_path)
+    names = {"__name__": "__main__"}
+    try:
+        for number, block in enumerate(recorded("manual")[page], 1):
+            exec(compile(block, f"0.1's {page}, example {number}", "exec"), names)  # noqa: S102
+    finally:
+        plt.close("all")
+    assert "gr" in names
