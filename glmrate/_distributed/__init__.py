@@ -3,6 +3,6 @@
 Dask is imported on first use.
 """
 
-from glmrate._distributed.values import Spread, combine, each, gather, kept, total
+from glmrate._distributed.values import Distributed, combine, each, gather, kept, total
 
-__all__ = ["Spread", "combine", "each", "gather", "kept", "total"]
+__all__ = ["Distributed", "combine", "each", "gather", "kept", "total"]

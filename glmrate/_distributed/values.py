@@ -32,7 +32,7 @@ class _Call:
     arguments: tuple[Any, ...]
 
 
-class Spread(NDArrayOperatorsMixin):
+class Distributed(NDArrayOperatorsMixin):
     """Attributes, items and arithmetic are lazy, and all steps of a pass share one task.
 
     Only reductions come back. Whatever would bring the rows to the client is an error.
@@ -47,20 +47,22 @@ class Spread(NDArrayOperatorsMixin):
         return cls(_Stored(dict(enumerate(parts))), dict(enumerate(names)))
 
     @classmethod
-    def viewing(cls, other: "Spread", **facts: Any) -> Self:
+    def viewing(cls, other: "Distributed", **facts: Any) -> Self:
         """The same value, with some attributes that the client knows."""
         view = cls(other._node, other._partitions)
         vars(view).update(facts)
         return view
 
-    def beside(self, values: Iterable[Any]) -> "Spread":
+    def beside(self, values: Iterable[Any]) -> "Distributed":
         """A small or delayed value for each of the same partitions."""
-        return Spread(_Stored(dict(zip(self._partitions, values, strict=True))), self._partitions)
+        return Distributed(
+            _Stored(dict(zip(self._partitions, values, strict=True))), self._partitions
+        )
 
-    def only(self, wanted: Iterable[Any]) -> "Spread":
+    def only(self, wanted: Iterable[Any]) -> "Distributed":
         """Some of the partitions. What is computed with them has only those."""
         pairs = zip(self._partitions.items(), wanted, strict=True)
-        return Spread(self._node, dict(item for item, is_wanted in pairs if is_wanted))
+        return Distributed(self._node, dict(item for item, is_wanted in pairs if is_wanted))
 
     @property
     def n_partitions(self) -> int:
@@ -149,18 +151,18 @@ class Spread(NDArrayOperatorsMixin):
 
 
 def each(function: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
-    """`function` of each partition, lazily. A list or a dict may hold spread values too."""
-    if not any(map(_holds_spread, arguments)):
+    """`function` of each partition, lazily. A list or a dict may hold distributed values too."""
+    if not any(map(_holds_distributed, arguments)):
         return function(*arguments, **options)
     arguments = tuple(map(_as_one, arguments))
-    spreads = [argument for argument in arguments if isinstance(argument, Spread)]
+    distributed = [argument for argument in arguments if isinstance(argument, Distributed)]
     partitions = {
         place: name
-        for place, name in spreads[0]._partitions.items()
-        if all(place in other._partitions for other in spreads)
+        for place, name in distributed[0]._partitions.items()
+        if all(place in other._partitions for other in distributed)
     }
-    nodes = tuple(a._node if isinstance(a, Spread) else a for a in arguments)
-    return Spread(_Call(partial(function, **options), nodes), partitions)
+    nodes = tuple(a._node if isinstance(a, Distributed) else a for a in arguments)
+    return Distributed(_Call(partial(function, **options), nodes), partitions)
 
 
 def combine(
@@ -168,7 +170,7 @@ def combine(
 ) -> Any:
     """One pass. `merge` turns a list of results, or of its own results, into one."""
     results = each(function, *arguments)
-    return tasks.merged(results.delayed(), merge) if isinstance(results, Spread) else results
+    return tasks.merged(results.delayed(), merge) if isinstance(results, Distributed) else results
 
 
 def total(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -183,7 +185,7 @@ def gather(function: Callable[..., Any], *arguments: Any) -> list[Any]:
 
 def kept(value: Any) -> Any:
     """Compute the partitions once. A cluster computes those of a lost worker again."""
-    if not isinstance(value, Spread):
+    if not isinstance(value, Distributed):
         return value
     import dask
 
@@ -191,7 +193,7 @@ def kept(value: Any) -> Any:
     stored = each(store, folder and folder.path, _LOCAL_BYTES // value.n_partitions, value)
     parts = dask.persist(*stored.delayed(), optimize_graph=False)
     places = value._partitions
-    return Spread(_Stored(dict(zip(places, parts, strict=True)), folder), places)
+    return Distributed(_Stored(dict(zip(places, parts, strict=True)), folder), places)
 
 
 def _is_node(value: Any) -> bool:
@@ -207,15 +209,15 @@ def _in_order(node: _Stored | _Call, seen: dict[Any, None]) -> dict[Any, None]:
     return seen
 
 
-def _holds_spread(value: Any) -> bool:
+def _holds_distributed(value: Any) -> bool:
     if type(value) in (list, dict):
         members = value.values() if isinstance(value, dict) else value
-        return any(isinstance(member, Spread) for member in members)
-    return isinstance(value, Spread)
+        return any(isinstance(member, Distributed) for member in members)
+    return isinstance(value, Distributed)
 
 
 def _as_one(value: Any) -> Any:
-    if isinstance(value, Spread) or not _holds_spread(value):
+    if isinstance(value, Distributed) or not _holds_distributed(value):
         return value
     if isinstance(value, list):
         return each(lambda *members: list(members), *value)

@@ -9,7 +9,7 @@ from typing import Any, Self, TypeVar, cast
 import numpy as np
 import pandas as pd
 
-from glmrate._distributed import Spread, each, gather, kept, total
+from glmrate._distributed import Distributed, each, gather, kept, total
 from glmrate._distributed.tasks import in_partition
 from glmrate.data.columns import Column, Labels
 from glmrate.data.roles import vector
@@ -24,7 +24,7 @@ class Partitioned:
     """A table that has not been read. `read` gives some of its columns, a frame a partition."""
 
     names: list[str]
-    read: Callable[[list[str]], Spread]
+    read: Callable[[list[str]], Distributed]
     is_array = False
 
     def find(self, name: str) -> str | None:
@@ -34,7 +34,7 @@ class Partitioned:
         _header(self.names).require(name, role)
 
 
-class SpreadTable(Spread):
+class DistributedTable(Distributed):
     """A `Table` in each partition. The client knows its names, and counts its rows if asked."""
 
     names: list[str]
@@ -55,20 +55,20 @@ class SpreadTable(Spread):
         self.require(name)
         return each(lambda table: table.column(name), self)
 
-    def like(self, tables: Spread, **facts: Any) -> Self:
+    def like(self, tables: Distributed, **facts: Any) -> Self:
         """Other rows with the same columns."""
         known = {name: value for name, value in vars(self).items() if name in self._LAYOUT}
         return self.viewing(tables, **known | facts)
 
-    def take(self, rows: Spread) -> Self:
+    def take(self, rows: Distributed) -> Self:
         """`rows` are positions within each partition."""
         return self.like(each(lambda table, own: table.take(own), self, rows))
 
-    def where(self, mask: Spread) -> str:
+    def where(self, mask: Distributed) -> str:
         return rows_named(mask, each(Table.where, self, mask))
 
 
-def rows_named(mask: Spread, descriptions: Spread) -> str:
+def rows_named(mask: Distributed, descriptions: Distributed) -> str:
     """Name these rows in the first partition that has any, and count the rest."""
     pairs = each(lambda rows, text: (np.count_nonzero(rows), text), mask, descriptions)
     found = gather(tuple, pairs)
@@ -80,7 +80,7 @@ def rows_named(mask: Spread, descriptions: Spread) -> str:
 
 def open_table(X: Any) -> Any:
     """Like `as_table`, for a fit that can leave the rows in their partitions."""
-    if isinstance(X, Partitioned | SpreadTable):
+    if isinstance(X, Partitioned | DistributedTable):
         return X
     if not is_dask(X) or not hasattr(X, "columns"):
         return as_table(X)
@@ -100,11 +100,11 @@ def read_columns(table: Any, wanted: Iterable[str | None], **beside: Any) -> tup
     given = {name: _aligned(values, name, frames) for name, values in beside.items()}
     parts = kept(each(_converted, frames, table.names, given))
     others = (_read_beside(parts[1][name], beside[name], value) for name, value in given.items())
-    return SpreadTable.viewing(parts[0], names=table.names), *others
+    return DistributedTable.viewing(parts[0], names=table.names), *others
 
 
-def partitions_of(collection: Any) -> Spread:
-    if isinstance(collection, Spread):
+def partitions_of(collection: Any) -> Distributed:
+    if isinstance(collection, Distributed):
         return collection
     import dask
 
@@ -112,7 +112,7 @@ def partitions_of(collection: Any) -> Spread:
     with dask.config.set({"optimization.tune.active": False}):
         parts = collection.to_delayed()
     parts = parts.ravel().tolist() if isinstance(parts, np.ndarray) else parts
-    return Spread.of(parts, map("partition {}".format, range(len(parts))))
+    return Distributed.of(parts, map("partition {}".format, range(len(parts))))
 
 
 def lazy_on_dask(method: F) -> F:
@@ -120,7 +120,7 @@ def lazy_on_dask(method: F) -> F:
 
     @wraps(method)
     def dispatch(self: Any, X: Any, **options: Any) -> Any:
-        if isinstance(X, SpreadTable):
+        if isinstance(X, DistributedTable):
             return each(getattr(self, method.__name__), X, **options)
         if not is_dask(X) or not hasattr(X, "columns"):
             return method(self, X, **options)
@@ -155,7 +155,7 @@ def _price(frame: pd.DataFrame, job: bytes, name: str, partition_info: Any = Non
     return pd.Series(prices, frame.index, name=name)
 
 
-def _aligned(values: Any, name: str, frames: Spread) -> Any:
+def _aligned(values: Any, name: str, frames: Distributed) -> Any:
     if values is None or isinstance(values, int | float | str):
         return values
     if not is_dask(values):
@@ -172,11 +172,11 @@ def _aligned(values: Any, name: str, frames: Spread) -> Any:
     return parts
 
 
-def _read_beside(parts: Spread, original: Any, aligned: Any) -> Any:
-    if not isinstance(aligned, Spread):
+def _read_beside(parts: Distributed, original: Any, aligned: Any) -> Any:
+    if not isinstance(aligned, Distributed):
         return aligned
     if hasattr(original, "columns"):
-        return SpreadTable.viewing(parts, names=[str(label) for label in original.columns])
+        return DistributedTable.viewing(parts, names=[str(label) for label in original.columns])
     return parts
 
 

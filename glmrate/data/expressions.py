@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from glmrate._distributed import Spread, each
+from glmrate._distributed import Distributed, each
 from glmrate.data.columns import (
     Column,
     Labels,
@@ -174,7 +174,7 @@ class Expression:
         return result if gaps is None else np.where(gaps, np.nan, result)
 
     def numbers(self, table: Table, *, allow_missing: bool, advice: str = "") -> np.ndarray:
-        if isinstance(table, Spread):
+        if isinstance(table, Distributed):
             return each(self.numbers, table, allow_missing=allow_missing, advice=advice)
         column = self.evaluate(table, allow_missing=allow_missing, advice=advice)
         return to_numbers(column, self.name)

@@ -1,4 +1,4 @@
-"""Exact quantiles of a spread column, found by splitting only the ranges that hold one.
+"""Exact quantiles of a distributed column, found by splitting only the ranges that hold one.
 
 Each partition sorts its rows once. After that a pass moves only a few totals for each range.
 """
@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from glmrate._distributed import Spread, combine, each, gather, kept
+from glmrate._distributed import Distributed, combine, each, gather, kept
 
 _NEW_RANGES = 1 << 13  # in one pass
 
@@ -39,7 +39,10 @@ class Ranges:
 
 
 def split_ranges(
-    x: Spread, amounts: list[Any], wanted: Callable[[Ranges], np.ndarray], rounding: float = 0.0
+    x: Distributed,
+    amounts: list[Any],
+    wanted: Callable[[Ranges], np.ndarray],
+    rounding: float = 0.0,
 ) -> Ranges:
     """Split the `wanted` ranges until each has one value, give or take `rounding`.
 
@@ -68,8 +71,8 @@ def split_ranges(
 
 
 def quantiles(x: Any, shares: np.ndarray) -> np.ndarray:
-    """What `numpy.quantile` gives. Missing values of a spread column are left out."""
-    if not isinstance(x, Spread):
+    """What `numpy.quantile` gives. Missing values of a distributed column are left out."""
+    if not isinstance(x, Distributed):
         return np.quantile(x, shares)
 
     def neighbours(ranges: Ranges) -> tuple[np.ndarray, np.ndarray]:
@@ -96,8 +99,8 @@ def around_shares(
 
 
 def distinct_values(x: Any) -> Any:
-    """Each value that is not missing, once. Those of a spread column stay spread."""
-    if not isinstance(x, Spread):
+    """Each value that is not missing, once. Those of a distributed column stay distributed."""
+    if not isinstance(x, Distributed):
         return np.unique(x[~np.isnan(x)])
     import dask.dataframe as dd
     import pandas as pd

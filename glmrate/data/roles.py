@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from sklearn.exceptions import DataConversionWarning
 
-from glmrate._distributed import Spread, each, gather
+from glmrate._distributed import Distributed, each, gather
 from glmrate.data.columns import all_finite, from_arrow, from_numpy, from_pandas, to_numbers
 from glmrate.data.expressions import Expression
 from glmrate.data.table import Table, is_dask
@@ -37,7 +37,7 @@ class Experience:
     n_zero_exposure: int
     name: str  # of the response
 
-    def spread(self, values: np.ndarray, fill: float) -> np.ndarray:
+    def scatter(self, values: np.ndarray, fill: float) -> np.ndarray:
         """One value for each row of the user's table."""
         if self.kept is None:
             return values
@@ -86,8 +86,8 @@ class Roles:
         return values
 
     def experience(self, table: Table, y: Any, sample_weight: Any = None) -> Experience:
-        if isinstance(table, Spread):
-            return _spread_experience(table, each(self.live_rows, table, y, sample_weight))
+        if isinstance(table, Distributed):
+            return _distributed_experience(table, each(self.live_rows, table, y, sample_weight))
         if table.n_rows == 0:
             raise DataError(_EMPTY)
         experience = self.live_rows(table, y, sample_weight)
@@ -165,7 +165,7 @@ class Roles:
         return given, response.name
 
 
-def _spread_experience(table: Any, parts: Spread) -> Any:
+def _distributed_experience(table: Any, parts: Distributed) -> Any:
     """The partitions that have live rows, with the counts and totals that every fit asks for."""
 
     def facts(own: Experience) -> tuple[Any, ...]:
@@ -178,11 +178,11 @@ def _spread_experience(table: Any, parts: Spread) -> Any:
     if not n_rows:
         raise DataError(_IDLE if n_given else _EMPTY)
     live = parts.only(own[0] for own in counts)
-    return Spread.viewing(
+    return Distributed.viewing(
         live,
         table=table.like(live.table, n_rows=n_rows),
-        y=Spread.viewing(live.y, min=lambda: min(lows)),
-        volume=Spread.viewing(live.volume, sum=lambda: sum(volumes)),
+        y=Distributed.viewing(live.y, min=lambda: min(lows)),
+        volume=Distributed.viewing(live.volume, sum=lambda: sum(volumes)),
         n_given=n_given,
         n_zero_exposure=n_zero_exposure,
         name=names[0],

@@ -49,9 +49,9 @@ def twins_doubt(column: str, sets: Sequence[Iterable[Any]]) -> str:
     )
 
 
-def variants_hint(strangers: Iterable[Any], known: Iterable[Any]) -> str:
+def variants_hint(unseen_levels: Iterable[Any], known: Iterable[Any]) -> str:
     """A sentence on the new levels that are variants of known ones, or nothing."""
-    wanted = {folded(level): level for level in strangers if isinstance(level, str)}
+    wanted = {folded(level): level for level in unseen_levels if isinstance(level, str)}
     if not wanted:
         return ""
     pairs = {wanted[key]: k for k in known if isinstance(k, str) and (key := folded(k)) in wanted}

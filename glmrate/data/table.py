@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from glmrate._distributed import Spread
+from glmrate._distributed import Distributed
 from glmrate.data.columns import Column, from_arrow, from_numpy, from_pandas
 from glmrate.data.spellings import find_name
 from glmrate.errors import DataError, count, first_few, suggestion
@@ -140,7 +140,7 @@ def as_table(X: Any, array_names: Sequence[str] | None = None, owner: str = "the
 
 
 def is_dask(values: Any) -> bool:
-    return hasattr(type(values), "__dask_graph__") or isinstance(values, Spread)
+    return hasattr(type(values), "__dask_graph__") or isinstance(values, Distributed)
 
 
 def refuse_dask(subject: str) -> NoReturn:

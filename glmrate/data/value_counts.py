@@ -17,7 +17,7 @@ _DENSE = 1 << 16  # keys that span no more than this need no hashing
 
 
 @dataclass(frozen=True)
-class Tally:
+class ValueCounts:
     """A row for each combination of the keys that occurs."""
 
     keys: list[Column]
@@ -27,7 +27,7 @@ class Tally:
         return len(self.sums[0])
 
 
-def tally(keys: Sequence[Column], amounts: Sequence[np.ndarray | None]) -> Tally:
+def tally(keys: Sequence[Column], amounts: Sequence[np.ndarray | None]) -> ValueCounts:
     """Add up each of the amounts; None counts the rows. The first must be positive."""
     codes, distinct = _coded(keys[0])
     values = [distinct]
@@ -39,23 +39,23 @@ def tally(keys: Sequence[Column], amounts: Sequence[np.ndarray | None]) -> Tally
         values = [*(column.take(first) for column in values), distinct.take(second)]
     sums = [np.bincount(codes, amount).astype(np.float64) for amount in amounts]
     seen = np.flatnonzero(sums[0])
-    return Tally([column.take(seen) for column in values], [column[seen] for column in sums])
+    return ValueCounts([column.take(seen) for column in values], [column[seen] for column in sums])
 
 
-def merge_tallies(parts: Sequence[Tally]) -> Tally:
+def merge_counts(parts: Sequence[ValueCounts]) -> ValueCounts:
     keys = [stack(same) for same in zip(*(part.keys for part in parts), strict=True)]
     sums = [np.concatenate(same) for same in zip(*(part.sums for part in parts), strict=True)]
     return tally(keys, sums)
 
 
-def tally_all(keys: list[Any], amounts: list[Any]) -> Tally:
+def count_all(keys: list[Any], amounts: list[Any]) -> ValueCounts:
     """The tally of every partition's rows."""
-    return combine(tally, merge_tallies, keys, amounts)
+    return combine(tally, merge_counts, keys, amounts)
 
 
 def condensed(columns: dict[str, Any], weight: Any = None) -> tuple[Table, np.ndarray]:
-    """The distinct rows of some spread columns, with their weight."""
-    found = tally_all(list(columns.values()), [weight])
+    """The distinct rows of some distributed columns, with their weight."""
+    found = count_all(list(columns.values()), [weight])
     return Table(list(columns), len(found), found.keys.__getitem__), found.sums[0]
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from glmrate._distributed import each
 from glmrate.data.columns import Column, Labels
-from glmrate.data.dask_table import SpreadTable
+from glmrate.data.dask_table import DistributedTable
 from glmrate.data.table import Table, as_table
 
 
@@ -42,8 +42,8 @@ class View(Table):
 
     @classmethod
     def of(cls, X: Any, array_names: Sequence[str] | None = None, owner: str = "") -> "View":
-        if isinstance(X, SpreadTable):
-            return cast(View, SpreadView.around(X))
+        if isinstance(X, DistributedTable):
+            return cast(View, DistributedView.around(X))
         return X if isinstance(X, View) else cls(as_table(X, array_names, owner), X)
 
     def has(self, name: str) -> bool:
@@ -85,15 +85,15 @@ class View(Table):
         return with_columns(frame, added).select(names).to_native()
 
 
-class SpreadView(SpreadTable):
+class DistributedView(DistributedTable):
     """A `View` in each partition."""
 
     hidden: frozenset[str]
     _LAYOUT = ("names", "hidden")
 
     @classmethod
-    def around(cls, table: SpreadTable) -> "SpreadView":
-        if isinstance(table, SpreadView):
+    def around(cls, table: DistributedTable) -> "DistributedView":
+        if isinstance(table, DistributedView):
             return table
         return cls.viewing(each(View.of, table), names=table.names, hidden=frozenset())
 
@@ -104,13 +104,13 @@ class SpreadView(SpreadTable):
         if not self.has(name):
             super().require(name, role)
 
-    def hiding(self, names: Iterable[str | None]) -> "SpreadView":
+    def hiding(self, names: Iterable[str | None]) -> "DistributedView":
         more = frozenset(self.find(name) or name for name in names if name)
         shown = [name for name in self.names if name not in more]
         hidden = self.hidden | more.intersection(self.names)
         return self.like(each(View.hiding, self, more), names=shown, hidden=hidden)
 
-    def adding(self, columns: Mapping[str, Column]) -> "SpreadView":
+    def adding(self, columns: Mapping[str, Column]) -> "DistributedView":
         new = [name for name in columns if not self.has(name)]
         return self.like(each(View.adding, self, dict(columns)), names=self.names + new)
 

@@ -5,18 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from glmrate._distributed import Spread, each
+from glmrate._distributed import Distributed, each
 from glmrate._threads import ordered_map
 from glmrate.data.columns import Labels
 from glmrate.data.table import Table
-from glmrate.data.value_counts import tally_all
+from glmrate.data.value_counts import count_all
 from glmrate.design.contrasts import choose_codings
 from glmrate.design.curves import learn_curve
 from glmrate.design.dask_summaries import coded_rows, learn_spline, stand_ins
 from glmrate.design.design import Design, Encoded
 from glmrate.design.factors import MISSING_ADVICE, Factor, learn_factor
 from glmrate.design.formula.parser import Terms
-from glmrate.design.formula.specs import FactorSpec, ShapedSpec, Spec, SplineSpec
+from glmrate.design.formula.specs import FactorSpec, PenalisedSpec, Spec, SplineSpec
 from glmrate.design.terms import Rows, Variable, learn_term, refuse_identifier
 from glmrate.errors import DataError, FormulaError, check_choice, suggestion
 
@@ -36,11 +36,11 @@ def learn_design(
     if not isinstance(base_levels, Mapping):
         check_choice("base_levels, unless it is a dict by column,", base_levels, [None, "first"])
 
-    specs, is_spread = formula.variables, isinstance(table, Spread)
-    short = stand_ins(specs, table, exposure, allow_missing) if is_spread else {}
+    specs, is_distributed = formula.variables, isinstance(table, Distributed)
+    short = stand_ins(specs, table, exposure, allow_missing) if is_distributed else {}
 
     def learn(spec: Spec) -> tuple[Variable, np.ndarray] | None:
-        if isinstance(spec, ShapedSpec):
+        if isinstance(spec, PenalisedSpec):
             raise FormulaError(
                 f"{spec.name} is a penalised or constrained term, which this model does not fit. "
                 "Use one of the GLMs, such as gr.PoissonGLM, or write an ordinary term."
@@ -66,7 +66,7 @@ def learn_design(
     learnt = dict(zip((s.name for s in specs), ordered_map(learn, specs, threads), strict=True))
     variables = {name: pair[0] for name, pair in learnt.items() if pair}
     rows = {name: pair[1] for name, pair in learnt.items() if pair}
-    if is_spread:
+    if is_distributed:
         rows = {name: each(coded_rows, v, table, allow_missing) for name, v in variables.items()}
     factors = {name: v for name, v in variables.items() if isinstance(v, Factor)}
     held = [name for name, factor in factors.items() if factor.held is not None]
@@ -110,8 +110,8 @@ def _coarser(terms: list[list[str]], factors: dict[str, Factor], rows: Rows) -> 
         if coarse.source.columns != fine.source.columns:
             return False
         codes: list[Any] = [rows[fine.name], rows[coarse.name]]
-        if isinstance(codes[0], Spread):
-            codes = tally_all(codes, [None]).keys
+        if isinstance(codes[0], Distributed):
+            codes = count_all(codes, [None]).keys
         narrow, wide = codes
         level_of = np.zeros(len(fine.levels), np.intp)
         level_of[narrow] = wide

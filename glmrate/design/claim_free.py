@@ -142,10 +142,10 @@ def borrowing(design: Design, table: Table) -> Design:
             variables[variable.name] = variable  # a number can lack nothing but its missing values
             continue
         coded = each(design._encode_variable, variable, table)
-        values, strangers = coded[0], list(dict.fromkeys(chain(*gather(list, coded[1]))))
+        values, unseen_levels = coded[0], list(dict.fromkeys(chain(*gather(list, coded[1]))))
         # A territory that has a place on the map borrows from its neighbours instead.
-        if strangers and getattr(variable, "places", None) is None:
-            variable = _with_levels(variable, strangers)
+        if unseen_levels and getattr(variable, "places", None) is None:
+            variable = _with_levels(variable, unseen_levels)
             values = each(design._encode_variable, variable, table)[0]
         variables[variable.name], rows[variable.name] = variable, values
     terms = [_with_cells(term, variables, rows) for term in design.terms]
@@ -157,14 +157,14 @@ def borrowing(design: Design, table: Table) -> Design:
     return BorrowingDesign(**own, book=book)
 
 
-def _with_levels(variable: Variable, strangers: list[Level]) -> Variable:
+def _with_levels(variable: Variable, unseen_levels: list[Level]) -> Variable:
     if not isinstance(variable, Factor):
         return replace(variable, has_missing=True, exposure=np.append(variable.exposure, _TRACE))
-    levels, more = [*variable.levels, *strangers], len(strangers)
+    levels, more = [*variable.levels, *unseen_levels], len(unseen_levels)
     held = variable.held
     return replace(
         variable,
-        values=[*variable.values, *strangers],
+        values=[*variable.values, *unseen_levels],
         targets=np.append(variable.targets, np.arange(len(variable.levels), len(levels))),
         levels=levels,
         exposure=np.append(variable.exposure, [_TRACE] * more),

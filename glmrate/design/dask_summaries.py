@@ -1,4 +1,4 @@
-"""What a design learns from spread rows: small stand-ins that teach the same as the rows would."""
+"""What a design learns from a Dask table: small stand-ins that teach the same as its rows."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from glmrate._distributed import Spread, combine, each, gather
+from glmrate._distributed import Distributed, combine, each, gather
 from glmrate.data.bands import cut
 from glmrate.data.columns import Column, Labels, missing_rows, to_numbers
 from glmrate.data.quantiles import around_shares, distinct_values, quantiles
 from glmrate.data.table import Table
-from glmrate.data.value_counts import Tally, merge_tallies, tally
+from glmrate.data.value_counts import ValueCounts, merge_counts, tally
 from glmrate.design.curves import Curve, learn_curve
 from glmrate.design.factors import MISSING_ADVICE, Factor
 from glmrate.design.formula.specs import FactorSpec, Spec, SplineSpec
@@ -26,10 +26,10 @@ def stand_ins(
     """A short column and its exposure, for each factor and straight line."""
     specs = [spec for spec in specs if type(spec) in (Spec, FactorSpec)]
 
-    def survey(part: Table, weight: np.ndarray) -> list[Tally | None]:
+    def survey(part: Table, weight: np.ndarray) -> list[ValueCounts | None]:
         return [_tally(spec, _column(spec, part, allow_missing), weight) for spec in specs]
 
-    def merge(parts: list[list[Tally | None]]) -> list[Tally | None]:
+    def merge(parts: list[list[ValueCounts | None]]) -> list[ValueCounts | None]:
         return [_merge(*pair) for pair in zip(specs, zip(*parts, strict=True), strict=True)]
 
     found: dict[str, tuple[Column, np.ndarray]] = {}
@@ -51,7 +51,7 @@ def coded_rows(variable: Variable, table: Table, allow_missing: bool) -> np.ndar
 
 def learn_spline(spec: Any, x: Any, exposure: Any, *, needs_constant: bool) -> Curve:
     """`learn_curve` for rows of either kind. With the knots settled, partitions just add up."""
-    if not isinstance(x, Spread):
+    if not isinstance(x, Distributed):
         return learn_curve(spec, x, exposure, needs_constant=needs_constant)
     ends = np.array(gather(lambda part: [np.fmin.reduce(part), np.fmax.reduce(part)], x))
     ends = np.array([np.fmin.reduce(ends[:, 0]), np.fmax.reduce(ends[:, 1])])
@@ -92,7 +92,7 @@ def _column(spec: Spec, table: Table, allow_missing: bool) -> Column:
     )
 
 
-def _tally(spec: Any, column: Column, weight: np.ndarray) -> Tally | None:
+def _tally(spec: Any, column: Column, weight: np.ndarray) -> ValueCounts | None:
     if isinstance(column, Labels):
         return tally([column], [weight])
     if not isinstance(spec, FactorSpec):
@@ -110,11 +110,11 @@ def _tally(spec: Any, column: Column, weight: np.ndarray) -> Tally | None:
     )
 
 
-def _merge(spec: Spec, parts: Sequence[Tally | None]) -> Tally | None:
+def _merge(spec: Spec, parts: Sequence[ValueCounts | None]) -> ValueCounts | None:
     tallies = [part for part in parts if part is not None]
     if len(tallies) < len(parts):
         return None
-    whole = merge_tallies(tallies)
+    whole = merge_counts(tallies)
     return (
         None
         if isinstance(getattr(spec, "bands", None), int) and len(whole) > _MOST_VALUES
@@ -122,7 +122,7 @@ def _merge(spec: Spec, parts: Sequence[Tally | None]) -> Tally | None:
     )
 
 
-def _mean_and_missing(x: np.ndarray, weight: np.ndarray) -> Tally:
+def _mean_and_missing(x: np.ndarray, weight: np.ndarray) -> ValueCounts:
     gaps, missing = missing_rows(x), 0.0
     if gaps is not None:
         x, weight, missing = x[~gaps], weight[~gaps], weight[gaps].sum()
@@ -130,7 +130,9 @@ def _mean_and_missing(x: np.ndarray, weight: np.ndarray) -> Tally:
     return tally([np.array([weight @ x / known, np.nan])], [np.array([known, missing])])
 
 
-def _around_edges(spec: Any, x: Spread, exposure: Spread) -> tuple[np.ndarray, np.ndarray]:
+def _around_edges(
+    spec: Any, x: Distributed, exposure: Distributed
+) -> tuple[np.ndarray, np.ndarray]:
     """The values on both sides of every equal-exposure edge, and the weight between them."""
     values, weights = around_shares(x, exposure, spec.bands)
     missing = exposure @ np.isnan(x)

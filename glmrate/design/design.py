@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from glmrate._distributed import Spread, each
+from glmrate._distributed import Distributed, each
 from glmrate._threads import ordered_map
 from glmrate.data.columns import Level, missing_rows
 from glmrate.data.expressions import Expression
@@ -65,12 +65,12 @@ class Design:
         """Code new rows, applying the rule for levels and cells that fit did not see."""
         coded = ordered_map(lambda v: self._encode_variable(v, table), self.variables, threads)
         rows, borrowed, reported = {}, {}, set[tuple[Level, ...]]()
-        for variable, (values, strangers) in zip(self.variables, coded, strict=True):
-            if strangers and isinstance(variable, Territories) and variable.places is not None:
+        for variable, (values, unseen_levels) in zip(self.variables, coded, strict=True):
+            if unseen_levels and isinstance(variable, Territories) and variable.places is not None:
                 values, borrowed[variable.name] = variable.borrow(table, values)
-                strangers = [MISSING] * int(values.max() == len(variable.levels))
-            if strangers:
-                values = _fall_back(variable, values, strangers, unseen, reported)
+                unseen_levels = [MISSING] * int(values.max() == len(variable.levels))
+            if unseen_levels:
+                values = _fall_back(variable, values, unseen_levels, unseen, reported)
             rows[variable.name] = values
         encoded = self.assemble(rows, table)
         encoded.borrowed = borrowed
@@ -82,8 +82,8 @@ class Design:
         return encoded
 
     def assemble(self, rows: dict[str, np.ndarray], table: Table) -> Encoded:
-        if isinstance(table, Spread):
-            parts: Any = Spread.viewing(each(self.assemble, rows, table), rows=rows)
+        if isinstance(table, Distributed):
+            parts: Any = Distributed.viewing(each(self.assemble, rows, table), rows=rows)
             return parts
         offset = None
         for expression in self.offsets:
@@ -125,7 +125,7 @@ class Design:
 def _fall_back(
     variable: Variable,
     values: np.ndarray,
-    strangers: list[Level],
+    unseen_levels: list[Level],
     unseen: str,
     reported: set[tuple[Level, ...]],
 ) -> np.ndarray:
@@ -136,18 +136,18 @@ def _fall_back(
         f"Column {variable.name!r}" if variable.name == variable.source.name else variable.name
     )
     found = (
-        f"{subject} has {count(len(strangers), 'level')} not seen in fit: "
-        f"{first_few(strangers)} ({count(int(rows.sum()), 'row')})."
+        f"{subject} has {count(len(unseen_levels), 'level')} not seen in fit: "
+        f"{first_few(unseen_levels)} ({count(int(rows.sum()), 'row')})."
     )
     if isinstance(variable, Factor):
-        found += variants_hint(strangers, variable.values)
+        found += variants_hint(unseen_levels, variable.values)
     if unseen == "raise":
         raise DataError(f'{found} Map them to known levels, or set unseen="base" or unseen="mean".')
     price = f"at the mean {'relativity' if is_factor else 'value'}"
     if unseen == "base" and isinstance(variable, Factor):
         price = f"as the base level, {variable.levels[variable.base]!r}"
         values = np.where(rows, np.intp(variable.base), values)
-    if (key := (variable.source.text, *strangers)) not in reported:
+    if (key := (variable.source.text, *unseen_levels)) not in reported:
         reported.add(key)
         warn(f"{found} They are priced {price}.")
     return values

@@ -37,18 +37,18 @@ def by_level(factor: Factor, given: Any, argument: str, *, spare: bool = False) 
     if not isinstance(given, Mapping | pd.Series):
         raise ValueError(f"{argument} needs a dict by level for {factor.name!r}, not {given!r}.")
     values: dict[int, Any] = {}
-    strangers = []
+    unseen_levels = []
     for level, value in given.items():
         if (place := factor.find(level)) is None:
-            strangers.append(level)
+            unseen_levels.append(level)
         elif values.setdefault(place, value) is not value and values[place] != value:
             raise DataError(
                 f"{argument} gives level {factor.levels[place]!r} of {factor.name!r} two values."
             )
-    if strangers and not spare:
+    if unseen_levels and not spare:
         raise DataError(
             f"{argument} has levels of {factor.name!r} that are not in the data: "
-            f"{first_few(strangers)}. Its levels are {first_few(factor.levels, 10)}."
+            f"{first_few(unseen_levels)}. Its levels are {first_few(factor.levels, 10)}."
         )
     return values
 

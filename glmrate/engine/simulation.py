@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from glmrate._threads import blocks, ordered_map
-from glmrate.engine.families import sampling as draws
+from glmrate.engine.families import sampling
 from glmrate.engine.families.counts import Binomial
 from glmrate.engine.families.power import Family, Gaussian, Lognormal, PowerFamily
 
@@ -69,7 +69,7 @@ class Counts(Outcome):
         for trial, row in _deal(rng, np.where(clusters < _RARE, clusters, 0), n_trials):
             yield trial, row, rng.logseries(chance[row]) if mixed else np.ones(len(row), int)
         for trial, row in _visit(np.flatnonzero(clusters >= _RARE), n_trials):
-            yield _occurred(trial, row, draws.draw_counts(rng, self.mean[row], self.excess[row]))
+            yield _occurred(trial, row, sampling.draw_counts(rng, self.mean[row], self.excess[row]))
 
     @cached_property
     def _pooled(self) -> "Counts":
@@ -100,7 +100,7 @@ class Successes(Outcome):
             row, trial = np.divmod(cells[np.diff(cells, prepend=-1) > 0], n_trials)
             yield trial, row, np.ones(len(row), int)
         for trial, row in _visit(np.flatnonzero(~rare & (self.trials > 0)), n_trials):
-            hits = draws.draw_successes(rng, self.chance[row], self.trials[row], self.dispersion)
+            hits = sampling.draw_successes(rng, self.chance[row], self.trials[row], self.dispersion)
             yield _occurred(trial, row, hits)
 
     @cached_property
@@ -127,7 +127,7 @@ class Amounts(Outcome):
     def draw(self, rng: np.random.Generator, n_trials: int) -> np.ndarray:
         family, rate, volume = self.family, self._pooled.rate, self._pooled.volume
         if type(family) is PowerFamily and self.dispersion > 0:
-            claims, shape, scale = draws.poisson_gamma(family, rate, volume, self.dispersion)
+            claims, shape, scale = sampling.poisson_gamma(family, rate, volume, self.dispersion)
             dealt = Counts(claims, np.zeros(len(claims))).claims(rng, n_trials)
             return _by_trial(((t, rng.gamma(k * shape, scale[r])) for t, r, k in dealt), n_trials)
         cells = _visit(np.flatnonzero(volume), n_trials)
@@ -135,7 +135,7 @@ class Amounts(Outcome):
 
     def sized(self, rng: np.random.Generator, row: np.ndarray, volume: np.ndarray) -> np.ndarray:
         """A total for each of these rows, at these volumes."""
-        return draws.draw_amounts(rng, self.family, self.rate[row], volume, self.dispersion)
+        return sampling.draw_amounts(rng, self.family, self.rate[row], volume, self.dispersion)
 
     @cached_property
     def _pooled(self) -> "Amounts":
@@ -197,10 +197,10 @@ def independent_rows(
     """`volume` includes the prior `weight`. A binomial's rate is the chance in each trial."""
     if isinstance(family, Binomial):
         return Successes(rate, np.round(volume).astype(np.int64), dispersion)
-    if not draws.is_count(family):
+    if not sampling.is_count(family):
         return Amounts(family, rate, volume, dispersion)
     mean, weight = rate * volume, np.where(volume > 0, weight, 1)
-    return Counts(mean, draws.excess_variance(family, mean, weight, dispersion))
+    return Counts(mean, sampling.excess_variance(family, mean, weight, dispersion))
 
 
 def _deal(

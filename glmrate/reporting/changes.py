@@ -8,7 +8,7 @@ import pandas as pd
 from glmrate.models.evaluation.plan_model import PlanModel
 from glmrate.plan.operations.dislocation import dislocation
 from glmrate.reporting import plot
-from glmrate.reporting.page import Chart, Grid, Part, Section, Text, amount, percent
+from glmrate.reporting.page import Chart, Part, Section, Text, TextTable, amount, percent
 from glmrate.reporting.review import Entry, Review
 
 _MOST_LEVELS = 40
@@ -79,5 +79,5 @@ def _part(review: Review, entry: Entry, against: str, old: np.ndarray, scaled: b
         for r in bands.itertuples()
     ]
     header = ["Change", "Policies", "Share", "Old total", "New total", "Change in total"]
-    grid = Grid(header, rows, folded="Table: policies by change")
+    grid = TextTable(header, rows, folded="Table: policies by change")
     return Part(f"{entry.name} against {against}", [Text(text)], charts, [grid])

@@ -6,7 +6,7 @@ import pandas as pd
 
 from glmrate.reporting import plot
 from glmrate.reporting.measures import rates_grid
-from glmrate.reporting.page import Chart, Grid, Part, Section, Text, amount, number, span
+from glmrate.reporting.page import Chart, Part, Section, Text, TextTable, amount, number, span
 from glmrate.reporting.plot._lift import draw_rates
 from glmrate.reporting.plot._relativities import largest
 from glmrate.reporting.plot._style import series
@@ -71,7 +71,7 @@ def _slope(term: Term, whose: str) -> str:
     return f"{text} (interval {interval})." if interval else f"{text}."
 
 
-def _relativity_grid(term: Term, whose: str) -> Grid:
+def _relativity_grid(term: Term, whose: str) -> TextTable:
     rows = [
         (
             level_text(row.level),
@@ -82,10 +82,12 @@ def _relativity_grid(term: Term, whose: str) -> Grid:
         for row in largest(term.rows, _MOST_LISTED).itertuples()
     ]
     folded = f"Table: {term.measure.lower()}{whose}{_part_of(len(rows), len(term.rows))}"
-    return Grid(["Level", term.measure, "Interval", "Exposure in the fit"], rows, folded=folded)
+    return TextTable(
+        ["Level", term.measure, "Interval", "Exposure in the fit"], rows, folded=folded
+    )
 
 
-def _experience(review: Review, name: str, is_band: bool) -> tuple[Chart, Grid]:
+def _experience(review: Review, name: str, is_band: bool) -> tuple[Chart, TextTable]:
     tables = {entry.name: review.by(entry, review.variables[name]) for entry in review.entries}
     first = next(iter(tables.values()))
     drawn, listed = (largest(first, limit) for limit in (_MOST_DRAWN, _MOST_LISTED))

@@ -119,7 +119,7 @@ class _Ours:
 
     def whole(self) -> list[np.ndarray]:
         """Actual, expected and exposure for every row that was given."""
-        return [self.observed.experience.spread(total, 0.0) for total in totals(self.observed)]
+        return [self.observed.experience.scatter(total, 0.0) for total in totals(self.observed)]
 
     def entry(self, name: str, common: Observed) -> Entry:
         cautions = [*getattr(self.model, "warnings_", []), *self.cautions]
@@ -128,7 +128,7 @@ class _Ours:
 
     def variables(self, common: Observed) -> dict[str, pd.Series]:
         own = self.observed.experience
-        places = own.spread(np.arange(len(own.y), dtype=float), -1).astype(np.intp)
+        places = own.scatter(np.arange(len(own.y), dtype=float), -1).astype(np.intp)
         rows = kept_rows(places, common.experience)
         variables = self.model._rating_variables(self.observed.table)
         return {

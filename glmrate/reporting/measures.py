@@ -9,10 +9,10 @@ from matplotlib.axes import Axes
 from glmrate.reporting import plot
 from glmrate.reporting.page import (
     Chart,
-    Grid,
     Part,
     Section,
     Text,
+    TextTable,
     amount,
     number,
     p_value,
@@ -97,10 +97,14 @@ def method_section(review: Review) -> Section:
         notes.append("Today's premium is scaled to the actual total, so only its shape is judged.")
     rows = [(entry.name, entry.description) for entry in review.models]
     texts = [Text(note, "note") for note in notes]
-    return Section("Method", [Part(texts=texts, grids=[Grid(["Plan", "Model"], rows, labels=2)])])
+    return Section(
+        "Method", [Part(texts=texts, grids=[TextTable(["Plan", "Model"], rows, labels=2)])]
+    )
 
 
-def rates_grid(label: str, levels: pd.Series, tables: dict[str, pd.DataFrame], folded: str) -> Grid:
+def rates_grid(
+    label: str, levels: pd.Series, tables: dict[str, pd.DataFrame], folded: str
+) -> TextTable:
     """The actual experience of each level, then each model's expected rate and ratio."""
     table = next(iter(tables.values()))
     columns = {
@@ -114,10 +118,10 @@ def rates_grid(label: str, levels: pd.Series, tables: dict[str, pd.DataFrame], f
         columns[f"{whose}Expected rate"] = map(number, model["expected_rate"])
         columns[f"{whose}Actual ÷ expected"] = map(percent, model["ratio"])
     rows = list(zip(map(str, levels), *columns.values(), strict=True))
-    return Grid([label, *columns], rows, folded=folded)
+    return TextTable([label, *columns], rows, folded=folded)
 
 
-def _scoreboard(review: Review) -> Grid:
+def _scoreboard(review: Review) -> TextTable:
     rows = []
     for entry in review.ranked:
         gini, row = review.ginis[entry.name], {"Plan": entry.name}
@@ -132,10 +136,10 @@ def _scoreboard(review: Review) -> Grid:
             row["Deviance"] = number(entry.deviance, 5)
         rows.append(row)
     header = list(dict.fromkeys(name for row in sorted(rows, key=len)[::-1] for name in row))
-    return Grid(header, [[row.get(name, "") for name in header] for row in rows])
+    return TextTable(header, [[row.get(name, "") for name in header] for row in rows])
 
 
-def _pairs(review: Review) -> Grid:
+def _pairs(review: Review) -> TextTable:
     rows = [
         (
             *pair,
@@ -147,7 +151,7 @@ def _pairs(review: Review) -> Grid:
         for pair, test in review.tests.items()
     ]
     header = ["Plan", "Against", "Gini lead, points", "Interval", "p-value", "Significant"]
-    return Grid(header, rows, labels=2)
+    return TextTable(header, rows, labels=2)
 
 
 def _lift_chart(review: Review, name: str, tables: dict[str, pd.DataFrame]) -> Chart:

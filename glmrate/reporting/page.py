@@ -37,7 +37,7 @@ class Chart:
 
 
 @dataclass(frozen=True)
-class Grid:
+class TextTable:
     """A table of text. Columns after the first `labels` are numbers."""
 
     header: Sequence[str]
@@ -53,7 +53,7 @@ class Part:
     heading: str = ""
     texts: Sequence[Text] = ()
     charts: Sequence[Chart] = ()
-    grids: Sequence[Grid] = ()
+    grids: Sequence[TextTable] = ()
 
 
 @dataclass(frozen=True)

@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from glmrate._distributed import Spread, each, kept
+from glmrate._distributed import Distributed, each, kept
 from glmrate.data.bands import cut, equal_exposure_edges
 from glmrate.data.columns import Labels, to_labels
 from glmrate.data.levels import MISSING
 from glmrate.data.quantiles import Ranges, around_shares, few_values, split_ranges
-from glmrate.data.value_counts import tally_all
+from glmrate.data.value_counts import count_all
 from glmrate.validation.grouping import Bins, checked_edges, group_rows
 from glmrate.validation.inputs import check_count
 from glmrate.validation.ranking import equal_bins
@@ -18,7 +18,7 @@ from glmrate.validation.ranking import equal_bins
 WIDEST_POOL = 1e-4
 
 
-def spread_bins(ratio: Any, exposure: Any, bins: int, rounding: float) -> Any:
+def distributed_bins(ratio: Any, exposure: Any, bins: int, rounding: float) -> Any:
     """The same bins as `equal_bins`. A row without exposure joins the last."""
     ratio = np.where(exposure > 0, ratio, np.inf)
     values, weights = around_shares(ratio, exposure, bins, 4 * rounding)
@@ -26,11 +26,11 @@ def spread_bins(ratio: Any, exposure: Any, bins: int, rounding: float) -> Any:
     return kept(each(np.searchsorted, edges, ratio, side="right"))
 
 
-def spread_groups(column: Any, exposure: Any, bins: Bins) -> Labels:
-    """The same levels as `group_rows`, with codes that are spread."""
+def distributed_groups(column: Any, exposure: Any, bins: Bins) -> Labels:
+    """The same levels as `group_rows`, with codes that are distributed."""
     edges = _edges(column, exposure, bins) if column.is_numeric else None
     labels = each(to_labels, column, "by") if edges is None else each(cut, column, edges)
-    seen = tally_all([labels], [None])
+    seen = count_all([labels], [None])
     levels = group_rows(seen.keys[0], seen.sums[0], None)
     place_of = {value: place for place, value in enumerate(levels.values)}
 
@@ -40,9 +40,9 @@ def spread_groups(column: Any, exposure: Any, bins: Bins) -> Labels:
     return Labels(kept(each(coded, labels)), levels.values, levels.in_order)
 
 
-def spread_lorenz(
+def distributed_lorenz(
     losses: Any, base: Any, score: Any, rounding: float
-) -> tuple[np.ndarray, np.ndarray, float, Spread]:
+) -> tuple[np.ndarray, np.ndarray, float, Distributed]:
     """The corners of the Lorenz curve, the Gini index, and each row's part in its error."""
 
     def is_wide(pools: Ranges) -> np.ndarray:

@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from glmrate._distributed import Spread, total
+from glmrate._distributed import Distributed, total
 from glmrate._threads import blocks
 from glmrate.errors import DataError
-from glmrate.validation.distributed import spread_lorenz
+from glmrate.validation.distributed import distributed_lorenz
 from glmrate.validation.inputs import ROUNDING, Inputs, named_scores, tail_probability
 from glmrate.validation.ranking import Ranking, rank
 
@@ -202,7 +202,7 @@ def gini_table(
 
 @dataclass(frozen=True)
 class _Lorenz:
-    ranking: Ranking | None  # spread rows stay in their own order
+    ranking: Ranking | None  # distributed rows stay in their own order
     base_share: np.ndarray  # the curve's corners, from 0 to 1
     loss_share: np.ndarray
     value: float
@@ -212,8 +212,8 @@ class _Lorenz:
     def trace(
         cls, losses: np.ndarray, base: np.ndarray, score: np.ndarray, rounding: float
     ) -> "_Lorenz":
-        if isinstance(losses, Spread):
-            return cls(None, *spread_lorenz(losses, base, score, rounding))
+        if isinstance(losses, Distributed):
+            return cls(None, *distributed_lorenz(losses, base, score, rounding))
         ranking = rank(score / base, rounding)
         y, p = _ranked_shares(losses, ranking), _ranked_shares(base, ranking)
         a, b = _corners(p, ranking), _corners(y, ranking)

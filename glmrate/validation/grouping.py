@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from glmrate._distributed import Spread
+from glmrate._distributed import Distributed
 from glmrate.data.bands import cut, equal_exposure_edges
 from glmrate.data.columns import Column, Labels, to_labels
 from glmrate.data.levels import MISSING, sort_key
@@ -38,7 +38,7 @@ def level_column(levels: Labels) -> pd.Series:
 
 def name_of(values: Any) -> str | None:
     name = getattr(values, "name", None)
-    return None if name is None or isinstance(name, Spread) or name == "" else str(name)
+    return None if name is None or isinstance(name, Distributed) or name == "" else str(name)
 
 
 def _band(x: np.ndarray, exposure: np.ndarray, bins: Bins) -> Labels:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from glmrate._distributed import Spread, combine, each, gather, kept
+from glmrate._distributed import Distributed, combine, each, gather, kept
 from glmrate.data.columns import Column, Labels, all_finite, from_arrow, from_pandas, to_numbers
 from glmrate.data.dask_table import partitions_of, rows_named
 from glmrate.data.table import is_dask
@@ -26,7 +26,7 @@ class Inputs:
 
     def __init__(self, *, takes_dask: bool = False) -> None:
         self._takes_dask = takes_dask
-        self._layout: tuple[str, list[tuple[int, int]], Spread] | None = None
+        self._layout: tuple[str, list[tuple[int, int]], Distributed] | None = None
         self._length: tuple[str, int] | None = None
         self._index: tuple[str, pd.Index] | None = None
         self._float32: set[str] = set()
@@ -54,7 +54,7 @@ class Inputs:
         if isinstance(values, str):
             raise DataError(f"{name} takes the values themselves, as in X[{values!r}], not a name.")
         if is_dask(values) or self._layout is not None:
-            return self._spread(values, name)
+            return self._distributed(values, name)
         if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
             values = values.iloc[:, 0]
         column = _as_column(values, name)
@@ -127,7 +127,7 @@ class Inputs:
         """How far apart two equal ratios of these arrays may have come out."""
         return _FLOAT32_ROUNDING if self._float32.intersection(names) else ROUNDING
 
-    def _spread(self, values: Any, name: str) -> Any:
+    def _distributed(self, values: Any, name: str) -> Any:
         """A Dask column, computed once. Its partitions must match those of the columns before."""
         if not self._takes_dask:
             raise DataError(
@@ -151,7 +151,7 @@ class Inputs:
             )
         if "float32" in kinds:
             self._float32.add(name)
-        return Spread.viewing(column, is_numeric="labels" not in kinds)
+        return Distributed.viewing(column, is_numeric="labels" not in kinds)
 
     def _amounts(self, values: Any, name: str) -> np.ndarray:
         if isinstance(values, Real) and self._layout is not None:
@@ -236,7 +236,7 @@ def _read_partition(values: Any, name: str) -> tuple[Column, tuple[tuple[int, in
 
 
 def _where(mask: np.ndarray) -> str:
-    if isinstance(mask, Spread):
+    if isinstance(mask, Distributed):
         return rows_named(mask, each(_where, mask))
     rows = np.flatnonzero(mask)
     return f"{count(len(rows), 'row')} (at position{'s' * (len(rows) > 1)} {first_few(rows)})"

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from glmrate._distributed import Spread
+from glmrate._distributed import Distributed
 from glmrate.data.columns import Labels, plain_value
 from glmrate.data.levels import match
 from glmrate.errors import DataError, first_few
-from glmrate.validation.distributed import spread_bins, spread_groups
+from glmrate.validation.distributed import distributed_bins, distributed_groups
 from glmrate.validation.grouping import Bins, group_rows, level_column, name_of
 from glmrate.validation.inputs import Inputs, check_count
 from glmrate.validation.intervals import divide, total_interval
@@ -169,7 +169,9 @@ def actual_vs_expected(
     levels = _levels(column, volume, bins)
     table = _with_ratio(_totals(levels.codes, actual, volume, expected, rebalance, confidence))
     table.insert(0, "level", level_column(levels))
-    is_numeric = column.is_numeric if isinstance(column, Spread) else isinstance(column, np.ndarray)
+    is_numeric = (
+        column.is_numeric if isinstance(column, Distributed) else isinstance(column, np.ndarray)
+    )
     table.attrs = {"by": name_of(by), "numeric": is_numeric}
     return table
 
@@ -230,14 +232,16 @@ def one_way_table(
 
 
 def _levels(column: Any, exposure: np.ndarray, bins: Bins) -> Labels:
-    return (spread_groups if isinstance(column, Spread) else group_rows)(column, exposure, bins)
+    return (distributed_groups if isinstance(column, Distributed) else group_rows)(
+        column, exposure, bins
+    )
 
 
 def _bins(
     top: np.ndarray, bottom: np.ndarray, exposure: np.ndarray, bins: int, rounding: float
 ) -> np.ndarray:
-    if isinstance(top, Spread):
-        return spread_bins(top / bottom, exposure, check_count("bins", bins), rounding)
+    if isinstance(top, Distributed):
+        return distributed_bins(top / bottom, exposure, check_count("bins", bins), rounding)
     live = exposure > 0
     ranked = equal_bins(
         top[live] / bottom[live], exposure[live], check_count("bins", bins), rounding

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 from sklearn.linear_model import Ridge
 
 import glmrate as gr
-from glmrate._distributed import Spread, storage, tasks, values
+from glmrate._distributed import Distributed, storage, tasks, values
 from glmrate.design import dask_summaries as surveys
 
 YEARS = {"exposure": "years"}
@@ -303,7 +303,7 @@ def test_without_a_cluster_large_partitions_wait_on_disk(agree, monkeypatch, tmp
 
 
 def test_spread_rows_cannot_be_collected_by_accident():
-    rows = Spread.of([np.arange(3), np.arange(2)], "ab")
+    rows = Distributed.of([np.arange(3), np.arange(2)], "ab")
     assert ((rows + 1).sum(), len(rows), rows @ rows) == (9, 5, 6)
     for job in (np.asarray, list, bool, np.sort):
         with pytest.raises(gr.DataError, match="every row on one machine"):

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import glmrate as gr
-from glmrate._distributed import Spread
+from glmrate._distributed import Distributed
 from glmrate.data.bands import equal_exposure_edges
 from glmrate.data.quantiles import quantiles, split_ranges
 
@@ -120,7 +120,7 @@ NUMBERS = st.floats(-1e12, 1e12) | st.sampled_from([0.0, 1.0, 1.0 + 2e-16, 5e-32
     st.lists(st.lists(NUMBERS, min_size=1, max_size=30), min_size=1, max_size=3), st.integers(2, 9)
 )
 def test_searched_quantiles_are_exact(parts, bands):
-    x, whole = Spread.of(map(np.array, parts), "abc"[: len(parts)]), np.concatenate(parts)
+    x, whole = Distributed.of(map(np.array, parts), "abc"[: len(parts)]), np.concatenate(parts)
     shares = np.arange(1, bands) / bands
     assert_allclose(quantiles(x, shares), np.quantile(whole, shares), rtol=1e-13, atol=1e-300)
     points = split_ranges(x, [None], lambda found: found.holding(shares)).points()

@@ -52,7 +52,7 @@ def gappy(policies):
 
 
 @pytest.fixture(scope="session")
-def strangers():
+def unseen_levels():
     """Rows with new levels, an empty cell, missing values, and numbers on and beyond edges."""
     table = _policies(40, 1).astype({"power": float, "age": float})
     table.loc[:3, "area"] = ["Z", "Z", None, "D"]

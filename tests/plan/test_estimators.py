@@ -12,12 +12,12 @@ from glmrate.models.evaluation.plan_model import PlanModel
 
 
 @pytest.fixture(scope="module")
-def check(agrees_everywhere, one_by_one, strangers):
+def check(agrees_everywhere, one_by_one, unseen_levels):
     def compare(model, table, y=None):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             model.fit(table, None if y is None else table[y])
-        rows = strangers[:22]
+        rows = unseen_levels[:22]
         rates, prices = (one_by_one(f, rows) for f in (model.predict_rate, model.predict))
         agrees_everywhere(model.to_plan(), rows, rates, prices)
         return model.to_plan()
@@ -129,7 +129,7 @@ def test_a_logistic_mixed_model_states_its_error(policies):
     ],
 )
 def test_a_classical_severity_prices_a_level_without_claims(
-    policies, strangers, one_by_one, severity, unseen
+    policies, unseen_levels, one_by_one, severity, unseen
 ):
     table = policies.copy()
     table.loc[table["area"] == "C", ["claims", "loss"]] = 0
@@ -139,7 +139,7 @@ def test_a_classical_severity_prices_a_level_without_claims(
     plan = model.to_plan()
     assert "no claims" in model.summary()
     assert_allclose(plan.predict(table), model.predict(table), rtol=1e-10)
-    new = strangers[:6]
+    new = unseen_levels[:6]
     assert_allclose(one_by_one(plan.predict, new), one_by_one(model.predict, new), rtol=1e-10)
 
 
@@ -160,15 +160,15 @@ def test_a_multi_peril_plan_is_judged_as_its_model_is(policies, exposure):
 @pytest.mark.parametrize("unseen", ["raise", "base", "mean"])
 @pytest.mark.parametrize("right", ["area * fuel", "age + fixed(area, {'A': 0, 'B': 0.3})"])
 def test_regression_credibility_with_cells_or_held_amounts(
-    policies, strangers, one_by_one, right, unseen
+    policies, unseen_levels, one_by_one, right, unseen
 ):
     options = {"group": "power", "exposure": "years", "k": 20, "center": True, "unseen": unseen}
     model = gr.RegressionCredibility(f"claims ~ {right}", **options)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", gr.RatingWarning)
         plan = model.fit(policies).to_plan()
-    prices = one_by_one(model.predict, strangers)
-    assert_allclose(one_by_one(plan.predict, strangers), prices, rtol=1e-10)
+    prices = one_by_one(model.predict, unseen_levels)
+    assert_allclose(one_by_one(plan.predict, unseen_levels), prices, rtol=1e-10)
 
 
 def test_another_librarys_part_has_no_plan(policies):

@@ -48,10 +48,10 @@ def fitted(model, table):
 
 
 @pytest.fixture(scope="module")
-def check(agrees_everywhere, one_by_one, strangers):
+def check(agrees_everywhere, one_by_one, unseen_levels):
     def compare(model):
-        rates, prices = (one_by_one(f, strangers) for f in (model.predict_rate, model.predict))
-        agrees_everywhere(model.to_plan(), strangers, rates, prices)
+        rates, prices = (one_by_one(f, unseen_levels) for f in (model.predict_rate, model.predict))
+        agrees_everywhere(model.to_plan(), unseen_levels, rates, prices)
 
     return compare
 
@@ -221,7 +221,9 @@ def test_explain_shows_every_step_to_the_price(plan, policies):
     ],
 )
 @pytest.mark.parametrize("unseen", ["raise", "mean"])
-def test_at_prices_as_the_model_does_with_those_values(policies, strangers, one_by_one, at, unseen):
+def test_at_prices_as_the_model_does_with_those_values(
+    policies, unseen_levels, one_by_one, at, unseen
+):
     formula = (
         "claims ~ area * fuel + fuel:bs(age, df=4) + band(age, [26, 40]):area + age:value"
         " + I((area == 'B') * power / value) + offset(log(value) / 9)"
@@ -230,8 +232,8 @@ def test_at_prices_as_the_model_does_with_those_values(policies, strangers, one_
     plan = model.to_plan(at=at)
     assert not set(at) & set(plan.columns)
     assert_allclose(
-        one_by_one(plan.predict, strangers.drop(columns=list(at))),
-        one_by_one(model.predict, strangers.assign(**at)),
+        one_by_one(plan.predict, unseen_levels.drop(columns=list(at))),
+        one_by_one(model.predict, unseen_levels.assign(**at)),
         rtol=1e-10,
     )
 

@@ -10,7 +10,7 @@ from glmrate.data.expressions import Expression, function_name, parse, source
 from glmrate.design.formula.specs import (
     Call,
     FactorSpec,
-    ShapedSpec,
+    PenalisedSpec,
     Spec,
     SplineSpec,
     is_finite,
@@ -23,17 +23,17 @@ _SIGNS = {"increasing": 1, "decreasing": -1}
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class FuseSpec(ShapedSpec):
+class FuseSpec(PenalisedSpec):
     ordered: bool | None = None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class SmoothSpec(ShapedSpec):
+class SmoothSpec(PenalisedSpec):
     df: int
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class SpatialSpec(ShapedSpec):
+class SpatialSpec(PenalisedSpec):
     coordinates: list[Expression]  # latitude and longitude, or nothing
     pairs: list[tuple[Level, Level]] | None  # a territory with no neighbours is paired with itself
     nearest: int
@@ -80,7 +80,7 @@ def _alpha(call: Call, options: dict[str, Any], *, may_be_zero: bool = False) ->
 def _fuse(call: Call) -> Spec:
     usage = "fuse(area), fuse(band(age, 20)), fuse(age, alpha=0.001) or fuse(code, ordered=False)"
     options, inner, sign = call.options(usage, "alpha", "ordered"), _inner(call), 0
-    if type(inner) is ShapedSpec:
+    if type(inner) is PenalisedSpec:
         sign, inner = inner.sign, inner.inner
     ordered = options.get("ordered")
     call.expect(_is_fitted_factor(inner) and isinstance(ordered, bool | None), usage)
@@ -103,10 +103,10 @@ def _monotone(call: Call) -> Spec:
     call.expect(isinstance(direction, str) and direction in _SIGNS, usage)
     sign = _SIGNS[str(direction)]
     if _is_fitted_factor(inner) or isinstance(inner, SplineSpec):
-        return ShapedSpec(call.text, inner.source, inner=inner, sign=sign)
+        return PenalisedSpec(call.text, inner.source, inner=inner, sign=sign)
     has_order = isinstance(inner, FuseSpec) and inner.ordered is not False
     may_slope = has_order or isinstance(inner, SmoothSpec)
-    if may_slope and isinstance(inner, ShapedSpec) and not inner.sign:
+    if may_slope and isinstance(inner, PenalisedSpec) and not inner.sign:
         return replace(inner, name=call.text, sign=sign)
     raise FormulaError(
         f"{inner.name} cannot be used inside monotone(), which takes a number, bands, an ordered "

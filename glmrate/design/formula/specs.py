@@ -51,7 +51,7 @@ class SplineSpec(Spec):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class ShapedSpec(Spec):
+class PenalisedSpec(Spec):
     """A variable under a constraint and, in the classes of `shaped_specs`, under a penalty."""
 
     inner: Spec

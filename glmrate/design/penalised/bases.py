@@ -8,19 +8,19 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from glmrate._distributed import Spread, each
+from glmrate._distributed import Distributed, each
 from glmrate.data.bands import equal_exposure_edges
 from glmrate.data.columns import Labels
 from glmrate.data.quantiles import around_shares, distinct_values, few_values
 from glmrate.data.table import Table
-from glmrate.data.value_counts import condensed, tally_all
+from glmrate.data.value_counts import condensed, count_all
 from glmrate.design.curves import Curve
 from glmrate.design.dask_summaries import learn_spline
 from glmrate.design.design import Design, Encoded
 from glmrate.design.factors import MISSING_ADVICE, Factor
 from glmrate.design.formula.parser import Terms
 from glmrate.design.formula.penalised import FuseSpec, SmoothSpec, SpatialSpec
-from glmrate.design.formula.specs import FactorSpec, ShapedSpec, Spec, SplineSpec
+from glmrate.design.formula.specs import FactorSpec, PenalisedSpec, Spec, SplineSpec
 from glmrate.design.penalised.adjacency import map_basis, map_roughness
 from glmrate.design.penalised.ordering import level_steps, natural_order
 from glmrate.design.penalised.pspline import bends, curve_steps, smooth_knots
@@ -34,13 +34,13 @@ _MOST_CELLS = 2_000_000
 
 
 @dataclass(frozen=True)
-class Shape:
+class PenalisedBasis:
     """How one penalised term is fitted: `basis` takes its coefficients to its levels or columns.
 
     The penalty or the constraint acts on the first `n_penalised`; any other prices missing values.
     """
 
-    spec: ShapedSpec
+    spec: PenalisedSpec
     variable: Variable
     basis: sparse.csr_array
     n_penalised: int
@@ -48,23 +48,23 @@ class Shape:
     ranks: np.ndarray | None = None  # of the levels, if the coefficients are steps between them
     has_order: bool = True  # of its own, before the data rank its levels
 
-    def ranked(self, ranks: np.ndarray) -> "Shape":
+    def ranked(self, ranks: np.ndarray) -> "PenalisedBasis":
         basis = level_steps(ranks, self.variable.exposure)
         return replace(
             self, basis=basis, n_penalised=max(ranks.max(), 0), ranks=ranks, roughness=None
         )
 
 
-def learn_shaped(
+def learn_penalised(
     terms: Terms,
     table: Table,
     exposure: np.ndarray,
     learn: Callable[[Terms], tuple[Design, Encoded]],
     *,
     allow_missing: bool,
-) -> tuple[Design, Encoded, dict[str, Shape]]:
+) -> tuple[Design, Encoded, dict[str, PenalisedBasis]]:
     """`learn` learns the design with an ordinary variable in the place of each penalised one."""
-    specs = [spec for spec in terms.variables if isinstance(spec, ShapedSpec)]
+    specs = [spec for spec in terms.variables if isinstance(spec, PenalisedSpec)]
     if not specs:
         return *learn(terms), {}
     _refuse_misplaced(terms)
@@ -75,12 +75,12 @@ def learn_shaped(
     for spec in specs:
         variable, rows = variables[spec.name], encoded.rows[spec.name]
         if isinstance(variable, Factor):
-            shapes[spec.name] = _factor_shape(spec, variable, rows, table)
+            shapes[spec.name] = _factor_basis(spec, variable, rows, table)
         elif isinstance(spec, SmoothSpec):
             whole = learn_spline(plain[spec.name], rows, exposure, needs_constant=True)
-            shapes[spec.name] = _curve_shape(spec, whole)
+            shapes[spec.name] = _curve_basis(spec, whole)
         else:
-            shapes[spec.name] = _curve_shape(spec, variable)
+            shapes[spec.name] = _curve_basis(spec, variable)
     return with_variables(design, [shape.variable for shape in shapes.values()]), encoded, shapes
 
 
@@ -131,27 +131,27 @@ def _alone(variable: Variable, old: Term) -> Term:
 def _refuse_misplaced(terms: Terms) -> None:
     for term in terms.terms:
         for spec in term:
-            if isinstance(spec, ShapedSpec) and len(term) > 1:
+            if isinstance(spec, PenalisedSpec) and len(term) > 1:
                 raise FormulaError(
                     f"{spec.name} cannot be part of an interaction. Keep it as a term of its own, "
                     "and shrink an interaction of ordinary terms with penalty=."
                 )
-            if isinstance(spec, ShapedSpec) and not terms.intercept:
+            if isinstance(spec, PenalisedSpec) and not terms.intercept:
                 raise FormulaError(f"{spec.name} needs the intercept. Take out the `- 1` or `0 +`.")
 
 
-def _plain(spec: ShapedSpec, table: Table, exposure: np.ndarray, allow_missing: bool) -> Spec:
+def _plain(spec: PenalisedSpec, table: Table, exposure: np.ndarray, allow_missing: bool) -> Spec:
     name, source = spec.name, spec.source
     if isinstance(spec, SmoothSpec):
         x = source.numbers(table, allow_missing=allow_missing, advice=MISSING_ADVICE)
         return SplineSpec(name, source, inner_knots=smooth_knots(x, spec.df), spans_constant=True)
-    if type(spec.inner) is not Spec or type(spec) is ShapedSpec:
+    if type(spec.inner) is not Spec or type(spec) is PenalisedSpec:
         return replace(spec.inner, name=name)
     if not isinstance(spec, FuseSpec) or spec.ordered is False:
         return FactorSpec(name, source)
     column = each(source.evaluate, table, allow_missing=allow_missing, advice=MISSING_ADVICE)
-    if isinstance(column, Spread) and each(isinstance, column, Labels).any():
-        column = tally_all([column], [None]).keys[0]
+    if isinstance(column, Distributed) and each(isinstance, column, Labels).any():
+        column = count_all([column], [None]).keys[0]
     if isinstance(column, Labels):
         if column.doubt:
             raise DataError(f"Column {source.name!r} {column.doubt}, or write fuse(C(...)).")
@@ -161,8 +161,8 @@ def _plain(spec: ShapedSpec, table: Table, exposure: np.ndarray, allow_missing: 
 
 def _fine_edges(x: np.ndarray, exposure: np.ndarray) -> list[float]:
     """Half by exposure and half by distinct values, so that a thin tail has bands too."""
-    if isinstance(x, Spread):
-        return _spread_fine_edges(x, exposure)
+    if isinstance(x, Distributed):
+        return _distributed_fine_edges(x, exposure)
     known = ~np.isnan(x)
     values, places = np.unique(x[known], return_inverse=True)
     if len(values) <= _MOST_BANDS:
@@ -171,7 +171,7 @@ def _fine_edges(x: np.ndarray, exposure: np.ndarray) -> list[float]:
     return equal_exposure_edges(values, volume + volume.mean(), _MOST_BANDS)
 
 
-def _spread_fine_edges(x: Any, exposure: Any) -> list[float]:
+def _distributed_fine_edges(x: Any, exposure: Any) -> list[float]:
     if (few := few_values(x, _MOST_BANDS)) is not None:
         return few[1:].tolist()
     values = distinct_values(x)
@@ -180,14 +180,16 @@ def _spread_fine_edges(x: Any, exposure: Any) -> list[float]:
     return equal_exposure_edges(*around_shares(*both, _MOST_BANDS), _MOST_BANDS)
 
 
-def _curve_shape(spec: ShapedSpec, curve: Curve) -> Shape:
+def _curve_basis(spec: PenalisedSpec, curve: Curve) -> PenalisedBasis:
     basis = curve_steps(curve)
     roughness = bends(curve.knots or []) if isinstance(spec, SmoothSpec) else None
-    return Shape(spec, curve, basis, basis.shape[1] - curve.has_missing, roughness)
+    return PenalisedBasis(spec, curve, basis, basis.shape[1] - curve.has_missing, roughness)
 
 
-def _factor_shape(spec: ShapedSpec, factor: Factor, codes: np.ndarray, table: Table) -> Shape:
-    if isinstance(table, Spread) and (factor.edges is None or isinstance(spec, SpatialSpec)):
+def _factor_basis(
+    spec: PenalisedSpec, factor: Factor, codes: np.ndarray, table: Table
+) -> PenalisedBasis:
+    if isinstance(table, Distributed) and (factor.edges is None or isinstance(spec, SpatialSpec)):
         names = [*factor.source.columns, *getattr(spec, "other_columns", ())]
         table = condensed({name: table.column(name) for name in names})[0]
         codes = factor.encode(table, allow_missing=True)[0]
@@ -195,7 +197,7 @@ def _factor_shape(spec: ShapedSpec, factor: Factor, codes: np.ndarray, table: Ta
         territories, pairs = learn_territories(spec, factor, codes, table)
         basis = map_basis(pairs, territories.exposure)
         roughness = map_roughness(pairs, territories.exposure) @ basis
-        return Shape(spec, territories, basis, basis.shape[1], roughness)
+        return PenalisedBasis(spec, territories, basis, basis.shape[1], roughness)
     size = len(factor.levels)
     if size > _MOST_LEVELS:
         raise DataError(
@@ -212,5 +214,5 @@ def _factor_shape(spec: ShapedSpec, factor: Factor, codes: np.ndarray, table: Ta
         )
     # Levels with no order are first fitted with a ridge, which ranks them by credible experience.
     each = sparse.eye_array(size, format="csr")
-    shape = Shape(spec, factor, each, size, each, has_order=ranks is not None)
+    shape = PenalisedBasis(spec, factor, each, size, each, has_order=ranks is not None)
     return shape if ranks is None else shape.ranked(ranks)

@@ -10,7 +10,7 @@ from scipy import sparse
 from glmrate.design.column_blocks import Piece
 from glmrate.design.design import Design, Encoded
 from glmrate.design.factors import Factor
-from glmrate.design.penalised.bases import Shape
+from glmrate.design.penalised.bases import PenalisedBasis
 from glmrate.design.terms import Term
 
 
@@ -19,7 +19,7 @@ class Coordinates:
     """An ordinary term keeps the design's columns; one with a shape has that shape's."""
 
     design: Design
-    shapes: dict[str, Shape]
+    shapes: dict[str, PenalisedBasis]
 
     @cached_property
     def columns(self) -> dict[str, np.ndarray]:

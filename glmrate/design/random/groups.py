@@ -98,7 +98,7 @@ def learn_groups(table: Table, name: str, *, allow_missing: bool) -> tuple[Group
 def condensed_groups(
     table: Table, names: Sequence[str], weight: Any = None, *, allow_missing: bool
 ) -> tuple[Table, np.ndarray]:
-    """The combinations of groups in a spread table. Bad values are found in their partitions."""
+    """The combinations of groups in a Dask table. Bad values are found in their partitions."""
     for name in names:
         table.require(name, ", which holds the groups")
     return condensed({name: each(_read, table, name, allow_missing) for name in names}, weight)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from glmrate._distributed import Spread, each, kept
+from glmrate._distributed import Distributed, each, kept
 from glmrate.data.table import Table
 from glmrate.design.random.groups import Groups, condensed_groups, learn_groups
 
@@ -48,7 +48,7 @@ def learn_nesting(
     table: Table, names: Sequence[str], *, allow_missing: bool
 ) -> tuple[Nesting, np.ndarray]:
     """The tiers, and each row's node in the lowest."""
-    if isinstance(table, Spread):
+    if isinstance(table, Distributed):
         short = condensed_groups(table, names, allow_missing=allow_missing)[0]
         nesting = learn_nesting(short, names, allow_missing=allow_missing)[0]
         return nesting, kept(each(nesting.encode, table, allow_missing=allow_missing)[-1])

@@ -7,7 +7,7 @@ from itertools import combinations
 
 import numpy as np
 
-from glmrate._distributed import Spread, each
+from glmrate._distributed import Distributed, each
 from glmrate.data.columns import Labels, to_numbers
 from glmrate.data.expressions import Expression
 from glmrate.data.table import Table
@@ -32,7 +32,7 @@ class GroupedRows:
         values = None if self.values is None else self.values[rows]
         return GroupedRows(self.size, self.codes[rows], values)
 
-    def spread(self, effects: np.ndarray) -> np.ndarray:
+    def scatter(self, effects: np.ndarray) -> np.ndarray:
         """Each row's part of the linear predictor."""
         return self.scaled(effects.take(self.codes))
 
@@ -89,8 +89,8 @@ class RandomTerm:
     def rows(self, table: Table, codes: np.ndarray) -> GroupedRows:
         values = None if self.slope is None else each(self._slope, table)
         rows = each(GroupedRows, len(self), codes, values)
-        if isinstance(rows, Spread):
-            rows = Spread.viewing(rows, size=len(self), values=values)
+        if isinstance(rows, Distributed):
+            rows = Distributed.viewing(rows, size=len(self), values=values)
         return rows
 
     def _slope(self, table: Table) -> np.ndarray:
@@ -122,7 +122,7 @@ def learn_random_terms(
     """Learn the groups from rows whose `exposure` is positive, and code those rows."""
     names = dict.fromkeys(name for spec in specs for name in spec.columns)
     short, gaps = table, fixed.allow_missing
-    if isinstance(table, Spread):
+    if isinstance(table, Distributed):
         short, exposure = condensed_groups(table, list(names), exposure, allow_missing=gaps)
     columns = {name: learn_groups(short, name, allow_missing=gaps) for name in names}
     groupings = {
@@ -131,7 +131,7 @@ def learn_random_terms(
     }
     terms = [RandomTerm(groupings[spec.columns][0], spec.slope) for spec in specs]
     codes = [groupings[spec.columns][1] for spec in specs]
-    if isinstance(table, Spread):
+    if isinstance(table, Distributed):
         rows = encode_random_terms(terms, table, allow_missing=gaps)
     else:
         rows = [term.rows(table, own) for term, own in zip(terms, codes, strict=True)]

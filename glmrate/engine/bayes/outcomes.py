@@ -3,8 +3,7 @@
 import numpy as np
 from scipy import special
 
-from glmrate.engine.families import sampling as draws
-from glmrate.engine.families import tweedie_series as tweedie
+from glmrate.engine.families import sampling, tweedie_series
 from glmrate.engine.families.counts import Binomial, NegativeBinomial
 from glmrate.engine.families.observations import Observations
 from glmrate.engine.families.power import Family, Gamma, Gaussian, Poisson, PowerFamily
@@ -37,7 +36,7 @@ def _saturated(family: Family, rows: Observations, dispersion: float) -> np.ndar
         terms = shape * np.log(shape) - shape - special.gammaln(shape) - np.log(rows.y)
     else:
         assert isinstance(family, PowerFamily)
-        terms = tweedie.saturated_log_density(rows.y, 1 / shape, family.power)
+        terms = tweedie_series.saturated_log_density(rows.y, 1 / shape, family.power)
     result[claims] = terms
     return result
 
@@ -49,8 +48,8 @@ def simulate(
     weight = rows.weight
     if isinstance(family, Binomial):
         trials = np.maximum(np.round(weight), 1)
-        return draws.draw_successes(rng, mu, trials.astype(np.int64), 1.0) / trials
-    if draws.is_count(family):
-        excess = draws.excess_variance(family, weight * mu, rows.prior_weight, 1.0)
-        return draws.draw_counts(rng, weight * mu, excess) / weight
-    return draws.draw_amounts(rng, family, mu, weight, dispersion) / weight
+        return sampling.draw_successes(rng, mu, trials.astype(np.int64), 1.0) / trials
+    if sampling.is_count(family):
+        excess = sampling.excess_variance(family, weight * mu, rows.prior_weight, 1.0)
+        return sampling.draw_counts(rng, weight * mu, excess) / weight
+    return sampling.draw_amounts(rng, family, mu, weight, dispersion) / weight

@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from glmrate.engine.boosting.grids import Grid
+from glmrate.engine.boosting.grids import TableLayout
 
 _ALL_PAIRS = 64  # with more unordered bands than this, only neighbours in value are compared
 _MANY_LEVELS = 300
 
 
 def fuse(
-    grid: Grid, table: np.ndarray, weight: np.ndarray, price: float, most: int | None = None
-) -> tuple[Grid, np.ndarray]:
+    grid: TableLayout, table: np.ndarray, weight: np.ndarray, price: float, most: int | None = None
+) -> tuple[TableLayout, np.ndarray]:
     """Merge bands, cheapest first, while that costs less deviance than `price` a cell saved.
 
     Merging goes on regardless until no axis has more than `most` bands.
@@ -29,7 +29,7 @@ def fuse(
             if cost <= price * values.shape[1] or (most and len(values) > most and cost < np.inf):
                 offers.append((cost / values.shape[1], side, first, second))
         if not offers:
-            return Grid(tuple(axes)), table
+            return TableLayout(tuple(axes)), table
         _, side, first, second = min(offers)
         axes[side] = axes[side].merged(merger(table.shape[side], first, second))
         amount = add_bands(table * weight, side, first, second)

@@ -31,7 +31,7 @@ class Axis:
 
 
 @dataclass(frozen=True, eq=False)
-class Grid:
+class TableLayout:
     """The layout of a one-way or two-way table. A one-way table is a single column."""
 
     axes: tuple[Axis, ...]
@@ -55,11 +55,11 @@ class Grid:
         return np.bincount(self.locate(bins), amounts, shape[0] * shape[1]).reshape(shape)
 
 
-Tables = Mapping[Grid, np.ndarray]
+Tables = Mapping[TableLayout, np.ndarray]
 
 
 def in_order(
-    grid: Grid, table: np.ndarray, weight: np.ndarray, tables: Tables, margin: float = 0.0
+    grid: TableLayout, table: np.ndarray, weight: np.ndarray, tables: Tables, margin: float = 0.0
 ) -> np.ndarray:
     """A table near this one that keeps the whole price in order, beside the other `tables`.
 

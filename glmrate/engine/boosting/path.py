@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from glmrate._threads import blocks, ordered_map
-from glmrate.engine.boosting.grids import Grid, in_order
+from glmrate.engine.boosting.grids import TableLayout, in_order
 from glmrate.engine.boosting.large_claims import score_limit, temper
 from glmrate.engine.boosting.steps import climb, move_and_tabulate
 from glmrate.engine.families.links import Link
@@ -46,7 +46,7 @@ class Sample:
 class Course:
     """How one table has fared."""
 
-    grid: Grid
+    grid: TableLayout
     cells: np.ndarray
     threshold: float = np.inf  # the best so far
     gain: float = 0.0  # the held-out deviance saved at that threshold
@@ -60,12 +60,12 @@ class Fold:
     def __init__(self, sample: Sample, held_out: slice, intercept: float) -> None:
         n, offset = len(sample.rows), sample.rows.offset
         self.sample, self.held_out = sample, held_out
-        self.tables: dict[Grid, np.ndarray] = {}
+        self.tables: dict[TableLayout, np.ndarray] = {}
         self.eta = np.full(n, intercept) if offset is None else offset + intercept
         # Between two looks at the likelihood, a row's score is score - weight × moved.
         self.score, self.weight, self.moved = np.zeros((3, n), np.float32)
         self._pending = np.zeros(n, np.uint16), np.zeros(1, np.float32)
-        self._merits: dict[Grid, float] = {}
+        self._merits: dict[TableLayout, float] = {}
         self.unit = 0.0  # of scores and weights, which keeps them within single precision
         self.dispersion = 1.0
 
@@ -109,7 +109,7 @@ class Fold:
         self._pending = course.cells, change.ravel().astype(np.float32)
         return merit, self.unit * float(np.sum(change * (2 * held_score - held_weight * change)))
 
-    def table(self, grid: Grid) -> np.ndarray:
+    def table(self, grid: TableLayout) -> np.ndarray:
         return self.tables[grid] if grid in self.tables else np.zeros(grid.shape)
 
     def put(self, course: Course, table: np.ndarray) -> None:
@@ -140,10 +140,10 @@ class Booster:
     def dispersion(self) -> float:
         return float(np.mean([fold.dispersion for fold in self.folds]))
 
-    def course(self, grid: Grid) -> Course:
+    def course(self, grid: TableLayout) -> Course:
         return Course(grid, grid.locate(self.sample.bins))
 
-    def average(self, grid: Grid) -> np.ndarray:
+    def average(self, grid: TableLayout) -> np.ndarray:
         return np.mean([fold.table(grid) for fold in self.folds], axis=0)
 
     def descend(self, courses: list[Course], settled: list[Course]) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 
 from glmrate._threads import ordered_map
 from glmrate.engine.boosting.fusing import fuse
-from glmrate.engine.boosting.grids import Axis, Grid, in_order
+from glmrate.engine.boosting.grids import Axis, TableLayout, in_order
 from glmrate.engine.boosting.path import Booster, Course, Sample
 from glmrate.engine.boosting.steps import climb, remove_margins
 
@@ -25,7 +25,7 @@ _RISE = 1e-9  # between monotone bands, so that no rounding of a sum or a produc
 class Choice:
     """The fused tables, on the scale of the link, and the held-out deviance that each saved."""
 
-    tables: dict[Grid, np.ndarray]
+    tables: dict[TableLayout, np.ndarray]
     gains: dict[tuple[int, ...], float]
 
 
@@ -38,7 +38,7 @@ def choose_tables(
 ) -> Choice:
     """`axes` have a band for each bin. `report` is told the stage after each round."""
     booster = Booster(sample, intercept, lambda: report("one-way tables"))
-    singles = [booster.course(Grid((axis,))) for axis in axes]
+    singles = [booster.course(TableLayout((axis,))) for axis in axes]
     booster.descend(singles, [])
     kept = _keep(booster, singles, [c for c in singles if _is_real(booster, c, len(singles))])
     _settle(booster, kept)
@@ -82,11 +82,11 @@ def _two_way(
 ) -> list[Course]:
     score, weight = _held_out_scores(booster)
     axes = [_coarse_axis(booster, course.grid, weight) for course in singles]
-    grids = [Grid(pair) for pair in combinations([a for a in axes if a.size > 1], 2)]
+    grids = [TableLayout(pair) for pair in combinations([a for a in axes if a.size > 1], 2)]
     if not grids:
         return []
 
-    def merit(grid: Grid) -> float:
+    def merit(grid: TableLayout) -> float:
         sums = (grid.totals(booster.sample.bins, amounts) for amounts in (score, weight))
         return climb(*sums, *(a.ordered for a in grid.axes), np.inf, np.zeros(grid.shape))
 
@@ -112,7 +112,7 @@ def _held_out_scores(booster: Booster) -> tuple[np.ndarray, np.ndarray]:
     return score / booster.dispersion, weight / booster.dispersion
 
 
-def _coarse_axis(booster: Booster, grid: Grid, weight: np.ndarray) -> Axis:
+def _coarse_axis(booster: Booster, grid: TableLayout, weight: np.ndarray) -> Axis:
     """Fewer bands for two-way tables: those of the one-way table, cut further by weight."""
     axis, half = grid.axes[0], _TWO_WAY_BANDS // 2
     if axis.size <= _TWO_WAY_BANDS:
@@ -128,7 +128,9 @@ def _coarse_axis(booster: Booster, grid: Grid, weight: np.ndarray) -> Axis:
     return axis.merged(np.unique(keys, return_inverse=True)[1])
 
 
-def _fused(booster: Booster, tables: dict[Grid, np.ndarray]) -> dict[Grid, np.ndarray]:
+def _fused(
+    booster: Booster, tables: dict[TableLayout, np.ndarray]
+) -> dict[TableLayout, np.ndarray]:
     """Fuse the two-way tables, and then the one-way tables, which take up their margins."""
     bins, weight = booster.sample.bins, _held_out_scores(booster)[1]
     singles = {grid.variables[0]: grid for grid in tables if len(grid.axes) == 1}
@@ -154,7 +156,7 @@ def _fused(booster: Booster, tables: dict[Grid, np.ndarray]) -> dict[Grid, np.nd
         keys = np.column_stack([axis.bands for axis in [*small.axes, *crossing]])
         axis = grid.axes[0].merged(np.unique(keys, axis=0, return_inverse=True)[1].ravel())
         if axis.size > 1:
-            nested = Grid((axis,))
+            nested = TableLayout((axis,))
             table = table[small.axes[0].bands[axis.first_bins]]
             fused[nested] = in_order(nested, table, nested.totals(bins, weight), pairs, _RISE)
     return fused

@@ -13,7 +13,7 @@ _MEMORY = 12
 
 
 @dataclass(frozen=True)
-class Path:
+class Iterates:
     points: np.ndarray  # the start, then the result of each step
     changes: np.ndarray  # the most that each step moved any value
     converged: bool
@@ -28,7 +28,7 @@ def check_limits(max_iter: Any, tol: Any) -> None:
 
 def iterate(
     step: Callable[[np.ndarray], np.ndarray], start: np.ndarray, *, max_iter: int, tol: float
-) -> Path:
+) -> Iterates:
     """Apply `step`, which gives NaN for a point that it cannot use, until it moves under `tol`.
 
     The first `PLAIN_STEPS` each begin where the last ended, as they would by hand. Later ones
@@ -55,7 +55,7 @@ def iterate(
         points.append(result)
         changes.append(change)
         recent.append((result, move))
-    return Path(np.array(points), np.array(changes[1:]), changes[-1] <= tol)
+    return Iterates(np.array(points), np.array(changes[1:]), changes[-1] <= tol)
 
 
 def _extrapolate(recent: deque[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from glmrate.engine.classical.fixed_point import Path, iterate
+from glmrate.engine.classical.fixed_point import Iterates, iterate
 from glmrate.engine.classical.sweeps import CellSweep, Margin, PowerSweep, SumSweep, parts, split
 
 Powers = tuple[float, float, float]
@@ -24,7 +24,7 @@ FLOOR = 1e-12
 
 
 @dataclass(frozen=True)
-class Grid:
+class BiasCells:
     """The cells with exposure, each fitted by `product` × its factors + `added` + its amounts.
 
     Rates should be near 1, since the tolerance on an additive factor is absolute.
@@ -41,7 +41,7 @@ class Grid:
         return np.add(*parts(self.margins, values, (self.product, self.added)))
 
 
-def sweep(grid: Grid, method: str | Powers, *, max_iter: int, tol: float) -> Path:
+def sweep(grid: BiasCells, method: str | Powers, *, max_iter: int, tol: float) -> Iterates:
     """Sweep the factors in order until none moves. Powers need a multiplicative plan."""
     k, p, q = POWERS.get(method, (1, 1, 1)) if isinstance(method, str) else method
     weight = (grid.weight / grid.weight.mean()) ** p
@@ -65,7 +65,7 @@ def _start(margins: Sequence[Margin]) -> np.ndarray:
     return np.concatenate([margin.start for margin in margins])
 
 
-def _without_empty_levels(grid: Grid, weight: np.ndarray) -> tuple[list[Margin], np.ndarray]:
+def _without_empty_levels(grid: BiasCells, weight: np.ndarray) -> tuple[list[Margin], np.ndarray]:
     """A level without claims is fitted at zero, so its cells say nothing about other factors."""
     margins, dead = [], np.zeros(len(weight), dtype=bool)
     for margin in grid.margins:
@@ -80,7 +80,7 @@ def _without_empty_levels(grid: Grid, weight: np.ndarray) -> tuple[list[Margin],
     return margins, np.where(dead, 0, weight)
 
 
-def one_way(grid: Grid) -> Path:
+def one_way(grid: BiasCells) -> Iterates:
     """Set each level from its own totals, as if there were no other factor.
 
     The last margin must be the base rate, which is set so that the grand total balances.
@@ -91,10 +91,10 @@ def one_way(grid: Grid) -> Path:
     known = grid.product, grid.added
     balance = CellSweep([*fixed, base], grid.rate, grid.weight, known, "bailey")
     start, point = _start(grid.margins), balance(np.concatenate([*values, base.start]))
-    return Path(np.array([start, point]), np.abs(point - start).max(keepdims=True), True)
+    return Iterates(np.array([start, point]), np.abs(point - start).max(keepdims=True), True)
 
 
-def _one_way_values(grid: Grid, margin: Margin) -> np.ndarray:
+def _one_way_values(grid: BiasCells, margin: Margin) -> np.ndarray:
     actual = grid.weight * (grid.rate - grid.added)
     size = grid.weight if margin.additive else grid.weight * grid.product
     actuals, sizes = margin.total(actual), margin.total(size)

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import special
 
-from glmrate.engine.families import tweedie_series as tweedie
+from glmrate.engine.families import tweedie_series
 from glmrate.engine.families.links import Link, Log
 from glmrate.engine.families.observations import Observations
 
@@ -110,12 +110,12 @@ class PowerFamily(Family):
             return np.nan  # these densities have no series that can be summed reliably
         claims = np.flatnonzero(rows.y != 0)
         y, weight = rows.y[claims], rows.weight[claims]
-        return float(tweedie.saturated_log_density(y, dispersion / weight, self.power).sum())
+        return float(tweedie_series.saturated_log_density(y, dispersion / weight, self.power).sum())
 
     def cdf(self, rows: Observations, mu: np.ndarray, dispersion: float) -> Bounds:
         if self.power > 2:
             raise ValueError(f"A Tweedie of power {self.power:g} has no quantile residuals.")
-        upper = tweedie.cdf(rows.y, mu, dispersion / rows.weight, self.power)
+        upper = tweedie_series.cdf(rows.y, mu, dispersion / rows.weight, self.power)
         return np.where(rows.y > 0, upper, 0.0), upper
 
     def compiled_power(self, link: Link) -> float | None:

@@ -11,7 +11,7 @@ from typing import Any, Self
 import numpy as np
 from scipy import sparse
 
-from glmrate._distributed import Spread, each, gather, kept, total
+from glmrate._distributed import Distributed, each, gather, kept, total
 from glmrate.engine.families.links import Link
 from glmrate.engine.families.observations import Observations
 from glmrate.engine.families.power import Family
@@ -20,7 +20,7 @@ from glmrate.engine.matrix.coded import CodedMatrix
 from glmrate.engine.matrix.gram import Gram
 
 
-class SpreadRows(Spread):
+class DistributedRows(Distributed):
     """`Observations` in each partition."""
 
     sizes: list[int]
@@ -31,19 +31,19 @@ class SpreadRows(Spread):
 
 
 def problem_of(pieces: Any, rows: Any, family: Family, link: Link, threads: int = 1) -> Problem:
-    """The problem of a list of pieces and their rows, which may be spread."""
-    if not isinstance(rows, Spread):
+    """The problem of a list of pieces and their rows, which may be distributed."""
+    if not isinstance(rows, Distributed):
         return Problem(CodedMatrix(pieces, len(rows), threads), rows, family, link, threads)
     parts = each(lambda own, found: (CodedMatrix(own, len(found)), found), pieces, rows)
-    if isinstance(pieces, Spread):
+    if isinstance(pieces, Distributed):
         parts = kept(parts)
-        return SpreadProblem(*described(parts[0], parts[1]), family, link)
+        return DistributedProblem(*described(parts[0], parts[1]), family, link)
     # At most an intercept, beside rows that are kept already.
     layout = _layout(CodedMatrix(pieces, 1)) | {"n_rows": len(rows)}
-    return SpreadProblem(Spread.viewing(parts[0], **layout), rows, family, link)
+    return DistributedProblem(Distributed.viewing(parts[0], **layout), rows, family, link)
 
 
-def described(matrix: Spread, rows: Spread) -> tuple[Any, Any]:
+def described(matrix: Distributed, rows: Distributed) -> tuple[Any, Any]:
     """The partitions' matrices and rows, with what the solver asks of them on the client."""
     found = gather(_facts, matrix, rows)
     parts = [part for part in found if part["n_rows"]]
@@ -53,17 +53,19 @@ def described(matrix: Spread, rows: Spread) -> tuple[Any, Any]:
     centres = own[0] + np.average(own - own[0], axis=0, weights=sizes)
     reach = np.max([part["reach"] + np.abs(part["centres"] - centres) for part in parts], axis=0)
     shared = {name: first[name] for name in ("width", "has_intercept", "eliminated")}
-    matrix = Spread.viewing(matrix, **shared, n_rows=sum(sizes), centres=centres, reach=reach)
+    matrix = Distributed.viewing(matrix, **shared, n_rows=sum(sizes), centres=centres, reach=reach)
     low, high = min(part["low"] for part in parts), max(part["high"] for part in parts)
-    y = Spread.viewing(rows.y, min=lambda: low, max=lambda: high, any=lambda: bool(low or high))
-    weight = Spread.viewing(rows.weight, sum=lambda: sum(part["weight"] for part in parts))
+    y = Distributed.viewing(
+        rows.y, min=lambda: low, max=lambda: high, any=lambda: bool(low or high)
+    )
+    weight = Distributed.viewing(rows.weight, sum=lambda: sum(part["weight"] for part in parts))
     n_claims, absent = sum(part["n_claims"] for part in parts), dict.fromkeys(first["absent"])
     facts = {"sizes": sizes, "n_claims": n_claims, "y": y, "weight": weight}
-    return matrix, SpreadRows.viewing(rows, **facts, **absent)
+    return matrix, DistributedRows.viewing(rows, **facts, **absent)
 
 
 @dataclass(frozen=True)
-class SpreadProblem(Problem):
+class DistributedProblem(Problem):
     matrix: Any
     rows: Any
 
@@ -88,13 +90,13 @@ class SpreadProblem(Problem):
 
         return total(own, self.parts, self.shifts)
 
-    def sample(self, step: int) -> "SpreadProblem":
+    def sample(self, step: int) -> "DistributedProblem":
         """The same rows as in memory, so that both fits take the same path."""
         are_rare = 4 * self.rows.n_claims < len(self.rows)
         starts = self.rows.beside((-np.cumsum([0, *self.rows.sizes[:-1]]) % step).tolist())
         return self.narrowed(each(Problem.thinned, self.parts, step, are_rare, starts))
 
-    def narrowed(self, parts: Spread) -> Self:
+    def narrowed(self, parts: Distributed) -> Self:
         """The problem of some of each partition's rows, with the same centres."""
         pairs = kept(each(lambda problem: (problem.matrix, problem.rows), parts))
         matrix, rows = described(pairs[0], pairs[1])
@@ -102,11 +104,11 @@ class SpreadProblem(Problem):
         return replace(self, matrix=matrix, rows=rows)
 
     @property
-    def parts(self) -> Spread:
+    def parts(self) -> Distributed:
         return each(Problem, self.matrix, self.rows, self.family, self.link)
 
     @property
-    def shifts(self) -> Spread:
+    def shifts(self) -> Distributed:
         return each(centre_shift, self.matrix, self.matrix.centres)
 
     def _tabulated(self, job: Callable[..., tuple], coef: np.ndarray) -> tuple:

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse, special
 from scipy.linalg import LinAlgError
 
-from glmrate._distributed import Spread, gather
+from glmrate._distributed import Distributed, gather
 from glmrate.design.column_blocks import Piece
 from glmrate.engine.families.counts import NegativeBinomial
 from glmrate.engine.families.links import Link
@@ -65,7 +65,7 @@ def fit_baseline(rows: Observations, family: Family, link: Link, threads: int = 
     is_mean = rows.offset is None and (
         rows.size is None or not isinstance(family, NegativeBinomial)
     )
-    if is_mean and not isinstance(rows, Spread):
+    if is_mean and not isinstance(rows, Distributed):
         rows = rows.pooled()
     no_columns = problem_of([], rows, family, link, threads)
 

@@ -14,7 +14,7 @@ from glmrate.design.column_blocks import Piece
 from glmrate.engine.families.observations import Observations
 from glmrate.engine.matrix.gram import Gram
 from glmrate.engine.matrix.joint_codes import (
-    Channel,
+    JointCode,
     Matrix,
     group_small_factors,
     is_large,
@@ -35,8 +35,8 @@ _DENSE_BORDER = 20_000_000
 class _Pair:
     """Where the cross-tab of two channels lies. A large one keeps only the cells that occur."""
 
-    first: Channel
-    second: Channel
+    first: JointCode
+    second: JointCode
     place: slice
     cells: tuple[np.ndarray, np.ndarray] | None
 
@@ -76,7 +76,7 @@ class CodedMatrix:
         groups += [[p] for p in pieces if p.codes is not None and p.values is not None]
         self._store(groups, dense, threads)
         self._large = next(
-            (c for c, g in zip(self._channels, groups, strict=True) if g[0] is largest), None
+            (c for c, g in zip(self._joint_codes, groups, strict=True) if g[0] is largest), None
         )
         self._lay_out()
 
@@ -86,8 +86,8 @@ class CodedMatrix:
         self._codes = np.empty((len(groups), self.n_rows), dtype=np.uint32)
         self._values = np.empty((len(valued), self.n_rows))
         value_of = {id(piece): place for place, piece in enumerate(valued)}
-        self._channels = [
-            Channel(code, value_of.get(id(group[0]), -1), *join_bases(group))
+        self._joint_codes = [
+            JointCode(code, value_of.get(id(group[0]), -1), *join_bases(group))
             for code, group in enumerate(groups)
         ]
 
@@ -120,16 +120,16 @@ class CodedMatrix:
         end, margins, pairs = m * (m + 1), [], []
         joint_codes: list[np.ndarray] = []
         self._pairs: list[_Pair] = []
-        for channel in self._channels:
-            margins.append((channel.code, channel.value, end))
-            end += channel.levels * (2 + m)
-        for a, b in combinations(self._channels, 2):
+        for joint in self._joint_codes:
+            margins.append((joint.code, joint.value, end))
+            end += joint.levels * (2 + m)
+        for a, b in combinations(self._joint_codes, 2):
             size, cells, job = a.levels * b.levels, None, (a.code, b.code)
             if size > max(_FULL_TABLE, self.n_rows):
                 keys = self._codes[a.code].astype(np.int64) * b.levels + self._codes[b.code]
                 joint, seen = pd.factorize(keys, sort=True)
                 size, cells = len(seen), np.divmod(seen, b.levels)
-                job = (len(self._channels) + len(joint_codes), -1)
+                job = (len(self._joint_codes) + len(joint_codes), -1)
                 joint_codes.append(joint.astype(np.uint32))
             pairs.append((*job, a.value, b.value, b.levels, end))
             self._pairs.append(_Pair(a, b, slice(end, end + size), cells))
@@ -139,9 +139,11 @@ class CodedMatrix:
         self.n_sums = end
         self._margin_jobs = np.array(margins, dtype=np.int64).reshape(-1, 3)
         self._pair_jobs = np.array(pairs, dtype=np.int64).reshape(-1, 6)
-        firsts = np.cumsum([m] + [channel.levels for channel in self._channels])
+        firsts = np.cumsum([m] + [joint.levels for joint in self._joint_codes])
         jobs = [(-1, j, j) for j in range(m)]
-        jobs += [(c.code, c.value, first) for c, first in zip(self._channels, firsts, strict=False)]
+        jobs += [
+            (c.code, c.value, first) for c, first in zip(self._joint_codes, firsts, strict=False)
+        ]
         self._gather_jobs = np.array(jobs, dtype=np.int64).reshape(-1, 3)
         # Threads hand the GIL over at every call, which costs more than a block this long loses.
         self.block_rows = max(3 * BLOCK_ROWS // (1 + m // 4), 1024)
@@ -155,13 +157,13 @@ class CodedMatrix:
 
     def effects(self, coef: np.ndarray) -> np.ndarray:
         """The coefficients as an effect for each code, which `add_effects` takes."""
-        by_code = (channel.basis @ coef[channel.columns] for channel in self._channels)
+        by_code = (joint.basis @ coef[joint.columns] for joint in self._joint_codes)
         return np.concatenate([coef[self._dense], *by_code])
 
     def stacked_basis(self) -> sparse.csr_array:
         """The matrix that `effects` multiplies the coefficients by."""
         identity = sparse.eye_array(self.width, format="csr")
-        bases = (sparse.csr_array(c.basis) @ identity[c.columns] for c in self._channels)
+        bases = (sparse.csr_array(c.basis) @ identity[c.columns] for c in self._joint_codes)
         return sparse.vstack([identity[self._dense], *bases], "csr")
 
     def coded_rows(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -175,10 +177,10 @@ class CodedMatrix:
     @property
     def suits_kernels(self) -> bool:
         """A matrix product is slow to start, so a few dense columns are left to the kernels."""
-        return bool(self._channels) and len(self._dense) <= _FEW_DENSE
+        return bool(self._joint_codes) and len(self._dense) <= _FEW_DENSE
 
     def add_effects(self, eta: np.ndarray, effects: np.ndarray, rows: slice) -> None:
-        if not self._channels:
+        if not self._joint_codes:
             eta += effects @ self._values[:, rows]
             return
         from glmrate.engine.matrix.kernels import gather
@@ -197,7 +199,7 @@ class CodedMatrix:
             weighted = x * weight
             sums[:m] += x @ score
             sums[m : m * (m + 1)] += (weighted @ x.T).ravel()
-        if self._channels:
+        if self._joint_codes:
             from glmrate.engine.matrix.kernels import scatter
 
             data = (self._codes, self._values, rows.start, self._margin_jobs, self._pair_jobs)
@@ -236,16 +238,16 @@ class CodedMatrix:
 
         score[self._dense] = sums[:m]
         put(self._dense, self._dense, sums[m : m * (m + 1)].reshape(m, m))
-        for channel, start in zip(self._channels, self._margin_jobs[:, 2], strict=True):
-            table = sums[start : start + channel.levels * (2 + m)].reshape(-1, 2 + m)
-            basis, totals = channel.basis, channel.basis.T @ table
-            score[channel.columns] = totals[:, 0]
-            if channel is self._large:
+        for joint, start in zip(self._joint_codes, self._margin_jobs[:, 2], strict=True):
+            table = sums[start : start + joint.levels * (2 + m)].reshape(-1, 2 + m)
+            basis, totals = joint.basis, joint.basis.T @ table
+            score[joint.columns] = totals[:, 0]
+            if joint is self._large:
                 diagonal = (basis * basis).T @ table[:, 1]
                 border.append((self._dense, totals[:, 2:]))
             else:
-                put(channel.columns, channel.columns, basis.T @ (basis * table[:, 1:2]))
-                put(channel.columns, self._dense, totals[:, 2:])
+                put(joint.columns, joint.columns, basis.T @ (basis * table[:, 1:2]))
+                put(joint.columns, self._dense, totals[:, 2:])
         for pair in self._pairs:
             a, b, table = pair.first, pair.second, pair.table(sums)
             if b is self._large:

@@ -17,7 +17,7 @@ _DENSE_BASIS = 100_000
 
 
 @dataclass(frozen=True)
-class Channel:
+class JointCode:
     """Columns that are ``basis[codes[code]]``, times ``values[value]`` unless `value` is -1."""
 
     code: int

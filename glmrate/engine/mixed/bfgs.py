@@ -30,7 +30,7 @@ Objective = Callable[[np.ndarray, Trial], Trial | None]
 
 
 @dataclass
-class Search:
+class BoundedBFGS:
     """The last `len(lower)` coordinates are the bounded ones. `hessian` is learnt on the way."""
 
     lower: np.ndarray

@@ -11,11 +11,17 @@ from typing import Any
 
 import numpy as np
 
-from glmrate._distributed import Spread, combine, each, kept, total
+from glmrate._distributed import Distributed, combine, each, kept, total
 from glmrate.engine.families.links import Link
 from glmrate.engine.families.observations import Observations
 from glmrate.engine.families.power import Family
-from glmrate.engine.glm.distributed import SpreadProblem, centre_shift, described, moved, own_coef
+from glmrate.engine.glm.distributed import (
+    DistributedProblem,
+    centre_shift,
+    described,
+    moved,
+    own_coef,
+)
 from glmrate.engine.matrix.coded import CodedMatrix
 from glmrate.engine.mixed.information import MixedGram, Pattern
 from glmrate.engine.mixed.matrix import MixedMatrix, MixedProblem
@@ -24,8 +30,8 @@ from glmrate.engine.mixed.matrix import MixedMatrix, MixedProblem
 def mixed_problem_of(
     pieces: Any, groups: Sequence[Any], rows: Any, family: Family, link: Link, threads: int
 ) -> MixedProblem:
-    """The problem of the fixed pieces, the random terms and their rows, which may be spread."""
-    if not isinstance(rows, Spread):
+    """The problem of the fixed pieces, the random terms and their rows, local or distributed."""
+    if not isinstance(rows, Distributed):
         return MixedProblem(_matrix(pieces, groups, rows, threads), rows, family, link, threads)
     parts = kept(each(lambda *own: (_matrix(*own), own[-1]), pieces, list(groups), rows))
     fixed, rows = described(parts[0].fixed, parts[1])
@@ -33,7 +39,7 @@ def mixed_problem_of(
     size = spans[-1].stop
     ends = np.cumsum([size, *map(len, keys)]).tolist()
     first, second = np.divmod(np.concatenate([np.zeros(0, np.intp), *keys]), size)
-    matrix = Spread.viewing(
+    matrix = Distributed.viewing(
         parts[0],
         fixed=fixed,
         terms=list(groups),
@@ -43,22 +49,22 @@ def mixed_problem_of(
         pattern=Pattern(spans, [slice(*pair) for pair in pairwise(ends)], first, second),
         places=kept(each(_places, parts[0], keys)),
     )
-    return SpreadMixedProblem(matrix, rows, family, link)
+    return DistributedMixedProblem(matrix, rows, family, link)
 
 
 @dataclass(frozen=True)
-class SpreadMixedProblem(SpreadProblem, MixedProblem):
+class DistributedMixedProblem(DistributedProblem, MixedProblem):
     sums_fixed: bool = True
     sums_random: bool = True
 
-    def random_part(self) -> "SpreadMixedProblem":
+    def random_part(self) -> "DistributedMixedProblem":
         return replace(self, sums_fixed=False, sums_random=True)
 
-    def fixed_part(self) -> "SpreadMixedProblem":
+    def fixed_part(self) -> "DistributedMixedProblem":
         return replace(self, sums_fixed=True, sums_random=False)
 
-    def without_groups(self) -> SpreadProblem:
-        return SpreadProblem(self.matrix.fixed, self.rows, self.family, self.link)
+    def without_groups(self) -> DistributedProblem:
+        return DistributedProblem(self.matrix.fixed, self.rows, self.family, self.link)
 
     def tabulate_with_leverage(
         self, coef: np.ndarray, inverse: np.ndarray, visit: Callable[..., Any], *levels: np.ndarray
@@ -69,13 +75,13 @@ class SpreadMixedProblem(SpreadProblem, MixedProblem):
         return self._placed(own, coef)
 
     @property
-    def parts(self) -> Spread:
+    def parts(self) -> Distributed:
         kinds = {"fixed": self.sums_fixed, "random": self.sums_random}
         matrix = each(MixedMatrix.summing, self.matrix, **kinds)
         return each(MixedProblem, matrix, self.rows, self.family, self.link)
 
     @property
-    def shifts(self) -> Spread:
+    def shifts(self) -> Distributed:
         return each(centre_shift, self.matrix.fixed, self.matrix.fixed.centres)
 
     def _tabulated(self, job: Callable[..., tuple], coef: np.ndarray) -> tuple:

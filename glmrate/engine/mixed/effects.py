@@ -89,10 +89,10 @@ def random_part(
     """The mean and the variance of the random part of each row's linear predictor."""
     mean, variance = np.zeros((2, len(rows[0].codes)))
     for term, coded in zip(effects, rows, strict=True):
-        mean += coded.spread(term.means)
-        variance += coded.scaled(coded.spread(term.variances))
+        mean += coded.scatter(term.means)
+        variance += coded.scaled(coded.scatter(term.variances))
         for other, covariances in term.covariances.items():
-            variance += 2 * rows[other].scaled(coded.spread(covariances))
+            variance += 2 * rows[other].scaled(coded.scatter(covariances))
     return mean, variance
 
 

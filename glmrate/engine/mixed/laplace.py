@@ -19,7 +19,7 @@ from scipy.linalg import LinAlgError
 from glmrate.engine.families.observations import Observations
 from glmrate.engine.glm.newton import Control
 from glmrate.engine.glm.nuisance import log_likelihood
-from glmrate.engine.mixed.bfgs import Search, Trial
+from glmrate.engine.mixed.bfgs import BoundedBFGS, Trial
 from glmrate.engine.mixed.components import Components
 from glmrate.engine.mixed.matrix import MixedProblem
 from glmrate.engine.mixed.start import MixedFit, Mode, Setting
@@ -145,13 +145,13 @@ def _climb(setting: Setting, coef: np.ndarray, at: Components) -> Mode | None:
 
 def _search_from(
     setting: Setting, mode: Mode, coordinates: np.ndarray
-) -> tuple[_Likelihood, Trial, Search]:
+) -> tuple[_Likelihood, Trial, BoundedBFGS]:
     likelihood = _Likelihood.around(setting, mode)
     x = np.append(np.zeros(likelihood.root.shape[1]), coordinates)
     return (
         likelihood,
         likelihood.trial(x, mode),
-        Search(*setting.coordinates.bounds(), np.eye(len(x))),
+        BoundedBFGS(*setting.coordinates.bounds(), np.eye(len(x))),
     )
 
 

@@ -68,18 +68,18 @@ class MixedMatrix:
         self, eta: np.ndarray, effects: tuple[np.ndarray, np.ndarray], rows: slice
     ) -> None:
         self.fixed.add_effects(eta, effects[0], rows)
-        eta += self.spread(effects[1], rows)
+        eta += self.scatter(effects[1], rows)
 
-    def spread(self, levels: np.ndarray, rows: slice) -> np.ndarray:
+    def scatter(self, levels: np.ndarray, rows: slice) -> np.ndarray:
         """Z @ levels."""
         terms = zip(self.terms, self.pattern.spans, strict=True)
-        return reduce(np.add, (term[rows].spread(levels[span]) for term, span in terms))
+        return reduce(np.add, (term[rows].scatter(levels[span]) for term, span in terms))
 
     def leverage(self, inverse: np.ndarray, rows: slice) -> np.ndarray:
         """z' A z for each row z of Z, where `inverse` holds the entries of A."""
         total = np.zeros(rows.stop - rows.start)
         for place, (product, span) in enumerate(self._products):
-            part = product[rows].spread(inverse[span])
+            part = product[rows].scatter(inverse[span])
             total += part if place < len(self.terms) else 2 * part
         return total
 
@@ -151,7 +151,7 @@ class MixedProblem(Problem):
 
         def add(block: slice, eta: np.ndarray, sums: np.ndarray) -> Any:
             leverage = self.matrix.leverage(inverse, block)
-            more = [self.matrix.spread(values, block) for values in levels]
+            more = [self.matrix.scatter(values, block) for values in levels]
             numbers, score, weight = visit(self.rows[block], eta, leverage, *more)
             self.matrix.add_rows(sums, block, score, weight)
             return numbers

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.linalg import LinAlgError
 
 from glmrate.engine.glm.newton import Control
-from glmrate.engine.mixed.bfgs import Search, Trial
+from glmrate.engine.mixed.bfgs import BoundedBFGS, Trial
 from glmrate.engine.mixed.information import MixedGram
 from glmrate.engine.mixed.laplace import Report, examine
 from glmrate.engine.mixed.start import MixedFit, Setting, linearise
@@ -61,7 +61,7 @@ def fit_pql(
     setting: Setting, coef: np.ndarray, x: np.ndarray, control: Control, report: Report
 ) -> MixedFit:
     problem, coordinates = setting.problem, setting.coordinates
-    search, path, before = Search(*coordinates.bounds(), np.eye(len(x))), [], np.inf
+    search, path, before = BoundedBFGS(*coordinates.bounds(), np.eye(len(x))), [], np.inf
     for iteration in range(1, control.max_iter + 1):
         model = _LinearModel(setting, coef, *linearise(problem, coef))
         trial = model.trial(x)

@@ -10,7 +10,7 @@ from glmrate._distributed import each, kept
 from glmrate.data.columns import Labels
 from glmrate.data.levels import number_text
 from glmrate.engine.families.power import Gaussian
-from glmrate.engine.glm.distributed import SpreadProblem
+from glmrate.engine.glm.distributed import DistributedProblem
 from glmrate.engine.glm.problem import Problem
 from glmrate.errors import DataError, count
 
@@ -34,8 +34,8 @@ class Folds:
 
     def assign(self, problem: Problem) -> np.ndarray:
         """Deal the groups out like cards, those with most claims first, so that folds are alike."""
-        if isinstance(problem, SpreadProblem):
-            return self._assign_spread(problem)
+        if isinstance(problem, DistributedProblem):
+            return self._assign_distributed(problem)
         y = problem.rows.y
         groups = np.arange(len(y)) if self.groups is None else self.groups
         has_claims = not isinstance(problem.family, Gaussian)
@@ -54,7 +54,7 @@ class Folds:
         fold_of[order] = np.arange(len(claims)) % self.n_folds
         return fold_of[groups]
 
-    def _assign_spread(self, problem: SpreadProblem) -> np.ndarray:
+    def _assign_distributed(self, problem: DistributedProblem) -> np.ndarray:
         """Each partition deals its own rows. A group may span partitions, so it goes by a hash."""
 
         def deal(claim: np.ndarray, groups: np.ndarray | None, place: int) -> np.ndarray:
@@ -102,7 +102,7 @@ def group_keys(labels: Labels) -> np.ndarray:
 
 
 def _part(problem: Problem, chosen: np.ndarray) -> Problem:
-    if isinstance(problem, SpreadProblem):
+    if isinstance(problem, DistributedProblem):
         return problem.narrowed(each(_part, problem.parts, chosen))
     places = np.flatnonzero(chosen)
     return replace(problem, matrix=problem.matrix.take(places), rows=problem.rows[places])

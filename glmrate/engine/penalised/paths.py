@@ -21,7 +21,7 @@ def total_weight(problem: Problem) -> float:
     return float(problem.total(None, lambda rows, _: rows.weight.sum()))
 
 
-def column_spreads(problem: Problem) -> np.ndarray:
+def column_deviations(problem: Problem) -> np.ndarray:
     """Each column's weighted standard deviation, or 1 if it is constant."""
     total, sums, gram = problem.tabulate(
         np.zeros(problem.matrix.width),
@@ -33,7 +33,7 @@ def column_spreads(problem: Problem) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Path:
+class PenaltyPath:
     """The elastic net `net` varies, beside `others` that keep their strengths."""
 
     fitter: Fitter

@@ -15,7 +15,7 @@ import pyarrow.csv as arrow_csv
 
 from glmrate.data.parsing.numbers import is_figure
 from glmrate.errors import DataError, count
-from glmrate.io.tables.grid import HEAD_ROWS, Grid, find_header, is_note, warn_of_notes
+from glmrate.io.tables.grid import HEAD_ROWS, CellGrid, find_header, is_note, warn_of_notes
 
 MAX_COLUMNS = 16_384
 
@@ -29,7 +29,7 @@ _EXCEL_HINT = re.compile(rb'"?sep=([ -~\t])"?[ \t;,]*(?=[\r\n])', re.IGNORECASE)
 
 def split_cells(
     content: bytes, source: str, separator: str | None = None, header_row: int | None = None
-) -> Grid:
+) -> CellGrid:
     """Every cell of UTF-8 text, under its header. `source` names the file in messages."""
     if not content.endswith((b"\n", b"\r")):
         content += b"\n"
@@ -50,8 +50,8 @@ def split_cells(
         list(islice(text.records(first=header_row or 1), place + 1))
     body = text.body()
     if not body:
-        return Grid(names, [pa.chunked_array([], pa.string())] * len(names), str, separator)
-    return Grid(names, text.split(body), text.locate, separator)
+        return CellGrid(names, [pa.chunked_array([], pa.string())] * len(names), str, separator)
+    return CellGrid(names, text.split(body), text.locate, separator)
 
 
 @dataclass

@@ -8,7 +8,7 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from glmrate._distributed import Spread, each
+from glmrate._distributed import Distributed, each
 from glmrate._files import StrPath
 from glmrate.data.dask_table import Partitioned
 from glmrate.errors import DataError, count, first_few, warn
@@ -46,7 +46,7 @@ class Part:
         return table
 
 
-def open_folder(path: StrPath) -> tuple[Partitioned, Spread]:
+def open_folder(path: StrPath) -> tuple[Partitioned, Distributed]:
     """The table, and its parts. `path` may also be one file."""
     import pyarrow.dataset as ds
 
@@ -62,7 +62,7 @@ def open_folder(path: StrPath) -> tuple[Partitioned, Spread]:
         parts += _parts(fragment.path, keys, name)
     if not parts:
         raise DataError(f"{os.fspath(path)} is empty: its files have 0 rows.")
-    spread = Spread.of(parts, (part.name for part in parts))
+    spread = Distributed.of(parts, (part.name for part in parts))
     return Partitioned(layout.schema.names, lambda names: each(Part.read, spread, names)), spread
 
 

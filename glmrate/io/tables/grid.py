@@ -14,7 +14,7 @@ HEAD_ROWS = 100  # the header is sought among these
 
 
 @dataclass(frozen=True)
-class Grid:
+class CellGrid:
     """The header and the cells below it, as they were typed."""
 
     names: list[str]
@@ -29,7 +29,7 @@ class Grid:
     def place(self, row: int) -> str:
         return f"row {row + 1:,} of the data, {self.locate(row)}"
 
-    def without(self, rows: Sequence[int] | np.ndarray) -> "Grid":
+    def without(self, rows: Sequence[int] | np.ndarray) -> "CellGrid":
         if not len(rows):
             return self
         kept = np.ones(self.n_rows, dtype=bool)
@@ -79,7 +79,7 @@ def is_note(cells: Sequence[str]) -> bool:
     return filled[0] == "```" or (" " in filled[0] and not is_figure(filled)[0])
 
 
-def tidy(grid: Grid, source: str) -> Grid:
+def tidy(grid: CellGrid, source: str) -> CellGrid:
     """Leave out the empty rows, and the remarks below the last row."""
     if len(grid.columns) == 1:  # an empty row is then a missing value
         return grid
@@ -98,7 +98,7 @@ def warn_of_notes(notes: Sequence[str], source: str) -> None:
     warn(f"{source} ends with a remark, which was left out: {' '.join(notes)[:200]!r}.")
 
 
-def _empty_rows(grid: Grid) -> np.ndarray:
+def _empty_rows(grid: CellGrid) -> np.ndarray:
     rows = None
     for cells in grid.columns:
         some = cells if rows is None else cells.take(rows)

@@ -18,7 +18,7 @@ from glmrate.data.spellings import find_name
 from glmrate.errors import DataError, check_choice, count, first_few, suggestion, warn
 from glmrate.io.tables.charsets import as_utf8
 from glmrate.io.tables.delimited import split_cells
-from glmrate.io.tables.grid import Grid, has_values, tidy
+from glmrate.io.tables.grid import CellGrid, has_values, tidy
 from glmrate.io.tables.sources import read_source
 from glmrate.io.tables.stored import read_stored
 from glmrate.io.tables.workbooks import read_xls, read_xlsx
@@ -143,7 +143,7 @@ class Book:
     """A file's table, and the cells that it was read from."""
 
     frame: pd.DataFrame
-    grid: Grid | None = None
+    grid: CellGrid | None = None
     ambiguities: list[str] = field(default_factory=list)
 
     def verbatim(self) -> pd.DataFrame:
@@ -191,7 +191,7 @@ def read_book(
     )
 
 
-def _typed(grid: Grid, options: Options, source: str) -> list[Typed]:
+def _typed(grid: CellGrid, options: Options, source: str) -> list[Typed]:
     """Each column by its own cells, then the ambiguous ones by what the others show."""
     as_text = set(_chosen(grid.names, options.text, source, unique=False))
     missing = tuple(cell.strip() for cell in options.na_values)
@@ -211,7 +211,7 @@ def _typed(grid: Grid, options: Options, source: str) -> list[Typed]:
     return typed
 
 
-def _named(grid: Grid) -> Grid:
+def _named(grid: CellGrid) -> CellGrid:
     """Tidy the names, and leave out columns that have neither a name nor a value."""
     names = [unicodedata.normalize("NFC", name.strip()) for name in grid.names]
     kept = [i for i, name in enumerate(names) if name or has_values(grid.columns[i])]

@@ -14,13 +14,15 @@ from glmrate._threads import BLOCK_ROWS
 from glmrate.data.parsing.numbers import SURE_POINT
 from glmrate.data.spellings import find_name
 from glmrate.errors import DataError, first_few, suggestion, warn
-from glmrate.io.tables.grid import HEAD_ROWS, Grid, find_header
+from glmrate.io.tables.grid import HEAD_ROWS, CellGrid, find_header
 
 _Rows = Iterator[list[str]]
 _Sheets = Mapping[str, Callable[[], _Rows]]
 
 
-def read_xlsx(content: bytes, source: str, sheet: str | int | None, header_row: int | None) -> Grid:
+def read_xlsx(
+    content: bytes, source: str, sheet: str | int | None, header_row: int | None
+) -> CellGrid:
     def rows(page: Any) -> _Rows:
         for row in sheet_rows(page, source):
             yield [_text(cell.value, cell.number_format) for cell in row]
@@ -32,7 +34,9 @@ def read_xlsx(content: bytes, source: str, sheet: str | int | None, header_row: 
         return _grid(sheets[name](), name, source, header_row)
 
 
-def read_xls(content: bytes, source: str, sheet: str | int | None, header_row: int | None) -> Grid:
+def read_xls(
+    content: bytes, source: str, sheet: str | int | None, header_row: int | None
+) -> CellGrid:
     """Excel 97 to 2003."""
     import xlrd
 
@@ -102,7 +106,7 @@ def _choose(sheets: _Sheets, hidden: set[str], wanted: str | int | None, source:
     return (tables or [name for name in visible if any(sizes[name])] or visible)[0]
 
 
-def _grid(rows: _Rows, sheet: str, source: str, header_row: int | None) -> Grid:
+def _grid(rows: _Rows, sheet: str, source: str, header_row: int | None) -> CellGrid:
     skipped = sum(1 for _ in islice(rows, (header_row or 1) - 1))
     head = list(islice(rows, HEAD_ROWS))
     place = find_header(head[:1] if header_row else head, f"{source} (sheet {sheet!r})")
@@ -121,4 +125,4 @@ def _grid(rows: _Rows, sheet: str, source: str, header_row: int | None) -> Grid:
     ]
     names = [name.replace(SURE_POINT, ".") for name in names] + [""] * (width - len(names))
     first = skipped + place + 2
-    return Grid(names, columns, lambda row: f"row {first + row:,} of the sheet {sheet!r}")
+    return CellGrid(names, columns, lambda row: f"row {first + row:,} of the sheet {sheet!r}")

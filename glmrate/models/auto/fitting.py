@@ -14,7 +14,7 @@ from glmrate.design.design import Design
 from glmrate.design.effects import Effects
 from glmrate.design.formula.parser import Terms
 from glmrate.design.formula.specs import Spec
-from glmrate.engine.boosting.grids import Grid
+from glmrate.engine.boosting.grids import TableLayout
 from glmrate.engine.families.counts import Binomial
 from glmrate.engine.families.links import Link
 from glmrate.engine.families.observations import Observations
@@ -149,7 +149,7 @@ def _search(
     candidates: list[Candidate],
     settings: Settings,
     report: Callable[[str], object],
-) -> tuple[Family, dict[Grid, np.ndarray], dict[tuple[int, ...], float], str]:
+) -> tuple[Family, dict[TableLayout, np.ndarray], dict[tuple[int, ...], float], str]:
     """The family, the tables (one-way first, then by gain), their gains, and the folds' rule."""
     from glmrate.engine.boosting.path import Sample
     from glmrate.engine.boosting.search import choose_tables
@@ -226,7 +226,7 @@ def _dispersion(family: Family, rows: Observations, mu: np.ndarray, n_parameters
 
 
 def _ranking(
-    design: Design, grids: list[Grid], names: list[str], gains: dict[tuple[int, ...], float]
+    design: Design, grids: list[TableLayout], names: list[str], gains: dict[tuple[int, ...], float]
 ) -> pd.DataFrame:
     saved = np.array([gains.get(grid.variables, 0.0) for grid in grids])
     columns = {
@@ -245,7 +245,7 @@ def _formula(
     terms: Terms,
     family: Family,
     rows: Observations,
-    tables: dict[Grid, np.ndarray],
+    tables: dict[TableLayout, np.ndarray],
     candidates: list[Candidate],
 ) -> str:
     outcomes = [rows.y > 0, *[rows.y < 1] * isinstance(family, Binomial)]

@@ -8,14 +8,14 @@ from glmrate.design.design import Design
 from glmrate.design.factors import Factor, default_base
 from glmrate.design.penalised.ordering import merge_bands, merge_levels
 from glmrate.design.terms import Term
-from glmrate.engine.boosting.grids import Axis, Grid
+from glmrate.engine.boosting.grids import Axis, TableLayout
 from glmrate.models.auto.candidates import Candidate
 from glmrate.plan.core.parts import unused_name
 
 
 def with_missing_apart(
-    tables: dict[Grid, np.ndarray], candidates: list[Candidate]
-) -> dict[Grid, np.ndarray]:
+    tables: dict[TableLayout, np.ndarray], candidates: list[Candidate]
+) -> dict[TableLayout, np.ndarray]:
     """Give missing values the last band of each axis, to themselves, at the price that they had."""
     apart = {}
     for grid, table in tables.items():
@@ -26,7 +26,7 @@ def with_missing_apart(
                 bands[missing] = axis.size
             axes.append(replace(axis, bands=np.unique(bands, return_inverse=True)[1]))
             table = table.take(axis.bands[axes[-1].first_bins], axis=side)
-        apart[Grid(tuple(axes))] = table
+        apart[TableLayout(tuple(axes))] = table
     return apart
 
 
@@ -36,7 +36,7 @@ def merged_factor(candidate: Candidate, axis: Axis) -> Factor:
 
 
 def build_design(
-    tables: dict[Grid, np.ndarray],
+    tables: dict[TableLayout, np.ndarray],
     candidates: list[Candidate],
     volume: np.ndarray,
     template: Design,
@@ -73,7 +73,7 @@ def build_design(
 
 
 def _factors(
-    grids: list[Grid], candidates: list[Candidate], settled_bases: set[int]
+    grids: list[TableLayout], candidates: list[Candidate], settled_bases: set[int]
 ) -> dict[Axis, Factor]:
     """A factor for each banding of a variable. All of them have the same risk at their base."""
     made: dict[tuple[int, bytes], Factor] = {}
@@ -95,8 +95,8 @@ def _factors(
 
 
 def _from_bases(
-    tables: dict[Grid, np.ndarray], factors: dict[Axis, Factor]
-) -> dict[Grid, np.ndarray]:
+    tables: dict[TableLayout, np.ndarray], factors: dict[Axis, Factor]
+) -> dict[TableLayout, np.ndarray]:
     """The same prices up to a constant, with each table at 0 wherever a factor is at its base."""
     effects = {grid: table.copy() for grid, table in tables.items()}
     singles = {grid.variables[0]: grid for grid in tables if len(grid.axes) == 1}

@@ -5,7 +5,7 @@ import numpy as np
 from glmrate.data.columns import Level
 from glmrate.data.levels import number_text
 from glmrate.engine.boosting.fusing import add_bands, cheapest_merger, merger
-from glmrate.engine.boosting.grids import Axis, Grid
+from glmrate.engine.boosting.grids import Axis, TableLayout
 from glmrate.models.auto.candidates import Candidate, written
 from glmrate.models.auto.tables import merged_factor
 
@@ -13,7 +13,7 @@ _CELL_CLAIMS = 3  # in each cell of a two-way table; a band of a one-way table n
 
 
 def formula_terms(
-    tables: dict[Grid, np.ndarray],
+    tables: dict[TableLayout, np.ndarray],
     candidates: list[Candidate],
     volume: np.ndarray,
     outcomes: list[np.ndarray],
@@ -21,7 +21,7 @@ def formula_terms(
     """`outcomes` mark the kinds of row that each cell needs: claims, and a binomial's others."""
     bins = [candidate.bins for candidate in candidates]
 
-    def filled(grid: Grid, table: np.ndarray, least: int) -> Grid:
+    def filled(grid: TableLayout, table: np.ndarray, least: int) -> TableLayout:
         counts = np.array([grid.totals(bins, outcome) for outcome in outcomes])
         gaps = [candidates[place].factor.missing_level is not None for place in grid.variables]
         return _filled(grid, table, grid.totals(bins, volume), counts, least, gaps)
@@ -40,7 +40,7 @@ def formula_terms(
         for side, axis in enumerate(grid.axes):
             axes.append(_within(axis, singles[axis.variable]))
             table = table.take(axis.bands[axes[-1].first_bins], axis=side)
-        pair = filled(Grid(tuple(axes)), table, _CELL_CLAIMS)
+        pair = filled(TableLayout(tuple(axes)), table, _CELL_CLAIMS)
         if min(pair.shape) > 1:
             terms.append(":".join(_text(candidates[axis.variable], axis) for axis in pair.axes))
     return terms
@@ -53,13 +53,13 @@ def _within(axis: Axis, finer: Axis) -> Axis:
 
 
 def _filled(
-    grid: Grid,
+    grid: TableLayout,
     table: np.ndarray,
     weight: np.ndarray,
     counts: np.ndarray,
     least: int,
     gaps: list[bool],
-) -> Grid:
+) -> TableLayout:
     """Merge bands until no cell is thin. A last band of missing values cannot be merged."""
     axes, weight = list(grid.axes), weight + 1e-9 * weight.mean()
     while True:
@@ -76,7 +76,7 @@ def _filled(
                 if cost < np.inf and not (is_last and counts[:, *cell].min() > 0):
                     offers.append((is_last, cost, side, first, second))
         if not offers:
-            return Grid(tuple(axes))
+            return TableLayout(tuple(axes))
         side, first, second = min(offers)[2:]
         axes[side] = axes[side].merged(merger(axes[side].size, first, second))
         amount = add_bands(table * weight, side, first, second)

@@ -16,7 +16,7 @@ from glmrate.design.design import Design, Encoded
 from glmrate.design.effects import Effects, known_offset
 from glmrate.design.factors import Factor
 from glmrate.design.formula.parser import Formula, Terms
-from glmrate.design.penalised.bases import Shape
+from glmrate.design.penalised.bases import PenalisedBasis
 from glmrate.design.screening import code_notes, screen, spelling_doubts
 from glmrate.engine.families.counts import Binomial
 from glmrate.engine.families.links import CLogLog, Link
@@ -38,7 +38,9 @@ class Training:
     design: Design
     encoded: Encoded
     doubts: list[Warning]
-    shapes: dict[str, Shape] = field(default_factory=dict)  # of the penalised terms, by name
+    shapes: dict[str, PenalisedBasis] = field(
+        default_factory=dict
+    )  # of the penalised terms, by name
 
     def facts(self, formula: str | None) -> dict[str, str]:
         """The summary's first lines."""
@@ -100,7 +102,7 @@ class FormulaModel(RatingModel):
 
     def _learn(
         self, terms: Terms, experience: Experience
-    ) -> tuple[Design, Encoded, dict[str, Shape]]:
+    ) -> tuple[Design, Encoded, dict[str, PenalisedBasis]]:
         """This refuses penalised terms. A model that fits them supplies their shapes."""
         design, encoded = learn_design(
             terms,
@@ -208,8 +210,12 @@ class FormulaModel(RatingModel):
         table, variables = self._table(X), {}
         for variable in self._design.variables:
             if isinstance(variable, Factor):
-                codes, strangers = variable.encode(table, allow_missing=self._design.allow_missing)
-                levels = pd.Index(variable.levels + ["(not seen in fit)"] * bool(strangers), object)
+                codes, unseen_levels = variable.encode(
+                    table, allow_missing=self._design.allow_missing
+                )
+                levels = pd.Index(
+                    variable.levels + ["(not seen in fit)"] * bool(unseen_levels), object
+                )
                 values = pd.Categorical.from_codes(codes, levels, ordered=True)
             else:
                 values = variable.source.numbers(table, allow_missing=self._design.allow_missing)

@@ -14,8 +14,8 @@ from sklearn.utils import estimator_html_repr
 from glmrate._display import Summary
 from glmrate._threads import thread_count
 from glmrate.data.dask_table import (
+    DistributedTable,
     Partitioned,
-    SpreadTable,
     lazy_on_dask,
     open_table,
     read_columns,
@@ -265,7 +265,7 @@ class RatingModel(RegressorMixin, BaseEstimator):
     def _read(self, X: Any, y: Any, sample_weight: Any) -> tuple[Any, Any, Any]:
         """The arguments of `fit`. Those of a Dask table stay in their partitions."""
         table = open_table(X)
-        if not isinstance(table, Partitioned | SpreadTable):
+        if not isinstance(table, Partitioned | DistributedTable):
             return table, y, sample_weight
         if (wanted := self._columns_to_fit(cast(Table, table))) is None:
             refuse_dask(type(self).__name__)

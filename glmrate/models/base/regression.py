@@ -239,15 +239,15 @@ class RegressionModel(FormulaModel):
         if kind == "response":
             table = self._table(X)
             experience = replace(self._roles, weights=None).experience(table, y)
-            return experience.spread(experience.y - self._predict(experience.table), 0.0)
+            return experience.scatter(experience.y - self._predict(experience.table), 0.0)
         observed = self._observed(X, y, sample_weight)
         if kind == "quantile":
-            return observed.experience.spread(self._quantiles(observed, random_state), np.nan)
+            return observed.experience.scatter(self._quantiles(observed, random_state), np.nan)
         rows, mu = self._beside(observed, self._family)
         if kind == "pearson":
-            return observed.experience.spread(self._family.pearson_residuals(rows, mu), 0.0)
+            return observed.experience.scatter(self._family.pearson_residuals(rows, mu), 0.0)
         deviance = np.maximum(np.multiply(*self._unit_deviance(observed)), 0)
-        return observed.experience.spread(np.sign(rows.y - mu) * np.sqrt(deviance), 0.0)
+        return observed.experience.scatter(np.sign(rows.y - mu) * np.sqrt(deviance), 0.0)
 
     def _quantiles(self, observed: Observed, random_state: Any) -> np.ndarray:
         low, high = self._family.cdf(*self._beside(observed, self._family), self.dispersion_)

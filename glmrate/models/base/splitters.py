@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from glmrate._distributed import Spread
+from glmrate._distributed import Distributed
 from glmrate.data.roles import Experience
 from glmrate.engine.penalised.folds import Folds
 from glmrate.errors import DataError, count
@@ -29,7 +29,7 @@ def as_asked(folds: Folds, cv: Any, experience: Experience) -> Folds:
     if not is_splitter(cv):
         return replace(folds, n_folds=int(cv))
     name, groups = type(cv).__name__, folds.groups
-    if isinstance(experience, Spread):
+    if isinstance(experience, Distributed):
         raise DataError(f"{name} needs its rows in memory. For a Dask table, give cv as a number.")
     if groups is None and "Group" in name:
         raise ValueError(f"{name} needs groups. Name their column in cv_group.")
@@ -49,9 +49,9 @@ def as_asked(folds: Folds, cv: Any, experience: Experience) -> Folds:
 
 def _held_out_in(cv: Any, experience: Experience, groups: np.ndarray | None) -> np.ndarray:
     """Each row's fold. The splitter counts the user's rows, those that carry nothing included."""
-    n_rows, has_claim = experience.n_given, experience.spread(1.0 * (experience.y != 0), 0)
+    n_rows, has_claim = experience.n_given, experience.scatter(1.0 * (experience.y != 0), 0)
     grouped = groups is not None and "Group" in type(cv).__name__  # the others warn of groups
-    labels = experience.spread(np.asarray(groups), 0) if grouped else None
+    labels = experience.scatter(np.asarray(groups), 0) if grouped else None
     fold_of, is_sound = np.full(n_rows, -1), True
     for fold, (train, test) in enumerate(cv.split(np.zeros((n_rows, 1)), has_claim, labels)):
         is_sound = len(train) + len(test) == n_rows and bool((fold_of[test] < 0).all())

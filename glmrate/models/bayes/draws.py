@@ -144,7 +144,7 @@ def predictor_draws(
     for rows, identity, variances in zip(coded.groups, identities, draws.variances, strict=True):
         new = np.flatnonzero(rows.codes < 0)
         names, codes = np.unique(identity[new], return_inverse=True)
-        strangers = replace(rows[new], codes=codes)
+        new_groups = replace(rows[new], codes=codes)
         for draw, variance in enumerate(variances if len(new) else []):
-            result[draw, new] += strangers.spread(rng.normal(0, np.sqrt(variance), len(names)))
+            result[draw, new] += new_groups.scatter(rng.normal(0, np.sqrt(variance), len(names)))
     return result

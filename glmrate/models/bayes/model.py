@@ -196,7 +196,10 @@ class BayesianGLM(PosteriorModel):
         ]
         if scales:
             columns = ["parameter", "mean", "std_error", "ci_low", "ci_high"]
-            tables = {"Spread, with 95% intervals": pd.DataFrame(scales, columns=columns), **tables}
+            tables = {
+                "Distributed, with 95% intervals": pd.DataFrame(scales, columns=columns),
+                **tables,
+            }
         tables |= {"Priors": self.priors_, "Diagnostics": self.diagnostics_}
         return summarise(self._title, self._facts, tables, self._notes, self.warnings_)
 
@@ -215,7 +218,7 @@ class BayesianGLM(PosteriorModel):
         eta = self._effects().linear_predictor(encoded)
         levels = self._tabulated.by_term(self._random_terms, self._design)
         for rows, effects in zip(groups, levels, strict=True):
-            eta += rows.spread(effects)
+            eta += rows.scatter(effects)
         with np.errstate(all="ignore"):
             self._tabulated: Tabulated = self._tabulated.measured(link.inverse(eta), rates, volume)
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from glmrate._distributed import Spread
+from glmrate._distributed import Distributed
 from glmrate.data.table import Table, refuse_dask
 from glmrate.data.view import View
 from glmrate.design.screening import outcome_columns
@@ -25,7 +25,7 @@ class CompositeModel(RatingModel):
     def _read(self, X: Any, y: Any, sample_weight: Any) -> tuple[Any, Any, Any]:
         table, y, sample_weight = super()._read(X, y, sample_weight)
         return (
-            (View.of(table) if isinstance(table, Spread | View) else View(table, X)),
+            (View.of(table) if isinstance(table, Distributed | View) else View(table, X)),
             y,
             sample_weight,
         )

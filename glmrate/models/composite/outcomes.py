@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 
 from glmrate.data.view import View
-from glmrate.engine.families import sampling as draws
+from glmrate.engine.families import sampling
 from glmrate.engine.families.counts import Binomial
 from glmrate.engine.simulation import Amounts, Compound, Counts, Outcome, Successes, Sum
 from glmrate.errors import DataError, warn
@@ -28,7 +28,7 @@ def compound_outcome(
         not dispersion >= 0
         or family is None
         or isinstance(family, Binomial)
-        or draws.is_count(family)
+        or sampling.is_count(family)
     ):
         raise DataError(
             f"Severity: {severity.describe()} has no distribution of claim sizes. To simulate, use "

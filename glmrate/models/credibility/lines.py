@@ -45,9 +45,9 @@ class Lines:
     def regressors(self, design: Design, encoded: Encoded, rows: slice) -> np.ndarray:
         x = design.model_matrix(encoded, rows).toarray()
         if encoded.at_mean:
-            unseen, strangers = _unseen(design, encoded, rows)
+            unseen, new_rows = _unseen(design, encoded, rows)
             *each, held = (
-                Effects.of(design, unit, False).linear_predictor(strangers)
+                Effects.of(design, unit, False).linear_predictor(new_rows)
                 for unit in np.eye(design.width + 1, design.width)
             )
             x[unseen] = (each - held).T

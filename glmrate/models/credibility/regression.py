@@ -296,8 +296,8 @@ class RegressionCredibility(FormulaModel):
             new = code < 0
             rate[rows] = (x * np.where(new[:, None], fit.collective, fit.coef[code])).sum(axis=1)
             if errors:
-                stranger = fit.between + fit.collective_error
-                covariance = np.where(new[:, None, None], stranger, fit.error[code])
+                new_group = fit.between + fit.collective_error
+                covariance = np.where(new[:, None, None], new_group, fit.error[code])
                 error[rows] = np.maximum(np.einsum("ni,nij,nj->n", x, covariance, x), 0)
         return rate + lines.known(self._design, encoded), error
 

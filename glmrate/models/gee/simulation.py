@@ -58,9 +58,9 @@ def _structure(model: "GEE", grouping: Grouping) -> Independence:
     times = grouping.times
     waves = np.asarray(match(times.labels, model.times_))
     if (waves < 0).any():
-        strangers = [label for label, wave in zip(times.labels, waves, strict=True) if wave < 0]
+        new_times = [label for label, wave in zip(times.labels, waves, strict=True) if wave < 0]
         raise DataError(
-            f"The working correlation has no entry for the times {first_few(strangers)}. Simulate "
+            f"The working correlation has no entry for the times {first_few(new_times)}. Simulate "
             'one period at a time, or fit with correlation="ar1" or "exchangeable".'
         )
     matrix = np.asarray(model.correlation_)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from glmrate._display import Summary, figure, summarise
-from glmrate._distributed import Spread, each
+from glmrate._distributed import Distributed, each
 from glmrate._threads import one_blas_thread
 from glmrate.data.roles import check_column_name
 from glmrate.data.table import Table
@@ -198,7 +198,7 @@ class BaseGLM(PenalisedModel):
     def _grouping(self, table: Table) -> Grouping | None:
         if self.cov_group is None:
             return None
-        if isinstance(table, Spread):
+        if isinstance(table, Distributed):
             raise DataError(
                 "cov_group= needs each group's rows together, so it does not work on a Dask "
                 'table. Use cov_type="robust", or bring the table into memory with compute().'

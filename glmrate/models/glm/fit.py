@@ -6,7 +6,7 @@ import numpy as np
 
 from glmrate.engine.families.power import Gaussian, Lognormal
 from glmrate.engine.gee.equations import in_order, squared_group_scores
-from glmrate.engine.glm import nuisance as shapes
+from glmrate.engine.glm import nuisance
 from glmrate.engine.glm.newton import Control, Solution
 from glmrate.engine.glm.problem import Problem
 from glmrate.engine.glm.solve import fit_baseline, solve
@@ -86,9 +86,9 @@ def fit_glm(problem: Problem, method: Method, allowed: np.ndarray | None = None)
     given = None if isinstance(method.dispersion, str) else method.dispersion
     solution, theta_std_error = None, np.nan
     if method.shape == "power":
-        problem, solution = shapes.estimate_power(problem, method.control, given)
+        problem, solution = nuisance.estimate_power(problem, method.control, given)
     elif method.shape == "theta":
-        problem, solution, theta_std_error = shapes.estimate_theta(problem, method.control)
+        problem, solution, theta_std_error = nuisance.estimate_theta(problem, method.control)
     baseline = fit_baseline(problem.rows, problem.family, problem.link, problem.threads)
     solution = solution or solve(problem, baseline, method.control, allowed=allowed)
     statistics = measure(problem, solution.coef, baseline)
@@ -114,15 +114,15 @@ def likelihood(
 ) -> tuple[float, float]:
     """The dispersion, and the log-likelihood."""
     if method.dispersion == "mle":
-        return shapes.estimate_dispersion(problem, deviance)
+        return nuisance.estimate_dispersion(problem, deviance)
     if not isinstance(method.dispersion, str):
-        return method.dispersion, shapes.log_likelihood(problem, deviance, method.dispersion)
+        return method.dispersion, nuisance.log_likelihood(problem, deviance, method.dispersion)
     family = problem.family
     if isinstance(family, Lognormal) or (
         isinstance(family, Gaussian) and problem.link.name == "identity"
     ):
         # Least squares has one log-likelihood in every package, the maximum.
-        return pearson, shapes.estimate_dispersion(problem, deviance)[1]
+        return pearson, nuisance.estimate_dispersion(problem, deviance)[1]
     if np.isnan(pearson) and family.has_dispersion:
         return pearson, np.nan
-    return pearson, shapes.log_likelihood(problem, deviance, pearson)
+    return pearson, nuisance.log_likelihood(problem, deviance, pearson)

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from glmrate._distributed import Spread, each
+from glmrate._distributed import Distributed, each
 from glmrate.data.roles import multiply
-from glmrate.data.value_counts import tally_all
+from glmrate.data.value_counts import count_all
 from glmrate.design.design import Encoded
 from glmrate.engine.matrix.aliasing import clearly_independent, find_aliased
 from glmrate.engine.matrix.cells import number_cells
@@ -39,7 +39,7 @@ class CellTotals:
             total = total * differential
         elif differential is not None:
             volume = volume / differential  # premium at base rates
-        if isinstance(encoded, Spread):
+        if isinstance(encoded, Distributed):
             encoded, volume, total = _pooled(training, list(factors), volume, total)
 
         codes = [encoded.rows[name] for name in factors]
@@ -76,10 +76,10 @@ class CellTotals:
 def _pooled(
     training: Training, names: list[str], volume: Any, total: Any
 ) -> tuple[Encoded, np.ndarray, np.ndarray]:
-    """A row for each cell of a spread table, with its volume and its total."""
+    """A row for each cell of a distributed table, with its volume and its total."""
     keys: list[Any] = [training.encoded.rows[name] for name in names]
     keys += [training.encoded.offset] * bool(training.design.offsets)
-    found: Any = tally_all(keys or [np.zeros_like(volume)], [volume, total])
+    found: Any = count_all(keys or [np.zeros_like(volume)], [volume, total])
     offset = found.keys[-1] if training.design.offsets else None
     cells = Encoded(len(found), dict(zip(names, found.keys, strict=False)), [], offset)
     return cells, found.sums[0], found.sums[1]

@@ -9,8 +9,8 @@ from glmrate.design.design import Design
 from glmrate.design.effects import Effects, held_effects
 from glmrate.design.lookups import by_factor, level_numbers
 from glmrate.design.terms import Term
-from glmrate.engine.classical.fixed_point import Path
-from glmrate.engine.classical.minimum_bias import Grid, Powers, one_way, sweep
+from glmrate.engine.classical.fixed_point import Iterates
+from glmrate.engine.classical.minimum_bias import BiasCells, Powers, one_way, sweep
 from glmrate.engine.classical.sweeps import Margin, split
 from glmrate.errors import DataError, FormulaError
 from glmrate.models.base.warnings import name_columns
@@ -46,7 +46,7 @@ class Tariff:
 @dataclass(frozen=True)
 class BiasFit:
     tariff: Tariff
-    path: Path  # in multiples of `unit`
+    path: Iterates  # in multiples of `unit`
     unit: float
     fitted: np.ndarray  # by cell
     aliased: np.ndarray  # by column of the design
@@ -70,7 +70,9 @@ def fit_bias(totals: CellTotals, recipe: Recipe) -> BiasFit:
         unit_rate = float(recipe.structure != "additive")  # there is no base rate to fit
     else:
         unit_rate = unit
-    grid = Grid(scaled, totals.rate / mean, totals.weight, known * unit_rate / mean, added / mean)
+    grid = BiasCells(
+        scaled, totals.rate / mean, totals.weight, known * unit_rate / mean, added / mean
+    )
     if recipe.method == "one_way":
         path = one_way(grid)
     else:

@@ -397,7 +397,7 @@ class GLMM(GroupedModel, RegressionModel):
             if effects == "mean":
                 return mean_rate(self._link, *self._conditional(encoded, groups))
             terms = zip(groups, self._level_effects, strict=True)
-            modes = sum(rows.spread(term.modes) for rows, term in terms)
+            modes = sum(rows.scatter(term.modes) for rows, term in terms)
             return self._link.inverse(self._effects().linear_predictor(encoded) + modes)
 
     def _conditional(

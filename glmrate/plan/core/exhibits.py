@@ -16,7 +16,7 @@ from glmrate.plan.core.pricing import (
     amounts,
     covered,
     peril_price,
-    spread,
+    scatter,
     units,
     with_instruments,
 )
@@ -170,11 +170,11 @@ def explain(tariff: PlanTariff, table: Table) -> pd.DataFrame:
         named, rates = _peril_steps(peril, own)
         named += [("rate", peril_price(peril, rates))] * (len(tariff.perils) > 1)
         for name, values in named:
-            put(qualified(peril.name, name), spread(values, rows, table.n_rows, np.nan))
-        loss = loss + spread(peril_price(peril, rates), rows, table.n_rows, np.nan)
+            put(qualified(peril.name, name), scatter(values, rows, table.n_rows, np.nan))
+        loss = loss + scatter(peril_price(peril, rates), rows, table.n_rows, np.nan)
         if priced:
             totals = peril_price(peril, rates, partial(amounts, own))
-            expected = expected + spread(totals, rows, table.n_rows, 0.0)
+            expected = expected + scatter(totals, rows, table.n_rows, 0.0)
     loads = tariff.loads
     if loads:
         put("loss_rate", loss)

@@ -202,7 +202,7 @@ def losses(tariff: PlanTariff, table: Table, *, expected: bool) -> np.ndarray:
     for peril in tariff.perils:
         rows = covered(tariff, peril, table) if expected else None
         own = _price_peril(peril, table if rows is None else table.take(rows), expected)
-        prices.append(spread(own, rows, table.n_rows, 0.0))
+        prices.append(scatter(own, rows, table.n_rows, 0.0))
     return reduce(np.add, prices)
 
 
@@ -217,7 +217,7 @@ def covered(tariff: PlanTariff, peril: Peril, table: Table) -> np.ndarray | None
     return None if exposure.all() else np.flatnonzero(exposure)
 
 
-def spread(values: Any, rows: np.ndarray | None, n_rows: int, fill: float) -> Any:
+def scatter(values: Any, rows: np.ndarray | None, n_rows: int, fill: float) -> Any:
     if rows is None:
         return values
     whole = np.full(n_rows, fill)

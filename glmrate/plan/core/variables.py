@@ -106,13 +106,13 @@ class PlanFactor:
 
     def encode(self, table: Table) -> Coded:
         allowed = self.missing is not None or self.missing_as_new
-        codes, strangers = self.coder.encode(table, allow_missing=allowed)
-        if not strangers:
+        codes, unlisted = self.coder.encode(table, allow_missing=allowed)
+        if not unlisted:
             return Coded(codes)
         new = codes == self.size
         found = (
-            f"{_subject(self)} has {count(len(strangers), 'level')} that the plan does not list: "
-            f"{first_few(strangers)}, in {table.where(new)}."
+            f"{_subject(self)} has {count(len(unlisted), 'level')} that the plan does not list: "
+            f"{first_few(unlisted)}, in {table.where(new)}."
         )
         if self.fallback is None:
             advice = "Map them to known levels, or add them to the plan."

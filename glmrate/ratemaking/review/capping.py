@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from glmrate.design.factors import Factor
-from glmrate.engine.classical.minimum_bias import FLOOR, Grid, one_way, sweep
+from glmrate.engine.classical.minimum_bias import FLOOR, BiasCells, one_way, sweep
 from glmrate.engine.classical.sweeps import Margin, split
 from glmrate.errors import DataError, first_few, warn
 from glmrate.ratemaking.exhibit import rounded
@@ -75,7 +75,7 @@ class Review:
             known *= np.where(free, 1, tie)[subject.codes]
         if self.method == "one_way":
             margins.append(Margin(np.zeros(len(known), np.intp), np.ones(1), np.ones(1, bool)))
-        grid = Grid(margins, self.relative, self.weight, known, np.zeros(len(known)))
+        grid = BiasCells(margins, self.relative, self.weight, known, np.zeros(len(known)))
         if self.method == "one_way":
             path, scale = one_way(grid), self.weight @ self.relative / (self.weight @ known)
         else:

@@ -150,7 +150,7 @@ def _observed(model: Any, X: Any, y: Any) -> tuple[Observed, np.ndarray]:
     if not hasattr(model, "residuals"):
         raise DataError(f"{type(model).__name__} has no residuals(). Pass a fitted GLM.")
     observed = model._observed(X, y)
-    return observed, observed.experience.spread(np.ones(len(observed.actual)), 0) > 0
+    return observed, observed.experience.scatter(np.ones(len(observed.actual)), 0) > 0
 
 
 def _predictor(model: Any, X: Any, by: Any, rows: np.ndarray) -> tuple[str, Column]:

@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import glmrate as gr
-from glmrate.engine.families import tweedie_series as tweedie
+from glmrate.engine.families import tweedie_series
 from glmrate.engine.families.links import get_link
 from glmrate.engine.families.observations import Observations
 from glmrate.engine.families.registry import get_family
@@ -46,7 +46,7 @@ def test_the_tweedie_series_is_a_poisson_sum_of_gammas(power, claims):
     chance = stats.poisson.logpmf(number, claims)
     exact = special.logsumexp(chance + total.logpdf(y))
     assert_allclose(tweedie_log_density(y, mu, dispersion, power), exact, rtol=1e-8, atol=1e-7)
-    below = tweedie.cdf(*np.array([[y], [mu], [dispersion]]), power)
+    below = tweedie_series.cdf(*np.array([[y], [mu], [dispersion]]), power)
     assert_allclose(below, np.exp(-claims) + np.exp(chance) @ total.cdf(y), atol=1e-9)
 
 

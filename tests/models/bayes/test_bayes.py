@@ -271,8 +271,8 @@ def test_the_plan_states_its_error(model, cells):
     assert_allclose(known.largest_error, error.max(), rtol=1e-6)
     assert_allclose(known.mean_error, np.average(error, weights=cells.years), rtol=1e-6)
     assert 0 < known.largest_error < 1e-3
-    strangers = cells.assign(zip=-1)
-    error = np.abs(plan.predict(strangers) / model.predict(strangers) - 1)
+    unseen_levels = cells.assign(zip=-1)
+    error = np.abs(plan.predict(unseen_levels) / model.predict(unseen_levels) - 1)
     assert_allclose(new.largest_error, error.max(), rtol=1e-6)
     assert new.largest_error < 1e-3
 

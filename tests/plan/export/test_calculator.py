@@ -22,12 +22,12 @@ FORMULA = (
 )
 
 
-def cases(policies, gappy, strangers, odd):
+def cases(policies, gappy, unseen_levels, odd):
     """Plans, each with a policy, or with None for the workbook's own example."""
     lenient = gr.PoissonGLM(FORMULA, exposure="years", unseen="mean", missing="level").fit(gappy)
     strict = gr.PoissonGLM(FORMULA, exposure="years").fit(policies)
     loaded = strict.to_plan().edit(fixed_expense=0.1, profit=0.2, minimum_premium=1.2)
-    rows = strangers.to_dict("records")
+    rows = unseen_levels.to_dict("records")
     yield from ((lenient.to_plan(), rows[i]) for i in (1, 3, 12, 13))
     yield from ((loaded, row) for row in (None, rows[3], rows[8]))
     yield from ((odd[0], odd[1].to_dict("records")[i]) for i in (11, 13))
@@ -54,11 +54,11 @@ def cases(policies, gappy, strangers, odd):
 
 
 def test_the_calculator_prices_as_the_plan_does(
-    policies, gappy, strangers, odd, one_by_one, recalculate, tmp_path
+    policies, gappy, unseen_levels, odd, one_by_one, recalculate, tmp_path
 ):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        examples = list(cases(policies, gappy, strangers, odd))
+        examples = list(cases(policies, gappy, unseen_levels, odd))
     paths = [tmp_path / f"{i}.xlsx" for i in range(len(examples))]
     for path, (plan, policy) in zip(paths, examples, strict=True):
         plan.to_excel(path, example=policy)

@@ -63,10 +63,10 @@ def test_long_lists_of_cells_bands_and_terms(in_sql):
         "band(log2(power), [3])",
     ],
 )
-def test_arithmetic_is_numpys(policies, strangers, one_by_one, in_sql, term):
+def test_arithmetic_is_numpys(policies, unseen_levels, one_by_one, in_sql, term):
     rows = policies[policies["age"] >= 40] if "0.5" in term else policies
     plan = gr.PoissonGLM(f"claims ~ {term}").fit(rows).to_plan()
-    for table in (policies[:20], strangers):
+    for table in (policies[:20], unseen_levels):
         assert_allclose(in_sql(plan, table)["rate"], one_by_one(plan.predict, table), rtol=1e-10)
 
 

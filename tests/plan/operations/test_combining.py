@@ -70,7 +70,7 @@ def test_amounts_are_added_after_relativities_are_multiplied(rows, agrees_everyw
 @pytest.mark.parametrize("unseen", ["raise", "base", "mean"])
 @pytest.mark.parametrize("missing", ["raise", "level"])
 def test_frequency_times_severity_is_one_set_of_tables(
-    policies, gappy, strangers, one_by_one, agrees_everywhere, unseen, missing
+    policies, gappy, unseen_levels, one_by_one, agrees_everywhere, unseen, missing
 ):
     table, options = (
         gappy if missing == "level" else policies,
@@ -93,8 +93,10 @@ def test_frequency_times_severity_is_one_set_of_tables(
     ]
     assert plan.tables["band(age)"]["to"][:4].tolist() == [26, 40, 65, np.inf]
     assert plan.tables["fuel"]["exposure"].sum() == pytest.approx(table["years"].sum())
-    rates = 1.2 * np.prod([one_by_one(m.predict_rate, strangers) for m in (frequency, severity)], 0)
-    agrees_everywhere(plan, strangers, rates, rates * strangers["years"].to_numpy())
+    rates = 1.2 * np.prod(
+        [one_by_one(m.predict_rate, unseen_levels) for m in (frequency, severity)], 0
+    )
+    agrees_everywhere(plan, unseen_levels, rates, rates * unseen_levels["years"].to_numpy())
 
 
 def test_several_factors_of_one_column_multiply(policies, agrees_everywhere):

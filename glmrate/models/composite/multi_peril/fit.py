@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from glmrate._distributed import Spread, each
+from glmrate._distributed import Distributed, each
 from glmrate.data.roles import Experience, Roles
 from glmrate.data.view import View
 from glmrate.engine.families.counts import Binomial, NegativeBinomial
@@ -66,7 +66,7 @@ def gather(
         if isinstance(model := estimators[peril], FrequencySeverity):
             with attributed(peril):
                 model._check_idle_rows(given, rows[peril], own.exposure)
-    if isinstance(given, Spread):  # with the partitions that a peril does not cover
+    if isinstance(given, Distributed):  # with the partitions that a peril does not cover
         rows = {p: each(own.live_rows, given, losses[p], weight) for p, own in roles.items()}
     in_use = each(_in_use, list(rows.values()))
     used, prior = in_use[0], None if weight is None else in_use[1]

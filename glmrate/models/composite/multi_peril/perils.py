@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from sklearn.base import clone
 
-from glmrate._distributed import Spread, each
+from glmrate._distributed import Distributed, each
 from glmrate.data.columns import to_numbers
-from glmrate.data.dask_table import SpreadTable, open_table
+from glmrate.data.dask_table import DistributedTable, open_table
 from glmrate.data.roles import Roles, refuse_reordered, vector
 from glmrate.data.table import Table, as_table, is_dask
 from glmrate.errors import DataError, first_few, suggestion
@@ -138,9 +138,9 @@ def _is_table(y: Any) -> bool:
 
 
 def _loss_table(y: Any, perils: list[str] | None) -> Table:
-    if isinstance(y, SpreadTable) or (is_dask(y) and hasattr(type(y), "columns")):
+    if isinstance(y, DistributedTable) or (is_dask(y) and hasattr(type(y), "columns")):
         return open_table(y)
-    if isinstance(y, str | Spread) or not _is_table(y):
+    if isinstance(y, str | Distributed) or not _is_table(y):
         raise DataError(
             'y must be a table with a loss column for each peril, as in X[["fire", "theft"]], '
             "but it is one vector or name."

@@ -12,7 +12,7 @@ from glmrate.data.levels import MISSING
 from glmrate.design.build import BaseLevels
 from glmrate.design.factors import Factor, default_base
 from glmrate.design.formula.penalised import FuseSpec, SmoothSpec, SpatialSpec
-from glmrate.design.penalised.bases import Shape, with_variables
+from glmrate.design.penalised.bases import PenalisedBasis, with_variables
 from glmrate.design.penalised.ordering import merge_bands, merge_levels
 from glmrate.design.terms import Variable
 from glmrate.engine.glm.statistics import measure
@@ -26,7 +26,7 @@ from glmrate.models.base.regression import Estimates
 from glmrate.models.base.warnings import solution_doubts
 from glmrate.models.gee.grouping import Grouping
 from glmrate.models.glm.fit import GLMFit, likelihood
-from glmrate.models.glm.penalised.search import Search
+from glmrate.models.glm.penalised.search import StrengthSearch
 
 TERM_COLUMNS = ["term", "penalty", "alpha", "chosen_by", "edf"]
 
@@ -83,7 +83,7 @@ def mapped(estimates: Estimates, matrix: sparse.csr_array) -> Estimates:
     return Estimates(matrix @ estimates.coef, active, covariance, estimates.shift)
 
 
-def conclude(search: Search, base_levels: BaseLevels) -> tuple[Training, PenalisedFit]:
+def conclude(search: StrengthSearch, base_levels: BaseLevels) -> tuple[Training, PenalisedFit]:
     """Measure the search's optimum, and put it in a design whose fused levels are merged."""
     fitter, solution, total = search.fitter, search.solution, search.total
     problem, coordinates = fitter.problem, search.coordinates
@@ -115,7 +115,7 @@ def conclude(search: Search, base_levels: BaseLevels) -> tuple[Training, Penalis
     return training, fit
 
 
-def path_table(search: Search, alphas: np.ndarray) -> pd.DataFrame:
+def path_table(search: StrengthSearch, alphas: np.ndarray) -> pd.DataFrame:
     """Every coefficient at every strength."""
     design, centres = search.training.design, search.fitter.problem.matrix.centres
     matrix, names = search.coordinates.to_design(design, {}), design.column_names()
@@ -132,7 +132,9 @@ def path_table(search: Search, alphas: np.ndarray) -> pd.DataFrame:
     )
 
 
-def _merged(search: Search, base_levels: BaseLevels) -> tuple[Training, dict[str, np.ndarray]]:
+def _merged(
+    search: StrengthSearch, base_levels: BaseLevels
+) -> tuple[Training, dict[str, np.ndarray]]:
     """The training rows in the merged design, and one old level for each merged one."""
     training, coordinates = search.training, search.coordinates
     rows, variables, members = dict(training.encoded.rows), list[Variable](), {}
@@ -154,7 +156,7 @@ def _merged(search: Search, base_levels: BaseLevels) -> tuple[Training, dict[str
     return replace(training, design=design, encoded=encoded), members
 
 
-def _merge(shape: Shape, steps: np.ndarray) -> tuple[Factor, np.ndarray] | None:
+def _merge(shape: PenalisedBasis, steps: np.ndarray) -> tuple[Factor, np.ndarray] | None:
     """The merged factor, and the group of each of its old levels."""
     factor, ranks = shape.variable, shape.ranks
     if not isinstance(factor, Factor) or ranks is None:
@@ -172,14 +174,14 @@ def _merge(shape: Shape, steps: np.ndarray) -> tuple[Factor, np.ndarray] | None:
     return merge(factor, groups), groups
 
 
-def _has_given_base(shape: Shape, base_levels: BaseLevels) -> bool:
+def _has_given_base(shape: PenalisedBasis, base_levels: BaseLevels) -> bool:
     spec = shape.spec
     if getattr(spec.inner, "base", None) is not None or isinstance(base_levels, str):
         return True
     return any(key == spec.name or [key] == spec.source.columns for key in base_levels or {})
 
 
-def _term_table(search: Search, shares: np.ndarray) -> pd.DataFrame:
+def _term_table(search: StrengthSearch, shares: np.ndarray) -> pd.DataFrame:
     coordinates, in_net, rows = search.coordinates, search.net_terms(), []
     for name, columns in coordinates.columns.items():
         shape, kinds, alpha, how = coordinates.shapes.get(name), [], np.nan, ""
@@ -198,7 +200,7 @@ def _term_table(search: Search, shares: np.ndarray) -> pd.DataFrame:
 _KINDS: dict[type, str] = {FuseSpec: "fused", SmoothSpec: "smooth", SpatialSpec: "spatial"}
 
 
-def _strength(search: Search, shape: Shape, name: str) -> tuple[float, str]:
+def _strength(search: StrengthSearch, shape: PenalisedBasis, name: str) -> tuple[float, str]:
     if shape.spec.alpha is not None:
         return shape.spec.alpha, "given"
     columns = search.coordinates.penalised_columns(name)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator
 
-from glmrate._distributed import Spread, each
+from glmrate._distributed import Distributed, each
 from glmrate.data.columns import to_labels
 from glmrate.data.expressions import Expression
 from glmrate.data.roles import Experience, check_column_name
@@ -95,7 +95,7 @@ class Penalty(BaseEstimator):
             labels = each(to_labels, column, name)
             groups = (
                 each(group_keys, labels)
-                if isinstance(labels, Spread)
+                if isinstance(labels, Distributed)
                 else pd.factorize(labels.codes)[0]
             )
         return as_asked(Folds(0, groups, name, self.random_state), self.cv, experience)

@@ -17,7 +17,7 @@ from glmrate.design.design import Design, Encoded
 from glmrate.design.factors import Factor
 from glmrate.design.formula.parser import Formula, Terms
 from glmrate.design.formula.penalised import SpatialSpec
-from glmrate.design.penalised.bases import Shape, learn_shaped, with_every_cell
+from glmrate.design.penalised.bases import PenalisedBasis, learn_penalised, with_every_cell
 from glmrate.engine.families.links import Link
 from glmrate.engine.families.power import Family
 from glmrate.engine.glm.problem import Problem
@@ -28,7 +28,7 @@ from glmrate.models.glm.penalised import maps
 from glmrate.models.glm.penalised import notes as penalised_notes
 from glmrate.models.glm.penalised.fit import TERM_COLUMNS, Penalisation, conclude, path_table
 from glmrate.models.glm.penalised.penalty import Penalty, checked_penalty
-from glmrate.models.glm.penalised.search import Search
+from glmrate.models.glm.penalised.search import StrengthSearch
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -230,12 +230,12 @@ class PenalisedModel(RegressionModel):
 
     def _learn(
         self, terms: Terms, experience: Experience
-    ) -> tuple[Design, Encoded, dict[str, Shape]]:
+    ) -> tuple[Design, Encoded, dict[str, PenalisedBasis]]:
         def learn(plain: Terms) -> tuple[Design, Encoded]:
             return RegressionModel._learn(self, plain, experience)[:2]
 
         table, gaps = experience.table, self.missing == "level"
-        design, encoded, shapes = learn_shaped(
+        design, encoded, shapes = learn_penalised(
             terms, table, experience.volume, learn, allow_missing=gaps
         )
         if self._acting_penalty() is not None:
@@ -247,11 +247,13 @@ class PenalisedModel(RegressionModel):
         penalty = checked_penalty(self.penalty)
         return None if penalty is None or penalty.alpha == 0 else penalty
 
-    def _search(self, training: Training, family: Family, link: Link, method: Method) -> Search:
+    def _search(
+        self, training: Training, family: Family, link: Link, method: Method
+    ) -> StrengthSearch:
         def problem(pieces: Iterable[Piece]) -> Problem:
             return self._problem(training, family, link, pieces)
 
-        return Search(training, problem, method, self._acting_penalty())
+        return StrengthSearch(training, problem, method, self._acting_penalty())
 
     def _optimum(
         self, training: Training, family: Family, link: Link, method: Method

@@ -10,16 +10,16 @@ from scipy import sparse
 from glmrate._distributed import each
 from glmrate.design.column_blocks import Piece
 from glmrate.design.formula.penalised import FuseSpec, SmoothSpec, SpatialSpec
-from glmrate.design.penalised.bases import Shape
+from glmrate.design.penalised.bases import PenalisedBasis
 from glmrate.design.penalised.reparametrise import Coordinates
 from glmrate.design.territories import Territories, nearest_centre
-from glmrate.engine.glm import nuisance as shapes
+from glmrate.engine.glm import nuisance
 from glmrate.engine.glm.newton import Solution
 from glmrate.engine.glm.problem import Problem
 from glmrate.engine.glm.statistics import measure
 from glmrate.engine.penalised.combined import Combined
 from glmrate.engine.penalised.kmeans import cluster_centres
-from glmrate.engine.penalised.paths import Path, column_spreads, total_weight
+from glmrate.engine.penalised.paths import PenaltyPath, column_deviations, total_weight
 from glmrate.engine.penalised.penalties import (
     ElasticNet,
     Fusion,
@@ -38,7 +38,7 @@ _CV_STRENGTHS = 50
 _MOST_RANKS = 100  # levels beyond this many share a rank with those nearest in experience
 
 
-class Search:
+class StrengthSearch:
     """The state of one penalised fit. `run` leaves the answer in `solution`."""
 
     parts: list[TermPenalty]  # `penalty=` comes first
@@ -69,10 +69,10 @@ class Search:
         return combine(self.parts, self.coordinates.width)
 
     @property
-    def path(self) -> Path:
+    def path(self) -> PenaltyPath:
         net = self.parts[0]
         assert isinstance(net, ElasticNet)
-        return Path(self.fitter, net, self.parts[1:])
+        return PenaltyPath(self.fitter, net, self.parts[1:])
 
     def run(self) -> None:
         is_open = self.penalty is not None and self.alpha is None
@@ -106,7 +106,7 @@ class Search:
             columns = np.concatenate([np.zeros(0, int), *by_term])
             scales = np.ones(len(columns))
             if self.penalty.standardize:
-                scales = column_spreads(self.fitter.problem)[columns]
+                scales = column_deviations(self.fitter.problem)[columns]
             strength, ratio = (self.alpha or 0.0) * self.weight, self.penalty.l1_ratio
             parts.append(ElasticNet(columns, scales=scales, l1_ratio=ratio, strength=strength))
         # A direction is the rate's, and under an inverse link the rate falls as an effect rises.
@@ -117,7 +117,7 @@ class Search:
                 parts += _own_penalties(shape, columns, self.weight, slope * shape.spec.sign)
         self.parts = self.fitter.gentle(parts)
 
-    def _reshape(self, changed: dict[str, Shape]) -> None:
+    def _reshape(self, changed: dict[str, PenalisedBasis]) -> None:
         self.coordinates = replace(self.coordinates, shapes=self.coordinates.shapes | changed)
         problem = self._make_problem(each(self.coordinates.pieces, self.training.encoded))
         problem = replace(problem, family=self.fitter.problem.family)
@@ -131,11 +131,11 @@ class Search:
         problem, control, start = self.fitter.problem, self.method.control, self.solution
         if self.method.shape == "power":
             given = self.fitter.dispersion
-            problem, self.solution = shapes.estimate_power(
+            problem, self.solution = nuisance.estimate_power(
                 problem, control, given, self.total, start
             )
         else:
-            found = shapes.estimate_theta(problem, control, self.total, start)
+            found = nuisance.estimate_theta(problem, control, self.total, start)
             problem, self.solution, self.theta_std_error = found
         self.fitter = replace(self.fitter, problem=problem)
 
@@ -198,7 +198,7 @@ class Search:
 
 
 def _own_penalties(
-    shape: Shape, columns: np.ndarray, weight: float, sign: int
+    shape: PenalisedBasis, columns: np.ndarray, weight: float, sign: int
 ) -> list[TermPenalty]:
     spec, parts = shape.spec, list[TermPenalty]()
     tuning, strength = spec.alpha is None, (spec.alpha or 0.0) * weight
@@ -221,7 +221,7 @@ def require_territories(territories: Territories, k: int) -> None:
         )
 
 
-def _grouped(shape: Shape, effects: np.ndarray) -> tuple[Shape, np.ndarray]:
+def _grouped(shape: PenalisedBasis, effects: np.ndarray) -> tuple[PenalisedBasis, np.ndarray]:
     """The map with a coefficient for each group, at its old width, and those coefficients."""
     found, spec = shape.variable, shape.spec
     assert isinstance(found, Territories)

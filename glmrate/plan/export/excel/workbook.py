@@ -20,7 +20,7 @@ from glmrate.data.columns import plain_value
 from glmrate.errors import DataError, count, first_few
 from glmrate.plan.core.parts import Contents
 from glmrate.plan.core.variables import PlanFactor
-from glmrate.plan.export.excel import notes as wording
+from glmrate.plan.export.excel import notes
 from glmrate.plan.export.excel.calculator import FIRST_ROW, SPARE_ROWS, Calculator, Formula, listing
 from glmrate.plan.export.excel.curves import add_curves
 from glmrate.plan.export.excel.example import example_policy
@@ -114,7 +114,7 @@ def _rows(page: Any, source: str) -> list[tuple[Any, ...]]:
 
 def _summary(page: Worksheet, layout: Layout) -> dict[str, int]:
     """Returns the row of each figure."""
-    facts = wording.facts(layout.contents)
+    facts = notes.facts(layout.contents)
     names = [*layout.figures, *(heading for heading, _ in facts), *(s.name for s in layout.sheets)]
     widths = [width_of(names, 22, 40), 52, 9, 12, 12]
     note = "Shaded cells, here and in the tables, may be changed. The calculator follows them."

@@ -12,7 +12,7 @@ from typing import Any
 from glmrate._files import StrPath, atomic_write
 from glmrate.errors import DataError
 from glmrate.plan.core.parts import Contents
-from glmrate.plan.export.excel import notes as wording
+from glmrate.plan.export.excel import notes
 from glmrate.plan.export.sheets.cells import Untyped, reads_as_value
 from glmrate.plan.export.sheets.layout import SUMMARY, lay_out
 from glmrate.plan.export.sheets.reading import read_contents
@@ -22,7 +22,7 @@ _STRUCTURE = "structure.json"
 
 def write_folder(contents: Contents, path: StrPath) -> None:
     layout = lay_out(contents)
-    summary = [("item", "value"), *layout.figures.items(), *wording.facts(contents)]
+    summary = [("item", "value"), *layout.figures.items(), *notes.facts(contents)]
     files = {f"{SUMMARY}.csv": _csv(summary)}
     files.update(
         {f"{sheet.name}.csv": _csv([sheet.header, *sheet.rows]) for sheet in layout.sheets}

@@ -12,7 +12,7 @@ from glmrate.plan.core.exhibits import base_name, monomial_names
 from glmrate.plan.core.parts import Contents, Part, Peril, qualified, unused_name
 from glmrate.plan.core.tables import ANY_LABEL, PlanTable
 from glmrate.plan.core.variables import PlanCurve, PlanFactor, Variable, expression, has_spans
-from glmrate.plan.export.excel import notes as wording
+from glmrate.plan.export.excel import notes
 from glmrate.plan.export.sheets.cells import edge_cell, fingerprint, level_cell, level_kind, shown
 
 FORMAT = 1
@@ -172,7 +172,7 @@ def _table(
     ]
     title = qualified(owner, table.name)
     name = _sheet_name(layout, qualified(owner, " x ".join(map(_short_name, table.variables))))
-    sheet = Sheet(name, shown(title), wording.notes(part, table), header, rows, keys, values, table)
+    sheet = Sheet(name, shown(title), notes.notes(part, table), header, rows, keys, values, table)
     layout.sheets.append(sheet)
     layout.tables[owner, table.name] = sheet
     return {
@@ -193,9 +193,7 @@ def _mapping(layout: Layout, owner: str, factor: PlanFactor) -> Sheet:
     rows = [[*key, level] for key, level in zip(cells, levels, strict=True)]
     name = _sheet_name(layout, f"{qualified(owner, _short_name(factor))[:24]} levels")
     title = shown(f"Levels of {qualified(owner, factor.name)}")
-    layout.sheets.append(
-        Sheet(name, title, wording.factor_notes(factor), header, rows, keys, values)
-    )
+    layout.sheets.append(Sheet(name, title, notes.factor_notes(factor), header, rows, keys, values))
     return layout.sheets[-1]
 
 
