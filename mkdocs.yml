@@ -52,12 +52,14 @@ nav:
       - Tutorial: tutorial.md
       - From statsmodels, glum and R: migrating.md
       - The command line: command-line.md
-      - Benchmarks: benchmarks.md
+      - Glossary: glossary.md
   - Models:
+      - Choosing an estimator: estimators.md
       - Data and formulas:
           - Reading files: reading.md
           - Checking data: checking.md
           - Formulas: formulas.md
+          - Control variables: control-variables.md
           - The estimator API: estimator-api.md
           - Practice data: practice-data.md
           - Published tables: published-tables.md
@@ -81,7 +83,7 @@ nav:
       - Gini, lift and scorers: validation.md
       - The report: report.md
       - Charts: plots.md
-      - Choosing a model: model-choice.md
+      - Information criteria and overdispersion: model-choice.md
       - Simulating a total: simulation.md
   - Plans:
       - Rating plans: plans.md
@@ -92,7 +94,10 @@ nav:
       - A rate review: rate-review.md
       - Credibility standards: credibility-standards.md
       - Severity curves and layers: severity-curves.md
-  - Methods: methods.md
+  - Methods:
+      - Methods and sources: methods.md
+      - Benchmarks: benchmarks.md
+      - Accuracy studies: studies.md
   - Reference:  # docs/_mkdocs/hooks.py adds a page for each class and namespace
       - All names: reference/index.md
   - Contributing:

@@ -26,7 +26,7 @@ SHARED = Path(os.environ.get("GLMRATE_SHARED", Path(__file__).parents[2] / "shar
 
 def pytest_collection_modifyitems(items):
     """Without PyMC, skip the tests, docstrings and pages that sample."""
-    samples = re.compile(r"models/bayes|bayes\.md|test_contract.*BayesianGLM")
+    samples = re.compile(r"models/bayes|bayes\.md|(contract|tables).*BayesianGLM")
     for item in items if importlib.util.find_spec("pymc") is None else []:
         if samples.search(item.nodeid):
             item.add_marker(pytest.mark.skip(reason="needs the extra glmrate[bayes]"))
