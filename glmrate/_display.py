@@ -1,6 +1,7 @@
-"""A model's summary, laid out as text and as HTML."""
+"""A model's summary, laid out as text and as HTML, and where progress may be shown."""
 
 import html
+import sys
 import textwrap
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -10,6 +11,12 @@ import pandas as pd
 
 _MAX_ROWS = 300
 _WIDTH = 100
+
+
+def is_interactive() -> bool:
+    """Whether standard error is a terminal or a notebook. A log would keep each redraw of a bar."""
+    is_notebook = any(cls.__module__.startswith("ipykernel.") for cls in type(sys.stderr).__mro__)
+    return is_notebook or (hasattr(sys.stderr, "isatty") and sys.stderr.isatty())
 
 
 class Summary(str):

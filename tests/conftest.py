@@ -1,6 +1,7 @@
 """Fixtures for the whole suite."""
 
 import importlib.util
+import io
 import os
 import re
 from pathlib import Path
@@ -64,3 +65,20 @@ def book():
     return pd.DataFrame(
         {"zone": list("AABB"), "exposure": [1, 3, 0.5, 1.5], "claims": [1, 1, 2, 1]}
     )
+
+
+@pytest.fixture(params=["log", "terminal", "notebook"])
+def error_stream(request, monkeypatch):
+    """Call this to replace standard error; gives the stream, and whether a person would see it."""
+    members = {
+        "log": {},
+        "terminal": {"isatty": lambda self: True},
+        "notebook": {"__module__": "ipykernel.iostream"},
+    }
+    stream = type("Stream", (io.StringIO,), members[request.param])()
+
+    def replace():  # pytest resets the stream between a fixture and its test
+        monkeypatch.setattr("sys.stderr", stream)
+        return stream, request.param != "log"
+
+    return replace

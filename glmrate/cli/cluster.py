@@ -62,10 +62,11 @@ def _connected(address: str) -> Iterator[None]:
 @contextmanager
 def _progress() -> Iterator[None]:
     """One line that a terminal redraws, and that a log gets now and then. A quick job has none."""
+    from glmrate._display import is_interactive
     from glmrate._distributed.tasks import watchers
 
     passes, done, start = list[int](), threading.Event(), time.monotonic()
-    is_terminal = sys.stderr.isatty()
+    is_terminal = is_interactive()
 
     def show() -> None:
         line = ""

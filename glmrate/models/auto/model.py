@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from glmrate._display import Summary, figure, summarise
+from glmrate._display import Summary, figure, is_interactive, summarise
 from glmrate._threads import one_blas_thread, thread_count
 from glmrate.data.roles import Roles, check_column_name
 from glmrate.data.table import Table
@@ -59,7 +59,8 @@ class AutoGLM(FormulaModel):
     random_state : int, default 0
         The seed that deals the folds.
     verbose : bool, optional
-        Whether to show progress on standard error. By default only a long fit does.
+        Whether to show progress on standard error. By default only a long fit does, and only on a
+        terminal or in a notebook.
 
     Attributes
     ----------
@@ -313,7 +314,8 @@ def _progress(verbose: bool | None) -> Iterator[Any]:
     """A function that counts one round of the stage that it is given."""
     from tqdm import tqdm
 
-    is_hidden, delay = verbose is not None and not verbose, 0 if verbose else _QUIET_SECONDS
+    is_hidden = not (is_interactive() if verbose is None else verbose)
+    delay = 0 if verbose else _QUIET_SECONDS
     layout = "{desc}, round {n} [{elapsed}]"
     with tqdm(
         desc="AutoGLM", disable=is_hidden, delay=delay, bar_format=layout, mininterval=1

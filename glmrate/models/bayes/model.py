@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from glmrate._display import Summary, figure, summarise
+from glmrate._display import Summary, figure, is_interactive, summarise
 from glmrate._threads import one_blas_thread
 from glmrate.data.table import Table
 from glmrate.design.effects import Effects
@@ -70,7 +70,7 @@ class BayesianGLM(PosteriorModel):
     random_state : int, optional
         The seed.
     progress : bool, default True
-        Show a progress bar on standard error.
+        Show a progress bar on standard error, if that is a terminal or a notebook.
     variances : float or dict, optional
         Random terms' variances, to hold instead of sampling them.
     dispersion : float, optional
@@ -272,7 +272,8 @@ class BayesianGLM(PosteriorModel):
         target = self.target_accept
         if not is_real(target) or not 0 < target < 1:
             raise ValueError(f"target_accept must lie between 0 and 1, not {target!r}.")
-        return Schedule(int(self.draws), int(self.tune), int(self.chains), target, self.progress)
+        progress = self.progress and is_interactive()
+        return Schedule(int(self.draws), int(self.tune), int(self.chains), target, progress)
 
     def _record(self, training: Training, start: Start, assembly: Assembly, draws: Draws) -> None:
         width, terms, problem = training.design.width, self._random_terms, start.problem

@@ -197,6 +197,13 @@ def test_too_few_claims_for_the_folds(small):
     assert auto(cv=3).fit(book).n_cells_ == 0
 
 
+def test_a_long_fit_shows_progress_unless_it_goes_to_a_log(small, error_stream, monkeypatch):
+    monkeypatch.setattr("glmrate.models.auto.model._QUIET_SECONDS", 0)
+    stream, is_watched = error_stream()
+    auto(verbose=None).fit(small)
+    assert "AutoGLM" in stream.getvalue() if is_watched else stream.getvalue() == ""
+
+
 def test_progress_goes_to_standard_error_when_asked_for(small, capsys):
     auto().fit(small)
     assert capsys.readouterr() == ("", "")

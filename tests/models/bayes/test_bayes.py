@@ -397,7 +397,9 @@ def test_names_that_arviz_reserves_and_too_many_rows(book, monkeypatch):
     assert fit.to_arviz(rows).log_likelihood["claims"].shape == (1, 601, 4)
 
 
-def test_a_seed_repeats_a_run_which_shows_progress_and_warns_if_short(book, capsys):
+def test_a_seed_repeats_a_run_which_shows_progress_and_warns_if_short(book, capsys, error_stream):
+    stream, is_watched = error_stream()
+
     def run(seed, progress=False):
         with pytest.warns(ConvergenceWarning) as caught:
             fit = sampled(
@@ -408,9 +410,10 @@ def test_a_seed_repeats_a_run_which_shows_progress_and_warns_if_short(book, caps
         return fit.predict_draws(book)
 
     first = run(5)
-    assert capsys.readouterr() == ("", "")
+    assert stream.getvalue() == ""
+    assert capsys.readouterr().out == ""
     assert_array_equal(run(5, progress=True), first)
-    assert "80/80" in capsys.readouterr().err
+    assert "80/80" in stream.getvalue() if is_watched else stream.getvalue() == ""
     assert not np.array_equal(run(6), first)
     assert not np.array_equal(first[:20], first[20:])
 
