@@ -71,11 +71,11 @@ def on_cluster() -> bool:
 def in_partition(name: str) -> Iterator[None]:
     """Name the partition in errors and warnings, and leave the other cores to Dask."""
     try:
-        with one_thread(), one_blas_thread(), relayed_warnings() as doubts:
+        with one_thread(), one_blas_thread(), relayed_warnings() as relayed:
             yield
     except DataError as error:
         raise DataError(f"In {name}: {error}") from None
-    for text, category in doubts:
+    for text, category in relayed:
         _tell_client(f"In {name}: {text}", category)
 
 

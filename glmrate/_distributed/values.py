@@ -47,10 +47,10 @@ class Distributed(NDArrayOperatorsMixin):
         return cls(_Stored(dict(enumerate(parts))), dict(enumerate(names)))
 
     @classmethod
-    def viewing(cls, other: "Distributed", **facts: Any) -> Self:
+    def viewing(cls, other: "Distributed", **attributes: Any) -> Self:
         """The same value, with some attributes that the client knows."""
         view = cls(other._node, other._partitions)
-        vars(view).update(facts)
+        vars(view).update(attributes)
         return view
 
     def beside(self, values: Iterable[Any]) -> "Distributed":

@@ -55,10 +55,10 @@ class DistributedTable(Distributed):
         self.require(name)
         return each(lambda table: table.column(name), self)
 
-    def like(self, tables: Distributed, **facts: Any) -> Self:
+    def like(self, tables: Distributed, **attributes: Any) -> Self:
         """Other rows with the same columns."""
         known = {name: value for name, value in vars(self).items() if name in self._LAYOUT}
-        return self.viewing(tables, **known | facts)
+        return self.viewing(tables, **known | attributes)
 
     def take(self, rows: Distributed) -> Self:
         """`rows` are positions within each partition."""

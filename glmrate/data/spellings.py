@@ -40,7 +40,7 @@ def twins(levels: Sequence[Any] | np.ndarray) -> list[list[int]]:
     return [found for found in places.values() if len(found) > 1]
 
 
-def twins_doubt(column: str, sets: Sequence[Iterable[Any]]) -> str:
+def twins_warning(column: str, sets: Sequence[Iterable[Any]]) -> str:
     shown = "; ".join(" and ".join(map(_visible, levels)) for levels in sets[:3])
     more = f"; and {len(sets) - 3:,} more" if len(sets) > 3 else ""
     return (

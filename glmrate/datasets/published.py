@@ -9,7 +9,7 @@ import pandas as pd
 
 from glmrate.errors import first_few, suggestion
 
-_FACTS = ["name", "origin", "description", "citation"]
+_DETAILS = ["name", "origin", "description", "citation"]
 
 
 def list_tables() -> pd.DataFrame:
@@ -28,7 +28,7 @@ def list_tables() -> pd.DataFrame:
     >>> gr.datasets.list_tables().set_index("name").loc["holler_minimum_bias/data", "origin"]
     'published'
     """
-    return pd.DataFrame(list(_manifest().values()), columns=_FACTS)
+    return pd.DataFrame(list(_manifest().values()), columns=_DETAILS)
 
 
 def load_table(name: str) -> pd.DataFrame:
@@ -57,7 +57,7 @@ def load_table(name: str) -> pd.DataFrame:
     entry = _find(str(name))
     text = dict.fromkeys(entry.get("text", []), str)
     table = pd.read_csv(_folder() / f"{entry['name']}.csv", dtype=text)
-    table.attrs = {fact: entry[fact] for fact in _FACTS}
+    table.attrs = {key: entry[key] for key in _DETAILS}
     return table
 
 
@@ -74,9 +74,9 @@ def _find(name: str) -> dict[str, Any]:
 def _manifest() -> dict[str, dict[str, Any]]:
     examples = tomllib.loads((_folder() / "manifest.toml").read_text(encoding="utf-8"))
     entries = (
-        {"name": f"{folder}/{table}", "citation": example["citation"], **facts}
+        {"name": f"{folder}/{table}", "citation": example["citation"], **details}
         for folder, example in examples.items()
-        for table, facts in example["tables"].items()
+        for table, details in example["tables"].items()
     )
     return {entry["name"]: entry for entry in entries}
 

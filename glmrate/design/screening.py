@@ -8,7 +8,7 @@ import numpy as np
 from glmrate._distributed import combine, each, gather, total
 from glmrate.data.columns import Column, Labels, missing_rows, to_labels, to_numbers
 from glmrate.data.roles import Experience, Roles
-from glmrate.data.spellings import twins, twins_doubt
+from glmrate.data.spellings import twins, twins_warning
 from glmrate.data.table import Table
 from glmrate.design.curves import Curve
 from glmrate.design.design import Design, Encoded
@@ -91,16 +91,16 @@ def filled_only_with_claims(column: Column, y: np.ndarray) -> bool:
     return bool(without and not stray and 2 * filled >= with_claim > 0)
 
 
-def spelling_doubts(design: Design) -> list[str]:
+def spelling_warnings(design: Design) -> list[str]:
     """Warn of the levels that are priced apart though they look like one."""
-    doubts = []
+    warnings = []
     for factor in design.variables:
         if isinstance(factor, Factor):
             apart = [found for found in twins(factor.values) if np.ptp(factor.targets[found])]
             if apart:
                 sets = [[factor.values[place] for place in found] for found in apart]
-                doubts.append(twins_doubt(factor.source.name, sets))
-    return list(dict.fromkeys(doubts))
+                warnings.append(twins_warning(factor.source.name, sets))
+    return list(dict.fromkeys(warnings))
 
 
 def _filled(column: Column) -> np.ndarray:

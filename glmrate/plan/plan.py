@@ -331,12 +331,12 @@ class RatingPlan:
         return select(self._tariff, table, dialect, rate, expected)
 
     def __repr__(self) -> str:
-        facts = [f"base rate {self.base_rate:.6g}", count(len(self._tariff.tables()), "table")]
-        facts += [count(len(self._edits), "edit")] * bool(self._edits)
-        facts += [
+        parts = [f"base rate {self.base_rate:.6g}", count(len(self._tariff.tables()), "table")]
+        parts += [count(len(self._edits), "edit")] * bool(self._edits)
+        parts += [
             f"{a.cause}: error up to {100 * a.largest_error:.3g}%" for a in self._approximations
         ]
-        return f"<RatingPlan: {', '.join(facts)}>"
+        return f"<RatingPlan: {', '.join(parts)}>"
 
     def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
         return type(self), tuple(self._contents)

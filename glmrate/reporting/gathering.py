@@ -69,7 +69,7 @@ def gather(
         if name in ours:
             entries.append(ours[name].entry(name, observed))
             if observed.experience.exposure is None and observed.experience.prior_weight is None:
-                entries[-1].doubts = hidden_exposure(ours[name].model)
+                entries[-1].verdict_warnings = hidden_exposure(ours[name].model)
             for column, values in ours[name].variables(observed).items():
                 variables.setdefault(column, values)
         else:

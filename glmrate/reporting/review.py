@@ -24,7 +24,7 @@ class Entry:
     cautions: list[str] = field(default_factory=list)
     deviance: float = np.nan
     is_premium: bool = False
-    doubts: list[str] = field(default_factory=list)  # of the verdict itself
+    verdict_warnings: list[str] = field(default_factory=list)
 
 
 @dataclass

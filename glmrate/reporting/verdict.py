@@ -125,7 +125,9 @@ def _cautions(review: Review) -> list[str]:
         for entry in review.models
         if entry.model is None and _seems_a_rate(review, entry)
     ]
-    cautions += [f"{entry.name}: {doubt}" for entry in review.models for doubt in entry.doubts]
+    cautions += [
+        f"{entry.name}: {text}" for entry in review.models for text in entry.verdict_warnings
+    ]
     best = review.ranked[0]
     closest = min(review.entries, key=lambda entry: np.nan_to_num(entry.deviance, nan=np.inf))
     if closest.deviance < best.deviance * (1 - _EXACT):

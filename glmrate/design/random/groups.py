@@ -17,7 +17,7 @@ from glmrate._distributed import each
 from glmrate.data.columns import Column, Labels, Level, to_labels
 from glmrate.data.expressions import Expression
 from glmrate.data.levels import MISSING, match, sort_key, spelt
-from glmrate.data.spellings import twins, twins_doubt, variants_hint
+from glmrate.data.spellings import twins, twins_warning, variants_hint
 from glmrate.data.table import Table
 from glmrate.data.value_counts import condensed
 from glmrate.design.factors import MISSING_ADVICE
@@ -87,7 +87,7 @@ def learn_groups(table: Table, name: str, *, allow_missing: bool) -> tuple[Group
         seen = seen[_order(values[seen])]
     groups = Groups(name, values[seen], bool(occurs[-1]))
     if values.dtype == object and (sets := twins(groups.values)):
-        warn(twins_doubt(name, [groups.values[found] for found in sets]))
+        warn(twins_warning(name, [groups.values[found] for found in sets]))
     if not groups.has_missing and np.array_equal(seen, np.arange(len(seen))):
         return groups, codes.astype(np.intp, copy=False)
     lookup = np.full(len(values) + 1, len(seen))

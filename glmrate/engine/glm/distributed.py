@@ -45,7 +45,7 @@ def problem_of(pieces: Any, rows: Any, family: Family, link: Link, threads: int 
 
 def described(matrix: Distributed, rows: Distributed) -> tuple[Any, Any]:
     """The partitions' matrices and rows, with what the solver asks of them on the client."""
-    found = gather(_facts, matrix, rows)
+    found = gather(_partition_summary, matrix, rows)
     parts = [part for part in found if part["n_rows"]]
     matrix, rows = (own.only(part["n_rows"] for part in found) for own in (matrix, rows))
     first, sizes = parts[0], [part["n_rows"] for part in parts]
@@ -60,8 +60,8 @@ def described(matrix: Distributed, rows: Distributed) -> tuple[Any, Any]:
     )
     weight = Distributed.viewing(rows.weight, sum=lambda: sum(part["weight"] for part in parts))
     n_claims, absent = sum(part["n_claims"] for part in parts), dict.fromkeys(first["absent"])
-    facts = {"sizes": sizes, "n_claims": n_claims, "y": y, "weight": weight}
-    return matrix, DistributedRows.viewing(rows, **facts, **absent)
+    attributes = {"sizes": sizes, "n_claims": n_claims, "y": y, "weight": weight}
+    return matrix, DistributedRows.viewing(rows, **attributes, **absent)
 
 
 @dataclass(frozen=True)
@@ -148,7 +148,7 @@ def _layout(matrix: CodedMatrix) -> dict[str, Any]:
     return {name: getattr(matrix, name) for name in names}
 
 
-def _facts(matrix: CodedMatrix, rows: Observations) -> dict[str, Any]:
+def _partition_summary(matrix: CodedMatrix, rows: Observations) -> dict[str, Any]:
     return _layout(matrix) | {
         "absent": [name for name in ("offset", "size") if getattr(rows, name) is None],
         "low": rows.y.min(initial=np.inf),

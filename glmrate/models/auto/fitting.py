@@ -32,7 +32,7 @@ from glmrate.models.auto.suspects import identifier_warning, is_constant, leak_w
 from glmrate.models.auto.tables import build_design, with_missing_apart
 from glmrate.models.auto.to_formula import formula_terms
 from glmrate.models.base.formula import Training
-from glmrate.models.base.order_warnings import order_doubts
+from glmrate.models.base.order_warnings import order_warnings
 from glmrate.models.base.response import rate_form, require_claims
 from glmrate.models.base.splitters import as_asked
 
@@ -66,7 +66,7 @@ class AutoFit:
     deviance: float
     null_deviance: float
     dispersion: float
-    doubts: list[Warning]
+    warnings: list[Warning]
 
 
 def fit_auto(
@@ -80,7 +80,7 @@ def fit_auto(
     experience = training.experience
     rows = rate_form(experience, family, training.encoded.offset)
     require_claims(rows, family, experience.name)
-    candidates, left_out, doubts = _screen(training, terms, settings)
+    candidates, left_out, warnings = _screen(training, terms, settings)
     problem = Problem(CodedMatrix([], len(rows)), rows, family, link)
     family, tables, gains, together = _search(training, problem, candidates, settings, report)
 
@@ -109,7 +109,7 @@ def fit_auto(
         deviance=family.deviance(rows, mu),
         null_deviance=fit_baseline(rows, family, link).deviance,
         dispersion=_dispersion(family, rows, mu, design.width),
-        doubts=doubts,
+        warnings=warnings,
     )
 
 
@@ -131,16 +131,16 @@ def _screen(
         else:
             direction, bases = directions.get(name, 0), settings.base_levels
             candidates.append(candidate_of(variable, specs[name], training, direction, bases))
-            is_reported = any(f"Column {name!r}" in str(doubt) for doubt in training.doubts)
+            is_reported = any(f"Column {name!r}" in str(warning) for warning in training.warnings)
             if not is_reported and (text := leak_warning(candidates[-1], training.experience)):
                 texts.append(text)
-    doubts: list[Warning] = [RatingWarning(text) for text in texts]
+    warnings: list[Warning] = [RatingWarning(text) for text in texts]
     for variable in (variable for variable in variables if variable.name in directions):
         own, way = variable.source, directions[variable.name]
         alike = [v.name for v in variables if v.source.text == own.text]
         agreeing = [name for name in alike if directions.get(name) == way]
-        doubts += order_doubts(variable.name, own, training.design, agreeing)
-    return candidates, left_out, doubts
+        warnings += order_warnings(variable.name, own, training.design, agreeing)
+    return candidates, left_out, warnings
 
 
 def _search(

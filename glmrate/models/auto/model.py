@@ -137,7 +137,7 @@ class AutoGLM(FormulaModel):
         is_hazard = isinstance(family, Binomial) and self.exposure is not None
         self._adopt(replace(training, design=fit.design), Log() if is_hazard else link)
         self._record(training, fit)
-        self._finish(training.table, [*training.doubts, *fit.doubts])
+        self._finish(training.table, [*training.warnings, *fit.warnings])
         return self
 
     def ranking(self) -> pd.DataFrame:
@@ -279,12 +279,12 @@ class AutoGLM(FormulaModel):
         self.deviance_, self.null_deviance_ = fit.deviance, fit.null_deviance
         self.power_, self.dispersion_ = getattr(fit.family, "power", None), fit.dispersion
         self._title = f"{fit.family.name} AutoGLM, {self._fitted_link().name} link"
-        self._facts = training.facts(self.formula) | self._fit_facts(training, fit)
+        self._facts = training.summary_lines(self.formula) | self._fit_lines(training, fit)
 
-    def _fit_facts(self, training: Training, fit: AutoFit) -> dict[str, str]:
+    def _fit_lines(self, training: Training, fit: AutoFit) -> dict[str, str]:
         explained = 1 - fit.deviance / fit.null_deviance if fit.null_deviance > 0 else 0.0
         n_pairs, together = len(fit.pairs), fit.kept_together
-        facts = {
+        lines = {
             "Observed mean": figure(fit.actual / training.experience.volume.sum()),
             "Actual / expected": f"{fit.actual / fit.expected:.4f}",
             "Base rate": f"{figure(self.base_rate_)}, with every variable at its base",
@@ -296,12 +296,12 @@ class AutoGLM(FormulaModel):
         }
         if type(fit.family) is PowerFamily:
             origin = "estimated" if is_mle(getattr(self.family, "power", None)) else "given"
-            facts["Power"] = f"{fit.family.power:.5g} ({origin})"
+            lines["Power"] = f"{fit.family.power:.5g} ({origin})"
         if self.monotone:
-            facts["Monotone"] = ", ".join(f"{key} {way}" for key, way in self.monotone.items())
+            lines["Monotone"] = ", ".join(f"{key} {way}" for key, way in self.monotone.items())
         if fit.left_out:
-            facts["Left out"] = ", ".join(f"{name} ({why})" for name, why in fit.left_out.items())
-        return facts
+            lines["Left out"] = ", ".join(f"{name} ({why})" for name, why in fit.left_out.items())
+        return lines
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -17,7 +17,7 @@ from glmrate.design.effects import Effects, known_offset
 from glmrate.design.factors import Factor
 from glmrate.design.formula.parser import Formula, Terms
 from glmrate.design.penalised.bases import PenalisedBasis
-from glmrate.design.screening import code_notes, screen, spelling_doubts
+from glmrate.design.screening import code_notes, screen, spelling_warnings
 from glmrate.engine.families.counts import Binomial
 from glmrate.engine.families.links import CLogLog, Link
 from glmrate.engine.families.observations import Observations
@@ -37,12 +37,12 @@ class Training:
     experience: Experience
     design: Design
     encoded: Encoded
-    doubts: list[Warning]
+    warnings: list[Warning]
     shapes: dict[str, PenalisedBasis] = field(
         default_factory=dict
     )  # of the penalised terms, by name
 
-    def facts(self, formula: str | None) -> dict[str, str]:
+    def summary_lines(self, formula: str | None) -> dict[str, str]:
         """The summary's first lines."""
         roles, experience = self.roles, self.experience
         per = " per ".join([experience.name, *filter(None, [roles.exposure, roles.trials])])
@@ -51,16 +51,16 @@ class Training:
         idle = experience.n_given - experience.table.n_rows - experience.n_zero_exposure
         for number, what in ((experience.n_zero_exposure, "exposure"), (idle, "weight")):
             rows += f", besides {count(number, 'row')} of zero {what}" if number else ""
-        facts = {
+        lines = {
             "Formula": formula or "every column with no other role",
             "Modelled": per + (f", weighted by {weighted}" if weighted else ""),
             "Rows": rows,
         }
         if self.design.offsets:
-            facts["Offset"] = " + ".join(offset.name for offset in self.design.offsets)
+            lines["Offset"] = " + ".join(offset.name for offset in self.design.offsets)
         if roles.columns or experience.prior_weight is not None:
-            facts["Total weight"] = figure(float(experience.volume.sum()))
-        return facts
+            lines["Total weight"] = figure(float(experience.volume.sum()))
+        return lines
 
     def notes(self) -> list[str]:
         return code_notes(self.design, self.encoded, self.experience.table.n_rows)
@@ -95,10 +95,10 @@ class FormulaModel(RatingModel):
         roles = self._roles_in(formula)
         terms = self._terms(formula, table, roles)
         experience = roles.experience(table, y, sample_weight)
-        doubts: list[Warning] = [RatingWarning(text) for text in screen(terms, roles, experience)]
+        warnings: list[Warning] = [RatingWarning(text) for text in screen(terms, roles, experience)]
         design, encoded, shapes = self._learn(terms, experience)
-        doubts += map(RatingWarning, spelling_doubts(design))
-        return Training(table, roles, experience, design, encoded, doubts, shapes)
+        warnings += map(RatingWarning, spelling_warnings(design))
+        return Training(table, roles, experience, design, encoded, warnings, shapes)
 
     def _learn(
         self, terms: Terms, experience: Experience

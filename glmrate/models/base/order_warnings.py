@@ -7,7 +7,7 @@ from glmrate.design.design import Design
 from glmrate.errors import RatingWarning
 
 
-def order_doubts(
+def order_warnings(
     name: str, source: Expression, design: Design, harmless: Collection[str] = ()
 ) -> list[Warning]:
     """Name the other terms, bar the `harmless`, and the offsets that read the same column."""

@@ -356,13 +356,13 @@ class RatingModel(RegressorMixin, BaseEstimator):
             warn(f"The probability is above 1 in {table.where(rate > 1)}, up to {high:.4g}.")
         return rate
 
-    def _finish(self, table: Table, doubts: Iterable[Warning] = ()) -> None:
+    def _finish(self, table: Table, warnings: Iterable[Warning] = ()) -> None:
         """Record the training table's columns, then warn, so that the fit survives an error."""
-        doubts = list(doubts)
+        warnings = list(warnings)
         self._columns, self._named = table.names, not table.is_array
-        self.warnings_ = [str(doubt) for doubt in doubts]
-        for doubt in doubts:
-            warn(str(doubt), type(doubt))
+        self.warnings_ = [str(warning) for warning in warnings]
+        for warning in warnings:
+            warn(str(warning), type(warning))
 
     def _require_fitted(self) -> None:
         if not self.__sklearn_is_fitted__():

@@ -261,14 +261,14 @@ class RegressionModel(FormulaModel):
     def _as_mean(self, expected: np.ndarray) -> np.ndarray:
         return expected * np.exp(-self._estimates.shift) if self._estimates.shift else expected
 
-    def _level_facts(self, training: Training, statistics: Statistics) -> dict[str, str]:
+    def _level_lines(self, training: Training, statistics: Statistics) -> dict[str, str]:
         expected = statistics.expected * np.exp(self._estimates.shift)
-        facts = {"Observed mean": figure(statistics.actual / training.experience.volume.sum())}
+        lines = {"Observed mean": figure(statistics.actual / training.experience.volume.sum())}
         if expected and not self._signed:
-            facts["Actual / expected"] = f"{statistics.actual / expected:.4f}"
+            lines["Actual / expected"] = f"{statistics.actual / expected:.4f}"
         base = figure(self._base_rate())
-        facts["Base rate"] = f"{base}, with factors at their base and linear terms at 0"
-        return facts
+        lines["Base rate"] = f"{base}, with factors at their base and linear terms at 0"
+        return lines
 
     def _summary_tables(self) -> dict[str, pd.DataFrame]:
         tables = {"Coefficients": self.coef_table().iloc[:, :6]}

@@ -148,13 +148,13 @@ class Simulation:
         return np.sort(self.totals).take(place, mode="clip")
 
     def _summary(self) -> Summary:
-        facts = {
+        lines = {
             "Expected": figure(self.expected),
             "Mean of the trials": figure(self.mean),
             "Standard deviation": figure(self.std),
         }
         title = f"The book's total in {len(self.totals):,} trials"
-        return summarise(title, facts, {"Quantiles and tail means": self.table()})
+        return summarise(title, lines, {"Quantiles and tail means": self.table()})
 
     def __repr__(self) -> str:
         return str(self._summary())

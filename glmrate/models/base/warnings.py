@@ -1,4 +1,4 @@
-"""The warnings of a doubtful fit, in the user's terms."""
+"""The warnings of a fit, in the user's terms."""
 
 from collections.abc import Collection, Iterable
 from itertools import chain
@@ -26,7 +26,7 @@ from glmrate.models.base.formula import Training
 CELL_WIDTH = 1_000  # a cell is named in full, however many factors it has
 
 
-def solution_doubts(
+def solution_warnings(
     training: Training,
     problem: Problem,
     solution: Solution,
@@ -56,9 +56,9 @@ def solution_doubts(
             f"The data put no limit on {name_columns(design, drifting)}: together they separate "
             "rows with claims from rows without. These are not estimates. Simplify those terms."
         )
-    doubts: list[Warning] = [RatingWarning(text) for text in texts]
+    warnings: list[Warning] = [RatingWarning(text) for text in texts]
     if solution.converged and not extreme and (held := on_bound(problem, solution.coef)):
-        doubts.append(
+        warnings.append(
             RatingWarning(
                 f"The {problem.link.name} link leaves the rate at its bound in "
                 f"{count(held, 'row')}. Those rates are not estimates, and the standard errors "
@@ -66,14 +66,14 @@ def solution_doubts(
             )
         )
     if not solution.converged:
-        doubts.append(
+        warnings.append(
             ConvergenceWarning(
                 f"The fit did not converge in {count(solution.n_iter, 'iteration')}, so its "
                 "figures cannot be relied on. Raise max_iter, simplify the formula, or use the "
                 "family's usual link."
             )
         )
-    return doubts
+    return warnings
 
 
 def one_sided_levels(

@@ -125,7 +125,7 @@ def diagnose(found: Sequence[Parameter], chains: int) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["parameter", "r_hat", "ess_bulk", "ess_tail"])
 
 
-def sampling_doubts(table: pd.DataFrame, divergences: int, schedule: Schedule) -> list[Warning]:
+def sampling_warnings(table: pd.DataFrame, divergences: int, schedule: Schedule) -> list[Warning]:
     texts, total = [], schedule.chains * schedule.draws
     if divergences:
         target = 1 - (1 - schedule.target_accept) / 5

@@ -25,7 +25,7 @@ from glmrate.engine.mixed.components import Given
 from glmrate.errors import DataError
 from glmrate.models.base.formula import Training
 from glmrate.models.base.regression import Estimates
-from glmrate.models.base.warnings import solution_doubts
+from glmrate.models.base.warnings import solution_warnings
 from glmrate.models.bayes.default_priors import (
     INTERCEPT_WIDTH,
     Beliefs,
@@ -61,12 +61,12 @@ class Start:
         rows = self.problem.rows
         return replace(rows, y=np.zeros(len(rows))) if self.no_claims else rows
 
-    def doubts(self, training: Training, beliefs: Beliefs) -> list[Warning]:
+    def warnings(self, training: Training, beliefs: Beliefs) -> list[Warning]:
         """A prior gives every level an estimate, so only aliasing without one is a fault."""
         active = self.plain.active.copy()
         active[list(beliefs.by_column)] = True
         calm = replace(self.plain, active=active, converged=True, drift=None)
-        return solution_doubts(training, self.problem, calm)
+        return solution_warnings(training, self.problem, calm)
 
 
 def fit_start(

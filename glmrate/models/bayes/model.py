@@ -29,7 +29,7 @@ from glmrate.models.base.rating import Observed
 from glmrate.models.base.regression import Estimates
 from glmrate.models.base.response import choose_link
 from glmrate.models.bayes.default_priors import read_priors, sd_name
-from glmrate.models.bayes.diagnostics import diagnose, parameters, sampling_doubts
+from glmrate.models.bayes.diagnostics import diagnose, parameters, sampling_warnings
 from glmrate.models.bayes.draws import Coded, Draws, mean_rates
 from glmrate.models.bayes.fit import Assembly, Start, fit_start
 from glmrate.models.bayes.plan import Tabulated, tabulate
@@ -167,7 +167,7 @@ class BayesianGLM(PosteriorModel):
             del points
             self._adopt_groups(terms)
             self._record(training, start, assembly, draws)
-            doubts = self._diagnose(statistics, schedule)
+            warnings = self._diagnose(statistics, schedule)
             self._review(training, coded, schedule)
         cases = None
         if len(coded) * len(draws) <= MAX_CELLS:  # copied, since the user's table may change
@@ -175,7 +175,9 @@ class BayesianGLM(PosteriorModel):
             cases = Cases.of(coded, identities, training.experience, family)
             cases = copy.deepcopy(cases, {id(training.design): training.design})
         self._run = Run(statistics, cases, int(rng.integers(2**63)))
-        self._finish(training.table, [*training.doubts, *start.doubts(training, beliefs), *doubts])
+        self._finish(
+            training.table, [*training.warnings, *start.warnings(training, beliefs), *warnings]
+        )
         return self
 
     def summary(self) -> Summary:
@@ -197,7 +199,7 @@ class BayesianGLM(PosteriorModel):
         if scales:
             columns = ["parameter", "mean", "std_error", "ci_low", "ci_high"]
             tables = {
-                "Distributed, with 95% intervals": pd.DataFrame(scales, columns=columns),
+                "Spread, with 95% intervals": pd.DataFrame(scales, columns=columns),
                 **tables,
             }
         tables |= {"Priors": self.priors_, "Diagnostics": self.diagnostics_}
@@ -297,9 +299,9 @@ class BayesianGLM(PosteriorModel):
         found = list(parameters(self._design, self._random_terms, self._draws))
         self.diagnostics_ = diagnose(found, schedule.chains)
         self.n_divergences_ = int(statistics["diverging"].sum())
-        doubts = sampling_doubts(self.diagnostics_, self.n_divergences_, schedule)
-        self.converged_ = not doubts
-        return doubts
+        warnings = sampling_warnings(self.diagnostics_, self.n_divergences_, schedule)
+        self.converged_ = not warnings
+        return warnings
 
     def _review(self, training: Training, coded: Coded, schedule: Schedule) -> None:
         """Price the training rows, fit the plan's tables to them, and write the summary's lines."""
@@ -313,26 +315,28 @@ class BayesianGLM(PosteriorModel):
         observed = Observed(experience, totals)
         self.deviance_ = float(np.dot(*self._unit_deviance(observed)))
         actual, expected = observed.weights @ observed.actual, observed.weights @ totals
-        facts = training.facts(self.formula) | {"Observed mean": figure(actual / volume.sum())}
+        lines = training.summary_lines(self.formula) | {
+            "Observed mean": figure(actual / volume.sum())
+        }
         if expected and not self._signed:
-            facts["Actual / expected"] = f"{actual / expected:.4f}"
-        facts["Base rate"] = (
+            lines["Actual / expected"] = f"{actual / expected:.4f}"
+        lines["Base rate"] = (
             f"{figure(self._base_rate())}, with factors at their base and all other effects at 0"
         )
-        facts["Deviance"] = f"{figure(self.deviance_, 7)}; null {figure(self.null_deviance_, 7)}"
-        facts |= self._held_facts()
+        lines["Deviance"] = f"{figure(self.deviance_, 7)}; null {figure(self.null_deviance_, 7)}"
+        lines |= self._held_lines()
         worst = self.diagnostics_
-        facts["Sampling"] = (
+        lines["Sampling"] = (
             f"{schedule.chains} × {schedule.draws:,} draws, after {schedule.tune:,} to tune; "
             f"{self.n_divergences_:,} divergent"
         )
-        facts["Converged"] = (
+        lines["Converged"] = (
             f"{'yes' if self.converged_ else 'NO'}: R-hat at most {worst.r_hat.max():.3f}, and at "
             f"least {min(worst.ess_bulk.min(), worst.ess_tail.min()):,.0f} effective draws"
         )
-        self._facts, self._notes = facts, training.notes()
+        self._facts, self._notes = lines, training.notes()
 
-    def _held_facts(self) -> dict[str, str]:
+    def _held_lines(self) -> dict[str, str]:
         held = {
             "dispersion": self.dispersion_ if self._family.has_dispersion else None,
             "power": self.power_ if type(self._family) is PowerFamily else None,

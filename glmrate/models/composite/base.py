@@ -55,11 +55,11 @@ def loss_family() -> Family:
     return get_family(Tweedie(1.5))
 
 
-def without_outcomes(table: View, losses: Sequence[np.ndarray], doubts: list[Warning]) -> View:
+def without_outcomes(table: View, losses: Sequence[np.ndarray], warnings: list[Warning]) -> View:
     """Hide the columns that give the losses away, from parts that take every column."""
     equal, filled = outcome_columns(table, losses)
     if filled:
-        doubts.append(
+        warnings.append(
             RatingWarning(
                 f"{count(len(filled), 'column')} filled only where there is a loss would give the "
                 f"answer away, and no part was given them: {first_few(filled, 10)}. Drop them "

@@ -208,10 +208,10 @@ class Component:
 
 
 @contextmanager
-def attributed(label: str, doubts: list[Warning] | None = None) -> Iterator[None]:
-    """Say which part an error comes from. Its warnings are likewise added to `doubts`."""
+def attributed(label: str, collected: list[Warning] | None = None) -> Iterator[None]:
+    """Say which part an error comes from. Its warnings are likewise added to `collected`."""
     try:
-        if doubts is None:
+        if collected is None:
             yield
             return
         with warnings.catch_warnings(record=True) as caught:
@@ -222,7 +222,7 @@ def attributed(label: str, doubts: list[Warning] | None = None) -> Iterator[None
     for found in caught:
         if issubclass(found.category, RatingWarning | ConvergenceWarning):
             text = f"{label}: {found.message}"
-            doubts += [] if text in map(str, doubts) else [found.category(text)]
+            collected += [] if text in map(str, collected) else [found.category(text)]
         else:
             warnings.warn_explicit(found.message, found.category, found.filename, found.lineno)
 

@@ -112,7 +112,7 @@ class TieredCredibility(RatingModel):
         self.n_rows_, self.collective_ = experience.table.n_rows, fit.collective
         self.within_variance_ = fit.within
         self._facts = self._describe(training, totals)
-        self._finish(training.table, self._doubts(given, parents))
+        self._finish(training.table, self._warnings(given, parents))
         return self
 
     def predict_interval(
@@ -219,31 +219,31 @@ class TieredCredibility(RatingModel):
         return Training(table, roles, experience, design, encoded, [])
 
     def _describe(self, training: Training, totals: GroupTotals) -> dict[str, str]:
-        fit, facts = self._fit, training.facts(None)
-        del facts["Formula"]
+        fit, lines = self._fit, training.summary_lines(None)
+        del lines["Formula"]
         if self.prior is not None:
-            facts["A priori rate"] = f"{self.prior}; the estimates are factors on it"
+            lines["A priori rate"] = f"{self.prior}; the estimates are factors on it"
         actual = float(totals.weight @ totals.mean)
-        facts["Observed mean"] = figure(actual / training.experience.volume.sum())
+        lines["Observed mean"] = figure(actual / training.experience.volume.sum())
         if (expected := float(totals.weight @ fit.tiers[-1].estimate)) and not self._signed:
-            facts["Actual / expected"] = f"{actual / expected:.4f}"
+            lines["Actual / expected"] = f"{actual / expected:.4f}"
         how = f"weighted by {self.collective}" if isinstance(self.collective, str) else "supplied"
-        facts["Collective"] = f"{figure(fit.collective)} ({how})"
+        lines["Collective"] = f"{figure(fit.collective)} ({how})"
         origin = "" if self.within_variance is None else " (supplied)"
-        facts["Within variance"] = figure(fit.within) + origin
+        lines["Within variance"] = figure(fit.within) + origin
         given = self._given()
         for groups, tier, k, between in zip(
             self._nesting.groups, fit.tiers, given.k, given.between, strict=True
         ):
             origin = self.method if k is None and between is None else "supplied"
-            facts[f"Between {groups.name}"] = (
+            lines[f"Between {groups.name}"] = (
                 f"variance {figure(tier.between)}, k {figure(tier.k)} ({origin}), "
                 f"{count(len(tier.estimate), 'group')}"
             )
-        return facts
+        return lines
 
-    def _doubts(self, given: Given, parents: list[np.ndarray]) -> list[Warning]:
-        doubts: list[Warning] = []
+    def _warnings(self, given: Given, parents: list[np.ndarray]) -> list[Warning]:
+        warnings: list[Warning] = []
         for place, (groups, tier) in enumerate(
             zip(self._nesting.groups, self._fit.tiers, strict=True)
         ):
@@ -257,13 +257,13 @@ class TieredCredibility(RatingModel):
                     "no more than chance explains"
                 )
             rate = "its parent's" if place else "the collective"
-            doubts.append(
+            warnings.append(
                 RatingWarning(
                     f"The variance between groups of {groups.name!r} {cause}. So each gets no "
                     f"credibility, and {rate} rate. Supply k to overrule this."
                 )
             )
-        return doubts
+        return warnings
 
     def _tier_table(self, place: int, confidence: float) -> pd.DataFrame:
         nesting, fit = self._nesting, self._fit

@@ -132,7 +132,7 @@ def fit_lines(
         n_iter,
         converged,
     )
-    return lines, _doubts(lines, design, groups.name) if estimated else []
+    return lines, _warnings(lines, design, groups.name) if estimated else []
 
 
 def _regressors(
@@ -212,11 +212,11 @@ def _is_covariance(matrix: np.ndarray) -> bool:
     return bool(np.allclose(unit, unit.T, atol=1e-8) and np.linalg.eigvalsh(unit)[0] > -1e-4)
 
 
-def _doubts(lines: Lines, design: Design, group: str) -> list[Warning]:
-    doubts: list[Warning] = []
+def _warnings(lines: Lines, design: Design, group: str) -> list[Warning]:
+    warnings: list[Warning] = []
     names = np.array(coefficient_names(design), dtype=object)
     if len(flat := names[np.diag(lines.fit.between) <= 0]):
-        doubts.append(
+        warnings.append(
             RatingWarning(
                 f"The variance of {first_few(flat)} between groups of {group!r} is estimated at or "
                 "below zero: they differ no more than chance explains. So each gets no "
@@ -224,10 +224,10 @@ def _doubts(lines: Lines, design: Design, group: str) -> list[Warning]:
             )
         )
     if not lines.converged:
-        doubts.append(
+        warnings.append(
             ConvergenceWarning(
                 f"The between variance did not converge in {count(lines.n_iter, 'iteration')}. "
                 'Raise max_iter, or use method="unbiased".'
             )
         )
-    return doubts
+    return warnings

@@ -129,7 +129,7 @@ class RegressionCredibility(FormulaModel):
         groups, codes = learn_groups(table, self.group, allow_missing=design.allow_missing)
         rate, weight = against_prior(experience, positive_column(table, self.prior, "prior"))
         with one_blas_thread():
-            lines, doubts = fit_lines(training, groups, codes, rate, weight, options)
+            lines, warnings = fit_lines(training, groups, codes, rate, weight, options)
 
         self._adopt(training, Link())
         self._family, self._groups, self._lines, self._prior = Gaussian(), groups, lines, self.prior
@@ -138,12 +138,12 @@ class RegressionCredibility(FormulaModel):
         self.within_variance_, self.k_, self.center_ = lines.within, lines.k, lines.center
         self.n_rows_, self.n_iter_, self.converged_ = len(codes), lines.n_iter, lines.converged
         fitted = self._moments(encoded, codes)[0]
-        self._facts = training.facts(self.formula)
+        self._facts = training.summary_lines(self.formula)
         self._facts["Observed mean"] = figure(weight @ rate / experience.volume.sum())
         if not self._signed and weight @ fitted:
             self._facts["Actual / expected"] = f"{weight @ rate / (weight @ fitted):.4f}"
         self._facts |= self._describe(options)
-        self._finish(training.table, [*training.doubts, *doubts])
+        self._finish(training.table, [*training.warnings, *warnings])
         return self
 
     def credibility_table(self, *, confidence: float = 0.95) -> pd.DataFrame:
@@ -265,16 +265,16 @@ class RegressionCredibility(FormulaModel):
         )
 
     def _describe(self, options: Options) -> dict[str, str]:
-        facts = {"Groups": f"{len(self._groups):,} of {self.group}"}
+        lines = {"Groups": f"{len(self._groups):,} of {self.group}"}
         if self.prior is not None:
-            facts["A priori rate"] = f"{self.prior}; the regression is a factor on it"
+            lines["A priori rate"] = f"{self.prior}; the regression is a factor on it"
         if options.centred and self._design.intercept and len(self.center_):
             points = zip(coefficient_names(self._design)[1:], self.center_, strict=True)
-            facts["Intercept at"] = ", ".join(f"{name} = {figure(x)}" for name, x in points)
-        facts["Within variance"] = figure(self.within_variance_)
+            lines["Intercept at"] = ", ".join(f"{name} = {figure(x)}" for name, x in points)
+        lines["Within variance"] = figure(self.within_variance_)
         estimated = self.k is None and self.between_variance is None
-        facts["Between variance"] = self.method if estimated else "supplied"
-        return facts
+        lines["Between variance"] = self.method if estimated else "supplied"
+        return lines
 
     def _priced_columns(self) -> list[str]:
         return [*super()._priced_columns(), *self._reserved_columns()]

@@ -93,7 +93,7 @@ class Grouping:
         sizes = count(int(high), "row") if low == high else f"{low:,} to {high:,} rows"
         return f"{self.panel.n_groups:,} of {self.name}, with {sizes} each"
 
-    def doubts(self, n_parameters: float) -> list[Warning]:
+    def warnings(self, n_parameters: float) -> list[Warning]:
         if self.panel.n_groups > n_parameters:
             return []
         text = (

@@ -23,9 +23,9 @@ from glmrate.models.base.regression import Estimates, RegressionModel
 from glmrate.models.base.response import choose_link
 from glmrate.models.gee.fit import GEEFit, common_scale, fit_gee
 from glmrate.models.gee.grouping import Grouping, structure_name, working_structure
-from glmrate.models.gee.remarks import gee_doubts, gee_facts
+from glmrate.models.gee.remarks import gee_lines, gee_warnings
 from glmrate.models.gee.simulation import correlated_rows
-from glmrate.models.glm.base import _doubts as glm_doubts
+from glmrate.models.glm.base import _warnings as glm_warnings
 from glmrate.models.glm.fit import GLMFit, fit_glm, mean_shift
 from glmrate.models.glm.models import GLM
 
@@ -136,11 +136,11 @@ class GEE(RegressionModel):
             grouping = Grouping.of(training.experience.table, group, self.time, problem.threads)
             structure = working_structure(grouping, self.correlation, self.max_lag)
             start = fit_glm(problem, glm._method(family))
-            doubts = [*training.doubts, *glm_doubts(training, start)]
+            warnings = [*training.warnings, *glm_warnings(training, start)]
             start = replace(start, problem=in_order(start.problem, grouping.order))
             fit = fit_gee(start, structure, control)
             self._record(training, grouping, start, fit)
-        self._finish(training.table, doubts + gee_doubts(self, grouping, start, fit))
+        self._finish(training.table, warnings + gee_warnings(self, grouping, start, fit))
         return self
 
     def coef_table(self, *, confidence: float = 0.95) -> pd.DataFrame:
@@ -262,8 +262,8 @@ class GEE(RegressionModel):
         self.qic_dispersion_ = float(self.dispersion or common_scale(problem))
         self.qic_, self.qicu_ = self._criteria(self.qic_dispersion_)
         self._title = f"{family.name} GEE, {problem.link.name} link"
-        self._facts = training.facts(self.formula) | {"Groups": grouping.describe()}
-        self._facts |= self._level_facts(training, fit.statistics) | gee_facts(self, name)
+        self._facts = training.summary_lines(self.formula) | {"Groups": grouping.describe()}
+        self._facts |= self._level_lines(training, fit.statistics) | gee_lines(self, name)
         self._notes = training.notes() + grouping.notes()
 
 

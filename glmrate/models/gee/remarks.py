@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 _OFF_BALANCE = 0.1
 
 
-def gee_facts(model: "GEE", structure: str) -> dict[str, str]:
+def gee_lines(model: "GEE", structure: str) -> dict[str, str]:
     if structure in ("exchangeable", "ar1"):
         structure += f", {model.correlation_:.4f}"
     if model.time_step_ is not None and model.time is not None:
@@ -25,12 +25,12 @@ def gee_facts(model: "GEE", structure: str) -> dict[str, str]:
     elif model.time is None and (model.time_step_ is not None or model.times_ is not None):
         structure += ", with each group's rows taken in the table's order"
     how = "given" if model.dispersion else "mean squared Pearson residual"
-    facts = {"Correlation": structure, "Dispersion": f"{figure(model.dispersion_)} ({how})"}
+    lines = {"Correlation": structure, "Dispersion": f"{figure(model.dispersion_)} ({how})"}
     if type(model._family) is PowerFamily:
-        facts["Power"] = f"{model.power_:.5g}"
+        lines["Power"] = f"{model.power_:.5g}"
     if model.theta_ is not None:
-        facts["Theta"] = figure(model.theta_)
-    return facts | {
+        lines["Theta"] = figure(model.theta_)
+    return lines | {
         "Criteria": f"QIC {model.qic_:,.2f}; QICu {model.qicu_:,.2f}; "
         f"at a dispersion of {figure(model.qic_dispersion_)}",
         "Covariance": f"robust (sandwich) by {model.group}; model_std_error is model-based",
@@ -38,18 +38,18 @@ def gee_facts(model: "GEE", structure: str) -> dict[str, str]:
     }
 
 
-def gee_doubts(model: "GEE", grouping: Grouping, start: GLMFit, fit: GEEFit) -> list[Warning]:
-    doubts = grouping.doubts(model.n_parameters_)
+def gee_warnings(model: "GEE", grouping: Grouping, start: GLMFit, fit: GEEFit) -> list[Warning]:
+    warnings = grouping.warnings(model.n_parameters_)
     if grouping.panel.sizes.max() == 1 and structure_name(model.correlation) != "independence":
         text = f"Every group of {model.group!r} has one row, so there is no correlation to fit."
-        doubts.append(RatingWarning(text))
+        warnings.append(RatingWarning(text))
     if fit.correlation.limited:
         text = (
             "The working correlation is singular or no valid correlation, so it was drawn in "
             "until it is valid. The rows of a group may be copies, or their variances may not "
             'be the family\'s. Choose a simpler structure, such as "independence".'
         )
-        doubts.append(RatingWarning(text))
+        warnings.append(RatingWarning(text))
     ours, independent = fit.statistics.expected, start.statistics.expected
     if not model._signed and abs(ours - independent) > _OFF_BALANCE * independent:
         text = (
@@ -57,11 +57,11 @@ def gee_doubts(model: "GEE", grouping: Grouping, start: GLMFit, fit: GEEFit) -> 
             "does not balance to the training rows. The groups' risk may go with their size or "
             'exposure. Add that to the formula, or use correlation="independence".'
         )
-        doubts.append(RatingWarning(text))
+        warnings.append(RatingWarning(text))
     if not model.converged_:
         text = (
             f"The GEE did not converge in {count(model.n_iter_, 'iteration')}, so its figures "
             "cannot be relied on. Raise max_iter, or choose a simpler correlation or formula."
         )
-        doubts.append(ConvergenceWarning(text))
-    return doubts
+        warnings.append(ConvergenceWarning(text))
+    return warnings

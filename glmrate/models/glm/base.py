@@ -81,14 +81,14 @@ class BaseGLM(PenalisedModel):
             grouping = self._grouping(training.experience.table)
             training, fit = self._optimum(training, family, link, method)
             estimates = fit.estimates(grouping)
-            doubts = [*training.doubts, *_doubts(training, fit)]
+            warnings = [*training.warnings, *_warnings(training, fit)]
         self._estimated(training, fit.problem.family, link, estimates)
         self._record(training, fit)
         if grouping is not None:
             self._facts["Covariance"] = f"robust (sandwich) by group: {grouping.describe()}"
             self._notes += grouping.notes()
-            doubts += grouping.doubts(fit.rank)
-        self._finish(training.table, doubts)
+            warnings += grouping.warnings(fit.rank)
+        self._finish(training.table, warnings)
         return self
 
     def summary(self) -> Summary:
@@ -265,38 +265,38 @@ class BaseGLM(PenalisedModel):
         self.theta_ = getattr(family, "theta", None)
         self.theta_std_error_ = fit.theta_std_error if fit.method.shape == "theta" else None
         self._title = f"{family.name} GLM, {fit.problem.link.name} link"
-        self._facts = training.facts(self.formula) | self._fit_facts(training, fit)
+        self._facts = training.summary_lines(self.formula) | self._fit_lines(training, fit)
         self._notes = training.notes()
         self._record_penalties(fit, self._facts, self._notes)
 
-    def _fit_facts(self, training: Training, fit: GLMFit) -> dict[str, str]:
-        method, facts = fit.method, self._level_facts(training, fit.statistics)
+    def _fit_lines(self, training: Training, fit: GLMFit) -> dict[str, str]:
+        method, lines = fit.method, self._level_lines(training, fit.statistics)
         explained = 1 - self.deviance_ / self.null_deviance_ if self.null_deviance_ else 0.0
-        facts["Deviance"] = (
+        lines["Deviance"] = (
             f"{figure(self.deviance_, 7)} on {round(self.df_residual_, 2):,} degrees of freedom"
         )
-        facts["Null deviance"] = f"{figure(self.null_deviance_, 7)} ({explained:.2%} explained)"
+        lines["Null deviance"] = f"{figure(self.null_deviance_, 7)} ({explained:.2%} explained)"
         how = {"pearson": "Pearson", "mle": "maximum likelihood"}.get(
             str(method.dispersion), "fixed"
         )
-        facts["Dispersion"] = f"{figure(self.dispersion_)} ({how})"
+        lines["Dispersion"] = f"{figure(self.dispersion_)} ({how})"
         if how != "Pearson":
-            facts["Dispersion"] += f"; Pearson's estimate is {figure(self.pearson_dispersion_)}"
+            lines["Dispersion"] += f"; Pearson's estimate is {figure(self.pearson_dispersion_)}"
         origin = "estimated" if method.shape else "given"
         if type(self._family) is PowerFamily:
-            facts["Power"] = f"{self._family.power:.5g} ({origin})"
+            lines["Power"] = f"{self._family.power:.5g} ({origin})"
         if isinstance(self._family, NegativeBinomial):
             error = f", standard error {figure(fit.theta_std_error, 4)}" if method.shape else ""
-            facts["Theta"] = f"{figure(self._family.theta)} ({origin}{error})"
-        facts["Log-likelihood"] = (
+            lines["Theta"] = f"{figure(self._family.theta)} ({origin}{error})"
+        lines["Log-likelihood"] = (
             f"{figure(self.log_likelihood_, 7)}, {round(fit.n_parameters, 2):,} parameters"
         )
         criteria = {"AIC": self.aic_, "AICc": self.aicc_, "HQIC": self.hqic_, "BIC": self.bic_}
-        facts["Criteria"] = "; ".join(f"{name} {figure(x, 7)}" for name, x in criteria.items())
+        lines["Criteria"] = "; ".join(f"{name} {figure(x, 7)}" for name, x in criteria.items())
         scaled = ", with Pearson's dispersion" if isinstance(method.dispersion, str) else ""
-        facts["Covariance"] = "robust (sandwich)" if method.robust else f"model-based{scaled}"
-        facts["Converged"] = f"{'yes' if self.converged_ else 'NO'}, after iteration {self.n_iter_}"
-        return facts
+        lines["Covariance"] = "robust (sandwich)" if method.robust else f"model-based{scaled}"
+        lines["Converged"] = f"{'yes' if self.converged_ else 'NO'}, after iteration {self.n_iter_}"
+        return lines
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -308,26 +308,26 @@ class BaseGLM(PenalisedModel):
         return tags
 
 
-def _doubts(training: Training, fit: GLMFit) -> list[Warning]:
+def _warnings(training: Training, fit: GLMFit) -> list[Warning]:
     problem, family = fit.problem, fit.problem.family
-    doubts = fit.doubts(training)
+    warnings = fit.warnings(training)
     if fit.statistics.n_negative and problem.rows.y.min() >= 0:
         effects = Effects.of(training.design, fit.estimates().coef, problem.link.multiplicative)
         rate = each(problem.link.inverse, each(effects.linear_predictor, training.encoded))
         if rate.min() < -1e-9 * rate.max():
-            doubts.append(negative_rates(training, rate))
-    doubts += rates_as_counts(problem, fit.statistics.actual)
+            warnings.append(negative_rates(training, rate))
+    warnings += rates_as_counts(problem, fit.statistics.actual)
     if fit.theta_std_error == np.inf:
         text = "The counts vary no more than a Poisson's, so theta has no limit. Use PoissonGLM."
-        doubts.append(RatingWarning(text))
+        warnings.append(RatingWarning(text))
     power = getattr(family, "power", np.nan)
     if fit.method.shape == "power" and min(abs(power - end) for end in POWER_RANGE) < 1e-3:
         text = (
             f"The Tweedie power stopped at {power:.2f}, the end of its range. Near 1 the "
             "amounts are multiples of one size, as counts are; near 2 they are a gamma's."
         )
-        doubts.append(RatingWarning(text))
-    return doubts
+        warnings.append(RatingWarning(text))
+    return warnings
 
 
 def _show_progress(iteration: int, deviance: float) -> None:

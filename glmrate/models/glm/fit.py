@@ -14,7 +14,7 @@ from glmrate.engine.glm.statistics import Statistics, covariance_of, measure, sq
 from glmrate.engine.matrix.covariance import uncentre
 from glmrate.models.base.formula import Training
 from glmrate.models.base.regression import Estimates
-from glmrate.models.base.warnings import solution_doubts
+from glmrate.models.base.warnings import solution_warnings
 from glmrate.models.gee.grouping import Grouping
 
 
@@ -56,8 +56,8 @@ class GLMFit:
         given = self.method.dispersion
         return self.pearson_dispersion if isinstance(given, str) else given
 
-    def doubts(self, training: Training) -> list[Warning]:
-        return solution_doubts(training, self.problem, self.solution)
+    def warnings(self, training: Training) -> list[Warning]:
+        return solution_warnings(training, self.problem, self.solution)
 
     def estimates(self, grouping: Grouping | None = None) -> Estimates:
         problem, solution, meat = self.problem, self.solution, None

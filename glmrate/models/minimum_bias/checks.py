@@ -103,7 +103,7 @@ def require_finite(fit: BiasFit) -> None:
         )
 
 
-def bias_doubts(totals: CellTotals, recipe: Recipe, fit: BiasFit) -> list[Warning]:
+def bias_warnings(totals: CellTotals, recipe: Recipe, fit: BiasFit) -> list[Warning]:
     training, path = totals.training, fit.path
     mean = np.average(np.abs(totals.rate), weights=totals.weight)
     vanished = fit.fitted < _VANISHED * mean
@@ -132,21 +132,21 @@ def bias_doubts(totals: CellTotals, recipe: Recipe, fit: BiasFit) -> list[Warnin
             f"The factors together drive the rate to zero in {totals.name(drifted)} without "
             "claims. Their relativities are not estimates. Merge thin levels."
         )
-    doubts: list[Warning] = [RatingWarning(text) for text in texts]
+    warnings: list[Warning] = [RatingWarning(text) for text in texts]
     if training.experience.y.min() >= 0:
         if fit.fitted.min() < -1e-9 * mean:
-            doubts.append(negative_rates(training, totals.by_row(fit.fitted)))
+            warnings.append(negative_rates(training, totals.by_row(fit.fitted)))
         elif recipe.structure == "additive":
-            doubts += _negative_empty_cell(training.design, fit, mean)
+            warnings += _negative_empty_cell(training.design, fit, mean)
     if not path.converged:
         moved = f", the last of which moved {path.changes[-1]:.2g}" if len(path.changes) else ""
-        doubts.append(
+        warnings.append(
             ConvergenceWarning(
                 f"The fit did not converge in {count(len(path.changes), 'sweep')}{moved}, so its "
                 "figures cannot be relied on. Raise max_iter, or merge thin levels."
             )
         )
-    return doubts
+    return warnings
 
 
 def _refuse_bound(totals: CellTotals, recipe: Recipe, at_bound: np.ndarray) -> None:

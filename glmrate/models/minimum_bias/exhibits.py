@@ -47,7 +47,9 @@ def misfit(totals: CellTotals, fitted: np.ndarray) -> tuple[float, float]:
     return float(np.average(np.abs(gap), weights=totals.weight)), chi_square
 
 
-def facts(totals: CellTotals, fit: BiasFit, current: Differentials | None) -> dict[str, str]:
+def summary_lines(
+    totals: CellTotals, fit: BiasFit, current: Differentials | None
+) -> dict[str, str]:
     actual, expected = totals.weight @ totals.rate, totals.weight @ fit.fitted
     bias, chi_square = misfit(totals, fit.fitted)
     lines = {"Cells": f"{len(totals.rate):,}"}

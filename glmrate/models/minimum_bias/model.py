@@ -139,7 +139,7 @@ class MinimumBias(FormulaModel):
             checks.check_response(totals, recipe)
             fit = fit_bias(totals, recipe)
             checks.require_finite(fit)
-            doubts = [*training.doubts, *checks.bias_doubts(totals, recipe, fit)]
+            warnings = [*training.warnings, *checks.bias_warnings(totals, recipe, fit)]
 
         self._adopt(training, Link() if self.structure == "additive" else Log())
         self._family = exhibits.scoring_family(recipe, training.experience.y)
@@ -150,8 +150,10 @@ class MinimumBias(FormulaModel):
         self.n_iter_, self.converged_ = len(fit.path.changes), bool(fit.path.converged)
         self.absolute_bias_, self.chi_square_ = exhibits.misfit(totals, fit.fitted)
         self._title = f"Minimum bias: {method}, {self.structure}"
-        self._facts = training.facts(self.formula) | exhibits.facts(totals, fit, current)
-        self._finish(training.table, doubts)
+        self._facts = training.summary_lines(self.formula) | exhibits.summary_lines(
+            totals, fit, current
+        )
+        self._finish(training.table, warnings)
         return self
 
     @property

@@ -162,15 +162,17 @@ class GLMM(GroupedModel, RegressionModel):
         self._adopt_groups(terms)
         self._record(fit, method, names)
         observed = self._review(training, groups, fit, method)
-        doubts = [*training.doubts, *glmm_results.mixed_doubts(training, fit, self.n_iter_)]
+        warnings = [*training.warnings, *glmm_results.mixed_warnings(training, fit, self.n_iter_)]
         if not self._signed and observed.expected.min() < 0:
-            doubts.append(
+            warnings.append(
                 negative_rates(training, each(self._price, training.encoded, groups, "mean"))
             )
         if method.name == "pql" and link.unitless:
             at_modes = each(self._price, training.encoded, groups, "mode")
-            doubts += glmm_results.pql_doubts(observed, self._expected(observed.table, at_modes))
-        self._finish(training.table, doubts)
+            warnings += glmm_results.pql_warnings(
+                observed, self._expected(observed.table, at_modes)
+            )
+        self._finish(training.table, warnings)
         return self
 
     @lazy_on_dask
@@ -472,7 +474,7 @@ class GLMM(GroupedModel, RegressionModel):
         self.null_deviance_ = max(fit.setting.baseline.deviance, 0.0)
         if method.given.shape:  # the baseline had the starting power or theta
             self.null_deviance_ = fit_baseline(problem.rows, self._family, problem.link).deviance
-        self._facts = training.facts(self.formula) | glmm_results.method_facts(fit, method)
-        self._facts |= glmm_results.fit_facts(self, observed)
+        self._facts = training.summary_lines(self.formula) | glmm_results.method_lines(fit, method)
+        self._facts |= glmm_results.fit_lines(self, observed)
         self._notes = training.notes() + glmm_results.zero_variance_notes(self._variance_table)
         return observed

@@ -1,4 +1,4 @@
-"""What a mixed model's fit has to tell: its summary's lines, its tables and its doubts."""
+"""What a mixed model's fit has to tell: its summary's lines, its tables and its warnings."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -16,7 +16,7 @@ from glmrate.engine.mixed.start import MixedFit
 from glmrate.errors import RatingWarning, count
 from glmrate.models.base.formula import Training
 from glmrate.models.base.rating import Observed
-from glmrate.models.base.warnings import solution_doubts
+from glmrate.models.base.warnings import solution_warnings
 from glmrate.models.mixed.fit import MixedMethod
 
 if TYPE_CHECKING:
@@ -57,36 +57,36 @@ def history(fit: MixedFit, names: Sequence[str], method: MixedMethod) -> pd.Data
     return pd.DataFrame(columns | {"log_likelihood": [value for _, value in fit.path]})
 
 
-def method_facts(fit: MixedFit, method: MixedMethod) -> dict[str, str]:
+def method_lines(fit: MixedFit, method: MixedMethod) -> dict[str, str]:
     at, given, is_laplace = fit.components, method.given, method.name == "laplace"
     how = "maximum likelihood" if is_laplace else "restricted pseudo-likelihood"
-    facts = {"Method": f"{how}, by Laplace's approximation" if is_laplace else how}
+    lines = {"Method": f"{how}, by Laplace's approximation" if is_laplace else how}
     origin = how if given.dispersion is None else "fixed"
-    facts["Dispersion"] = f"{figure(at.dispersion)} ({origin})"
+    lines["Dispersion"] = f"{figure(at.dispersion)} ({origin})"
     origin = "maximum likelihood" if given.shape else "given"
     if type(at.family) is PowerFamily:
-        facts["Power"] = f"{at.family.power:.5g} ({origin})"
+        lines["Power"] = f"{at.family.power:.5g} ({origin})"
     if isinstance(at.family, NegativeBinomial):
-        facts["Theta"] = f"{figure(at.family.theta)} ({origin})"
-    return facts
+        lines["Theta"] = f"{figure(at.family.theta)} ({origin})"
+    return lines
 
 
-def fit_facts(model: "GLMM", observed: Observed) -> dict[str, str]:
+def fit_lines(model: "GLMM", observed: Observed) -> dict[str, str]:
     actual, expected = observed.weights @ observed.actual, observed.weights @ observed.expected
-    facts = {"Observed mean": figure(actual / observed.experience.volume.sum())}
+    lines = {"Observed mean": figure(actual / observed.experience.volume.sum())}
     if expected and not model._signed:
-        facts["Actual / expected"] = f"{actual / expected:.4f}"
-    facts["Base rate"] = (
+        lines["Actual / expected"] = f"{actual / expected:.4f}"
+    lines["Base rate"] = (
         f"{figure(model._base_rate())}, with factors at their base, and linear terms and random "
         "effects at 0"
     )
-    facts["Deviance"] = f"{figure(model.deviance_, 7)}; null {figure(model.null_deviance_, 7)}"
+    lines["Deviance"] = f"{figure(model.deviance_, 7)}; null {figure(model.null_deviance_, 7)}"
     if model.method == "laplace":
         parameters = count(model.n_parameters_, "parameter")
-        facts["Log-likelihood"] = f"{figure(model.log_likelihood_, 7)}, {parameters}"
-        facts["Criteria"] = f"AIC {figure(model.aic_, 7)}; BIC {figure(model.bic_, 7)}"
-    facts["Converged"] = f"{'yes' if model.converged_ else 'NO'}, after iteration {model.n_iter_}"
-    return facts
+        lines["Log-likelihood"] = f"{figure(model.log_likelihood_, 7)}, {parameters}"
+        lines["Criteria"] = f"AIC {figure(model.aic_, 7)}; BIC {figure(model.bic_, 7)}"
+    lines["Converged"] = f"{'yes' if model.converged_ else 'NO'}, after iteration {model.n_iter_}"
+    return lines
 
 
 def zero_variance_notes(variances: pd.DataFrame) -> list[str]:
@@ -98,28 +98,28 @@ def zero_variance_notes(variances: pd.DataFrame) -> list[str]:
     ]
 
 
-def mixed_doubts(training: Training, fit: MixedFit, n_iter: int) -> list[Warning]:
+def mixed_warnings(training: Training, fit: MixedFit, n_iter: int) -> list[Warning]:
     setting, family = fit.setting, fit.components.family
     plain = replace(setting.plain, converged=True)
-    doubts = solution_doubts(training, setting.problem.without_groups(), plain)
+    warnings = solution_warnings(training, setting.problem.without_groups(), plain)
     if fit.shape_at_bound and isinstance(family, PowerFamily):
         text = f"The Tweedie power stopped at {family.power:.2f}, the end of its range."
-        doubts.append(RatingWarning(f"{text} Give the power, or use another family."))
+        warnings.append(RatingWarning(f"{text} Give the power, or use another family."))
     elif fit.shape_at_bound:
         text = "Within groups, the counts vary no more than a Poisson's, so theta has no limit."
-        doubts.append(RatingWarning(f'{text} Use family="poisson".'))
+        warnings.append(RatingWarning(f'{text} Use family="poisson".'))
     if not fit.converged:
-        doubts.append(
+        warnings.append(
             ConvergenceWarning(
                 f"The fit did not converge in {count(n_iter, 'iteration')}, so its figures cannot "
                 "be relied on. Look at history_, then raise max_iter, simplify the random terms, "
                 "or supply a variance."
             )
         )
-    return doubts
+    return warnings
 
 
-def pql_doubts(observed: Observed, expected_at_modes: np.ndarray) -> list[Warning]:
+def pql_warnings(observed: Observed, expected_at_modes: np.ndarray) -> list[Warning]:
     """The method balances the book at the modes, which for thin groups lie below the means."""
     at_means, at_modes = observed.weights @ observed.expected, observed.weights @ expected_at_modes
     if not at_means > (1 + _OVERPRICED) * at_modes:

@@ -55,8 +55,8 @@ class SeverityFit(SeverityCurve):
         self.actual_to_expected = claims.mean_payment()[0] / claims.expected_payment(self)
 
     def __repr__(self) -> str:
-        doubt = "" if self.converged else ", not converged"
-        fit = f"fitted to {self.n_claims:,.0f} claims: AIC {self.aic:,.1f}{doubt}"
+        warning = "" if self.converged else ", not converged"
+        fit = f"fitted to {self.n_claims:,.0f} claims: AIC {self.aic:,.1f}{warning}"
         return f"{super().__repr__()} {fit}"
 
     def _integral(

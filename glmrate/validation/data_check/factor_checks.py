@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from glmrate.data.columns import Labels, missing_rows
-from glmrate.data.spellings import twins, twins_doubt
+from glmrate.data.spellings import twins, twins_warning
 from glmrate.design.screening import filled_only_with_claims
 from glmrate.errors import count, first_few
 from glmrate.validation.data_check.portfolio import Finding, Portfolio, by_level, rows_of
@@ -70,7 +70,7 @@ def _levels(
             yield Finding("warning", check, name, text, np.flatnonzero(rows_of(labels, levels)))
 
     if sets := twins([v if seen else None for v, seen in zip(labels.values, present, strict=True)]):
-        text = twins_doubt(name, [[labels.values[place] for place in found] for found in sets])
+        text = twins_warning(name, [[labels.values[place] for place in found] for found in sets])
         rows = np.flatnonzero(np.isin(labels.codes, np.concatenate(sets)))
         yield Finding("warning", "spellings", name, text, rows)
     small = present & (by_level(labels, book.weights) < thin * book.weights.sum())

@@ -18,7 +18,7 @@ from sklearn.exceptions import ConvergenceWarning
 import glmrate as gr
 from glmrate.engine.bayes.nuts import Schedule, require_sampler
 from glmrate.models.bayes import model as bayes
-from glmrate.models.bayes.diagnostics import Parameter, diagnose, sampling_doubts
+from glmrate.models.bayes.diagnostics import Parameter, diagnose, sampling_warnings
 
 FORMULA = "claims ~ area + age + (1 | zip)"
 
@@ -426,9 +426,9 @@ def test_divergences_and_chains_apart_say_what_to_do(book, az):
     assert "target_accept=0.81" in str(caught[0].message)
     apart = np.random.default_rng(0).normal(size=(1, 1000)) + np.repeat([0, 1], 500)
     table = diagnose([Parameter("area", apart)], chains=2)
-    doubts = sampling_doubts(table, 0, Schedule(500, 500, 2, 0.9, False))
-    assert "disagree about 'area'" in str(doubts[0])
-    assert "Raise tune" in str(doubts[0])
+    warnings = sampling_warnings(table, 0, Schedule(500, 500, 2, 0.9, False))
+    assert "disagree about 'area'" in str(warnings[0])
+    assert "Raise tune" in str(warnings[0])
 
 
 @pytest.mark.parametrize(

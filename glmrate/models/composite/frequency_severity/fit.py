@@ -142,12 +142,12 @@ def _keep_in_order(severity: FormulaModel, table: View) -> None:
             )
 
 
-def fit_facts(
+def fit_lines(
     model: "FrequencySeverity", rows: Experience, claims: Claims, capped: np.ndarray
 ) -> dict[str, str]:
     idle, exposure = rows.n_given - len(rows.y), model._roles.exposure
     nil = f", besides {figure(claims.n_nil, 1)} with no loss" if claims.n_nil else ""
-    facts = {
+    lines = {
         "Frequency": model._frequency.describe(),
         "Severity": model._severity.describe(),
         "Modelled": rows.name + (f" per {exposure}" if exposure else ""),
@@ -159,11 +159,11 @@ def fit_facts(
     }
     if model.cap is not None or model.excess is not None:
         limit = repr(model.excess) if model.cap is None else f"{model.cap:,.10g} a claim"
-        facts["Capped"] = (
+        lines["Capped"] = (
             f"{count(int((capped < rows.y).sum()), 'row')} by {limit}; the excess of "
             f"{figure((rows.y - capped).sum())} is put back as a load of {model.load_:.4f}"
         )
-    return facts
+    return lines
 
 
 def _role_columns(estimator: Any) -> set[str | None]:

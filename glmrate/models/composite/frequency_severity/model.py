@@ -283,37 +283,37 @@ class FrequencySeverity(CompositeModel):
         }
 
     def _fit(self, given: View, y: Any, weight: Any, stage: SecondStage | None = None) -> Self:
-        roles, doubts = steps.checked_roles(self), list[Warning]()
+        roles, warnings = steps.checked_roles(self), list[Warning]()
         rows = roles.experience(given, y, weight)
         claims = self._read_claims(given, rows, roles)
         table = View.of(rows.table).hiding(self._outcomes())
         if self._takes_every_column():
-            table = without_outcomes(table, [rows.y, claims.reported], doubts)
+            table = without_outcomes(table, [rows.y, claims.reported], warnings)
         capped = claim_counts.capped_loss(rows, claims, self.cap, self.excess)
 
-        with attributed("Frequency", doubts):
+        with attributed("Frequency", warnings):
             frequency = steps.fit_frequency(self, table, rows, roles, claims, stage)
             refuse_outcomes(frequency, self._outcomes())
-        with attributed("Severity", doubts):
+        with attributed("Severity", warnings):
             severity = steps.fit_severity(
                 self, table, rows, roles, claims, capped, frequency, stage
             )
-        doubts += steps.levels_without_claims(severity)
+        warnings += steps.levels_without_claims(severity)
 
         prior = np.ones_like(capped) if rows.prior_weight is None else rows.prior_weight
         actual = float(prior @ rows.y)
         load = actual / float(prior @ capped)
-        with attributed("Severity", doubts):
+        with attributed("Severity", warnings):
             sizes = severity.rate(table)
             self._cell_exposure = severity_exposure(frequency, severity, table, rows.volume)
-        with attributed("Frequency", doubts):
+        with attributed("Frequency", warnings):
             expected = load * float(prior @ (frequency.expected(table) * sizes))
         self._frequency, self._severity, self.load_ = frequency, severity, load
         self._roles, self._family = roles, loss_family()
-        self._facts = steps.fit_facts(self, rows, claims, capped)
+        self._facts = steps.fit_lines(self, rows, claims, capped)
         self._facts["Actual / expected"] = f"{actual / expected:.4f}" if expected else "n/a"
         self._expected_total = expected
-        self._finish(given, doubts)
+        self._finish(given, warnings)
         return self
 
     def _read_claims(self, given: View, rows: Experience, roles: Roles) -> Claims:

@@ -53,7 +53,7 @@ def gather(
     estimators: Mapping[str, Any],
     exposure: str | None,
     shared: Any,
-    doubts: list[Warning],
+    warnings: list[Warning],
 ) -> PerilBook:
     """`shared` is the estimator that all perils were copied from, if there is one."""
     roles = peril_roles(estimators, exposure)
@@ -78,7 +78,9 @@ def gather(
         table, prior = table.take(live), None if prior is None else prior[live]
         losses = {peril: loss[live] for peril, loss in losses.items()}
     if any(takes_every_column(part) for e in estimators.values() for part in perils.parts_of(e)):
-        table = without_outcomes(table, [*losses.values(), reduce(np.add, losses.values())], doubts)
+        table = without_outcomes(
+            table, [*losses.values(), reduce(np.add, losses.values())], warnings
+        )
 
     own_columns = {
         peril: {roles[peril].exposure, *perils.role_columns(estimator)}
@@ -102,11 +104,11 @@ def _in_use(by_peril: list[Experience]) -> tuple[np.ndarray, np.ndarray]:
 
 
 def first_stage(
-    book: PerilBook, estimators: Mapping[str, Any], doubts: list[Warning]
+    book: PerilBook, estimators: Mapping[str, Any], warnings: list[Warning]
 ) -> dict[str, Component]:
     fitted = {}
     for peril, estimator in estimators.items():
-        with attributed(peril, doubts):
+        with attributed(peril, warnings):
             model = Component.of(estimator, book.roles[peril].exposure)
             fitted[peril] = model.fit(book.seen_by(peril), book.losses[peril], book.weight)
             for part in instruments.parts(model).values():
@@ -119,7 +121,7 @@ def second_stage(
     estimators: Mapping[str, Any],
     first: dict[str, Component],
     form: str,
-    doubts: list[Warning],
+    warnings: list[Warning],
 ) -> tuple[PerilBook, dict[str, Component]]:
     """The book with its instruments, and the perils fitted again."""
     origins = instruments.sources(first, form)
@@ -141,11 +143,11 @@ def second_stage(
                 final[peril] = part.fit(*data)
         collinear, known = (
             instruments.collinearity(peril, final[peril], origins),
-            {*map(str, doubts)},
+            {*map(str, warnings)},
         )
         # A part's own word on an aliased instrument says less, and advises wrongly.
         found = [d for d in found if not (collinear and "aliased" in str(d))]
-        doubts += [doubt for doubt in found if str(doubt) not in known] + collinear
+        warnings += [warning for warning in found if str(warning) not in known] + collinear
     return book, final
 
 

@@ -113,7 +113,7 @@ def collinearity(
     peril: str, final: Component, origins: Mapping[str, tuple[str, str, Component]]
 ) -> list[Warning]:
     """Name the instruments that tell a part nothing, or next to nothing, new."""
-    doubts: list[Warning] = []
+    warnings: list[Warning] = []
     for role, part in parts(final).items():
         estimates = getattr(part.model, "_estimates", None)
         if not part.instruments or part.design is None or estimates is None:
@@ -129,7 +129,7 @@ def collinearity(
             "collinear with its own variables or earlier instruments, with coefficient 0": exact,
             "nearly collinear with its own variables, with an unstable coefficient": near,
         }
-        doubts += [
+        warnings += [
             RatingWarning(
                 f"{peril}: its {role.replace('_', ' ')} has {count(len(names), 'instrument')} "
                 f"{verdict}: {first_few(names, 12)}. The model that an instrument comes from needs "
@@ -138,7 +138,7 @@ def collinearity(
             for verdict, names in verdicts.items()
             if names
         ]
-    return doubts
+    return warnings
 
 
 def _adds_no_term(source: Component, part: Component) -> bool:

@@ -393,12 +393,16 @@ class MultiPeril(CompositeModel):
 
     def _fit(self, given: View, y: Any, sample_weight: Any, estimators: dict[str, Any]) -> Self:
         forms.check_form(self.instruments, estimators)
-        doubts: list[Warning] = []
+        warnings: list[Warning] = []
         shared = None if isinstance(self.estimators, Mapping) else self.estimators
-        book = peril_fit.gather(given, y, sample_weight, estimators, self.exposure, shared, doubts)
-        first = final = peril_fit.first_stage(book, estimators, doubts)
+        book = peril_fit.gather(
+            given, y, sample_weight, estimators, self.exposure, shared, warnings
+        )
+        first = final = peril_fit.first_stage(book, estimators, warnings)
         if self.instruments is not None:
-            book, final = peril_fit.second_stage(book, estimators, first, self.instruments, doubts)
+            book, final = peril_fit.second_stage(
+                book, estimators, first, self.instruments, warnings
+            )
         self._first, self._final, self._form = first, final, self.instruments
         self._peril_roles, self._family = book.roles, peril_fit.total_family(final)
         exposures = {roles.exposure for roles in book.roles.values()}
@@ -406,8 +410,8 @@ class MultiPeril(CompositeModel):
         weights = {role_of(estimator, "weights") for estimator in estimators.values()}
         self._roles = Roles(None, _common(exposures) or exposure, _common(weights))
         self._totals = peril_tables.totals(book, final)
-        self._facts = peril_tables.facts(book, first, self.instruments, given.n_rows)
-        self._finish(given, doubts)
+        self._facts = peril_tables.summary_lines(book, first, self.instruments, given.n_rows)
+        self._finish(given, warnings)
         return self
 
     def _read_for(

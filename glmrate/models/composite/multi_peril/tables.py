@@ -85,7 +85,7 @@ def totals(book: PerilBook, final: Mapping[str, Component]) -> pd.DataFrame:
     return table.assign(ratio=table["actual"] / table["expected"])
 
 
-def facts(
+def summary_lines(
     book: PerilBook, first: Mapping[str, Component], form: str | None, n_given: int
 ) -> dict[str, str]:
     idle = n_given - book.table.n_rows

@@ -21,9 +21,9 @@ from glmrate.engine.penalised.penalties import Roughness
 from glmrate.engine.penalised.tuning import degrees_of_freedom
 from glmrate.errors import RatingWarning
 from glmrate.models.base.formula import Training
-from glmrate.models.base.order_warnings import order_doubts
+from glmrate.models.base.order_warnings import order_warnings
 from glmrate.models.base.regression import Estimates
-from glmrate.models.base.warnings import solution_doubts
+from glmrate.models.base.warnings import solution_warnings
 from glmrate.models.gee.grouping import Grouping
 from glmrate.models.glm.fit import GLMFit, likelihood
 from glmrate.models.glm.penalised.search import StrengthSearch
@@ -56,7 +56,7 @@ class PenalisedFit(GLMFit):
     def estimates(self, grouping: Grouping | None = None) -> Estimates:
         return mapped(super().estimates(grouping), self.to_design)
 
-    def doubts(self, training: Training) -> list[Warning]:
+    def warnings(self, training: Training) -> list[Warning]:
         sizes, solution = abs(self.to_design), self.solution
         active = sizes @ self.aliased == 0
         active[: training.design.intercept] = True
@@ -65,8 +65,8 @@ class PenalisedFit(GLMFit):
         terms = self.penalisation.terms
         shrunk = set(terms.term[(terms.alpha > 0) | (terms.chosen_by == "significance")])
         solution = replace(solution, active=active, drift=drift)
-        doubts = solution_doubts(training, self.problem, solution, reach, shrunk)
-        return doubts + _overlaps(training) + _undone(training, shrunk)
+        warnings = solution_warnings(training, self.problem, solution, reach, shrunk)
+        return warnings + _overlaps(training) + _undone(training, shrunk)
 
 
 def mapped(estimates: Estimates, matrix: sparse.csr_array) -> Estimates:
@@ -212,11 +212,11 @@ def _strength(search: StrengthSearch, shape: PenalisedBasis, name: str) -> tuple
 
 def _overlaps(training: Training) -> list[Warning]:
     """A constraint or a penalty binds its own term, and cannot stop another from undoing it."""
-    doubts: list[Warning] = []
+    warnings: list[Warning] = []
     for name, shape in training.shapes.items():
         if shape.spec.sign:
-            doubts += order_doubts(name, shape.spec.source, training.design)
-    return doubts
+            warnings += order_warnings(name, shape.spec.source, training.design)
+    return warnings
 
 
 def _undone(training: Training, shrunk: set[str]) -> list[Warning]:

@@ -30,7 +30,9 @@ _CAVEATS = {
 }
 
 
-def facts(known: dict[str, str], found: Penalisation, penalty: Penalty | None) -> dict[str, str]:
+def summary_lines(
+    known: dict[str, str], found: Penalisation, penalty: Penalty | None
+) -> dict[str, str]:
     lines = {"Covariance": f"{known['Covariance']}; not valid in the ordinary way: see the notes"}
     if len(known["Formula"]) > _LONGEST_FORMULA:
         lines["Formula"] = textwrap.shorten(known["Formula"], _LONGEST_FORMULA)

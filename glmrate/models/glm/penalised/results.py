@@ -265,11 +265,11 @@ class PenalisedModel(RegressionModel):
         search.run()
         return conclude(search, self.base_levels)
 
-    def _record_penalties(self, fit: GLMFit, facts: dict[str, str], notes: list[str]) -> None:
+    def _record_penalties(self, fit: GLMFit, lines: dict[str, str], notes: list[str]) -> None:
         self._penalisation = found = getattr(fit, "penalisation", None)
         if found is not None:
-            facts |= penalised_notes.facts(facts, found, self._acting_penalty())
-            notes += penalised_notes.notes(found) + penalised_notes.balance_notes(facts)
+            lines |= penalised_notes.summary_lines(lines, found, self._acting_penalty())
+            notes += penalised_notes.notes(found) + penalised_notes.balance_notes(lines)
 
     def _refuse_if_penalised(self, method: str, reason: str) -> None:
         self._require_fitted()

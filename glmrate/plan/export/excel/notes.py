@@ -42,7 +42,7 @@ def factor_notes(factor: PlanFactor) -> list[str]:
     return [shown(line) for line in lines + [" ".join(unlisted)] * bool(unlisted)]
 
 
-def facts(contents: Contents) -> list[tuple[str, str]]:
+def summary_lines(contents: Contents) -> list[tuple[str, str]]:
     """What the summary says about the plan, as a heading and a text."""
     tariff, loads = contents.tariff, contents.tariff.loads
     lines = [("Model", contents.origin.model)] * bool(contents.origin.model)

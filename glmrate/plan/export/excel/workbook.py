@@ -114,8 +114,12 @@ def _rows(page: Any, source: str) -> list[tuple[Any, ...]]:
 
 def _summary(page: Worksheet, layout: Layout) -> dict[str, int]:
     """Returns the row of each figure."""
-    facts = notes.facts(layout.contents)
-    names = [*layout.figures, *(heading for heading, _ in facts), *(s.name for s in layout.sheets)]
+    summary_lines = notes.facts(layout.contents)
+    names = [
+        *layout.figures,
+        *(heading for heading, _ in summary_lines),
+        *(s.name for s in layout.sheets),
+    ]
     widths = [width_of(names, 22, 40), 52, 9, 12, 12]
     note = "Shaded cells, here and in the tables, may be changed. The calculator follows them."
     start(page, "Rating plan", [note], widths)
@@ -128,7 +132,7 @@ def _summary(page: Worksheet, layout: Layout) -> dict[str, int]:
         put(page, rows[label], 2, value, fill=INPUT, alignment=LEFT, number_format=shape)
     row = FIRST_ROW + len(rows) + 1
     header(page, ["How it prices", "", "", "", ""], row)
-    for heading, text in facts:
+    for heading, text in summary_lines:
         row += 1
         put(page, row, 1, heading, alignment=WRAPPED)
         put(page, row, 2, text, alignment=WRAPPED)

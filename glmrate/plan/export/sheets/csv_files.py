@@ -22,7 +22,7 @@ _STRUCTURE = "structure.json"
 
 def write_folder(contents: Contents, path: StrPath) -> None:
     layout = lay_out(contents)
-    summary = [("item", "value"), *layout.figures.items(), *notes.facts(contents)]
+    summary = [("item", "value"), *layout.figures.items(), *notes.summary_lines(contents)]
     files = {f"{SUMMARY}.csv": _csv(summary)}
     files.update(
         {f"{sheet.name}.csv": _csv([sheet.header, *sheet.rows]) for sheet in layout.sheets}
