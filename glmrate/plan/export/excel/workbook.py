@@ -114,7 +114,7 @@ def _rows(page: Any, source: str) -> list[tuple[Any, ...]]:
 
 def _summary(page: Worksheet, layout: Layout) -> dict[str, int]:
     """Returns the row of each figure."""
-    summary_lines = notes.facts(layout.contents)
+    summary_lines = notes.summary_lines(layout.contents)
     names = [
         *layout.figures,
         *(heading for heading, _ in summary_lines),
