@@ -1,9 +1,9 @@
-"""A model's summary, laid out as text and as HTML, and where progress may be shown."""
+"""How numbers, tables and summaries are written, and where progress may be shown."""
 
 import html
 import sys
 import textwrap
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -65,6 +65,58 @@ def figure(value: float, digits: int = 6) -> str:
     return f"{value:,.{max(digits - 1 - size, 0)}f}"
 
 
+def number(value: Any, digits: int = 4) -> str:
+    """To so many significant digits; nothing for a missing one."""
+    if np.isnan(value):
+        return ""
+    return "infinite" if np.isinf(value) else figure(float(value), digits)
+
+
+def amount(value: float) -> str:
+    """A total, whole if it is whole."""
+    return f"{value:,.0f}" if float(value).is_integer() else number(value)
+
+
+def span(low: float, high: float, show: Callable[[float], str] = number) -> str:
+    return "" if np.isnan(low) or np.isnan(high) else f"{show(low)} to {show(high)}"
+
+
+def percent(value: float) -> str:
+    return "" if np.isnan(value) else f"{round(value, 3) + 0:,.1%}"
+
+
+def points(value: float) -> str:
+    """A difference of two percentages, with a further digit if it is small."""
+    return f"{round(100 * value, 2) + 0:.{1 if abs(value) >= 0.00995 else 2}f}"
+
+
+def p_value(value: float) -> str:
+    return "< 0.001" if value < 0.001 else "" if np.isnan(value) else f"{value:.3f}"
+
+
+def signed_percent(value: float) -> str:
+    """The edge of a band of change, or a tick on an axis of changes."""
+    return f"{100 * value:+.6g}%" if value else "0%"
+
+
+def show(table: pd.DataFrame | pd.Series, *, index: bool = True) -> str:
+    """A table as text, each column to the decimals that suit its size."""
+    if isinstance(table, pd.Series):
+        return table.to_string(float_format=_column_format(table))
+    formats = {name: _column_format(column) for name, column in table.select_dtypes(float).items()}
+    return table.to_string(index=index, na_rep="", formatters=formats)
+
+
+def _column_format(column: pd.Series) -> Callable[[float], str]:
+    sizes = column.abs()[np.isfinite(column)]
+    largest = sizes.max()
+    if largest >= 1e6 or (largest >= 10 and (sizes % 1 == 0).all()):
+        return "{:,.0f}".format
+    if largest >= 100:
+        return lambda value: f"{value:,.2f}" if abs(value) >= 10 else f"{value:.4f}"
+    return "{:.4g}".format if 0 < largest < 0.01 else "{:.4f}".format
+
+
 def table_text(table: pd.DataFrame) -> str:
     """Labels to the left and numbers to the right."""
     header, rows, numeric = _cells(table)
@@ -83,7 +135,7 @@ def _cells(table: pd.DataFrame) -> tuple[list[str], list[Sequence[str]], list[bo
     shown = table.head(_MAX_ROWS)
     numeric = [name != "level" and shown[name].dtype.kind in "iuf" for name in shown]
     columns = [
-        [_number(value, name) if is_number else str(value) for value in shown[name]]
+        [_cell(value, name) if is_number else str(value) for value in shown[name]]
         for name, is_number in zip(shown, numeric, strict=True)
     ]
     if not numeric[0]:  # a name that repeats is shown once
@@ -95,7 +147,7 @@ def _cells(table: pd.DataFrame) -> tuple[list[str], list[Sequence[str]], list[bo
     return [str(name) for name in shown], rows, numeric
 
 
-def _number(value: Any, column: str) -> str:
+def _cell(value: Any, column: str) -> str:
     if np.isnan(value):
         return ""
     if isinstance(value, int):

@@ -5,10 +5,11 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from glmrate._display import amount, percent
 from glmrate.models.evaluation.plan_model import PlanModel
 from glmrate.plan.operations.dislocation import dislocation
 from glmrate.reporting import plot
-from glmrate.reporting.page import Chart, Part, Section, Text, TextTable, amount, percent
+from glmrate.reporting.page import Chart, Part, Section, Text, TextTable
 from glmrate.reporting.review import Entry, Review
 
 _MOST_LEVELS = 40

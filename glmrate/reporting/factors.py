@@ -4,9 +4,10 @@ from functools import partial
 
 import pandas as pd
 
+from glmrate._display import amount, number, span
 from glmrate.reporting import plot
 from glmrate.reporting.measures import rates_grid
-from glmrate.reporting.page import Chart, Part, Section, Text, TextTable, amount, number, span
+from glmrate.reporting.page import Chart, Part, Section, Text, TextTable
 from glmrate.reporting.plot._lift import draw_rates
 from glmrate.reporting.plot._relativities import largest
 from glmrate.reporting.plot._style import series
@@ -49,7 +50,7 @@ def _part(review: Review, tables: dict[str, pd.DataFrame], name: str) -> Part:
         if term.kind == "linear":
             texts += [Text(_slope(term, whose))]
             continue
-        if name in table.attrs.get("cells", {}):
+        if term.kind == "interaction":
             draw = partial(plot.interaction, table, name)
         else:
             limit = None if term.kind == "curve" else _MOST_DRAWN

@@ -6,20 +6,9 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
+from glmrate._display import amount, number, p_value, percent, points, span
 from glmrate.reporting import plot
-from glmrate.reporting.page import (
-    Chart,
-    Part,
-    Section,
-    Text,
-    TextTable,
-    amount,
-    number,
-    p_value,
-    percent,
-    points,
-    span,
-)
+from glmrate.reporting.page import Chart, Part, Section, Text, TextTable
 from glmrate.reporting.plot._lift import LIFT_LABEL, draw_rates, ratio_labels
 from glmrate.reporting.plot._style import focus
 from glmrate.reporting.review import Entry, Review

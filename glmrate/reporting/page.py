@@ -7,16 +7,13 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from importlib import resources
 from itertools import count
-from typing import Any
 
 import jinja2
-import numpy as np
 from markupsafe import Markup
 from matplotlib import style
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from glmrate._display import figure
 from glmrate.reporting.plot._style import MAY_GROW
 
 # Text stays text, so that it can be searched and the browser draws any script.
@@ -97,32 +94,3 @@ def _svg(chart: Chart, number: int) -> Markup:
     return Markup(
         f'<svg {opening[1]} role="img" aria-label="{Markup.escape(chart.caption)}">{body}'
     )
-
-
-def number(value: Any, digits: int = 4) -> str:
-    """To so many significant digits; nothing for a missing one."""
-    if np.isnan(value):
-        return ""
-    return "infinite" if np.isinf(value) else figure(float(value), digits)
-
-
-def amount(value: float) -> str:
-    """A total, whole if it is whole."""
-    return f"{value:,.0f}" if float(value).is_integer() else number(value)
-
-
-def span(low: float, high: float, show: Callable[[float], str] = number) -> str:
-    return "" if np.isnan(low) or np.isnan(high) else f"{show(low)} to {show(high)}"
-
-
-def percent(value: float) -> str:
-    return "" if np.isnan(value) else f"{round(value, 3) + 0:,.1%}"
-
-
-def points(value: float) -> str:
-    """A difference of two percentages, with a further digit if it is small."""
-    return f"{round(100 * value, 2) + 0:.{1 if abs(value) >= 0.00995 else 2}f}"
-
-
-def p_value(value: float) -> str:
-    return "< 0.001" if value < 0.001 else "" if np.isnan(value) else f"{value:.3f}"

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
+from glmrate._display import amount
 from glmrate._files import StrPath, atomic_write
 from glmrate._version import __version__
 from glmrate.engine.families.registry import Tweedie
@@ -12,7 +13,7 @@ from glmrate.reporting.changes import dislocation_section
 from glmrate.reporting.factors import factor_section
 from glmrate.reporting.gathering import gather
 from glmrate.reporting.measures import gini_section, lift_section, method_section, warnings_section
-from glmrate.reporting.page import Section, amount, render
+from glmrate.reporting.page import Section, render
 from glmrate.reporting.review import Review
 from glmrate.reporting.verdict import verdict
 

@@ -4,8 +4,9 @@ import textwrap
 
 import numpy as np
 
+from glmrate._display import p_value, percent, points, span
 from glmrate.errors import count
-from glmrate.reporting.page import Part, Section, Text, p_value, percent, points, span
+from glmrate.reporting.page import Part, Section, Text
 from glmrate.reporting.review import Entry, Review
 
 _EXACT = 1e-8  # no held-out book balances this closely

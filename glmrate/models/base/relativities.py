@@ -1,5 +1,6 @@
 """The rows of a table of relativities, each as a combination of the coefficients."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
 from itertools import product
@@ -12,7 +13,8 @@ from glmrate.data.columns import Level
 from glmrate.design.design import Design
 from glmrate.design.effects import held_effects
 from glmrate.design.factors import Factor
-from glmrate.design.terms import Term, join_levels
+from glmrate.design.relativities import TermRows, table_of_terms
+from glmrate.design.terms import Term
 from glmrate.engine.families.links import Link
 
 NEW_GROUP = "(new group)"
@@ -22,9 +24,8 @@ NEW_GROUP = "(new group)"
 class Exhibit:
     """Each row's effect is ``contrasts @ coef + held``, and the base cell's is ``base @ coef``."""
 
-    design: Design
     link: Link
-    levels: list[list[tuple[Level, ...]]]  # by term, then by row
+    terms: list[TermRows]
     contrasts: sparse.csr_array
     held: np.ndarray
     base: np.ndarray
@@ -33,11 +34,11 @@ class Exhibit:
     def of(cls, design: Design, link: Link) -> "Exhibit":
         base = np.zeros(design.width)
         base[: design.intercept] = 1
-        levels, held, contrasts = [], [np.zeros(0)], [sparse.csr_array((0, design.width))]
+        terms, held, contrasts = [], [np.zeros(0)], [sparse.csr_array((0, design.width))]
         for term in design.terms:
             shapes = [curve.exhibit() for curve in term.curves]
             points = list(product(*(names for names, _ in shapes)))
-            levels.append([term.in_order(c, point) for c in term.cell_levels() for point in points])
+            terms.append(term_rows(term, points))
             rows = term.basis[:-1]
             if shapes:
                 rows = sparse.kron(rows, reduce(np.kron, (basis for _, basis in shapes)), "csr")
@@ -50,36 +51,28 @@ class Exhibit:
                 sparse.csr_array((rows.data, rows.indices + term.start, rows.indptr), shape)
             )
             held.append(held_effects(term, link.multiplicative)[:-1].repeat(len(points)))
-        return cls(
-            design, link, levels, sparse.vstack(contrasts, "csr"), np.concatenate(held), base
-        )
+        return cls(link, terms, sparse.vstack(contrasts, "csr"), np.concatenate(held), base)
 
     def table(self, effect: np.ndarray, low: np.ndarray, high: np.ndarray) -> pd.DataFrame:
         """The table of relativities, from each row's fitted effect and its bounds."""
-        terms, columns = self.design.terms, {}
+        columns = {}
         for name, values in (("relativity", effect), ("ci_low", low), ("ci_high", high)):
             with np.errstate(over="ignore"):
                 values = values + self.held
                 columns[name] = np.exp(values) if self.link.multiplicative else values
-        by_term = list(zip(terms, self.levels, strict=True))
-        table = pd.DataFrame(
-            {
-                "factor": [name for term, rows in by_term for name in [term.name] * len(rows)],
-                "level": pd.Series(
-                    [join_levels(r) for rows in self.levels for r in rows], dtype=object
-                ),
-                **columns,
-                "exposure": np.concatenate([[], *(_exposure(t, len(rows)) for t, rows in by_term)]),
-            }
-        )
-        table.attrs["scale"] = self.link.scale
-        table.attrs["kinds"] = {term.name: _kind(term) for term in terms}
-        table.attrs["cells"] = {
-            term.name: {"variables": [v.name for v in term.variables], "levels": rows}
-            for term, rows in by_term
-            if len(term.variables) > 1
-        }
-        return table
+        return table_of_terms(self.terms, self.link.scale, None, **columns)
+
+
+def term_rows(term: Term, points: Sequence[tuple[Level, ...]] = ((),)) -> TermRows:
+    """A row for each of the term's cells at each point of its curves."""
+    levels = [term.in_order(cell, point) for cell in term.cell_levels() for point in points]
+    first, names = term.variables[0], [variable.name for variable in term.variables]
+    if isinstance(first, Factor):
+        kind = "factor" if first.edges is None else "band"
+    else:
+        kind = "curve" if first.knots else "linear"
+    exposure = term.exposure if len(points) == 1 else np.full(len(levels), np.nan)
+    return TermRows(term.name, names, kind, levels, exposure if names[1:] else first.exposure)
 
 
 def new_group_row(factor: str, relativity: float) -> pd.DataFrame:
@@ -106,18 +99,3 @@ def _base_row(term: Term) -> sparse.csr_array | None:
     if not len(at_base) or (term.contrasts[:, at_base[0]] < 0).all():
         return None
     return term.basis[at_base]
-
-
-def _exposure(term: Term, n_rows: int) -> np.ndarray:
-    if len(term.variables) == 1:
-        return term.variables[0].exposure
-    return term.exposure if n_rows == len(term.cells) else np.full(n_rows, np.nan)
-
-
-def _kind(term: Term) -> str:
-    only = term.variables[0]
-    if len(term.variables) > 1:
-        return "interaction"
-    if isinstance(only, Factor):
-        return "factor" if only.edges is None else "band"
-    return "curve" if only.knots else "linear"

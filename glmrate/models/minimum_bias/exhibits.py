@@ -5,13 +5,13 @@ import pandas as pd
 
 from glmrate._display import figure
 from glmrate.design.design import INTERCEPT, Design
+from glmrate.design.relativities import table_of_terms
 from glmrate.design.terms import join_levels
 from glmrate.engine.classical.minimum_bias import POWERS
-from glmrate.engine.families.links import Link
 from glmrate.engine.families.power import Family, Gaussian, Poisson
 from glmrate.engine.families.registry import Tweedie, get_family
 from glmrate.errors import count
-from glmrate.models.base.relativities import Exhibit
+from glmrate.models.base.relativities import term_rows
 from glmrate.models.minimum_bias.cells import CellTotals
 from glmrate.models.minimum_bias.checks import LINEAR_METHODS
 from glmrate.models.minimum_bias.differentials import Differentials
@@ -80,15 +80,14 @@ def history(design: Design, sweeps: np.ndarray) -> pd.DataFrame:
 
 
 def relativities(design: Design, tariff: Tariff, structure: str) -> pd.DataFrame:
-    values = np.concatenate([[], *tariff.tables])
-    blank = np.full(len(values), np.nan)
-    table = Exhibit.of(design, Link()).table(blank, blank, blank)
-    table["relativity"] = values
-    table.attrs["scale"] = "amount" if structure == "additive" else "relativity"
-    table.attrs["additive"] = [
-        t.name for t, adds in zip(design.terms, tariff.adds, strict=True) if adds
-    ]
-    return table
+    return table_of_terms(
+        [term_rows(term) for term in design.terms],
+        "amount" if structure == "additive" else "relativity",
+        [term.name for term, adds in zip(design.terms, tariff.adds, strict=True) if adds],
+        relativity=np.concatenate([[], *tariff.tables]),
+        ci_low=np.nan,
+        ci_high=np.nan,
+    )
 
 
 def balance(

@@ -14,6 +14,7 @@ from glmrate.data.roles import Experience
 from glmrate.data.table import Table
 from glmrate.design.design import Encoded
 from glmrate.design.effects import Effects
+from glmrate.design.relativities import Legend
 from glmrate.engine.classical.fixed_point import check_limits
 from glmrate.engine.families.links import Link, Log
 from glmrate.engine.families.observations import Observations
@@ -231,7 +232,7 @@ class MinimumBias(FormulaModel):
         ...
         """
         table, tables = self.balance_table(), {}
-        adds = table["factor"].isin(self.relativities().attrs["additive"])
+        adds = table["factor"].isin(Legend.of(self.relativities()).additive or [])
         for caption, rows in (("Relativities", table[~adds]), ("Amounts to add", table[adds])):
             if len(rows):
                 tables[caption] = rows

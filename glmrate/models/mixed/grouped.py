@@ -16,6 +16,7 @@ from glmrate.design.random.terms import (
     encode_random_terms,
     learn_random_terms,
 )
+from glmrate.design.relativities import COLUMNS
 from glmrate.engine.families.links import Link
 from glmrate.engine.families.power import Family, InverseGaussian, Lognormal
 from glmrate.engine.families.registry import Tweedie, get_family
@@ -76,7 +77,7 @@ class GroupedModel(FormulaModel):
             ci_low=shown(table["effect"] - margin),
             ci_high=shown(table["effect"] + margin),
         )
-        return table[["factor", "level", "relativity", "ci_low", "ci_high", "exposure"]]
+        return table[COLUMNS]
 
     def _group_relativities(self, confidence: float) -> list[pd.DataFrame]:
         """What a composite model lists for each random intercept: its groups, then a new one."""

@@ -9,6 +9,7 @@ import pandas as pd
 from glmrate.data.columns import Level
 from glmrate.data.levels import MISSING
 from glmrate.data.table import Table
+from glmrate.design.relativities import TermRows, table_of_terms
 from glmrate.design.terms import join_levels
 from glmrate.plan.core.parts import Part, Peril, PlanTariff, qualified, size_columns, unused_name
 from glmrate.plan.core.pricing import (
@@ -26,8 +27,6 @@ from glmrate.plan.core.variables import expression, has_spans
 CURVE_POINTS = 21
 _BASE_NAMES = {"log": "base rate", "identity": "base rate", "logit": "base odds"}
 _POWER_NAMES = ["constant", "linear", "quadratic", "cubic"]
-
-_Row = tuple[tuple[Level, ...], float, float]  # levels, relativity and exposure
 
 
 def base_name(part: Part) -> str:
@@ -100,58 +99,49 @@ def curve_points(knots: list[float]) -> list[float]:
 
 
 def relativities(tariff: PlanTariff) -> pd.DataFrame:
-    rows, kinds, cells, scales = [], {}, {}, set()
-    for name, (part, table) in tariff.tables().items():
+    tables, terms, values, scales = tariff.tables(), [], [], set()
+    for name, (part, table) in tables.items():
         if len(table.curves) > 1:
             continue
-        own = _spline_rows(part, table) if has_spline(table) else _plain_rows(part, table)
-        rows += [(name, join_levels(levels), *figures) for levels, *figures in own]
-        kinds[name] = _kind(table)
+        if has_spline(table):
+            levels, own = _spline_rows(part, table)
+            exposure = np.full(len(levels), np.nan)
+        else:
+            levels, exposure = table.labels(), table.exposure
+            own = table_frame(part, table)["relativity"].tolist()
+        names = [variable.name for variable in table.variables]
+        terms.append(TermRows(name, names, _kind(table), levels, exposure))
+        values += own
         scales.add(part.function.scale)
-        if len(table.variables) > 1:
-            names = [variable.name for variable in table.variables]
-            cells[name] = {"variables": names, "levels": [levels for levels, _, _ in own]}
-    frame = pd.DataFrame(rows, columns=["factor", "level", "relativity", "exposure"], dtype=object)
-    frame = frame.astype({"factor": str, "relativity": float, "exposure": float})
-    adding = [name for name, own in tariff.tables().items() if own[0].scale(own[1]) == "amount"]
+    adding = [name for name, (part, table) in tables.items() if part.scale(table) == "amount"]
     scale = " or ".join(sorted(scales - {"amount"} or scales)) or "relativity"
-    frame.attrs = {"scale": scale, "kinds": kinds, "cells": cells, "additive": adding}
-    return frame
+    return table_of_terms(terms, scale, adding, relativity=np.array(values)).astype({"factor": str})
 
 
 def has_spline(table: PlanTable) -> bool:
     return any(curve.knots for curve in table.curves)
 
 
-def _plain_rows(part: Part, table: PlanTable) -> list[_Row]:
-    values = table_frame(part, table)["relativity"].tolist()
-    return list(zip(table.labels(), values, table.exposure.tolist(), strict=True))
-
-
-def _spline_rows(part: Part, table: PlanTable) -> list[_Row]:
+def _spline_rows(part: Part, table: PlanTable) -> tuple[list[tuple[Level, ...]], list[float]]:
     (curve,) = table.curves
     axis, points = table.variables.index(curve), curve_points(curve.knots)
     names: list[Level] = [*points, *[MISSING] * curve.prices_missing]
     pieces, distances = curve.place(np.array(points + [np.nan] * curve.prices_missing))
-    rows: list[_Row] = []
+    levels, figures = [], []
     for cell, labels in zip(table.cells, table.labels(), strict=True):
         if cell[axis] == 0:
             codes = [pieces if i == axis else np.full(len(pieces), c) for i, c in enumerate(cell)]
             values = np.broadcast_to(table.evaluate(table.locate(codes), [distances]), len(names))
-            for name, value in zip(
-                names, np.exp(values) if part.multiplies(table) else values, strict=True
-            ):
-                rows.append(((*labels[:axis], name, *labels[axis + 1 :]), value, np.nan))
-    return rows
+            levels += [(*labels[:axis], name, *labels[axis + 1 :]) for name in names]
+            figures += list(np.exp(values) if part.multiplies(table) else values)
+    return levels, figures
 
 
 def _kind(table: PlanTable) -> str:
-    only = table.variables[0]
-    if len(table.variables) > 1:
-        return "interaction"
+    first = table.variables[0]
     if table.curves:
-        return "curve" if has_spans(only) else "linear"
-    return "band" if has_spans(only) else "factor"
+        return "curve" if has_spans(first) else "linear"
+    return "band" if has_spans(first) else "factor"
 
 
 def explain(tariff: PlanTariff, table: Table) -> pd.DataFrame:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from glmrate._display import signed_percent
 from glmrate.data.bands import cut, equal_exposure_edges
 from glmrate.data.columns import Labels, to_labels
 from glmrate.data.levels import MISSING, sort_key
@@ -186,7 +187,7 @@ def _by_change(policies: pd.DataFrame, bands: Sequence[float]) -> pd.DataFrame:
     band = np.where(
         change > 0, np.searchsorted(edges, change), np.searchsorted(edges, change, side="right")
     )
-    text = [f"{edge * 100:+.6g}%" if edge else "0%" for edge in edges]
+    text = [signed_percent(edge) for edge in edges]
     names = [f"below {text[0]}", *(f"{a} to {b}" for a, b in pairwise(text)), f"above {text[-1]}"]
     totals = _totals(policies.reset_index(drop=True).groupby(band), len(policies))
     totals = totals.reindex(range(len(names)), fill_value=0)

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import gammaln, logsumexp, softmax, xlogy
 
+from glmrate._display import show
 from glmrate.errors import DataError, first_few
 from glmrate.ratemaking.credibility.standards import buhlmann_credibility
-from glmrate.ratemaking.exhibit import show
 from glmrate.ratemaking.inputs import (
     beside,
     labels_of,

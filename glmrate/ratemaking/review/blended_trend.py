@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from glmrate._display import show
 from glmrate.errors import first_few, warn
-from glmrate.ratemaking.exhibit import show
 from glmrate.ratemaking.inputs import check_paired, number_list
 from glmrate.ratemaking.review import dates
 from glmrate.ratemaking.review.trend import Line

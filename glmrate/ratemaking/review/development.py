@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from glmrate._display import show
 from glmrate.errors import DataError, check_choice, first_few, warn
 from glmrate.ratemaking.credibility.standards import buhlmann_credibility
-from glmrate.ratemaking.exhibit import rounded, show
+from glmrate.ratemaking.exhibit import rounded
 from glmrate.ratemaking.inputs import number, numbers, series, whole_number
 from glmrate.ratemaking.review.triangle import as_triangle, check_oldest_first, latest_ages
 

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from glmrate._display import show
 from glmrate.errors import DataError, check_choice, warn
 from glmrate.ratemaking.credibility.standards import square_root_credibility
-from glmrate.ratemaking.exhibit import rounded, show
+from glmrate.ratemaking.exhibit import rounded
 from glmrate.ratemaking.inputs import change, check_paired, number, numbers
 from glmrate.ratemaking.review.experience import Amount, project_years
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from glmrate._display import show
 from glmrate.data.expressions import Expression
 from glmrate.data.roles import check_column_name
 from glmrate.data.table import Table, as_table
@@ -17,7 +18,6 @@ from glmrate.design.formula.specs import FactorSpec
 from glmrate.design.lookups import by_factor, by_level, level_numbers
 from glmrate.errors import DataError, check_choice, first_few, warn
 from glmrate.ratemaking.credibility.standards import buhlmann_credibility, square_root_credibility
-from glmrate.ratemaking.exhibit import show
 from glmrate.ratemaking.inputs import number, numbers
 from glmrate.ratemaking.review.blending import BLENDS
 from glmrate.ratemaking.review.capping import Review, Stages, Subject

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtrit
 
+from glmrate._display import show
 from glmrate.errors import DataError, check_choice, count
-from glmrate.ratemaking.exhibit import show
 from glmrate.ratemaking.inputs import (
     beside,
     change,

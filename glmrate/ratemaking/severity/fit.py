@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from glmrate._display import show
 from glmrate.errors import check_choice, first_few, warn
-from glmrate.ratemaking.exhibit import show
 from glmrate.ratemaking.inputs import names
 from glmrate.ratemaking.severity.curve import SeverityCurve
 from glmrate.ratemaking.severity.families import FAMILIES, find_family

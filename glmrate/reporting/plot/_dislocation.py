@@ -4,6 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter
 
+from glmrate._display import signed_percent
 from glmrate.errors import DataError
 from glmrate.plan.operations.dislocation import Dislocation
 from glmrate.reporting.plot import _style as style
@@ -43,7 +44,7 @@ def dislocation(result: Dislocation, by: str | None = None, *, ax: Axes | None =
     style.guide(ax, 0)
     style.legend(ax, [(points, "The level's total, and the range of its policies")])
     ax.yaxis.set_major_formatter(
-        FuncFormatter(lambda y, _: f"{100 * y:+.6g}%" if round(y, 9) else "0%")
+        FuncFormatter(lambda y, _: signed_percent(y if round(y, 9) else 0))
     )
     style.label_levels(ax, table["level"])
     style.label_axes(ax, by, "Change in price")

@@ -8,6 +8,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap
 
+from glmrate.design.relativities import Legend
 from glmrate.errors import DataError
 from glmrate.reporting.plot import _style as style
 from glmrate.reporting.plot._terms import find_factor, level_text, relativity_table, term_of
@@ -46,7 +47,7 @@ def interaction(model: Any, factor: str | None = None, *, ax: Axes | None = None
     ['1.00', '1.00', '1.00', '1.50']
     """
     table = relativity_table(model)
-    layouts = table.attrs.get("cells", {})
+    layouts = Legend.of(table).cells
     if not layouts:
         raise DataError("The model has no interaction to draw. Add one, as in 'zone * fuel'.")
     term = term_of(table, find_factor(factor, list(layouts), "interaction"))

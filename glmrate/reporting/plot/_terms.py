@@ -1,6 +1,5 @@
 """One factor's rows of a table of relativities, ready to draw."""
 
-import inspect
 import re
 from dataclasses import dataclass
 from typing import Any
@@ -8,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from glmrate.design.relativities import Legend, extended, relativities_of
 from glmrate.errors import DataError, first_few, suggestion
 from glmrate.reporting.plot._style import require_columns
 
@@ -48,12 +48,12 @@ def relativity_table(model: Any, confidence: float = 0.95) -> pd.DataFrame:
 
 def fitted_relativities(model: Any, confidence: float) -> pd.DataFrame | None:
     """None if the model has none. One without intervals need not take their level."""
-    if hasattr(model, "_random_relativities"):
-        return _with_random(model, confidence)
     if not hasattr(model, "relativities"):
         return None
-    takes_level = "confidence" in inspect.signature(model.relativities).parameters
-    table = model.relativities(confidence=confidence) if takes_level else model.relativities()
+    table = relativities_of(model, confidence)
+    if hasattr(model, "_random_relativities"):  # random intercepts follow the fixed factors
+        table = extended(table, [model._random_relativities(confidence)])
+        return table if len(table) else None
     if "peril" in table:
         table["factor"] = [f"{row.peril}: {row.factor}" for row in table.itertuples()]
     if len(table):  # parts that do not multiply have no product to draw
@@ -76,17 +76,6 @@ def find_factor(name: Any, names: list[str], noun: str = "factor") -> str:
     raise DataError(f"There is no {noun} {name!r}.{hint} The model has {first_few(names, 12)}.")
 
 
-def _with_random(model: Any, confidence: float) -> pd.DataFrame | None:
-    """A mixed model's random intercepts follow its fixed factors."""
-    fixed = model.relativities(confidence=confidence)
-    parts = [part for part in (fixed, model._random_relativities(confidence)) if len(part)]
-    if not parts:
-        return None
-    table = pd.concat(parts, ignore_index=True)
-    table.attrs = fixed.attrs
-    return table
-
-
 def level_text(level: Any) -> str:
     """A level as typed, but a point of a curve's grid without its last digits."""
     return f"{level:.10g}" if isinstance(level, float) else str(level)
@@ -100,6 +89,7 @@ def term_of(table: pd.DataFrame, name: str) -> Term:
     rows["no_claims"] = (
         (rows["ci_low"] == 0) & (rows["ci_high"] == np.inf) & (rows["relativity"] < 1)
     )
-    kind = table.attrs.get("kinds", {}).get(name, "factor")
-    adds = name in table.attrs.get("additive", ())  # a mixed plan has factors of both kinds
-    return Term(name, kind, "amount" if adds else table.attrs.get("scale", "relativity"), rows)
+    legend = Legend.of(table)
+    adds = name in (legend.additive or ())  # a mixed plan has factors of both kinds
+    scale = "amount" if adds else legend.scale or "relativity"
+    return Term(name, legend.kinds.get(name, "factor"), scale, rows)

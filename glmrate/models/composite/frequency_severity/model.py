@@ -12,6 +12,7 @@ from glmrate.data.dask_table import lazy_on_dask
 from glmrate.data.roles import Experience, Roles
 from glmrate.data.table import Table
 from glmrate.data.view import View
+from glmrate.design.relativities import Legend
 from glmrate.engine.simulation import Outcome
 from glmrate.models.composite.arguments import last_step, left_side, option, takes_every_column
 from glmrate.models.composite.base import (
@@ -216,7 +217,7 @@ class FrequencySeverity(CompositeModel):
         """
         table = self.relativities()
         shown = ["factor", "level", "frequency", "severity", "relativity", "ci_low", "ci_high"]
-        caption = f"Relativities ({table.attrs['scale']}), with 95% intervals"
+        caption = f"Relativities ({Legend.of(table).scale}), with 95% intervals"
         caption = caption.replace(" (relativity)", "")
         tables = {caption: table[[*shown, "exposure"]]} if len(table) else {}
         notes = [

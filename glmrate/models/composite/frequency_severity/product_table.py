@@ -1,6 +1,8 @@
 """The relativities of a frequency and a severity model, side by side and multiplied."""
 
-from inspect import signature
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,11 +13,11 @@ from glmrate.data.view import View
 from glmrate.design.claim_free import BorrowingDesign
 from glmrate.design.design import Design
 from glmrate.design.factors import Factor
+from glmrate.design.relativities import COLUMNS, Legend, extended, relativities_of, table_of_rows
 from glmrate.design.terms import Variable, join_levels
 from glmrate.models.base.relativities import NEW_GROUP, normal_quantile
 from glmrate.models.composite.components import Component
 
-COLUMNS = ["factor", "level", "relativity", "ci_low", "ci_high", "exposure"]
 _FIGURES = COLUMNS[2:]
 _PRODUCTS = {"relativity": "relativity", "odds ratio": "odds ratio × relativity"}
 _MIXED = "relativity or amount"
@@ -25,14 +27,14 @@ def part_table(part: Component, confidence: float) -> pd.DataFrame:
     """A part's relativities. One that has none gives no rows, and no scale."""
     normal_quantile(confidence)
     model, table = part.model, pd.DataFrame(columns=COLUMNS).astype(dict.fromkeys(_FIGURES, float))
-    if part.is_ours and hasattr(model, "relativities"):
-        takes_level = "confidence" in signature(model.relativities).parameters
-        table = model.relativities(**({"confidence": confidence} if takes_level else {}))
-        table.attrs.setdefault("scale", "relativity")
-    if hasattr(model, "_group_relativities") and (groups := model._group_relativities(confidence)):
-        attrs = {"scale": "relativity"} | table.attrs
-        table = pd.concat([table, *groups] if len(table) else groups, ignore_index=True)[COLUMNS]
-        table.attrs = attrs
+    has_own = part.is_ours and hasattr(model, "relativities")
+    table = relativities_of(model, confidence) if has_own else table
+    groups = model._group_relativities(confidence) if hasattr(model, "_group_relativities") else []
+    if groups:
+        table = extended(table, groups)[COLUMNS]
+    if has_own or groups:
+        legend = Legend.of(table)
+        replace(legend, scale=legend.scale or "relativity").put_on(table)
     return table.assign(**{name: np.nan for name in _FIGURES if name not in table})
 
 
@@ -55,14 +57,14 @@ def product_table(
 ) -> pd.DataFrame:
     """`exposure` is that of `severity_exposure`."""
     first, second = part_table(frequency, confidence), part_table(severity, confidence)
-    scales = _scale(first), _scale(second)
     apart = _unlike_terms(frequency, severity)
-    attrs: dict[str, Any] = {"kinds": {}, "cells": {}}
-    own, other = _rows(first, apart, "frequency", attrs), _rows(second, apart, "severity", attrs)
+    own, own_legend = _rows(first, partial(_named, apart, "frequency"))
+    other, other_legend = _rows(second, named := partial(_named, apart, "severity"))
+    scales = _scale(own_legend), _scale(other_legend)
     if scales[1] not in (None, _MIXED):
-        other |= {key: row for key, row in _borrowed(severity, apart).items() if key not in other}
+        other |= {key: row for key, row in _borrowed(severity, named).items() if key not in other}
     volumes = {
-        (f"{term.name} (severity)" if term.name in apart else term.name, join_levels(cell)): volume
+        (named(term.name), join_levels(cell)): volume
         for term in (_whole(severity.design).terms if severity.design else [])
         for cell, volume in zip(term.cell_levels(), exposure.get(term.name, []), strict=False)
     }
@@ -75,43 +77,33 @@ def product_table(
     with np.errstate(all="ignore"):
         # Independent errors add in quadrature on the log scale.
         down, up = np.hypot(np.log(a[1:3] / a[0]), np.log(b[1:3] / b[0]))
-        bounds = {"ci_low": product * np.exp(-down), "ci_high": product * np.exp(up)}
-    table = pd.DataFrame(
-        {
-            "factor": [name for name, _ in keys],
-            "level": pd.Series([level for _, level in keys], dtype=object),
-            "relativity": product,
-            **bounds,
-            "exposure": [volumes.get(key, own) for key, own in zip(keys, a[3], strict=True)],
-            "frequency": a[0],
-            "severity": b[0],
-        }
-    )
-    for name, cells in attrs["cells"].items():
+        low, high = product * np.exp(-down), product * np.exp(up)
+    scale = _PRODUCTS[str(scales[0])] if multiplies else "no product"
+    legend = Legend.joined(scale, [own_legend, other_legend])
+    for name, cells in legend.cells.items():
         known = {join_levels(cell): cell for cell in cells["levels"]}
-        levels = table["level"][table["factor"] == name]
+        levels = [level for term, level in keys if term == name]
         cells["levels"] = [known.get(level) or tuple(level.split(":")) for level in levels]
-    table.attrs = attrs | {"scale": _PRODUCTS[str(scales[0])] if multiplies else "no product"}
-    return table
+    volume = [volumes.get(key, own) for key, own in zip(keys, a[3], strict=True)]
+    figures = dict(zip(_FIGURES, (product, low, high, volume), strict=True))
+    return table_of_rows(keys, legend, **figures, frequency=a[0], severity=b[0])
 
 
 _Rows = dict[tuple[str, Any], list[float]]
 
 
-def _scale(table: pd.DataFrame) -> str | None:
-    scale = table.attrs.get("scale")
-    return _MIXED if scale == "relativity" and table.attrs.get("additive") else scale
+def _scale(legend: Legend) -> str | None:
+    return _MIXED if legend.scale == "relativity" and legend.additive else legend.scale
 
 
-def _rows(table: pd.DataFrame, apart: set[str], role: str, attrs: dict[str, Any]) -> _Rows:
-    def named(term: str) -> str:
-        return f"{term} ({role})" if term in apart else term
+def _named(apart: set[str], role: str, term: str) -> str:
+    return f"{term} ({role})" if term in apart else term
 
-    for kind, found in attrs.items():
-        for term, about in table.attrs.get(kind, {}).items():
-            found.setdefault(named(term), about)
+
+def _rows(table: pd.DataFrame, named: Callable[[str], str]) -> tuple[_Rows, Legend]:
     keys = zip(map(named, table["factor"]), table["level"], strict=True)
-    return dict(zip(keys, table[_FIGURES].to_numpy().tolist(), strict=True))
+    rows = dict(zip(keys, table[_FIGURES].to_numpy().tolist(), strict=True))
+    return rows, Legend.of(table).renamed(named)
 
 
 def _figures(rows: _Rows, keys: list[tuple[str, Any]], scale: str | None) -> np.ndarray:
@@ -124,17 +116,16 @@ def _figures(rows: _Rows, keys: list[tuple[str, Any]], scale: str | None) -> np.
     return np.array(found).reshape(-1, 4).T
 
 
-def _borrowed(severity: Component, apart: set[str]) -> _Rows:
+def _borrowed(severity: Component, named: Callable[[str], str]) -> _Rows:
     """Every cell of the book, among them those that get the mean. They have no interval."""
     design = severity.design
     if not isinstance(design, BorrowingDesign):
         return {}
     effects, rows = design.widened(severity.model._effects()), {}
     for term, table in zip(effects.design.terms, effects.tables, strict=True):
-        name = f"{term.name} (severity)" if term.name in apart else term.name
         values = np.exp(table[0, :-1]) if effects.multiplicative else table[0, :-1]
         for cell, value in [] if term.curves else zip(term.cell_levels(), values, strict=True):
-            rows[name, join_levels(cell)] = [value, np.nan, np.nan, 0.0]
+            rows[named(term.name), join_levels(cell)] = [value, np.nan, np.nan, 0.0]
     return rows
 
 

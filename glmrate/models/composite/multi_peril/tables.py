@@ -2,13 +2,14 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from glmrate.data.roles import Roles
 from glmrate.data.view import View
+from glmrate.design.relativities import Legend
 from glmrate.engine.families.counts import Binomial, NegativeBinomial
 from glmrate.engine.families.power import Poisson
 from glmrate.errors import DataError
@@ -102,19 +103,14 @@ def summary_lines(
 
 
 def relativities(final: Mapping[str, Component], confidence: float) -> pd.DataFrame:
-    tables, attrs = [], dict[str, Any](kinds={}, cells={})
     own = {peril: part_table(model, confidence) for peril, model in final.items()}
-    for peril, table in own.items():
-        for kind, found in attrs.items():
-            found |= {f"{peril}: {k}": v for k, v in table.attrs.get(kind, {}).items()}
-        tables.append(table.assign(peril=peril))
+    tables = [table.assign(peril=peril) for peril, table in own.items()]
     whole = pd.concat([table for table in tables if len(table)] or tables[:1], ignore_index=True)
-    scales = dict.fromkeys(table.attrs["scale"] for table in own.values() if len(table))
-    adding = [
-        f"{p}: {name}" for p, table in own.items() for name in table.attrs.get("additive", [])
-    ]
-    whole.attrs = attrs | {"scale": " or ".join(scales) or "relativity", "additive": adding}
-    return whole
+    legends = [Legend.of(t).renamed(partial("{}: {}".format, peril)) for peril, t in own.items()]
+    scales = dict.fromkeys(str(Legend.of(table).scale) for table in tables if len(table))
+    legend = Legend.joined(" or ".join(scales) or "relativity", legends)
+    adding = [name for part in legends for name in part.additive or []]
+    return replace(legend, additive=adding).put_on(whole)
 
 
 def dependence(
