@@ -43,7 +43,7 @@ def timings(seconds: dict[str, float]) -> list[str]:
 
 def main() -> None:
     policies = portfolio("freMTPL2freq")
-    print(f"Bailey's method on {len(policies):,} rows (target: at most 2 times the GLM)\n")
+    print(f"Bailey's method on {len(policies):,} rows\n")
     print_table(
         ["Formula", "Cells", "Sweeps", "Bailey, s", "Poisson GLM, s", "Ratio", "Largest gap"],
         (bailey(policies, name) for name in FORMULAS),
@@ -62,7 +62,7 @@ def main() -> None:
         "text, sorted": in_order.assign(risk=names[risk]),
         "text, shuffled": shuffled.assign(risk=names[shuffled["risk"]]),
     }
-    print(f"Bühlmann-Straub on {ROWS:,} rows in {GROUPS:,} groups (target: at most 5 times)\n")
+    print(f"Bühlmann-Straub on {ROWS:,} rows in {GROUPS:,} groups\n")
     print_table(
         ["Group labels", "Bühlmann-Straub, s", "groupby().sum(), s", "Ratio"],
         (buhlmann_straub(rows, name) for name, rows in tables.items()),

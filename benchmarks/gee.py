@@ -27,7 +27,7 @@ def against_statsmodels() -> None:
         results.append(
             [structure, f"{seconds:.3f}", f"{peer:.1f}", f"{peer / seconds:.0f}", f"{gap:.0e}"]
         )
-    header = ["glmrate (s)", "statsmodels (s)", "Times faster (target 50)", "Largest gap"]
+    header = ["glmrate (s)", "statsmodels (s)", "Times faster", "Largest gap"]
     print_table(["ClaimsLong, 40,000 groups", *header], results)
 
 
@@ -45,7 +45,7 @@ def against_the_glm() -> None:
     jobs["GEE, ar1, rows shuffled"] = partial(gee(correlation="ar1").fit, shuffled)
     seconds = race(jobs, repeats=3)
     print_table(
-        [f"{len(policies):,} groups, {len(rows):,} rows", "Seconds", "Times the GLM (target 20)"],
+        [f"{len(policies):,} groups, {len(rows):,} rows", "Seconds", "Times the GLM"],
         [[name, f"{s:.2f}", f"{s / seconds['GLM']:.1f}"] for name, s in seconds.items()],
     )
 

@@ -31,7 +31,7 @@ def main():
         ("200 rates, part years", banded, part_years),
         ("200 rates, whole years", banded, np.ones(ROWS)),
     ]
-    header = [f"{ROWS:,} rows", "gini_index", "np.argsort", "Ratio (target: at most 3)"]
+    header = [f"{ROWS:,} rows", "gini_index", "np.argsort", "Ratio"]
     print_table(header, [measure(*book, rng) for book in books])
 
 

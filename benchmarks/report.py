@@ -29,7 +29,7 @@ def main():
     samples = [book.sample(frac=share, random_state=0) for share in (0.01, 0.1, 1)]
     with tempfile.TemporaryDirectory() as folder:
         results = [measure(models, rows, Path(folder, "report.html")) for rows in samples]
-    print_table(["Rows, two models", "Size (target: under 3 MB)", "Time"], results)
+    print_table(["Rows, two models", "Size", "Time"], results)
 
 
 if __name__ == "__main__":
