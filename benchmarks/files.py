@@ -1,8 +1,4 @@
-"""Reading and writing a CSV file of 678,013 policies, against pyarrow and pandas.
-
-Targets: a clean file in twice pyarrow's time, a European one in four times, and at most twelve
-times the time and the memory at ten times the rows.
-"""
+"""Reading and writing a CSV file of 678,013 policies, against pyarrow and pandas."""
 
 import subprocess
 import sys

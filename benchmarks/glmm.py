@@ -32,13 +32,10 @@ def against_gpboost() -> list[str]:
         f"gpboost (variance {theirs[-1]:.6f})",
         f"{seconds['peer']:.3f}",
         f"{seconds['peer'] / seconds['glmm']:.1f} times faster",
-        "at least 2",
     ]
 
 
-def against_glm(
-    job: str, book: pd.DataFrame, mixed: gr.GLMM, plain: gr.GLM, limit: int
-) -> list[str]:
+def against_glm(job: str, book: pd.DataFrame, mixed: gr.GLMM, plain: gr.GLM) -> list[str]:
     seconds = race({"glmm": lambda: mixed.fit(book), "glm": lambda: plain.fit(book)}, repeats=3)
     assert mixed.converged_
     return [
@@ -47,7 +44,6 @@ def against_glm(
         f"the plain GLM, {len(plain.coef_) + 1} coefficients",
         f"{seconds['glm']:.3f}",
         f"{seconds['glmm'] / seconds['glm']:.1f} times as long",
-        f"at most {limit}",
     ]
 
 
@@ -65,7 +61,7 @@ def crossed() -> list[str]:
         expected *= np.exp(rng.normal(0, spread, levels))[book[name]]
     book["ClaimNb"] = rng.poisson(expected)
     mixed = gr.GLMM(f"{fixed} + (1 | postcode) + (1 | broker)", exposure="Exposure")
-    return against_glm("678,013 rows, 30,000 levels crossed with 20", book, mixed, plain, 50)
+    return against_glm("678,013 rows, 30,000 levels crossed with 20", book, mixed, plain)
 
 
 def klinker() -> list[str]:
@@ -83,9 +79,9 @@ def klinker() -> list[str]:
     options = {"family": gr.Tweedie(power), "weights": "weight"}
     mixed = gr.GLMM("ratio ~ C(a) + C(b) + x + (1 | level)", method="pql", **options)
     plain = gr.GLM("ratio ~ C(a) + C(b) + x + C(level)", **options)
-    return against_glm("312,131 rows, Tweedie, pql", book, mixed, plain, 10)
+    return against_glm("312,131 rows, Tweedie, pql", book, mixed, plain)
 
 
 if __name__ == "__main__":
-    header = ["Job", "GLMM (s)", "Peer", "Peer (s)", "Ratio", "Target"]
+    header = ["Job", "GLMM (s)", "Peer", "Peer (s)", "Ratio"]
     print_table(header, (job() for job in (against_gpboost, crossed, klinker)))

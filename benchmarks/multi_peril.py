@@ -7,8 +7,6 @@ from _timing import print_table, race
 
 import glmrate as gr
 
-TARGET = 60
-
 
 def main() -> None:
     book, truth = gr.datasets.simulate_homeowners(400_000), gr.datasets.homeowners_truth()
@@ -30,7 +28,7 @@ def main() -> None:
             rows += [
                 (name, factors, f"{seconds['one']:.3f}", f"{seconds['all']:.2f}", f"{ratio:.0f}")
             ]
-    header = ["Frequency", "Factors", "One fit, s", "Form C, s", f"Ratio (at most {TARGET})"]
+    header = ["Frequency", "Factors", "One fit, s", "Form C, s", "Ratio"]
     print_table(header, rows)
 
 
