@@ -13,8 +13,7 @@ import pandas as pd
 
 from glmrate._threads import blocks, ordered_map
 from glmrate.engine.families import sampling
-from glmrate.engine.families.counts import Binomial
-from glmrate.engine.families.power import Family, Gaussian, Lognormal, PowerFamily
+from glmrate.engine.families.base import Family
 
 _TRIALS = 1024  # drawn together, from one stream of random numbers
 _CELLS = 1 << 17  # random numbers held at once
@@ -125,9 +124,9 @@ class Amounts(Outcome):
         return float(self.rate @ self.volume)
 
     def draw(self, rng: np.random.Generator, n_trials: int) -> np.ndarray:
-        family, rate, volume = self.family, self._pooled.rate, self._pooled.volume
-        if type(family) is PowerFamily and self.dispersion > 0:
-            claims, shape, scale = sampling.poisson_gamma(family, rate, volume, self.dispersion)
+        rate, volume, dispersion = self._pooled.rate, self._pooled.volume, self.dispersion
+        if dispersion > 0 and (compound := self.family.poisson_gamma(rate, volume, dispersion)):
+            claims, shape, scale = compound
             dealt = Counts(claims, np.zeros(len(claims))).claims(rng, n_trials)
             return _by_trial(((t, rng.gamma(k * shape, scale[r])) for t, r, k in dealt), n_trials)
         cells = _visit(np.flatnonzero(volume), n_trials)
@@ -135,14 +134,15 @@ class Amounts(Outcome):
 
     def sized(self, rng: np.random.Generator, row: np.ndarray, volume: np.ndarray) -> np.ndarray:
         """A total for each of these rows, at these volumes."""
-        return sampling.draw_amounts(rng, self.family, self.rate[row], volume, self.dispersion)
+        rate, dispersion = self.rate[row], self.dispersion
+        return self.family.draw(rng, rate, volume, dispersion) if dispersion else rate * volume
 
     @cached_property
     def _pooled(self) -> "Amounts":
-        """Rows of one rate add up to one row of their joint volume. Lognormal ones do not."""
-        if isinstance(self.family, Lognormal) or not self.volume.any():
+        """Rows of one rate as one row of their joint volume. Normal ones may differ in rate."""
+        if not self.family.adds_up or not self.volume.any():
             return self
-        if isinstance(self.family, Gaussian):
+        if self.family.is_normal:
             volume = self.volume.sum(keepdims=True)
             return replace(self, rate=self.expected / volume, volume=volume)
         rate, volume = _pool(self.rate, self.volume)
@@ -167,7 +167,7 @@ class Compound(Outcome):
 
     def draw(self, rng: np.random.Generator, n_trials: int) -> np.ndarray:
         claims = self.counts.claims(rng, n_trials)
-        if isinstance(self.sizes.family, Lognormal):
+        if not self.sizes.family.adds_up:
             claims = _one_by_one(claims)
         return _by_trial(((t, self.sizes.sized(rng, r, k)) for t, r, k in claims), n_trials)
 
@@ -195,12 +195,12 @@ def independent_rows(
     weight: np.ndarray | float = 1.0,
 ) -> Counts | Successes | Amounts:
     """`volume` includes the prior `weight`. A binomial's rate is the chance in each trial."""
-    if isinstance(family, Binomial):
+    if family.is_chance:
         return Successes(rate, np.round(volume).astype(np.int64), dispersion)
-    if not sampling.is_count(family):
+    if not family.is_count:
         return Amounts(family, rate, volume, dispersion)
     mean, weight = rate * volume, np.where(volume > 0, weight, 1)
-    return Counts(mean, sampling.excess_variance(family, mean, weight, dispersion))
+    return Counts(mean, family.excess(mean, weight, dispersion))
 
 
 def _deal(

@@ -12,7 +12,6 @@ import pandas as pd
 from glmrate.data.columns import Column, Labels, to_numbers
 from glmrate.data.roles import Roles, check_column_name
 from glmrate.data.table import Table, as_table
-from glmrate.engine.families.power import PowerFamily
 from glmrate.engine.families.registry import Tweedie, get_family
 from glmrate.errors import DataError, first_few, warn
 from glmrate.models.base.rating import Observed, RatingModel
@@ -247,4 +246,4 @@ def _add_deviances(
                 entry.deviance = mean_deviance(judge, rows, family)
         except DataError as error:
             entry.cautions += [] if entry.is_premium else [f"It has no deviance here. {error}"]
-    return f"Tweedie {chosen.power:.3g}" if type(chosen) is PowerFamily else chosen.name
+    return chosen.label

@@ -5,13 +5,14 @@ import textwrap
 import numpy as np
 
 from glmrate._display import p_value, percent, points, span
+from glmrate.engine.families.registry import FAMILIES
 from glmrate.errors import count
 from glmrate.reporting.page import Part, Section, Text
 from glmrate.reporting.review import Entry, Review
 
 _EXACT = 1e-8  # no held-out book balances this closely
 _FEW_CLAIMS = 100
-_COUNTS = ("Poisson", "Negative binomial", "Binomial")
+_COUNTS = [family.label for family in FAMILIES.values() if family.is_count]
 
 
 def verdict(review: Review) -> Section:

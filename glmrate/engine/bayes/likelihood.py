@@ -13,10 +13,9 @@ from scipy import special
 
 from glmrate.engine.bayes.interpolation import Surface
 from glmrate.engine.bayes.pooling import pool
-from glmrate.engine.families.counts import NegativeBinomial
+from glmrate.engine.families.base import Family
 from glmrate.engine.families.links import Link
 from glmrate.engine.families.observations import Observations
-from glmrate.engine.families.power import Family, PowerFamily
 from glmrate.engine.glm.nuisance import POWER_RANGE
 
 _LOWEST, _SPAN = POWER_RANGE[0], POWER_RANGE[1] - POWER_RANGE[0]
@@ -36,11 +35,11 @@ class Shapes:
     log_mean: float = 0.0
 
     def start(self) -> np.ndarray:
-        power = getattr(self.family, "power", 2.0) if "power" in self.names else 2.0
+        power = self.family.shapes["power"] if "power" in self.names else 2.0
         values = {
             "dispersion": np.log(self.dispersion) - (2 - power) * self.log_mean,
             "power": special.logit(np.clip((power - _LOWEST) / _SPAN, 0.02, 0.98)),
-            "theta": np.log(getattr(self.family, "theta", 1.0)),
+            "theta": np.log(self.family.shapes.get("theta", 1.0)),
         }
         return np.array([values[name] for name in self.names])
 
@@ -59,10 +58,8 @@ class Shapes:
 
 def shaped(family: Family, dispersion: float, values: dict) -> tuple[Family, float]:
     """The family and the dispersion, with any of `values` put in."""
-    if "power" in values:
-        family = PowerFamily(float(values["power"]))
-    elif "theta" in values:
-        family = NegativeBinomial(float(values["theta"]))
+    if family.shape in values:
+        family = family.with_shape(values[family.shape])
     return family, float(values.get("dispersion", dispersion))
 
 
@@ -84,16 +81,16 @@ class Likelihood:
         """The log-likelihood, and its gradients in `eta` and in the shapes' numbers `x`."""
         names, eta = self.shapes.names, _with_offset(self.pools, eta)
         family, dispersion = self.shapes.at(x)
-        loss, score, _ = family.working(self.link, self.pools, eta, False)
+        loss, score, _ = family.loss_derivatives(self.link, self.pools, eta, False)
         if not names:
             return self._constant - loss / dispersion, score / dispersion, x
         rest, gradient = self._rest(x)
         if names[0] == "dispersion":
             gradient[0] += loss / dispersion
-        if isinstance(family, NegativeBinomial):
-            gradient[-1] -= _loss_by_log_theta(self.pools, eta, family.theta)
-        elif isinstance(family, PowerFamily) and "power" in names:
-            by_power = _loss_by_power(self.pools, eta, family.power)
+        if "theta" in names:
+            gradient[-1] -= family.loss_by_shape(self.pools, eta)
+        elif "power" in names:
+            by_power = family.loss_by_shape(self.pools, eta)
             by_power += loss * self.shapes.log_mean * (names[0] == "dispersion")
             gradient[-1] -= by_power / dispersion * _SPAN * np.prod(special.expit([x[-1], -x[-1]]))
         return rest - loss / dispersion, score / dispersion, gradient
@@ -102,7 +99,7 @@ class Likelihood:
         """What each pool is expected to tell of its linear predictor."""
         family, dispersion = self.shapes.at(x)
         eta = _with_offset(self.pools, eta)
-        return family.working(self.link, self.pools, eta, False)[2] / dispersion
+        return family.loss_derivatives(self.link, self.pools, eta, False)[2] / dispersion
 
     @cached_property
     def _rest(self) -> Surface:
@@ -119,23 +116,10 @@ class Likelihood:
     def _exact_rest(self, x: np.ndarray) -> float:
         family, dispersion = self.shapes.at(x)
         eta = _with_offset(self.pools, self._near[self.examples])
-        loss = family.working(self.link, self.pools, eta, False)[0]
+        loss = family.loss_derivatives(self.link, self.pools, eta, False)[0]
         gap = loss - family.deviance(self.rows, self._means) / 2
         return family.saturated_log_likelihood(self.rows, dispersion) + gap / dispersion
 
 
 def _with_offset(rows: Observations, eta: np.ndarray) -> np.ndarray:
     return eta if rows.offset is None else eta + rows.offset
-
-
-def _loss_by_power(rows: Observations, eta: np.ndarray, power: float) -> float:
-    a, b = 2 - power, power - 1
-    expected, actual = np.exp(a * eta) / a, rows.y * np.exp(-b * eta) / b
-    return float(rows.weight @ (expected * (1 / a - eta) - actual * (1 / b + eta)))
-
-
-def _loss_by_log_theta(rows: Observations, eta: np.ndarray, theta: float) -> float:
-    mu, shape = np.exp(eta), theta if rows.size is None else theta / rows.size
-    return float(
-        rows.weight @ (shape * np.log1p(mu / shape) - (rows.y + shape) * mu / (mu + shape))
-    )

@@ -6,10 +6,9 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from glmrate.engine.families.counts import NegativeBinomial
+from glmrate.engine.families.base import Family
 from glmrate.engine.families.links import Link
 from glmrate.engine.families.observations import Observations
-from glmrate.engine.families.power import Family, PowerFamily
 
 
 def distinct_rows(
@@ -37,12 +36,11 @@ def pool(
 
     Rows of one kind pool unless an offset, or a negative binomial's exposure, sets them apart.
     """
-    can_absorb = isinstance(family, PowerFamily) and link.name == "log" and not power_varies
-    if rows.offset is not None and can_absorb:
-        assert isinstance(family, PowerFamily)
-        weight = rows.weight * np.exp((2 - family.power) * rows.offset)
+    power = family.variance_power if link.name == "log" and not power_varies else None
+    if rows.offset is not None and power is not None:
+        weight = rows.weight * np.exp((2 - power) * rows.offset)
         rows = Observations(rows.y * np.exp(-rows.offset), weight)
-    size = rows.size if isinstance(family, NegativeBinomial) else None
+    size = rows.size if family.needs_size else None
     examples, pools = distinct_rows(len(rows), [kinds, rows.offset, size])
     weight = np.bincount(pools, rows.weight)
     y = np.bincount(pools, rows.weight * rows.y) / weight

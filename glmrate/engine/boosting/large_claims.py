@@ -6,18 +6,18 @@ rise in its price. Counts need none of this.
 
 import numpy as np
 
+from glmrate.engine.families.base import Family
 from glmrate.engine.families.links import Link
 from glmrate.engine.families.observations import Observations
-from glmrate.engine.families.power import Family
 
 _ORDINARY = 3.0  # a loss that exceeds its mean by no more than this multiple is never capped
 
 
 def score_limit(family: Family, link: Link, claims: Observations, eta: np.ndarray) -> float:
     """The score at which a claim supplies 1 / √claims of the sum of the capped squares."""
-    if getattr(family, "power", 1) == 1:
+    if family.is_count:
         return np.inf
-    squares = family.working(link, claims, eta, True)[1] ** 2
+    squares = family.loss_derivatives(link, claims, eta, True)[1] ** 2
     limit = float(squares.max())
     for _ in range(30):
         last, limit = limit, float(np.minimum(squares, limit).sum() / np.sqrt(len(squares)))
@@ -29,7 +29,7 @@ def score_limit(family: Family, link: Link, claims: Observations, eta: np.ndarra
 def temper(family: Family, score: np.ndarray, weight: np.ndarray, limit: float) -> None:
     """Change scores and observed weights to what they would be with the largest losses capped."""
     if limit < np.inf:
-        large, slope = np.flatnonzero(score > limit), getattr(family, "power", 1) - 1
+        large, slope = np.flatnonzero(score > limit), (family.variance_power or 1) - 1
         expected = np.maximum(weight[large] - slope * score[large], 0)
         score[large] = np.minimum(score[large], np.maximum(limit, _ORDINARY * expected))
         weight[large] = expected + slope * score[large]

@@ -10,9 +10,9 @@ from glmrate._threads import blocks, ordered_map
 from glmrate.engine.boosting.grids import TableLayout, in_order
 from glmrate.engine.boosting.large_claims import score_limit, temper
 from glmrate.engine.boosting.steps import climb, move_and_tabulate
+from glmrate.engine.families.base import Family
 from glmrate.engine.families.links import Link
 from glmrate.engine.families.observations import Observations
-from glmrate.engine.families.power import Family
 
 # Thresholds and gains are chi-square statistics: deviance over the dispersion.
 _DECAY = 0.7
@@ -77,7 +77,7 @@ class Fold:
         limit = score_limit(sample.family, sample.link, *sample.at_claims(self.eta))
         for block in blocks(len(self.eta)):
             rows, eta = sample.rows[block], self.eta[block]
-            _, score, weight = sample.family.working(sample.link, rows, eta, True)
+            _, score, weight = sample.family.loss_derivatives(sample.link, rows, eta, True)
             temper(sample.family, score, weight, limit)
             self.unit = self.unit or float(weight.mean()) or 1.0
             score /= self.unit

@@ -107,7 +107,7 @@ def _held_out_scores(booster: Booster) -> tuple[np.ndarray, np.ndarray]:
     """Each row's score and weight, over the dispersion, from the fold that did not see it."""
     sample = booster.sample
     eta = np.concatenate([fold.eta[fold.held_out] for fold in booster.folds])
-    weight = sample.family.working(sample.link, sample.rows, eta, False)[2]
+    weight = sample.family.loss_derivatives(sample.link, sample.rows, eta, False)[2]
     score = np.concatenate([f.score[f.held_out] * np.float64(f.unit) for f in booster.folds])
     return score / booster.dispersion, weight / booster.dispersion
 

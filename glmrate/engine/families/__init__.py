@@ -1,4 +1,4 @@
-"""Distributions of the response and their links. `registry` names them."""
+"""Distributions of the response and their links. `base` says what a family supplies."""
 
 from typing import TYPE_CHECKING
 

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
+from glmrate.engine.families.base import Bounds, Derivatives, Family, log_ratio, whole_counts
 from glmrate.engine.families.links import Link, Log
 from glmrate.engine.families.observations import Observations
-from glmrate.engine.families.power import Bounds, Family, Working, log_ratio, whole_counts
+from glmrate.engine.families.sampling import draw_successes
 
 _TINY = 1e-290
 
@@ -16,7 +17,10 @@ _TINY = 1e-290
 class Binomial(Family):
     name = "Binomial"
     default_link = "logit"
-    has_dispersion = False
+    safe_links = ("logit", "probit", "cloglog")
+    has_dispersion = scales_with_dispersion = False
+    is_count = is_chance = True
+    judge = "binomial"
     support = "from 0 to 1, or from 0 to the column that trials= names"
 
     def impossible(self, y: np.ndarray) -> np.ndarray:
@@ -31,13 +35,22 @@ class Binomial(Family):
     def unit_deviance(self, rows: Observations, mu: np.ndarray) -> np.ndarray:
         return _binomial_deviance(rows.y, mu, 1 - mu)
 
-    def saturated_log_likelihood(self, rows: Observations, dispersion: float) -> float:
-        rows = rows[np.flatnonzero((rows.y > 0) & (rows.y < 1))]
+    def uncertain(self, y: np.ndarray) -> np.ndarray:
+        return np.flatnonzero((y > 0) & (y < 1))
+
+    def saturated_log_density(self, rows: Observations, dispersion: float) -> np.ndarray:
         hits, misses = rows.total(rows.y), rows.total(1 - rows.y)
         ways = -special.betaln(hits + 1, misses + 1) - np.log(hits + misses + 1)
-        return float(
-            rows.prior_weight @ (ways + hits * np.log(rows.y) + misses * np.log1p(-rows.y))
-        )
+        return ways + hits * np.log(rows.y) + misses * np.log1p(-rows.y)
+
+    def sample(
+        self, rng: np.random.Generator, rows: Observations, mu: np.ndarray, dispersion: float
+    ) -> np.ndarray:
+        trials = np.maximum(np.round(rows.weight), 1)
+        return draw_successes(rng, mu, trials.astype(np.int64), 1.0) / trials
+
+    def chance_of_claim(self, mean: np.ndarray) -> np.ndarray:
+        return mean
 
     def cdf(self, rows: Observations, mu: np.ndarray, dispersion: float) -> Bounds:
         k, _, trials = whole_counts(rows, mu)
@@ -48,14 +61,16 @@ class Binomial(Family):
 
         return up_to(k - 1), up_to(k)
 
-    def working(self, link: Link, rows: Observations, eta: np.ndarray, observed: bool) -> Working:
+    def loss_derivatives(
+        self, link: Link, rows: Observations, eta: np.ndarray, observed: bool
+    ) -> Derivatives:
         y, mu = rows.y, link.inverse(eta)
-        rest, slope = link.complement(eta, mu), link.slope(eta, mu)
+        rest, first = link.complement(eta, mu), link.derivative(eta, mu)
         variance, error = np.maximum(mu * rest, _TINY), y * rest - (1 - y) * mu
-        gain = rows.weight * slope / variance
-        curvature = gain * slope
+        gain = rows.weight * first / variance
+        curvature = gain * first
         if observed and link.name != "logit":
-            curvature -= gain * error * (link.bend(eta, mu) - slope * (rest - mu) / variance)
+            curvature -= gain * error * (link.curvature(eta, mu) - first * (rest - mu) / variance)
         loss = rows.weight @ _binomial_deviance(y, mu, rest) / 2 if self.admits(mu) else np.nan
         return float(loss), gain * error, curvature
 
@@ -73,27 +88,38 @@ class NegativeBinomial(Family):
     theta: float
     name = "Negative binomial"
     has_dispersion = False
+    is_count = needs_size = True
+    shape = "theta"
 
-    def _shape(self, rows: Observations) -> np.ndarray | float:
+    @property
+    def in_statsmodels(self) -> tuple[str, dict[str, float]]:
+        return "NegativeBinomial", {"alpha": 1 / self.theta}
+
+    def _scaled_theta(self, rows: Observations) -> np.ndarray | float:
         """Theta on the scale of the rate."""
         return self.theta if rows.size is None else self.theta / rows.size
 
     def variance(self, rows: Observations, mu: np.ndarray) -> np.ndarray:
-        return mu * (1 + mu / self._shape(rows))
+        return mu * (1 + mu / self._scaled_theta(rows))
 
-    def variance_bend(self, rows: Observations, mu: np.ndarray) -> np.ndarray:
-        return 1 / mu + 1 / (mu + self._shape(rows))
+    def log_variance_derivative(self, rows: Observations, mu: np.ndarray) -> np.ndarray:
+        return 1 / mu + 1 / (mu + self._scaled_theta(rows))
 
     def unit_deviance(self, rows: Observations, mu: np.ndarray) -> np.ndarray:
-        y, shape = rows.y, self._shape(rows)
+        y, shape = rows.y, self._scaled_theta(rows)
         return 2 * (log_ratio(y, mu) - (y + shape) * np.log1p((y - mu) / (mu + shape)))
 
-    def saturated_log_likelihood(self, rows: Observations, dispersion: float) -> float:
-        rows, theta = rows[np.flatnonzero(rows.y != 0)], self.theta
-        k = rows.total(rows.y)
+    def saturated_log_density(self, rows: Observations, dispersion: float) -> np.ndarray:
+        k, theta = rows.total(rows.y), self.theta
         ways = -special.betaln(k, theta) - np.log(k)
         odds = theta * np.log1p(k / theta) + k * np.log1p(theta / k)
-        return float(rows.prior_weight @ (ways - odds))
+        return ways - odds
+
+    def mixing(self, mean: np.ndarray, weight: np.ndarray | float) -> np.ndarray:
+        return mean / (self.theta * weight)
+
+    def chance_of_claim(self, mean: np.ndarray) -> np.ndarray:
+        return -np.expm1(-self.theta * np.log1p(mean / self.theta))
 
     def cdf(self, rows: Observations, mu: np.ndarray, dispersion: float) -> Bounds:
         k, mean, _ = whole_counts(rows, mu)
@@ -102,14 +128,21 @@ class NegativeBinomial(Family):
         below = np.where(k > 0, special.betainc(shape, np.maximum(k, 1), chance), 0.0)
         return below, special.betainc(shape, k + 1, chance)
 
-    def working(self, link: Link, rows: Observations, eta: np.ndarray, observed: bool) -> Working:
+    def loss_derivatives(
+        self, link: Link, rows: Observations, eta: np.ndarray, observed: bool
+    ) -> Derivatives:
         if not isinstance(link, Log):
-            return super().working(link, rows, eta, observed)
-        y, mu, shape = rows.y, np.exp(eta), self._shape(rows)
+            return super().loss_derivatives(link, rows, eta, observed)
+        y, mu, shape = rows.y, np.exp(eta), self._scaled_theta(rows)
         loss = rows.weight @ ((y + shape) * np.log1p(mu / shape) - y * eta)
         gain = rows.weight * shape / (mu + shape)
         curvature = gain * mu * (y + shape) / (mu + shape) if observed else gain * mu
         return float(loss), gain * (y - mu), curvature
+
+    def loss_by_shape(self, rows: Observations, eta: np.ndarray) -> float:
+        mu, shape = np.exp(eta), self._scaled_theta(rows)
+        terms = shape * np.log1p(mu / shape) - (rows.y + shape) * mu / (mu + shape)
+        return float(rows.weight @ terms)
 
     def theta_score(self, rows: Observations, mu: np.ndarray) -> float:
         """d log-likelihood / d theta."""

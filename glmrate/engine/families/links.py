@@ -32,12 +32,12 @@ class Link:
     def inverse(self, eta: np.ndarray) -> np.ndarray:
         return eta
 
-    def slope(self, eta: np.ndarray, mu: np.ndarray) -> np.ndarray:
+    def derivative(self, eta: np.ndarray, mu: np.ndarray) -> np.ndarray:
         """d mu / d eta."""
         return np.ones_like(mu)
 
-    def bend(self, eta: np.ndarray, mu: np.ndarray) -> np.ndarray | float:
-        """d log(slope) / d eta."""
+    def curvature(self, eta: np.ndarray, mu: np.ndarray) -> np.ndarray | float:
+        """The second derivative over the first."""
         return 0.0
 
     def complement(self, eta: np.ndarray, mu: np.ndarray) -> np.ndarray:
@@ -55,10 +55,10 @@ class Log(Link):
     def inverse(self, eta: np.ndarray) -> np.ndarray:
         return np.exp(eta)
 
-    def slope(self, eta: np.ndarray, mu: np.ndarray) -> np.ndarray:
+    def derivative(self, eta: np.ndarray, mu: np.ndarray) -> np.ndarray:
         return mu
 
-    def bend(self, eta: np.ndarray, mu: np.ndarray) -> float:
+    def curvature(self, eta: np.ndarray, mu: np.ndarray) -> float:
         return 1.0
 
 
@@ -72,10 +72,10 @@ class Logit(Link):
     def inverse(self, eta: np.ndarray) -> np.ndarray:
         return special.expit(eta)
 
-    def slope(self, eta: np.ndarray, mu: np.ndarray) -> np.ndarray:
+    def derivative(self, eta: np.ndarray, mu: np.ndarray) -> np.ndarray:
         return mu * special.expit(-eta)
 
-    def bend(self, eta: np.ndarray, mu: np.ndarray) -> np.ndarray:
+    def curvature(self, eta: np.ndarray, mu: np.ndarray) -> np.ndarray:
         return 1 - 2 * mu
 
     def complement(self, eta: np.ndarray, mu: np.ndarray) -> np.ndarray:
@@ -92,10 +92,10 @@ class Probit(Link):
     def inverse(self, eta: np.ndarray) -> np.ndarray:
         return special.ndtr(eta)
 
-    def slope(self, eta: np.ndarray, mu: np.ndarray) -> np.ndarray:
+    def derivative(self, eta: np.ndarray, mu: np.ndarray) -> np.ndarray:
         return np.exp(-0.5 * eta * eta) / np.sqrt(2 * np.pi)
 
-    def bend(self, eta: np.ndarray, mu: np.ndarray) -> np.ndarray:
+    def curvature(self, eta: np.ndarray, mu: np.ndarray) -> np.ndarray:
         return -eta
 
     def complement(self, eta: np.ndarray, mu: np.ndarray) -> np.ndarray:
@@ -114,11 +114,11 @@ class CLogLog(Link):
     def inverse(self, eta: np.ndarray) -> np.ndarray:
         return -np.expm1(-np.exp(eta))
 
-    def slope(self, eta: np.ndarray, mu: np.ndarray) -> np.ndarray:
+    def derivative(self, eta: np.ndarray, mu: np.ndarray) -> np.ndarray:
         return np.exp(eta - np.exp(eta))
 
-    def bend(self, eta: np.ndarray, mu: np.ndarray) -> np.ndarray:
-        return 1 - np.exp(np.minimum(eta, 700))  # finite, since the slope beside it is 0
+    def curvature(self, eta: np.ndarray, mu: np.ndarray) -> np.ndarray:
+        return 1 - np.exp(np.minimum(eta, 700))  # finite, since the derivative beside it is 0
 
     def complement(self, eta: np.ndarray, mu: np.ndarray) -> np.ndarray:
         return np.exp(-np.exp(eta))
@@ -144,10 +144,10 @@ class Power(Link):
             return 1 / eta
         return np.power(np.where(eta >= 0, eta, np.nan), 1 / self.exponent)
 
-    def slope(self, eta: np.ndarray, mu: np.ndarray) -> np.ndarray:
+    def derivative(self, eta: np.ndarray, mu: np.ndarray) -> np.ndarray:
         return mu / (self.exponent * eta)
 
-    def bend(self, eta: np.ndarray, mu: np.ndarray) -> np.ndarray:
+    def curvature(self, eta: np.ndarray, mu: np.ndarray) -> np.ndarray:
         return (1 / self.exponent - 1) / eta
 
 

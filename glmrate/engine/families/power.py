@@ -1,7 +1,4 @@
-"""Distributions of the response: variance, deviance, likelihood and Newton's ingredients.
-
-A log-likelihood is the saturated one less deviance / (2 × dispersion).
-"""
+"""The families whose variance is a power of the mean, and the lognormal."""
 
 from dataclasses import dataclass, field
 
@@ -9,72 +6,16 @@ import numpy as np
 from scipy import special
 
 from glmrate.engine.families import tweedie_series
+from glmrate.engine.families.base import (
+    Bounds,
+    Derivatives,
+    Family,
+    PoissonGamma,
+    log_ratio,
+    whole_counts,
+)
 from glmrate.engine.families.links import Link, Log
 from glmrate.engine.families.observations import Observations
-
-# Half the deviance of the rows, up to a constant; then each row's score and curvature in eta.
-Working = tuple[float, np.ndarray, np.ndarray]
-Bounds = tuple[np.ndarray, np.ndarray]
-
-
-class Family:
-    """What a family supplies. The defaults suit a response that cannot be negative."""
-
-    name: str
-    default_link = "log"
-    has_dispersion = True  # in its likelihood
-    support = "zero or more"
-
-    def impossible(self, y: np.ndarray) -> np.ndarray:
-        return y < 0
-
-    def admits(self, mu: np.ndarray) -> bool:
-        return bool(mu.min() > 0)
-
-    def variance(self, rows: Observations, mu: np.ndarray) -> np.ndarray:
-        raise NotImplementedError
-
-    def variance_bend(self, rows: Observations, mu: np.ndarray) -> np.ndarray | float:
-        """d log(variance) / d mu."""
-        raise NotImplementedError
-
-    def unit_deviance(self, rows: Observations, mu: np.ndarray) -> np.ndarray:
-        raise NotImplementedError
-
-    def saturated_log_likelihood(self, rows: Observations, dispersion: float) -> float:
-        raise NotImplementedError
-
-    def cdf(self, rows: Observations, mu: np.ndarray, dispersion: float) -> Bounds:
-        """P(Y < y) and P(Y <= y)."""
-        raise NotImplementedError
-
-    def deviance(self, rows: Observations, mu: np.ndarray) -> float:
-        return float(rows.weight @ self.unit_deviance(rows, mu))
-
-    def pearson_residuals(self, rows: Observations, mu: np.ndarray) -> np.ndarray:
-        # A rate that has underflowed to its bound has no variance, and no error either.
-        return (rows.y - mu) * np.sqrt(rows.weight / np.maximum(self.variance(rows, mu), 1e-290))
-
-    def compiled_power(self, link: Link) -> float | None:
-        """The power of its variance, if `kernels.power_pass` does what `working` does."""
-        return None
-
-    def working(self, link: Link, rows: Observations, eta: np.ndarray, observed: bool) -> Working:
-        """The curvature is the observed information, or else the expected."""
-        mu = link.inverse(eta)
-        slope, error = link.slope(eta, mu), rows.y - mu
-        gain = rows.weight * slope / self.variance(rows, mu)
-        curvature = gain * slope
-        if observed:
-            curvature -= gain * error * (link.bend(eta, mu) - slope * self.variance_bend(rows, mu))
-        return self.deviance(rows, mu) / 2 if self.admits(mu) else np.nan, gain * error, curvature
-
-
-def log_ratio(y: np.ndarray, mu: np.ndarray) -> np.ndarray:
-    """y × log(y / mu), which is 0 where y is."""
-    result, claims = np.zeros(len(y)), np.flatnonzero(y != 0)
-    result[claims] = y[claims] * np.log(y[claims] / mu[claims])
-    return result
 
 
 @dataclass(frozen=True)
@@ -83,10 +24,35 @@ class PowerFamily(Family):
 
     power: float
     name = "Tweedie"
+    adds_up = True
+
+    @property
+    def shape(self) -> str | None:  # type: ignore[override]
+        return "power" if type(self) is PowerFamily else None
+
+    @property
+    def variance_power(self) -> float | None:
+        return self.power
+
+    @property
+    def has_density(self) -> bool:
+        """Above 2, no series can be summed reliably."""
+        return self.power <= 2 or not self.shape
+
+    @property
+    def label(self) -> str:
+        return f"Tweedie {self.power:.3g}" if self.shape else self.name
+
+    @property
+    def in_statsmodels(self) -> tuple[str, dict[str, float]]:
+        return ("Tweedie", {"var_power": self.power}) if self.shape else super().in_statsmodels
 
     @property
     def support(self) -> str:  # type: ignore[override]
         return "zero or more" if self.power < 2 else "above zero"
+
+    def shape_lines(self, note: str = "") -> dict[str, str]:
+        return {"Power": f"{self.power:.5g}{note}"} if self.shape else {}
 
     def impossible(self, y: np.ndarray) -> np.ndarray:
         return y < 0 if self.power < 2 else y <= 0
@@ -94,7 +60,7 @@ class PowerFamily(Family):
     def variance(self, rows: Observations, mu: np.ndarray) -> np.ndarray:
         return mu**self.power
 
-    def variance_bend(self, rows: Observations, mu: np.ndarray) -> np.ndarray | float:
+    def log_variance_derivative(self, rows: Observations, mu: np.ndarray) -> np.ndarray | float:
         return self.power / mu if self.power else 0.0
 
     def unit_deviance(self, rows: Observations, mu: np.ndarray) -> np.ndarray:
@@ -105,12 +71,10 @@ class PowerFamily(Family):
         shape[claims] = ratio * np.expm1(b * np.log(ratio)) / b - np.expm1(a * np.log(ratio)) / a
         return 2 * mu**a * shape
 
-    def saturated_log_likelihood(self, rows: Observations, dispersion: float) -> float:
-        if self.power > 2:
-            return np.nan  # these densities have no series that can be summed reliably
-        claims = np.flatnonzero(rows.y != 0)
-        y, weight = rows.y[claims], rows.weight[claims]
-        return float(tweedie_series.saturated_log_density(y, dispersion / weight, self.power).sum())
+    def saturated_log_density(self, rows: Observations, dispersion: float) -> np.ndarray:
+        if not self.has_density:
+            return np.full(len(rows), np.nan)
+        return tweedie_series.saturated_log_density(rows.y, dispersion / rows.weight, self.power)
 
     def cdf(self, rows: Observations, mu: np.ndarray, dispersion: float) -> Bounds:
         if self.power > 2:
@@ -118,14 +82,41 @@ class PowerFamily(Family):
         upper = tweedie_series.cdf(rows.y, mu, dispersion / rows.weight, self.power)
         return np.where(rows.y > 0, upper, 0.0), upper
 
+    def draw(
+        self, rng: np.random.Generator, rate: np.ndarray, volume: np.ndarray, dispersion: float
+    ) -> np.ndarray:
+        claims, shape, scale = self._claims(rate, volume, dispersion)
+        return rng.gamma(rng.poisson(claims) * shape, scale)
+
+    def poisson_gamma(
+        self, rate: np.ndarray, volume: np.ndarray, dispersion: float
+    ) -> PoissonGamma | None:
+        return self._claims(rate, volume, dispersion) if self.shape else None
+
+    def _claims(self, rate: np.ndarray, volume: np.ndarray, dispersion: float) -> PoissonGamma:
+        if not 1 < (power := self.power) < 2:
+            raise ValueError(
+                f"Amounts cannot be drawn from this {self.name} model. Use a Tweedie power between "
+                "1 and 2, or the gamma, inverse Gaussian, lognormal or Gaussian family."
+            )
+        claims = volume * rate ** (2 - power) / ((2 - power) * dispersion)
+        return claims, (2 - power) / (power - 1), dispersion * (power - 1) * rate ** (power - 1)
+
+    def loss_by_shape(self, rows: Observations, eta: np.ndarray) -> float:
+        a, b = 2 - self.power, self.power - 1
+        expected, actual = np.exp(a * eta) / a, rows.y * np.exp(-b * eta) / b
+        return float(rows.weight @ (expected * (1 / a - eta) - actual * (1 / b + eta)))
+
     def compiled_power(self, link: Link) -> float | None:
         is_usual = 1.001 < self.power < 1.999 or isinstance(self, Poisson | Gamma)
         return self.power if is_usual and isinstance(link, Log) else None
 
-    def working(self, link: Link, rows: Observations, eta: np.ndarray, observed: bool) -> Working:
+    def loss_derivatives(
+        self, link: Link, rows: Observations, eta: np.ndarray, observed: bool
+    ) -> Derivatives:
         p = self.power
         if not isinstance(link, Log) or not 1.001 < p < 1.999:
-            return super().working(link, rows, eta, observed)
+            return super().loss_derivatives(link, rows, eta, observed)
         # In place, and with only the rows that have a loss: this runs on every row of every pass.
         expected = (2 - p) * eta
         np.exp(expected, out=expected)
@@ -145,19 +136,23 @@ class PowerFamily(Family):
 class Gaussian(PowerFamily):
     power: float = field(default=0.0, init=False)
     name = "Gaussian"
-    default_link = "identity"
+    default_link = least_squares_link = "identity"
+    safe_links = ("identity", "log")
+    signed = True
 
     def impossible(self, y: np.ndarray) -> np.ndarray:
         return np.zeros(len(y), dtype=bool)
 
-    def admits(self, mu: np.ndarray) -> bool:
-        return True
-
     def unit_deviance(self, rows: Observations, mu: np.ndarray) -> np.ndarray:
         return (rows.y - mu) ** 2
 
-    def saturated_log_likelihood(self, rows: Observations, dispersion: float) -> float:
-        return float(-0.5 * np.log(2 * np.pi * dispersion / rows.weight).sum())
+    def saturated_log_density(self, rows: Observations, dispersion: float) -> np.ndarray:
+        return -0.5 * np.log(2 * np.pi * dispersion / rows.weight)
+
+    def draw(
+        self, rng: np.random.Generator, rate: np.ndarray, volume: np.ndarray, dispersion: float
+    ) -> np.ndarray:
+        return rng.normal(rate * volume, np.sqrt(dispersion * volume))
 
     def cdf(self, rows: Observations, mu: np.ndarray, dispersion: float) -> Bounds:
         share = special.ndtr(self.pearson_residuals(rows, mu) / np.sqrt(dispersion))
@@ -169,8 +164,12 @@ class Lognormal(Gaussian):
     """A Gaussian model of log y. Here `mu` is the median, and the link is always the log."""
 
     name = "Lognormal"
-    default_link = "log"
+    default_link = least_squares_link = "log"
     support = "above zero"
+    link_is_fixed = True
+    signed = adds_up = scales_with_dispersion = takes_random_terms = False
+    variance_power = None
+    judge = 2.0
 
     def impossible(self, y: np.ndarray) -> np.ndarray:
         return y <= 0
@@ -178,13 +177,31 @@ class Lognormal(Gaussian):
     def unit_deviance(self, rows: Observations, mu: np.ndarray) -> np.ndarray:
         return np.log(rows.y / mu) ** 2
 
+    def saturated_log_density(self, rows: Observations, dispersion: float) -> np.ndarray:
+        return super().saturated_log_density(rows, dispersion) - np.log(rows.y)
+
     def saturated_log_likelihood(self, rows: Observations, dispersion: float) -> float:
-        return super().saturated_log_likelihood(rows, dispersion) - float(np.log(rows.y).sum())
+        return Gaussian().saturated_log_likelihood(rows, dispersion) - float(np.log(rows.y).sum())
+
+    def draw(
+        self, rng: np.random.Generator, rate: np.ndarray, volume: np.ndarray, dispersion: float
+    ) -> np.ndarray:
+        sigma, mean = np.sqrt(dispersion / volume), rate * volume
+        return mean * np.exp(sigma * (rng.standard_normal(mean.shape) - sigma / 2))
+
+    def level(self, link: Link, rows: Observations) -> float:
+        return rows.weight @ np.log(rows.y) / rows.weight.sum()
+
+    def mean_shift(self, rows: Observations, dispersion: float) -> float:
+        # Half the variance of log y on a typical row, so that the weights' unit cancels.
+        return float(np.nan_to_num(dispersion) / rows.weight.mean() / 2)
 
     def pearson_residuals(self, rows: Observations, mu: np.ndarray) -> np.ndarray:
         return np.log(rows.y / mu) * np.sqrt(rows.weight)
 
-    def working(self, link: Link, rows: Observations, eta: np.ndarray, observed: bool) -> Working:
+    def loss_derivatives(
+        self, link: Link, rows: Observations, eta: np.ndarray, observed: bool
+    ) -> Derivatives:
         error = np.log(rows.y) - eta
         score = rows.weight * error
         return float(score @ error) / 2, score, rows.weight.copy()
@@ -195,22 +212,35 @@ class Poisson(PowerFamily):
     power: float = field(default=1.0, init=False)
     name = "Poisson"
     has_dispersion = False
+    is_count = True
 
     def unit_deviance(self, rows: Observations, mu: np.ndarray) -> np.ndarray:
         return 2 * (log_ratio(rows.y, mu) - (rows.y - mu))
 
-    def saturated_log_likelihood(self, rows: Observations, dispersion: float) -> float:
-        rows = rows[np.flatnonzero(rows.y != 0)]
+    def saturated_log_density(self, rows: Observations, dispersion: float) -> np.ndarray:
         k = rows.total(rows.y)
-        return float(rows.prior_weight @ (k * np.log(k) - k - special.gammaln(k + 1)))
+        return k * np.log(k) - k - special.gammaln(k + 1)
+
+    def saturated_quasi_likelihood(self, rows: Observations) -> float:
+        rows = rows[np.flatnonzero(rows.y)]
+        k = rows.total(rows.y)
+        return float(rows.prior_weight @ (special.xlogy(k, k) - k))
+
+    def mixing(self, mean: np.ndarray, weight: np.ndarray | float) -> np.ndarray:
+        return 0 * mean
+
+    def chance_of_claim(self, mean: np.ndarray) -> np.ndarray:
+        return -np.expm1(-np.maximum(mean, 0))
 
     def cdf(self, rows: Observations, mu: np.ndarray, dispersion: float) -> Bounds:
         k, mean, _ = whole_counts(rows, mu)
         return np.where(k > 0, special.pdtr(np.maximum(k - 1, 0), mean), 0), special.pdtr(k, mean)
 
-    def working(self, link: Link, rows: Observations, eta: np.ndarray, observed: bool) -> Working:
+    def loss_derivatives(
+        self, link: Link, rows: Observations, eta: np.ndarray, observed: bool
+    ) -> Derivatives:
         if not isinstance(link, Log):
-            return super().working(link, rows, eta, observed)
+            return super().loss_derivatives(link, rows, eta, observed)
         expected, score = np.exp(eta), rows.y * rows.weight
         expected *= rows.weight
         loss = expected.sum() - score @ eta
@@ -227,20 +257,27 @@ class Gamma(PowerFamily):
         ratio = rows.y / mu
         return 2 * (ratio - 1 - np.log(ratio))
 
-    def saturated_log_likelihood(self, rows: Observations, dispersion: float) -> float:
+    def saturated_log_density(self, rows: Observations, dispersion: float) -> np.ndarray:
         shape = rows.weight / dispersion
         exact = shape * np.log(shape) - shape - special.gammaln(shape)
         stirling = 0.5 * np.log(shape / (2 * np.pi)) - 1 / (12 * shape)
-        return float((np.where(shape < 1e4, exact, stirling) - np.log(rows.y)).sum())
+        return np.where(shape < 1e4, exact, stirling) - np.log(rows.y)
+
+    def draw(
+        self, rng: np.random.Generator, rate: np.ndarray, volume: np.ndarray, dispersion: float
+    ) -> np.ndarray:
+        return rng.gamma(volume / dispersion, rate * dispersion)
 
     def cdf(self, rows: Observations, mu: np.ndarray, dispersion: float) -> Bounds:
         shape = rows.weight / dispersion
         share = special.gammainc(shape, shape * rows.y / mu)
         return share, share
 
-    def working(self, link: Link, rows: Observations, eta: np.ndarray, observed: bool) -> Working:
+    def loss_derivatives(
+        self, link: Link, rows: Observations, eta: np.ndarray, observed: bool
+    ) -> Derivatives:
         if not isinstance(link, Log):
-            return super().working(link, rows, eta, observed)
+            return super().loss_derivatives(link, rows, eta, observed)
         actual = np.exp(-eta) * rows.y * rows.weight
         loss = actual.sum() + rows.weight @ eta
         return loss, actual - rows.weight, actual if observed else rows.weight.copy()
@@ -250,12 +287,18 @@ class Gamma(PowerFamily):
 class InverseGaussian(PowerFamily):
     power: float = field(default=3.0, init=False)
     name = "Inverse Gaussian"
+    takes_random_terms = False
 
     def unit_deviance(self, rows: Observations, mu: np.ndarray) -> np.ndarray:
         return (rows.y / mu - 1) ** 2 / rows.y
 
-    def saturated_log_likelihood(self, rows: Observations, dispersion: float) -> float:
-        return float(-0.5 * np.log(2 * np.pi * dispersion * rows.y**3 / rows.weight).sum())
+    def saturated_log_density(self, rows: Observations, dispersion: float) -> np.ndarray:
+        return -0.5 * np.log(2 * np.pi * dispersion * rows.y**3 / rows.weight)
+
+    def draw(
+        self, rng: np.random.Generator, rate: np.ndarray, volume: np.ndarray, dispersion: float
+    ) -> np.ndarray:
+        return rng.wald(rate * volume, volume**2 / dispersion)
 
     def cdf(self, rows: Observations, mu: np.ndarray, dispersion: float) -> Bounds:
         shape = rows.weight / dispersion
@@ -263,12 +306,3 @@ class InverseGaussian(PowerFamily):
         mirrored = np.exp(2 * shape / mu + special.log_ndtr(-root * (ratio + 1)))
         share = special.ndtr(root * (ratio - 1)) + mirrored
         return share, share
-
-
-def whole_counts(rows: Observations, mu: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The counts behind the rates, their means, and the sizes that they were counted over."""
-    for size in (rows.total(np.ones(len(mu))), rows.weight):
-        counts = rows.y * size
-        if np.allclose(counts, np.round(counts), rtol=1e-6, atol=1e-6):
-            return np.round(counts), mu * size, size
-    raise ValueError("Quantile residuals of a count model need whole counts, and y has fractions.")

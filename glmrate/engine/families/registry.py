@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from glmrate.engine.families.base import Family
 from glmrate.engine.families.counts import Binomial, NegativeBinomial
 from glmrate.engine.families.power import (
-    Family,
     Gamma,
     Gaussian,
     InverseGaussian,
@@ -18,7 +18,7 @@ from glmrate.engine.families.power import (
 )
 from glmrate.errors import check_choice
 
-_FAMILIES: dict[str, Family] = {
+FAMILIES: dict[str, Family] = {
     "poisson": Poisson(),
     "gamma": Gamma(),
     "gaussian": Gaussian(),
@@ -73,11 +73,23 @@ def get_family(family: str | Tweedie, theta: float | str = "mle") -> Family:
         return _WHOLE_POWERS[int(power)] if power in _WHOLE_POWERS else PowerFamily(power)
     if isinstance(family, str) and family.lower() == "tweedie":
         raise ValueError("The Tweedie family needs its power: write family=gr.Tweedie(1.5).")
-    check_choice("family, unless it is gr.Tweedie(power),", family, _FAMILIES)
+    check_choice("family, unless it is gr.Tweedie(power),", family, FAMILIES)
     if is_mle(theta):
-        return _FAMILIES[family]
-    if family != "negative_binomial":
+        return FAMILIES[family]
+    if FAMILIES[family].shape != "theta":
         raise ValueError(f"theta belongs to the negative binomial family, not to {family!r}.")
     if not is_real(theta) or float(theta) <= 0:
         raise ValueError(f'theta must be "mle" or a positive number, not {theta!r}.')
-    return NegativeBinomial(float(theta))
+    return FAMILIES[family].with_shape(float(theta))
+
+
+def estimated_shape(family: str | Tweedie, theta: float | str = "mle") -> str | None:
+    """The name of the parameter that these arguments leave to be estimated, if any."""
+    is_free = is_mle(family.power if isinstance(family, Tweedie) else theta)
+    shape = get_family(family, theta).shape
+    return shape if is_free else None
+
+
+def has_free_dispersion(family: str | Tweedie) -> bool:
+    """`Tweedie(1)` is the quasi-Poisson: it has a dispersion, though its likelihood has none."""
+    return isinstance(family, Tweedie) or get_family(family).has_dispersion

@@ -57,7 +57,9 @@ class Equations:
         def add(block: Block, sums: np.ndarray) -> None:
             rows, eta = _predict(problem, effects, block)
             d, e = root[block.rows], residuals[block.rows]
-            loss, score, information = problem.family.working(problem.link, rows, eta, False)
+            loss, score, information = problem.family.loss_derivatives(
+                problem.link, rows, eta, False
+            )
             np.sqrt(information, out=d)
             np.divide(score, np.maximum(d, 1e-150), out=e)
             if self._live is not None:
@@ -155,7 +157,7 @@ def squared_group_scores(problem: Problem, coef: np.ndarray, panel: Panel) -> Gr
 
     def combine(block: Block) -> Combinations:
         rows, eta = _predict(problem, effects, block)
-        return block.totals(problem.family.working(problem.link, rows, eta, False)[1])
+        return block.totals(problem.family.loss_derivatives(problem.link, rows, eta, False)[1])
 
     return Products(problem.matrix, panel)(combine)
 

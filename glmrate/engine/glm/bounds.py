@@ -8,10 +8,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from glmrate.engine.families.counts import Binomial
+from glmrate.engine.families.base import Derivatives, Family
 from glmrate.engine.families.links import Link
 from glmrate.engine.families.observations import Observations
-from glmrate.engine.families.power import Family, Gaussian, Working
 from glmrate.engine.glm.newton import Baseline, Control, Solution, minimise
 from glmrate.engine.glm.penalty import NoPenalty
 from glmrate.engine.glm.problem import Point, Problem
@@ -28,9 +27,11 @@ class _Softened(Family):
     mean: float
     share: float
 
-    def working(self, link: Link, rows: Observations, eta: np.ndarray, observed: bool) -> Working:
+    def loss_derivatives(
+        self, link: Link, rows: Observations, eta: np.ndarray, observed: bool
+    ) -> Derivatives:
         rows = replace(rows, y=rows.y + self.share * (self.mean - rows.y))
-        return self.family.working(link, rows, eta, observed)
+        return self.family.loss_derivatives(link, rows, eta, observed)
 
 
 def minimise_within(
@@ -65,7 +66,7 @@ def on_bound(problem: Problem, coef: np.ndarray) -> int:
         return 0
     mean = _mean(problem)
     low = -np.inf if problem.link.unitless else _NEAR * mean
-    high = 1 - _NEAR * (1 - mean) if isinstance(problem.family, Binomial) else np.inf
+    high = 1 - _NEAR * (1 - mean) if problem.family.is_chance else np.inf
 
     def count(_: Observations, eta: np.ndarray) -> int:
         mu = problem.link.inverse(eta)
@@ -77,10 +78,10 @@ def on_bound(problem: Problem, coef: np.ndarray) -> int:
 def _is_bounded(problem: Problem) -> bool:
     """Whether finite coefficients can put a mean on a bound that y can reach too."""
     family, link = problem.family, problem.link
-    if isinstance(family, Gaussian) or family.impossible(np.zeros(1)).any():
+    if not family.has_zeros:
         return False
     if link.unitless:
-        return isinstance(family, Binomial) and link.name == "log"
+        return family.is_chance and link.name == "log"
     return getattr(link, "exponent", 1) > 0
 
 

@@ -12,9 +12,9 @@ import numpy as np
 from scipy import sparse
 
 from glmrate._distributed import Distributed, each, gather, kept, total
+from glmrate.engine.families.base import Family
 from glmrate.engine.families.links import Link
 from glmrate.engine.families.observations import Observations
-from glmrate.engine.families.power import Family
 from glmrate.engine.glm.problem import Point, Problem, Sums, Visit
 from glmrate.engine.matrix.coded import CodedMatrix
 from glmrate.engine.matrix.gram import Gram

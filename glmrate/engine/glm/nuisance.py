@@ -6,7 +6,7 @@ import numpy as np
 
 from glmrate.engine.families.counts import NegativeBinomial
 from glmrate.engine.families.observations import Observations
-from glmrate.engine.families.power import Gaussian, Poisson, PowerFamily
+from glmrate.engine.families.power import Poisson, PowerFamily
 from glmrate.engine.glm.newton import Control, Solution
 from glmrate.engine.glm.penalty import NO_PENALTY, NoPenalty
 from glmrate.engine.glm.problem import Problem
@@ -33,12 +33,11 @@ def estimate_dispersion(problem: Problem, deviance: float) -> tuple[float, float
 
     if deviance <= 0:
         return 0.0, np.inf
+    if problem.family.is_normal:
+        variance = deviance / len(problem.rows)
+        return variance, log_likelihood(problem, deviance, variance)
     # The saddlepoint estimate is near. A Tweedie's zeros have no density, so they do not count.
-    is_gaussian = isinstance(problem.family, Gaussian)
-    count = len(problem.rows) if is_gaussian else np.count_nonzero(problem.rows.y)
-    if is_gaussian:
-        return deviance / count, log_likelihood(problem, deviance, deviance / count)
-    guess = np.log(deviance / count)
+    guess = np.log(deviance / np.count_nonzero(problem.rows.y))
     best = optimize.minimize_scalar(
         lambda shift: -log_likelihood(problem, deviance, np.exp(guess + shift)),
         bounds=(-8, 2),
@@ -128,15 +127,15 @@ def _theta_score(problem: Problem, coef: np.ndarray, theta: float) -> float:
 def _best_theta(problem: Problem, coef: np.ndarray, guess: float, ceiling: float) -> float:
     from scipy import optimize
 
-    def slope(log_theta: float) -> float:
+    def score(log_theta: float) -> float:
         return _theta_score(problem, coef, np.exp(log_theta)) * np.exp(log_theta)
 
     near, top = np.log(guess), np.log(ceiling)
-    rising = slope(near) > 0
+    rising = score(near) > 0
     for stride in 0.1 * 3.0 ** np.arange(7):
         far = min(near + stride, top) if rising else near - stride
-        if (slope(far) > 0) != rising:
-            return float(np.exp(optimize.brentq(slope, near, far, xtol=1e-10)))
+        if (score(far) > 0) != rising:
+            return float(np.exp(optimize.brentq(score, near, far, xtol=1e-10)))
         if far == top:
             break
         near = far

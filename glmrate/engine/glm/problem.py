@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from glmrate._threads import even_blocks, ordered_map
+from glmrate.engine.families.base import Family
 from glmrate.engine.families.links import Link
 from glmrate.engine.families.observations import Observations
-from glmrate.engine.families.power import Family
 from glmrate.engine.matrix.coded import CodedMatrix
 from glmrate.engine.matrix.gram import Gram
 
@@ -47,7 +47,7 @@ class Problem:
         if (found := self._compiled_pass(coef, observed)) is not None:
             return Point(coef, float(found[0][0]), *found[1:])
         loss, score, gram = self.tabulate(
-            coef, lambda rows, eta: self.family.working(self.link, rows, eta, observed)
+            coef, lambda rows, eta: self.family.loss_derivatives(self.link, rows, eta, observed)
         )
         return Point(coef, float(loss), score, gram)
 
@@ -61,7 +61,7 @@ class Problem:
         family, link = self.family, self.link
 
         def visit(rows: Observations, eta: np.ndarray) -> tuple[Any, np.ndarray, np.ndarray]:
-            loss, score, weight = family.working(link, rows, eta, False)
+            loss, score, weight = family.loss_derivatives(link, rows, eta, False)
             # Under any link, score² / information is the squared Pearson residual.
             pearson = (score / np.maximum(weight, 1e-290)) @ score
             mu = link.inverse(eta)

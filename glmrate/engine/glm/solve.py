@@ -8,10 +8,9 @@ from scipy.linalg import LinAlgError
 
 from glmrate._distributed import Distributed, gather
 from glmrate.design.column_blocks import Piece
-from glmrate.engine.families.counts import NegativeBinomial
+from glmrate.engine.families.base import Family
 from glmrate.engine.families.links import Link
 from glmrate.engine.families.observations import Observations
-from glmrate.engine.families.power import Family, Lognormal
 from glmrate.engine.glm.bounds import minimise_within
 from glmrate.engine.glm.distributed import problem_of
 from glmrate.engine.glm.newton import Baseline, Control, Solution, minimise
@@ -62,9 +61,7 @@ def resume(
 
 def fit_baseline(rows: Observations, family: Family, link: Link, threads: int = 1) -> Baseline:
     """Fit an intercept alone, beside the offsets."""
-    is_mean = rows.offset is None and (
-        rows.size is None or not isinstance(family, NegativeBinomial)
-    )
+    is_mean = rows.offset is None and (rows.size is None or not family.needs_size)
     if is_mean and not isinstance(rows, Distributed):
         rows = rows.pooled()
     no_columns = problem_of([], rows, family, link, threads)
@@ -72,7 +69,7 @@ def fit_baseline(rows: Observations, family: Family, link: Link, threads: int = 
     def at(intercept: float) -> Baseline:
         def measure(block: Observations, eta: np.ndarray) -> tuple[float, float, float]:
             eta += intercept
-            loss, _, curvature = family.working(link, block, eta, False)
+            loss, _, curvature = family.loss_derivatives(link, block, eta, False)
             size = curvature.sum() if link.unitless else curvature @ (eta * eta)
             return family.deviance(block, link.inverse(eta)), loss, size
 
@@ -94,14 +91,11 @@ def fit_baseline(rows: Observations, family: Family, link: Link, threads: int = 
 
 def _intercepts(rows: Observations, family: Family, link: Link) -> list[float]:
     """Intercepts to start from, best first."""
-    total = rows.weight.sum()
     with np.errstate(all="ignore"):
-        if isinstance(family, Lognormal):
-            level = rows.weight @ np.log(rows.y) / total
-        else:
-            level = link.link(rows.weight @ rows.y / total)
+        level = family.level(link, rows)
         if rows.offset is None:
             return [float(level)]
+        total = rows.weight.sum()
         if link.multiplicative:
             typical = special.logsumexp(gather(_log_total, rows.offset, rows.weight / total))
         else:

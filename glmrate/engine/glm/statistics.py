@@ -38,7 +38,7 @@ def squared_scores(problem: Problem, coef: np.ndarray) -> Gram:
     """The middle of the sandwich, with each row on its own."""
 
     def visit(rows: Observations, eta: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-        score = problem.family.working(problem.link, rows, eta, False)[1]
+        score = problem.family.loss_derivatives(problem.link, rows, eta, False)[1]
         return 0.0, score, score * score
 
     return problem.tabulate(coef, visit)[2]

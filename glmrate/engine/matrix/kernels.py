@@ -157,7 +157,7 @@ def power_pass(
     power: float,
     observed: bool,
 ) -> np.ndarray:
-    """Gather, `PowerFamily.working` under the log link, and scatter, without taking the GIL.
+    """Gather, `loss_derivatives` under the log link, and scatter, without taking the GIL.
 
     `rows` is y, the weight and the offset, which may be empty, of the rows from `start`. The
     result is the loss and, unless `observed`, Pearson's statistic and the actual and expected.

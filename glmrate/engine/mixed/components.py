@@ -9,8 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from glmrate.engine.families.counts import NegativeBinomial
-from glmrate.engine.families.power import Family, PowerFamily
+from glmrate.engine.families.base import Family
 from glmrate.engine.glm.nuisance import POWER_RANGE
 
 _FLOOR = 1e-9  # of its unit: the variance that stands for zero, so that strengths stay finite
@@ -68,10 +67,10 @@ class Coordinates:
     def pack(self, variances: np.ndarray, dispersion: float) -> np.ndarray:
         x = np.log1p(variances / self.units)[self.given.free].tolist()
         x += [np.log(dispersion)] * (self.given.dispersion is None)
-        if isinstance(self.family, NegativeBinomial) and self.given.shape:
-            x.append(np.log1p(self.mean_count / self.family.theta))
-        elif isinstance(self.family, PowerFamily) and self.given.shape:
-            x.append(_POWER_SCALE * self.family.power)
+        if self.given.shape == "theta":
+            x.append(np.log1p(self.mean_count / self.family.shapes["theta"]))
+        elif self.given.shape == "power":
+            x.append(_POWER_SCALE * self.family.shapes["power"])
         return np.array(x)
 
     def unpack(self, x: np.ndarray) -> Components:
@@ -87,8 +86,8 @@ class Coordinates:
 
     def shaped(self, coordinate: float) -> Family:
         if self.given.shape == "power":
-            return PowerFamily(float(coordinate / _POWER_SCALE))
-        return NegativeBinomial(float(self.mean_count / (np.expm1(coordinate) + _POISSON)))
+            return self.family.with_shape(coordinate / _POWER_SCALE)
+        return self.family.with_shape(self.mean_count / (np.expm1(coordinate) + _POISSON))
 
     def gradient(
         self, x: np.ndarray, by_strength: np.ndarray, by_dispersion: float, by_shape: float = 0.0

@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 
 from glmrate._distributed import Distributed, combine, each, kept, total
+from glmrate.engine.families.base import Family
 from glmrate.engine.families.links import Link
 from glmrate.engine.families.observations import Observations
-from glmrate.engine.families.power import Family
 from glmrate.engine.glm.distributed import (
     DistributedProblem,
     centre_shift,

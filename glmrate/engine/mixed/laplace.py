@@ -33,7 +33,9 @@ _MEASURED = 2_000_000  # rows × fixed effects, up to which every one's curvatur
 
 def weight_slope(problem: MixedProblem, rows: Observations, eta: np.ndarray) -> np.ndarray:
     """How fast each row's observed information rises with its linear predictor."""
-    return _slope(lambda step: problem.family.working(problem.link, rows, eta + step, True)[2])
+    return _slope(
+        lambda step: problem.family.loss_derivatives(problem.link, rows, eta + step, True)[2]
+    )
 
 
 def examine(setting: Setting, coef: np.ndarray, at: Components) -> Mode:
@@ -44,7 +46,7 @@ def examine(setting: Setting, coef: np.ndarray, at: Components) -> Mode:
 
     def partial(rows: Observations, eta: np.ndarray, leverage: np.ndarray) -> tuple:
         """The objective's slope in each row's linear predictor, times the dispersion."""
-        _, score, weight = family.working(link, rows, eta, True)
+        _, score, weight = family.loss_derivatives(link, rows, eta, True)
         return weight_slope(problem, rows, eta) * leverage * (at.dispersion / 2) - score, weight
 
     def by_level(rows: Observations, eta: np.ndarray, leverage: np.ndarray) -> tuple:
@@ -124,7 +126,7 @@ class _Likelihood:
         problem, dispersion = replace(problem, family=family).random_part(), mode.at.dispersion
 
         def visit(rows: Observations, eta: np.ndarray, leverage: np.ndarray) -> tuple:
-            _, score, weight = family.working(link, rows, eta, True)
+            _, score, weight = family.loss_derivatives(link, rows, eta, True)
             return [family.deviance(rows, link.inverse(eta)), weight @ leverage], score, weight
 
         inverse = mode.factorised.inverse

@@ -5,9 +5,9 @@ from functools import partial
 
 import numpy as np
 
+from glmrate.engine.families.base import Family
 from glmrate.engine.families.links import Link
 from glmrate.engine.families.observations import Observations
-from glmrate.engine.families.power import Family
 from glmrate.engine.glm.newton import Baseline, Control, Solution, minimise
 from glmrate.engine.glm.nuisance import estimate_dispersion
 from glmrate.engine.mixed.components import Components, Coordinates, Given
@@ -87,7 +87,7 @@ def linearise(problem: MixedProblem, coef: np.ndarray) -> tuple[float, np.ndarra
     """Pearson's statistic, the score and the expected information."""
 
     def visit(rows: Observations, eta: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-        _, score, weight = problem.family.working(problem.link, rows, eta, False)
+        _, score, weight = problem.family.loss_derivatives(problem.link, rows, eta, False)
         return float(score @ (score / np.maximum(weight, 1e-290))), score, weight
 
     return problem.tabulate(coef, visit)  # type: ignore[return-value]
@@ -161,4 +161,4 @@ def _coordinates(
 
 def _information(link: Link, row: Observations, family: Family) -> float:
     with np.errstate(all="ignore"):
-        return float(family.working(link, row, link.link(row.y), False)[2][0])
+        return float(family.loss_derivatives(link, row, link.link(row.y), False)[2][0])

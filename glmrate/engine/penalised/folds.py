@@ -9,7 +9,6 @@ import pandas as pd
 from glmrate._distributed import each, kept
 from glmrate.data.columns import Labels
 from glmrate.data.levels import number_text
-from glmrate.engine.families.power import Gaussian
 from glmrate.engine.glm.distributed import DistributedProblem
 from glmrate.engine.glm.problem import Problem
 from glmrate.errors import DataError, count
@@ -38,7 +37,7 @@ class Folds:
             return self._assign_distributed(problem)
         y = problem.rows.y
         groups = np.arange(len(y)) if self.groups is None else self.groups
-        has_claims = not isinstance(problem.family, Gaussian)
+        has_claims = not problem.family.is_normal
         claims = np.bincount(groups, y != 0 if has_claims else None)
         self._require_enough(int(np.count_nonzero(claims)), has_claims)
         if self.given is not None:
@@ -68,11 +67,7 @@ class Folds:
             ) % n_folds
             return fold_of
 
-        rows, n_folds, has_claims = (
-            problem.rows,
-            self.n_folds,
-            not isinstance(problem.family, Gaussian),
-        )
+        rows, n_folds, has_claims = problem.rows, self.n_folds, not problem.family.is_normal
         seed = int(np.random.default_rng(self.seed).integers(2**32))
         claim = (rows.y != 0) | (not has_claims)
         fold_of = kept(each(deal, claim, self.groups, rows.beside(range(rows.n_partitions))))

@@ -15,10 +15,9 @@ from glmrate.design.effects import Effects
 from glmrate.design.formula.parser import Terms
 from glmrate.design.formula.specs import Spec
 from glmrate.engine.boosting.grids import TableLayout
-from glmrate.engine.families.counts import Binomial
+from glmrate.engine.families.base import Family
 from glmrate.engine.families.links import Link
 from glmrate.engine.families.observations import Observations
-from glmrate.engine.families.power import Family
 from glmrate.engine.glm.newton import Control
 from glmrate.engine.glm.nuisance import estimate_power
 from glmrate.engine.glm.problem import Problem
@@ -87,7 +86,7 @@ def fit_auto(
     settled = _settled_bases(candidates, terms, settings.base_levels, training)
     design, coef = build_design(tables, candidates, experience.volume, training.design, settled)
     eta = Effects.of(design, coef, True).linear_predictor(design.encode(experience.table))
-    if isinstance(family, Binomial) and experience.exposure is not None:
+    if family.is_chance and experience.exposure is not None:
         eta += np.log(experience.exposure)
     coef[0] = _balancing_intercept(rows, link, eta)
     mu = link.inverse(eta + coef[0])
@@ -248,7 +247,7 @@ def _formula(
     tables: dict[TableLayout, np.ndarray],
     candidates: list[Candidate],
 ) -> str:
-    outcomes = [rows.y > 0, *[rows.y < 1] * isinstance(family, Binomial)]
+    outcomes = [rows.y > 0, *[rows.y < 1] * family.is_chance]
     parts = formula_terms(tables, candidates, training.experience.volume, outcomes)
     parts += [f"offset({offset.text})" for offset in terms.offsets]
     response = training.roles.response

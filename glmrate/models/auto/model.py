@@ -16,10 +16,9 @@ from glmrate.data.table import Table
 from glmrate.design.effects import Effects
 from glmrate.design.factors import Factor
 from glmrate.design.formula.parser import Formula, Terms
-from glmrate.engine.families.counts import Binomial
+from glmrate.engine.families.base import Family
 from glmrate.engine.families.links import Log
-from glmrate.engine.families.power import Family, PowerFamily
-from glmrate.engine.families.registry import Tweedie, get_family, is_mle
+from glmrate.engine.families.registry import Tweedie, estimated_shape, get_family
 from glmrate.models.auto.candidates import check_terms
 from glmrate.models.auto.fitting import AutoFit, Settings, fit_auto
 from glmrate.models.base.docstrings import FORMULA, documented
@@ -134,7 +133,7 @@ class AutoGLM(FormulaModel):
             if self.offset is not None:  # formula_ repeats only the formula's own offsets
                 terms = replace(terms, offsets=terms.offsets[:-1])
             fit = fit_auto(training, terms, family, link, settings, report)
-        is_hazard = isinstance(family, Binomial) and self.exposure is not None
+        is_hazard = family.is_chance and self.exposure is not None
         self._adopt(replace(training, design=fit.design), Log() if is_hazard else link)
         self._record(training, fit)
         self._finish(training.table, [*training.warnings, *fit.warnings])
@@ -246,7 +245,7 @@ class AutoGLM(FormulaModel):
 
     def _checked_family(self) -> Family:
         family = get_family(self.family)
-        if isinstance(family, Binomial) or 1 <= getattr(family, "power", 0) <= 2:
+        if family.is_chance or 1 <= (family.variance_power or 0) <= 2:
             return family
         raise ValueError(
             'AutoGLM takes family="poisson", "gamma", "binomial", or gr.Tweedie(power) with a '
@@ -267,7 +266,7 @@ class AutoGLM(FormulaModel):
             self.cv_group,
             int(self.random_state),
             self.base_levels,
-            isinstance(self.family, Tweedie) and is_mle(self.family.power),
+            estimated_shape(self.family) is not None,
             thread_count(self.n_jobs),
         )
 
@@ -277,7 +276,7 @@ class AutoGLM(FormulaModel):
         self.base_rate_ = float(self._link.inverse(fit.coef[:1])[0])
         self.n_cells_ = int(fit.ranking["cells"].sum())
         self.deviance_, self.null_deviance_ = fit.deviance, fit.null_deviance
-        self.power_, self.dispersion_ = getattr(fit.family, "power", None), fit.dispersion
+        self.power_, self.dispersion_ = fit.family.variance_power, fit.dispersion
         self._title = f"{fit.family.name} AutoGLM, {self._fitted_link().name} link"
         self._facts = training.summary_lines(self.formula) | self._fit_lines(training, fit)
 
@@ -294,9 +293,9 @@ class AutoGLM(FormulaModel):
             "Tables": f"{len(fit.ranking) - n_pairs} one-way and {n_pairs} two-way, "
             f"with {self.n_cells_:,} cells",
         }
-        if type(fit.family) is PowerFamily:
-            origin = "estimated" if is_mle(getattr(self.family, "power", None)) else "given"
-            lines["Power"] = f"{fit.family.power:.5g} ({origin})"
+        lines |= fit.family.shape_lines(
+            " (estimated)" if estimated_shape(self.family) else " (given)"
+        )
         if self.monotone:
             lines["Monotone"] = ", ".join(f"{key} {way}" for key, way in self.monotone.items())
         if fit.left_out:

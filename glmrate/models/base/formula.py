@@ -18,7 +18,6 @@ from glmrate.design.factors import Factor
 from glmrate.design.formula.parser import Formula, Terms
 from glmrate.design.penalised.bases import PenalisedBasis
 from glmrate.design.screening import code_notes, screen, spelling_warnings
-from glmrate.engine.families.counts import Binomial
 from glmrate.engine.families.links import CLogLog, Link
 from glmrate.engine.families.observations import Observations
 from glmrate.errors import DataError, RatingWarning, check_choice, count
@@ -194,7 +193,7 @@ class FormulaModel(RatingModel):
 
     def _fitted_link(self) -> Link:
         """The link of the mean, which for a binomial with exposure is not that of the rate."""
-        is_hazard = isinstance(self._family, Binomial) and self._roles.exposure is not None
+        is_hazard = self._family.is_chance and self._roles.exposure is not None
         return CLogLog() if is_hazard else self._link
 
     def _priced_columns(self) -> list[str]:

@@ -22,10 +22,9 @@ from glmrate.data.dask_table import (
 )
 from glmrate.data.roles import Experience, Roles, multiply
 from glmrate.data.table import Table, as_table, refuse_dask
-from glmrate.engine.families.counts import Binomial
+from glmrate.engine.families.base import Family
 from glmrate.engine.families.links import Link
 from glmrate.engine.families.observations import Observations
-from glmrate.engine.families.power import Family, Lognormal
 from glmrate.engine.glm.solve import fit_baseline
 from glmrate.engine.simulation import Outcome, run_trials
 from glmrate.errors import DataError, warn
@@ -236,16 +235,13 @@ class RatingModel(RegressorMixin, BaseEstimator):
     def _origin(self) -> Origin:
         formula, name = getattr(self, "formula", None), type(self).__name__
         model = f"{getattr(self, '_title', name)}: {formula}" if formula else name
-        response, family = self._roles.response, self._family
-        # A negative binomial or a lognormal is judged by the nearest family with no parameter.
-        power = 2.0 if isinstance(family, Lognormal) else getattr(family, "power", 1.0)
-        judge = "binomial" if isinstance(family, Binomial) else float(power)
+        response, judge = self._roles.response, self._family.judge
         return Origin(model, response.text if response else None, self._roles.weights, judge)
 
     def _tariff_of(self, part: Part) -> PlanTariff:
         """One part, with exposure and trials applied as `_expected` applies them."""
         exposure, trials = self._roles.exposure, self._roles.trials
-        if isinstance(self._family, Binomial):
+        if self._family.is_chance:
             part, exposure = replace(part, period=exposure), trials
         return PlanTariff([Peril([part], exposure)], signed=self._signed)
 
@@ -283,8 +279,7 @@ class RatingModel(RegressorMixin, BaseEstimator):
     def _expected(self, table: Table, rate: np.ndarray) -> np.ndarray:
         exposure, trials = (self._roles.amounts(table, role) for role in ("exposure", "trials"))
         if exposure is not None:
-            is_chance = isinstance(self._family, Binomial)
-            rate = -np.expm1(-exposure * rate) if is_chance else exposure * rate
+            rate = -np.expm1(-exposure * rate) if self._family.is_chance else exposure * rate
         return rate if trials is None else trials * rate
 
     def _null_model(self, experience: Experience) -> tuple[Observations, Link]:
@@ -331,7 +326,7 @@ class RatingModel(RegressorMixin, BaseEstimator):
     def _beside(self, observed: Observed, family: Family) -> tuple[Observations, np.ndarray]:
         """The rows and their means, on the scale of the rate."""
         experience = observed.experience
-        if not isinstance(family, Binomial) and experience.trials is not None:
+        if not family.is_chance and experience.trials is not None:
             experience = replace(experience, exposure=observed.exposure, trials=None)
         rows = rate_form(experience, family)
         mean = self._as_mean(observed.expected) if family == self._family else observed.expected
@@ -352,7 +347,7 @@ class RatingModel(RegressorMixin, BaseEstimator):
             )
         if low < 0 and not self._signed:
             warn(f"The rate is negative in {table.where(rate < 0)}, down to {low:.4g}.")
-        if high > 1 and isinstance(self._family, Binomial) and self._roles.exposure is None:
+        if high > 1 and self._family.is_chance and self._roles.exposure is None:
             warn(f"The probability is above 1 in {table.where(rate > 1)}, up to {high:.4g}.")
         return rate
 

@@ -11,9 +11,8 @@ from scipy import sparse, special
 from glmrate._display import figure
 from glmrate._threads import blocks
 from glmrate.design.effects import Effects
-from glmrate.engine.families.counts import Binomial
+from glmrate.engine.families.base import Family
 from glmrate.engine.families.links import Link, Log, Power
-from glmrate.engine.families.power import Family
 from glmrate.engine.glm.statistics import Statistics
 from glmrate.engine.matrix.covariance import Covariance
 from glmrate.errors import check_choice
@@ -53,7 +52,7 @@ class RegressionModel(FormulaModel):
         self, training: Training, family: Family, link: Link, estimates: Estimates
     ) -> None:
         # A binomial's exposure is inside its link, so its rate is that of a Poisson process.
-        is_hazard = isinstance(family, Binomial) and training.roles.exposure is not None
+        is_hazard = family.is_chance and training.roles.exposure is not None
         self._adopt(training, Log() if is_hazard else link)
         self._family, self._estimates = family, estimates
         self.dispersion_ = 1.0

@@ -4,17 +4,16 @@ import numpy as np
 
 from glmrate.data.roles import Experience, Roles, multiply
 from glmrate.data.table import Table
-from glmrate.engine.families.counts import Binomial
+from glmrate.engine.families.base import Family
 from glmrate.engine.families.links import CLogLog, Link, get_link
 from glmrate.engine.families.observations import Observations
-from glmrate.engine.families.power import Family, Gaussian, Lognormal
 from glmrate.engine.simulation import Amounts, Counts, Successes, independent_rows
 from glmrate.errors import DataError, first_few
 
 
 def choose_link(link: str | float | None, family: Family, has_exposure: bool) -> Link:
     """The link that the user asked for, or the family's own."""
-    if isinstance(family, Binomial) and has_exposure:
+    if family.is_chance and has_exposure:
         if link not in (None, "cloglog"):
             raise ValueError(
                 f"A binomial model with exposure= has the cloglog link, not {link!r}: the chance "
@@ -22,8 +21,10 @@ def choose_link(link: str | float | None, family: Family, has_exposure: bool) ->
             )
         return CLogLog()
     chosen = get_link(family.default_link if link is None else link)
-    if isinstance(family, Lognormal) and chosen.name != "log":
-        raise ValueError(f"The lognormal family has the log link, not {link!r}.")
+    if family.link_is_fixed and chosen.name != family.default_link:
+        raise ValueError(
+            f"The {family.name.lower()} family has the {family.default_link} link, not {link!r}."
+        )
     return chosen
 
 
@@ -32,7 +33,7 @@ def rate_form(
 ) -> Observations:
     """The response per unit of exposure. A binomial's exposure is an offset instead."""
     size, weight = experience.exposure, experience.volume
-    if isinstance(family, Binomial):
+    if family.is_chance:
         if size is not None:
             offset = np.log(size) if offset is None else offset + np.log(size)
         size, prior = experience.trials, multiply(experience.trials, experience.prior_weight)
@@ -47,9 +48,9 @@ def rate_form(
 
 
 def require_claims(rows: Observations, family: Family, name: str) -> None:
-    if not isinstance(family, Gaussian) and not rows.y.any():
+    if not family.signed and not rows.y.any():
         raise DataError(f"{name!r} is zero in every row. With no claims, there is no rate to fit.")
-    if isinstance(family, Binomial) and rows.y.min() == 1:
+    if family.is_chance and rows.y.min() == 1:
         raise DataError(f"{name!r} is a success in every row, so there is no chance to fit.")
 
 
@@ -62,7 +63,7 @@ def random_rows(
             "This model has no estimate of how much its rows vary, so it cannot be simulated. "
             "Fit a GLM, on more rows than it has parameters."
         )
-    is_chance, ones = isinstance(family, Binomial), np.ones(table.n_rows)
+    is_chance, ones = family.is_chance, np.ones(table.n_rows)
     size, weight = (
         ones if amounts is None else amounts
         for amounts in (
@@ -71,7 +72,7 @@ def random_rows(
         )
     )
     rate, volume = np.divide(expected, size, out=0 * ones, where=size > 0), size * weight
-    if type(family) is not Gaussian and (bad := (rate < 0) | (is_chance & (rate > 1))).any():
+    if not family.signed and (bad := (rate < 0) | (is_chance & (rate > 1))).any():
         raise DataError(
             f"No {family.name} distribution has the mean that the model gives {table.where(bad)}: "
             f"{first_few(rate[bad])}. Leave those rows out, or use the family's usual link."

@@ -13,9 +13,7 @@ from glmrate.data.columns import Level
 from glmrate.design.design import Design, Encoded
 from glmrate.design.factors import Factor
 from glmrate.design.terms import join_levels
-from glmrate.engine.families.counts import Binomial, NegativeBinomial
 from glmrate.engine.families.observations import Observations
-from glmrate.engine.families.power import Gaussian, Poisson
 from glmrate.engine.glm.bounds import on_bound
 from glmrate.engine.glm.newton import Solution
 from glmrate.engine.glm.problem import Problem
@@ -44,9 +42,8 @@ def solution_warnings(
     extreme = []
     # Under the usual links a level without claims drifts, so a clean fit needs no search for one.
     is_clean = solution.drift is None and solution.converged and problem.link.unitless
-    if not is_clean and (problem.link.unitless or not isinstance(problem.family, Gaussian)):
-        is_binomial = isinstance(problem.family, Binomial)
-        extreme = one_sided_levels(training, problem.rows.y, is_binomial, shrunk)
+    if not is_clean and (problem.link.unitless or not problem.family.signed):
+        extreme = one_sided_levels(training, problem.rows.y, problem.family.is_chance, shrunk)
     texts += extreme
     if solution.drift is not None and not extreme:
         drifting = (
@@ -130,7 +127,7 @@ def cell_name(design: Design, encoded: Encoded, row: int) -> str:
 
 def rates_as_counts(problem: Problem, actual: float) -> list[Warning]:
     """Warn if y is not whole, but times the exposure it is: a frequency given for a count."""
-    if not isinstance(problem.family, Poisson | NegativeBinomial) or _is_whole(actual):
+    if not problem.family.is_count or problem.family.is_chance or _is_whole(actual):
         return []
 
     def tally(rows: Observations, _: np.ndarray) -> tuple[int, int]:

@@ -15,9 +15,10 @@ from glmrate.engine.bayes.likelihood import Likelihood, Shapes
 from glmrate.engine.bayes.posterior import Hierarchy, Posterior
 from glmrate.engine.bayes.priors import Densities, Density
 from glmrate.engine.bayes.whitening import LARGE
+from glmrate.engine.families.base import Family
 from glmrate.engine.families.links import Link
 from glmrate.engine.families.observations import Observations
-from glmrate.engine.families.power import Family, Poisson
+from glmrate.engine.families.power import Poisson
 from glmrate.engine.glm.newton import Control, Solution
 from glmrate.engine.glm.problem import Problem
 from glmrate.engine.glm.solve import fit_baseline

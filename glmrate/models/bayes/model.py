@@ -16,10 +16,9 @@ from glmrate.data.table import Table
 from glmrate.design.effects import Effects
 from glmrate.engine.bayes.likelihood import shaped
 from glmrate.engine.bayes.nuts import Schedule, require_sampler, sample
-from glmrate.engine.families.counts import Binomial
+from glmrate.engine.families.base import Family
 from glmrate.engine.families.links import Link
-from glmrate.engine.families.power import Family, Gaussian, PowerFamily
-from glmrate.engine.families.registry import Tweedie, is_real
+from glmrate.engine.families.registry import Tweedie, estimated_shape, is_real
 from glmrate.engine.glm.solve import fit_baseline
 from glmrate.engine.matrix.covariance import Covariance
 from glmrate.engine.mixed.components import Given
@@ -37,7 +36,7 @@ from glmrate.models.bayes.priors import Prior
 from glmrate.models.bayes.results import MAX_CELLS, PosteriorModel, Run, Seed, generator
 from glmrate.models.bayes.rows import Cases
 from glmrate.models.mixed.grouped import mixed_family
-from glmrate.models.mixed.options import Supplied, by_term, estimated_shape
+from glmrate.models.mixed.options import Supplied, by_term
 from glmrate.plan.core.parts import Approximation, PlanTariff
 from glmrate.plan.operations.combining import with_tables
 
@@ -234,9 +233,7 @@ class BayesianGLM(PosteriorModel):
 
     def _chosen_link(self, family: Family) -> Link:
         link = choose_link(self.link, family, self.exposure is not None)
-        allowed = {Binomial: ["logit", "probit", "cloglog"], Gaussian: ["identity", "log"]}.get(
-            type(family), ["log"]
-        )
+        allowed = family.safe_links
         if link.name not in allowed:
             raise ValueError(
                 f"BayesianGLM does not fit the {family.name} family under the {link.name} link. "
@@ -245,10 +242,10 @@ class BayesianGLM(PosteriorModel):
         return link
 
     def _given(self, family: Family, names: list[str]) -> Given:
-        if type(family) is PowerFamily and family.power > 2:
+        if not family.has_density:
             raise ValueError(
-                f"BayesianGLM has no density for a Tweedie of power {family.power:g}. Use a power "
-                "from 1 to 2."
+                f"BayesianGLM has no density for a Tweedie of power {family.variance_power:g}. "
+                "Use a power from 1 to 2."
             )
         dispersion: Any = self.dispersion
         if not family.has_dispersion:
@@ -287,7 +284,7 @@ class BayesianGLM(PosteriorModel):
         self._estimated(training, family, problem.link, estimates)
         self._adopt_draws(draws, assembly.credibility(draws))
         self.dispersion_, self.priors_ = dispersion, assembly.priors
-        self.power_, self.theta_ = (getattr(family, name, None) for name in ("power", "theta"))
+        self.power_, self.theta_ = family.variance_power, family.shapes.get("theta")
         means = draws.variances.mean(axis=1).tolist()
         self.variances_ = {term.name: mean for term, mean in zip(terms, means, strict=True)}
         null = 0.0 if start.no_claims else fit_baseline(problem.rows, family, problem.link).deviance
@@ -339,8 +336,7 @@ class BayesianGLM(PosteriorModel):
     def _held_lines(self) -> dict[str, str]:
         held = {
             "dispersion": self.dispersion_ if self._family.has_dispersion else None,
-            "power": self.power_ if type(self._family) is PowerFamily else None,
-            "theta": self.theta_,
+            **self._family.shapes,
         }
         for term, variances in zip(self._random_terms, self._draws.variances, strict=True):
             held[f"variance of {term.name}"] = None if np.ptp(variances) else variances[0]

@@ -6,10 +6,9 @@ import numpy as np
 
 from glmrate.data.roles import Experience
 from glmrate.engine.bayes.likelihood import shaped
-from glmrate.engine.bayes.outcomes import log_densities, simulate
+from glmrate.engine.families.base import Family
 from glmrate.engine.families.links import Link
 from glmrate.engine.families.observations import Observations
-from glmrate.engine.families.power import Family
 from glmrate.models.base.response import rate_form
 from glmrate.models.bayes.draws import Coded, Draws, predictor_draws
 
@@ -49,8 +48,8 @@ class Cases:
             (family, dispersion), mu = shaped(family, dispersion, values), link.inverse(eta)
             if densities is not None:
                 with np.errstate(divide="ignore"):
-                    densities[draw] = log_densities(family, self.rows, mu, dispersion)
-            outcomes[draw] = self.rows.total(simulate(family, self.rows, mu, dispersion, rng))
+                    densities[draw] = family.log_density(self.rows, mu, dispersion)
+            outcomes[draw] = self.rows.total(family.sample(rng, self.rows, mu, dispersion))
         # Dividing a count by its exposure and multiplying again must not leave 2.9999999999999996.
         if not family.has_dispersion:
             np.round(outcomes, 9, out=outcomes)

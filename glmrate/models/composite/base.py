@@ -9,7 +9,7 @@ from glmrate._distributed import Distributed
 from glmrate.data.table import Table, refuse_dask
 from glmrate.data.view import View
 from glmrate.design.screening import outcome_columns
-from glmrate.engine.families.power import Family
+from glmrate.engine.families.base import Family
 from glmrate.engine.families.registry import Tweedie, get_family
 from glmrate.errors import DataError, RatingWarning, count, first_few
 from glmrate.models.base.rating import RatingModel

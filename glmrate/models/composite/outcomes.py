@@ -5,8 +5,6 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 
 from glmrate.data.view import View
-from glmrate.engine.families import sampling
-from glmrate.engine.families.counts import Binomial
 from glmrate.engine.simulation import Amounts, Compound, Counts, Outcome, Successes, Sum
 from glmrate.errors import DataError, warn
 from glmrate.models.composite.components import Component, attributed
@@ -24,12 +22,7 @@ def compound_outcome(
             )
     family = getattr(severity.model, "_family", None)
     dispersion = getattr(severity.model, "dispersion_", np.nan)
-    if (
-        not dispersion >= 0
-        or family is None
-        or isinstance(family, Binomial)
-        or sampling.is_count(family)
-    ):
+    if not dispersion >= 0 or family is None or family.is_count:
         raise DataError(
             f"Severity: {severity.describe()} has no distribution of claim sizes. To simulate, use "
             "a gamma, inverse Gaussian or lognormal GLM, on more rows than it has parameters."

@@ -27,17 +27,19 @@ class PlanModel(RatingModel):
         self.plan = plan
         origin, tariff = plan._origin, plan._tariff
         self._net = plan._changed(replace(tariff, loads=Loads()))
-        family = origin.family if isinstance(origin.family, str) else Tweedie(origin.family)
+        family = get_family(
+            origin.family if isinstance(origin.family, str) else Tweedie(origin.family)
+        )
         periods = {part.period for peril in tariff.perils for part in peril.parts} - {None}
         period = periods.pop() if len(periods) == 1 else None
         response = None if origin.response is None else expression(origin.response)
-        if family == "binomial":
+        if family.is_chance:
             self._roles = Roles(response, period, origin.weights, tariff.exposure)
         else:
             self._roles = Roles(
                 response, origin.exposure or tariff.exposure or period, origin.weights
             )
-        self._family, self._columns, self._signed = get_family(family), plan.columns, tariff.signed
+        self._family, self._columns, self._signed = family, plan.columns, tariff.signed
         self.warnings_ = [stated.describe() for stated in plan._approximations]
 
     def _columns_to_price(self) -> list[str]:

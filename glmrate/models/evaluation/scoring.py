@@ -8,7 +8,7 @@ import numpy as np
 from glmrate.data.columns import to_numbers
 from glmrate.data.roles import Experience, Roles, check_column_name
 from glmrate.data.table import as_table
-from glmrate.engine.families.registry import Tweedie, get_family
+from glmrate.engine.families.registry import Tweedie, estimated_shape, get_family
 from glmrate.errors import DataError, check_choice, warn
 from glmrate.models.base.rating import Observed, RatingModel
 from glmrate.models.evaluation.wrappers import own_columns, unwrap
@@ -139,9 +139,7 @@ def hidden_exposure(model: RatingModel) -> list[str]:
 
 def check_family(family: str | Tweedie | None) -> None:
     """Refuse a family that does not settle one deviance."""
-    if family is not None:
-        get_family(family)
-    if family == "negative_binomial" or (isinstance(family, Tweedie) and family.power == "mle"):
+    if family is not None and estimated_shape(family):
         raise ValueError(
             f"family={family!r} leaves a parameter to estimate, so it fixes no deviance. "
             'Use "poisson", or gr.Tweedie with a number.'

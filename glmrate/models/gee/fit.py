@@ -3,10 +3,8 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import special
 
 from glmrate.engine.families.observations import Observations
-from glmrate.engine.families.power import Poisson
 from glmrate.engine.gee.correlations import Correlation, Independence
 from glmrate.engine.gee.equations import Equations, solve_equations
 from glmrate.engine.glm.newton import Control, Solution
@@ -55,7 +53,7 @@ def fit_gee(start: GLMFit, structure: Independence, control: Control) -> GEEFit:
         replace(robust, drift=solution.drift).uncentred(centres),
         replace(model_based, drift=solution.drift).uncentred(centres),
         statistics,
-        _saturated(problem) - statistics.deviance / 2,
+        problem.family.saturated_quasi_likelihood(problem.rows) - statistics.deviance / 2,
         _trace(statistics.information, robust),
     )
 
@@ -71,15 +69,6 @@ def common_scale(problem: Problem) -> float:
         return float((family.pearson_residuals(rows, link.inverse(eta + intercept)) ** 2).sum())
 
     return float(problem.total(None, squares)) / len(problem.rows) or 1.0
-
-
-def _saturated(problem: Problem) -> float:
-    """The constant that makes a Poisson's quasi-likelihood the customary y log(mu) - mu."""
-    if not isinstance(problem.family, Poisson):
-        return 0.0
-    rows = problem.rows[np.flatnonzero(problem.rows.y)]
-    counts = rows.total(rows.y)
-    return float(rows.prior_weight @ (special.xlogy(counts, counts) - counts))
 
 
 def _trace(gram: Gram, covariance: Covariance) -> float:

@@ -12,7 +12,6 @@ from scipy import sparse
 from glmrate._display import Summary, summarise
 from glmrate._threads import one_blas_thread
 from glmrate.data.table import Table
-from glmrate.engine.families.power import Lognormal, PowerFamily
 from glmrate.engine.families.registry import Tweedie, get_family, is_real
 from glmrate.engine.gee.equations import in_order
 from glmrate.engine.glm.newton import Control
@@ -26,7 +25,7 @@ from glmrate.models.gee.grouping import Grouping, structure_name, working_struct
 from glmrate.models.gee.remarks import gee_lines, gee_warnings
 from glmrate.models.gee.simulation import correlated_rows
 from glmrate.models.glm.base import _warnings as glm_warnings
-from glmrate.models.glm.fit import GLMFit, fit_glm, mean_shift
+from glmrate.models.glm.fit import GLMFit, fit_glm
 from glmrate.models.glm.models import GLM
 
 
@@ -244,7 +243,7 @@ class GEE(RegressionModel):
     def _record(self, training: Training, grouping: Grouping, start: GLMFit, fit: GEEFit) -> None:
         problem, name = start.problem, structure_name(self.correlation)
         family, dispersion = problem.family, float(self.dispersion or fit.scale)
-        shift = mean_shift(problem, dispersion)
+        shift = family.mean_shift(problem.rows, dispersion)
         estimates = Estimates(fit.coef, start.solution.active, fit.robust, shift)
         self._estimated(training, family, problem.link, estimates)
         self.dispersion_, self._model_covariance = dispersion, fit.model_based.times(dispersion)
@@ -252,9 +251,7 @@ class GEE(RegressionModel):
         self.times_ = grouping.times.labels if np.ndim(self.correlation_) else None
         self.time_step_ = grouping.step() if name == "ar1" else None
         self.deviance_, self.null_deviance_ = fit.statistics.deviance, start.null_deviance
-        is_power = isinstance(family, PowerFamily) and not isinstance(family, Lognormal)
-        self.power_ = getattr(family, "power", None) if is_power else None
-        self.theta_ = getattr(family, "theta", None)
+        self.power_, self.theta_ = family.variance_power, family.shapes.get("theta")
         self.n_rows_, self.n_groups_ = len(problem.rows), grouping.panel.n_groups
         self.n_parameters_ = start.rank
         self.n_iter_, self.converged_ = fit.solution.n_iter, fit.solution.converged

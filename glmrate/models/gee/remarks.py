@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING
 from sklearn.exceptions import ConvergenceWarning
 
 from glmrate._display import figure
-from glmrate.engine.families.power import PowerFamily
 from glmrate.errors import RatingWarning, count
 from glmrate.models.gee.fit import GEEFit
 from glmrate.models.gee.grouping import Grouping, structure_name
@@ -26,10 +25,7 @@ def gee_lines(model: "GEE", structure: str) -> dict[str, str]:
         structure += ", with each group's rows taken in the table's order"
     how = "given" if model.dispersion else "mean squared Pearson residual"
     lines = {"Correlation": structure, "Dispersion": f"{figure(model.dispersion_)} ({how})"}
-    if type(model._family) is PowerFamily:
-        lines["Power"] = f"{model.power_:.5g}"
-    if model.theta_ is not None:
-        lines["Theta"] = figure(model.theta_)
+    lines |= model._family.shape_lines()
     return lines | {
         "Criteria": f"QIC {model.qic_:,.2f}; QICu {model.qicu_:,.2f}; "
         f"at a dispersion of {figure(model.qic_dispersion_)}",

@@ -6,9 +6,7 @@ import numpy as np
 
 from glmrate.data.levels import match
 from glmrate.data.table import Table
-from glmrate.engine.families.counts import Binomial
 from glmrate.engine.families.observations import Observations
-from glmrate.engine.families.power import Lognormal
 from glmrate.engine.gee.correlations import Exchangeable, Independence, Patterned
 from glmrate.engine.simulation import Outcome
 from glmrate.errors import DataError, first_few, warn
@@ -28,7 +26,7 @@ def correlated_rows(model: "GEE", table: Table) -> Outcome:
     grouping = Grouping.of(table, str(model.group))
     if grouping.panel.sizes.max() == 1:
         return rows
-    if isinstance(model._family, Binomial | Lognormal):
+    if not model._family.scales_with_dispersion:
         warn(
             f"The book has several rows of one {model.group!r}, and a {model._family.name} GEE "
             "draws them as independent, which misstates the spread. Simulate one period at a time."

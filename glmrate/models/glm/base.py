@@ -17,10 +17,15 @@ from glmrate.design.column_blocks import Piece
 from glmrate.design.effects import Effects, known_offset
 from glmrate.design.random.groups import learn_groups
 from glmrate.engine.classical.fixed_point import check_limits
-from glmrate.engine.families.counts import NegativeBinomial
+from glmrate.engine.families.base import Family
 from glmrate.engine.families.links import Link
-from glmrate.engine.families.power import Family, Gaussian, Lognormal, PowerFamily
-from glmrate.engine.families.registry import Tweedie, get_family, is_mle, is_real
+from glmrate.engine.families.registry import (
+    Tweedie,
+    estimated_shape,
+    get_family,
+    has_free_dispersion,
+    is_real,
+)
 from glmrate.engine.glm.distributed import problem_of
 from glmrate.engine.glm.newton import Control
 from glmrate.engine.glm.nuisance import POWER_RANGE
@@ -226,11 +231,7 @@ class BaseGLM(PenalisedModel):
     def _method(self, family: Family) -> Method:
         check_choice("cov_type", self.cov_type, ["model", "robust"])
         check_limits(self.max_iter, self.tol)
-        asked, shape = self._family_asked(), None
-        if isinstance(asked, Tweedie) and is_mle(asked.power):
-            shape = "power"
-        elif isinstance(family, NegativeBinomial) and is_mle(getattr(self, "theta", "mle")):
-            shape = "theta"
+        shape = estimated_shape(self._family_asked(), getattr(self, "theta", "mle"))
         control = Control(self.max_iter, self.tol, _show_progress if self.verbose else None)
         return Method(control, self._dispersion(family, shape), shape, self.cov_type == "robust")
 
@@ -239,12 +240,11 @@ class BaseGLM(PenalisedModel):
         if is_real(asked) and asked > 0:
             return float(asked)
         check_choice("dispersion, unless it is a positive number,", asked, [None, "pearson", "mle"])
-        no_density = type(family) is PowerFamily and family.power > 2
-        if asked == "mle" and (no_density or not family.has_dispersion):
+        if asked == "mle" and not (family.has_density and family.has_dispersion):
             raise ValueError(
                 f'This {family.name} model has no likelihood for a dispersion. Use "pearson".'
             )
-        is_free = family.has_dispersion or isinstance(self._family_asked(), Tweedie)
+        is_free = has_free_dispersion(self._family_asked())
         return asked or ("mle" if shape == "power" else "pearson" if is_free else 1.0)
 
     def _record(self, training: Training, fit: GLMFit) -> None:
@@ -260,9 +260,7 @@ class BaseGLM(PenalisedModel):
         self.aic_, self.aicc_ = criteria.aic, criteria.aicc
         self.bic_, self.hqic_ = criteria.bic, criteria.hqic
         self.n_iter_, self.converged_ = fit.solution.n_iter, fit.solution.converged
-        is_power = isinstance(family, PowerFamily) and not isinstance(family, Lognormal)
-        self.power_ = getattr(family, "power", None) if is_power else None
-        self.theta_ = getattr(family, "theta", None)
+        self.power_, self.theta_ = family.variance_power, family.shapes.get("theta")
         self.theta_std_error_ = fit.theta_std_error if fit.method.shape == "theta" else None
         self._title = f"{family.name} GLM, {fit.problem.link.name} link"
         self._facts = training.summary_lines(self.formula) | self._fit_lines(training, fit)
@@ -283,11 +281,9 @@ class BaseGLM(PenalisedModel):
         if how != "Pearson":
             lines["Dispersion"] += f"; Pearson's estimate is {figure(self.pearson_dispersion_)}"
         origin = "estimated" if method.shape else "given"
-        if type(self._family) is PowerFamily:
-            lines["Power"] = f"{self._family.power:.5g} ({origin})"
-        if isinstance(self._family, NegativeBinomial):
-            error = f", standard error {figure(fit.theta_std_error, 4)}" if method.shape else ""
-            lines["Theta"] = f"{figure(self._family.theta)} ({origin}{error})"
+        if self.theta_std_error_ is not None:
+            origin += f", standard error {figure(self.theta_std_error_, 4)}"
+        lines |= self._family.shape_lines(f" ({origin})")
         lines["Log-likelihood"] = (
             f"{figure(self.log_likelihood_, 7)}, {round(fit.n_parameters, 2):,} parameters"
         )
@@ -304,7 +300,7 @@ class BaseGLM(PenalisedModel):
             family = get_family(self._family_asked())
         except ValueError:  # fit reports it
             return tags
-        tags.target_tags.positive_only = type(family) is not Gaussian
+        tags.target_tags.positive_only = not family.signed
         return tags
 
 
@@ -320,7 +316,7 @@ def _warnings(training: Training, fit: GLMFit) -> list[Warning]:
     if fit.theta_std_error == np.inf:
         text = "The counts vary no more than a Poisson's, so theta has no limit. Use PoissonGLM."
         warnings.append(RatingWarning(text))
-    power = getattr(family, "power", np.nan)
+    power = family.shapes.get("power", np.nan)
     if fit.method.shape == "power" and min(abs(power - end) for end in POWER_RANGE) < 1e-3:
         text = (
             f"The Tweedie power stopped at {power:.2f}, the end of its range. Near 1 the "

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from glmrate.engine.families.power import Gaussian, Lognormal
 from glmrate.engine.gee.equations import in_order, squared_group_scores
 from glmrate.engine.glm import nuisance
 from glmrate.engine.glm.newton import Control, Solution
@@ -70,15 +69,8 @@ class GLMFit:
         if meat is None:
             covariance = covariance.times(self.error_dispersion)
         coef = uncentre(solution.coef, problem.matrix.centres)
-        return Estimates(coef, solution.active, covariance, mean_shift(problem, self.dispersion))
-
-
-def mean_shift(problem: Problem, dispersion: float) -> float:
-    """From a lognormal's median to its mean, on the log scale. Other families need none."""
-    if not isinstance(problem.family, Lognormal):
-        return 0.0
-    # Half the variance of log y on a typical row, so that the weights' unit cancels.
-    return float(np.nan_to_num(dispersion) / problem.rows.weight.mean() / 2)
+        shift = problem.family.mean_shift(problem.rows, self.dispersion)
+        return Estimates(coef, solution.active, covariance, shift)
 
 
 def fit_glm(problem: Problem, method: Method, allowed: np.ndarray | None = None) -> GLMFit:
@@ -118,9 +110,7 @@ def likelihood(
     if not isinstance(method.dispersion, str):
         return method.dispersion, nuisance.log_likelihood(problem, deviance, method.dispersion)
     family = problem.family
-    if isinstance(family, Lognormal) or (
-        isinstance(family, Gaussian) and problem.link.name == "identity"
-    ):
+    if problem.link.name == family.least_squares_link:
         # Least squares has one log-likelihood in every package, the maximum.
         return pearson, nuisance.estimate_dispersion(problem, deviance)[1]
     if np.isnan(pearson) and family.has_dispersion:

@@ -8,7 +8,6 @@ from scipy import special
 from sklearn.exceptions import ConvergenceWarning
 
 from glmrate.design.design import Design
-from glmrate.engine.families.power import Gaussian
 from glmrate.errors import warn
 from glmrate.models.glm.fit import GLMFit, fit_glm
 
@@ -21,11 +20,7 @@ def drop_each_term(design: Design, full: GLMFit) -> pd.DataFrame:
     members = [{variable.name for variable in term.variables} for term in design.terms]
     # Pearson's estimate moves too much with a few large losses. A Gaussian's follows the deviance.
     family = full.problem.family
-    is_held = (
-        method.dispersion == "pearson"
-        and family.has_dispersion
-        and not isinstance(family, Gaussian)
-    )
+    is_held = method.dispersion == "pearson" and family.has_dispersion and not family.is_normal
     rows = []
     for term, own in zip(design.terms, members, strict=True):
         if any(own < other for other in members) or term.columns.start == term.columns.stop:

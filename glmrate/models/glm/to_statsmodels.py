@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from glmrate.design.design import INTERCEPT
-from glmrate.engine.families.counts import Binomial, NegativeBinomial
+from glmrate.engine.families.base import Family
 from glmrate.engine.families.links import Link, Log, Power
 from glmrate.engine.families.observations import Observations
-from glmrate.engine.families.power import Family, Lognormal, Poisson, PowerFamily
+from glmrate.engine.families.power import Gaussian, Lognormal
 from glmrate.errors import DataError
 from glmrate.models.base.formula import Training
 
@@ -39,7 +39,8 @@ def fit_in_statsmodels(
     ]
     exog = pd.DataFrame(matrix, columns=np.array(names)[active], copy=False)
     if isinstance(family, Lognormal):
-        rows, link = Observations(np.log(rows.y), rows.weight, rows.offset), Link()
+        rows = Observations(np.log(rows.y), rows.weight, rows.offset)
+        family, link = Gaussian(), Link()
     response = _response(rows, family, link)
     if (response["var_weights"] == 1).all():  # with any weights, it doubts its errors by group
         del response["var_weights"]
@@ -51,11 +52,11 @@ def _response(rows: Observations, family: Family, link: Link) -> dict[str, Any]:
     """Counts stay counts where statsmodels can take them, so that the likelihoods agree."""
     if rows.size is not None:
         whole = {"offset": rows.offset, "var_weights": rows.prior_weight}
-        if isinstance(family, Binomial):
+        if family.is_chance:
             return {"endog": np.column_stack([rows.total(rows.y), rows.total(1 - rows.y)]), **whole}
-        if isinstance(family, Poisson | NegativeBinomial) and isinstance(link, Log):
+        if family.is_count and isinstance(link, Log):
             return {"endog": rows.total(rows.y), "exposure": rows.size, **whole}
-        if isinstance(family, NegativeBinomial):
+        if family.needs_size:
             raise ValueError(
                 "statsmodels takes a negative binomial's exposure under the log link only."
             )
@@ -70,10 +71,7 @@ def _family(family: Family, link: Link) -> Any:
         theirs = links.Power(link.exponent)
     else:
         theirs = getattr(links, "Identity" if type(link) is Link else type(link).__name__)()
-    options = {"link": theirs, "check_link": False}
-    if isinstance(family, NegativeBinomial):
-        return families.NegativeBinomial(alpha=1 / family.theta, **options)
-    if type(family) is PowerFamily:
-        return families.Tweedie(var_power=family.power, **options)
-    name = "Gaussian" if isinstance(family, Lognormal) else type(family).__name__
-    return getattr(families, name)(**options)
+    name, options = family.in_statsmodels
+    if not hasattr(families, name):
+        raise ValueError(f"statsmodels has no {family.name} family.")
+    return getattr(families, name)(link=theirs, check_link=False, **options)

@@ -8,7 +8,8 @@ from glmrate.design.design import INTERCEPT, Design
 from glmrate.design.relativities import table_of_terms
 from glmrate.design.terms import join_levels
 from glmrate.engine.classical.minimum_bias import POWERS
-from glmrate.engine.families.power import Family, Gaussian, Poisson
+from glmrate.engine.families.base import Family
+from glmrate.engine.families.power import Gaussian, Poisson
 from glmrate.engine.families.registry import Tweedie, get_family
 from glmrate.errors import count
 from glmrate.models.base.relativities import term_rows

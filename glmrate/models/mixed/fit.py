@@ -11,8 +11,8 @@ from scipy.linalg import LinAlgError
 from glmrate._distributed import each
 from glmrate.design.effects import known_offset
 from glmrate.design.random.terms import GroupedRows
+from glmrate.engine.families.base import Family
 from glmrate.engine.families.links import Link
-from glmrate.engine.families.power import Family, Gamma, Gaussian
 from glmrate.engine.glm.newton import Control
 from glmrate.engine.glm.solve import fit_baseline, solve
 from glmrate.engine.matrix.covariance import Covariance, uncentre
@@ -83,7 +83,7 @@ def fixed_estimates(fit: MixedFit) -> Estimates:
 
 def refuse_single_rows(problem: MixedProblem, method: MixedMethod, names: Sequence[str]) -> None:
     """A Tweedie's zeros tell its dispersion from a variance. Nothing else does."""
-    is_blind = method.name == "pql" or isinstance(problem.family, Gaussian | Gamma)
+    is_blind = method.name == "pql" or not problem.family.has_zeros
     if method.given.dispersion is not None or not is_blind:
         return
     for name, term, is_free in zip(names, problem.matrix.terms, method.given.free, strict=True):

@@ -17,8 +17,8 @@ from glmrate.design.random.terms import (
     learn_random_terms,
 )
 from glmrate.design.relativities import COLUMNS
+from glmrate.engine.families.base import Family
 from glmrate.engine.families.links import Link
-from glmrate.engine.families.power import Family, InverseGaussian, Lognormal
 from glmrate.engine.families.registry import Tweedie, get_family
 from glmrate.errors import FormulaError
 from glmrate.models.base.formula import FormulaModel, Training
@@ -99,7 +99,7 @@ class GroupedModel(FormulaModel):
 def mixed_family(family: str | Tweedie, theta: float | str, owner: str) -> Family:
     """The family that was asked for, if a model with random terms can have it."""
     chosen = get_family(family, theta)
-    if isinstance(chosen, InverseGaussian | Lognormal):
+    if not chosen.takes_random_terms:
         raise ValueError(
             f"{owner} does not fit the {chosen.name} family. It takes 'poisson', "
             "'negative_binomial', 'binomial', 'gamma', 'gaussian' and gr.Tweedie(power). "

@@ -445,7 +445,7 @@ class GLMM(GroupedModel, RegressionModel):
         self.variances_ = dict(zip(names, at.variances.tolist(), strict=True))
         self.k_ = {name: k for name, k in zip(names, table.k.tolist(), strict=True) if k > 0}
         self.dispersion_, self.converged_ = at.dispersion, bool(fit.converged)
-        self.power_, self.theta_ = (getattr(at.family, name, None) for name in ("power", "theta"))
+        self.power_, self.theta_ = at.family.variance_power, at.family.shapes.get("theta")
         self.history_ = glmm_results.history(fit, names, method)
         self.n_iter_ = int(self.history_.iteration.max())
         self.n_rows_ = fit.setting.problem.matrix.n_rows

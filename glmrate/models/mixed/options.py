@@ -7,9 +7,13 @@ import numpy as np
 
 from glmrate.design.formula.random import RandomSpec
 from glmrate.engine.classical.fixed_point import check_limits
+from glmrate.engine.families.base import Family
 from glmrate.engine.families.links import Link
-from glmrate.engine.families.power import Family, Gaussian, PowerFamily
-from glmrate.engine.families.registry import Tweedie, is_mle, is_real
+from glmrate.engine.families.registry import (
+    estimated_shape,
+    has_free_dispersion,
+    is_real,
+)
 from glmrate.engine.glm.newton import Control
 from glmrate.engine.mixed.components import Given
 from glmrate.errors import FormulaError, check_choice, first_few, suggestion
@@ -26,7 +30,7 @@ _ROUNDING = 1e-14  # no smaller gain in the log-likelihood can be measured
 
 def mixed_link(model: "GLMM", family: Family) -> Link:
     link = choose_link(model.link, family, model.exposure is not None)
-    if not link.unitless and not (link.name == "identity" and isinstance(family, Gaussian)):
+    if not link.unitless and link.name not in family.safe_links:
         raise ValueError(
             f"Under the {link.name} link, a normal random effect can give a {family.name} an "
             f"impossible mean. Use the {family.default_link} link."
@@ -55,12 +59,6 @@ def mixed_method(model: "GLMM", family: Family, specs: Sequence[RandomSpec]) -> 
     return MixedMethod(model.method, given, control, bool(model.verbose))
 
 
-def estimated_shape(family: str | Tweedie, theta: float | str) -> str | None:
-    if isinstance(family, Tweedie):
-        return "power" if is_mle(family.power) else None
-    return "theta" if family == "negative_binomial" and is_mle(theta) else None
-
-
 def _given_dispersion(model: "GLMM", family: Family) -> float | None:
     asked: Any = model.dispersion
     is_number = is_real(asked) and asked > 0
@@ -68,15 +66,15 @@ def _given_dispersion(model: "GLMM", family: Family) -> float | None:
         check_choice("dispersion, unless it is a positive number,", asked, [None, "pearson"])
     if model.method == "laplace":
         lacks = None
-        if type(family) is PowerFamily and family.power > 2:
-            lacks = f"a Tweedie of power {family.power:g}"
+        if not family.has_density:
+            lacks = f"a Tweedie of power {family.variance_power:g}"
         elif asked == "pearson" or (not family.has_dispersion and asked not in (None, 1)):
             lacks = f"a {family.name} with dispersion={asked!r}"
         if lacks:
             raise ValueError(f'Laplace\'s method has no likelihood for {lacks}. Use method="pql".')
     if is_number:
         return float(asked)
-    is_quasi = model.method == "pql" and (asked or isinstance(model.family, Tweedie))
+    is_quasi = model.method == "pql" and (asked or has_free_dispersion(model.family))
     return None if family.has_dispersion or is_quasi else 1.0
 
 

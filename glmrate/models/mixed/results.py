@@ -10,8 +10,6 @@ from sklearn.exceptions import ConvergenceWarning
 
 from glmrate._display import figure
 from glmrate.design.random.terms import RandomTerm
-from glmrate.engine.families.counts import NegativeBinomial
-from glmrate.engine.families.power import PowerFamily
 from glmrate.engine.mixed.start import MixedFit
 from glmrate.errors import RatingWarning, count
 from glmrate.models.base.formula import Training
@@ -53,7 +51,7 @@ def history(fit: MixedFit, names: Sequence[str], method: MixedMethod) -> pd.Data
         columns[f"variance({name})"] = [at.variances[place] for at in steps]
     columns["dispersion"] = [at.dispersion for at in steps]
     if shape := method.given.shape:
-        columns[shape] = [getattr(at.family, shape) for at in steps]
+        columns[shape] = [at.family.shapes[shape] for at in steps]
     return pd.DataFrame(columns | {"log_likelihood": [value for _, value in fit.path]})
 
 
@@ -64,11 +62,7 @@ def method_lines(fit: MixedFit, method: MixedMethod) -> dict[str, str]:
     origin = how if given.dispersion is None else "fixed"
     lines["Dispersion"] = f"{figure(at.dispersion)} ({origin})"
     origin = "maximum likelihood" if given.shape else "given"
-    if type(at.family) is PowerFamily:
-        lines["Power"] = f"{at.family.power:.5g} ({origin})"
-    if isinstance(at.family, NegativeBinomial):
-        lines["Theta"] = f"{figure(at.family.theta)} ({origin})"
-    return lines
+    return lines | at.family.shape_lines(f" ({origin})")
 
 
 def fit_lines(model: "GLMM", observed: Observed) -> dict[str, str]:
@@ -102,8 +96,8 @@ def mixed_warnings(training: Training, fit: MixedFit, n_iter: int) -> list[Warni
     setting, family = fit.setting, fit.components.family
     plain = replace(setting.plain, converged=True)
     warnings = solution_warnings(training, setting.problem.without_groups(), plain)
-    if fit.shape_at_bound and isinstance(family, PowerFamily):
-        text = f"The Tweedie power stopped at {family.power:.2f}, the end of its range."
+    if fit.shape_at_bound and (power := family.variance_power):
+        text = f"The Tweedie power stopped at {power:.2f}, the end of its range."
         warnings.append(RatingWarning(f"{text} Give the power, or use another family."))
     elif fit.shape_at_bound:
         text = "Within groups, the counts vary no more than a Poisson's, so theta has no limit."

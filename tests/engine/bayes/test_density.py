@@ -8,7 +8,6 @@ from scipy import sparse, special, stats
 from glmrate.engine.bayes import priors, whitening
 from glmrate.engine.bayes.interpolation import Surface
 from glmrate.engine.bayes.likelihood import Likelihood, Shapes
-from glmrate.engine.bayes.outcomes import log_densities, simulate
 from glmrate.engine.bayes.posterior import Hierarchy, Posterior
 from glmrate.engine.families.counts import Binomial, NegativeBinomial
 from glmrate.engine.families.links import CLogLog, Link, Log, Logit
@@ -39,7 +38,7 @@ def likelihood(request):
     rng, dispersion = np.random.default_rng(1), 0.8 if family.has_dispersion else 1.0
     size, offset = rng.integers(1, 3, N).astype(float), rng.choice([0.0, 0.3], N)
     blank = Observations(np.zeros(N), size, offset, size)
-    y = simulate(family, blank, link.inverse(0.4 + offset), dispersion, rng)
+    y = family.sample(rng, blank, link.inverse(0.4 + offset), dispersion)
     rows = Observations(y, size * rng.choice([1.0, 2.0], N), offset, size)
     shapes = Shapes(family, dispersion, names, log_mean=0.5 * ("power" in names))
     return Likelihood(rows, np.arange(N) % KINDS, link, shapes, np.full(N, 0.4))
@@ -58,7 +57,7 @@ def test_pooled_rows_have_the_engines_log_likelihood_of_all_the_rows(likelihood)
         engine = family.saturated_log_likelihood(rows, dispersion)
         engine -= family.deviance(rows, mu) / (2 * dispersion)
         assert_allclose(likelihood(eta[likelihood.examples], x)[0], engine, atol=1e-5, rtol=0)
-        assert_allclose(log_densities(family, rows, mu, dispersion).sum(), engine, rtol=1e-10)
+        assert_allclose(family.log_density(rows, mu, dispersion).sum(), engine, rtol=1e-10)
 
 
 def hierarchy(likelihood, variances=(np.nan, np.nan, 0.3)):
@@ -134,7 +133,7 @@ def test_thin_and_large_groups_are_standard_normal_at_any_variance(strength):
 
 def test_the_tweedie_density_has_its_published_values():
     rows = Observations(np.array([0.0, 1, 5]), np.ones(3))
-    values = log_densities(PowerFamily(1.5), rows, np.full(3, 2.0), 1.0)
+    values = PowerFamily(1.5).log_density(rows, np.full(3, 2.0), 1.0)
     assert_allclose(values, [-2.828427, -1.271256, -3.125781], atol=1e-6)
 
 
@@ -146,10 +145,10 @@ def test_each_rows_density_is_scipys():
         (Binomial(), stats.binom.logpmf(k, size, mu)),
         (NegativeBinomial(1.5), stats.nbinom.logpmf(k, 1.5, 1.5 / (1.5 + mean))),
     ]:
-        assert_allclose(log_densities(family, rows, mu, 1.0), expected)
+        assert_allclose(family.log_density(rows, mu, 1.0), expected)
     rows = Observations(k + 1, size)
     expected = stats.gamma.logpdf(k + 1, size / 0.5, scale=mu * 0.5 / size)
-    assert_allclose(log_densities(Gamma(), rows, mu, 0.5), expected)
+    assert_allclose(Gamma().log_density(rows, mu, 0.5), expected)
 
 
 @pytest.mark.parametrize("name", MODELS)
@@ -157,7 +156,7 @@ def test_simulated_rows_have_the_familys_mean_and_variance(name):
     family, n = MODELS[name][0], 100_000
     size, mu, dispersion = np.full(n, 3.0), np.full(n, 0.4), 0.5 if family.has_dispersion else 1
     rows = Observations(np.zeros(n), 2 * size, None, size)
-    y = simulate(family, rows, mu, dispersion, np.random.default_rng(5))
+    y = family.sample(np.random.default_rng(5), rows, mu, dispersion)
     assert_allclose(y.mean(), 0.4, rtol=0.01)
     assert_allclose(y.var(), dispersion * family.variance(rows, mu)[0] / 6, rtol=0.03)
 

@@ -19,7 +19,7 @@ def test_score_and_curvature_are_the_derivatives_of_the_deviance(family, link):
     rows = Observations(np.array([0.6]), np.array([1.7]), size=np.array([2.0]))
     eta, h = link.link(np.array([0.35])), 1e-6
     (low, score_low, _), (_, score, curvature), (high, score_high, _) = (
-        family.working(link, rows, eta + shift, True) for shift in (-h, 0, h)
+        family.loss_derivatives(link, rows, eta + shift, True) for shift in (-h, 0, h)
     )
     deviances = [family.deviance(rows, link.inverse(eta + shift)) for shift in (-h, h)]
     assert_allclose([high - low, np.diff(deviances)[0] / 2], -2 * h * score[0], rtol=1e-6)

@@ -72,7 +72,9 @@ def test_a_pass_gives_the_textbook_sums(formula, family, with_offset):
     }
     for observed, curvature in curvatures.items():
         point = problem.evaluate(coef, observed)
-        assert_allclose(point.loss, family.working(Log(), rows, eta, observed)[0], rtol=1e-13)
+        assert_allclose(
+            point.loss, family.loss_derivatives(Log(), rows, eta, observed)[0], rtol=1e-13
+        )
         assert_allclose(point.score, x.T @ (w * (y - mu) * mu ** (1 - p)), atol=1e-9)
         inverse = Factorised(point.gram, np.ones(len(coef), dtype=bool)).covariance().dense()
         assert_allclose(inverse, np.linalg.inv(x.T @ (x * curvature[:, None])), atol=1e-10)

@@ -10,8 +10,8 @@ import numpy as np
 from glmrate._distributed import Distributed, each
 from glmrate.data.roles import Experience, Roles
 from glmrate.data.view import View
-from glmrate.engine.families.counts import Binomial, NegativeBinomial
-from glmrate.engine.families.power import Family, Gamma, Poisson, PowerFamily
+from glmrate.engine.families.base import Family
+from glmrate.engine.families.power import Gamma, Poisson, PowerFamily
 from glmrate.errors import DataError, first_few
 from glmrate.models.composite.arguments import takes_every_column
 from glmrate.models.composite.base import loss_family, without_outcomes
@@ -154,7 +154,7 @@ def second_stage(
 def total_family(final: Mapping[str, Component]) -> Family:
     """Whose deviance scores the sum over the perils."""
     families = [getattr(model.model, "_family", None) for model in final.values()]
-    if all(isinstance(f, Poisson | Binomial | NegativeBinomial) for f in families):
+    if all(f is not None and f.is_count for f in families):
         return Poisson()
     first = families[0]
     given = all(getattr(model.model, "power", None) != "mle" for model in final.values())

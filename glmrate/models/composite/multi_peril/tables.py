@@ -10,8 +10,6 @@ import pandas as pd
 from glmrate.data.roles import Roles
 from glmrate.data.view import View
 from glmrate.design.relativities import Legend
-from glmrate.engine.families.counts import Binomial, NegativeBinomial
-from glmrate.engine.families.power import Poisson
 from glmrate.errors import DataError
 from glmrate.models.composite.components import Component, attributed
 from glmrate.models.composite.frequency_severity.product_table import part_table
@@ -131,11 +129,9 @@ def dependence(
 def _chance_of_a_claim(model: Component, table: View, struck: np.ndarray) -> np.ndarray:
     part = instruments.parts(model).get("frequency", model)
     family, mean = getattr(part.model, "_family", None), part.expected(table)
-    if isinstance(family, Binomial):
-        return mean
-    if isinstance(family, NegativeBinomial):
-        return -np.expm1(-family.theta * np.log1p(mean / family.theta))
-    if isinstance(family, Poisson) or part is not model:
+    if family is not None and (chance := family.chance_of_claim(mean)) is not None:
+        return chance
+    if part is not model:
         return -np.expm1(-np.maximum(mean, 0))
     if struck.all() or not struck.any():
         return struck.astype(float)

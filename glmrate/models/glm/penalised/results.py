@@ -18,8 +18,8 @@ from glmrate.design.factors import Factor
 from glmrate.design.formula.parser import Formula, Terms
 from glmrate.design.formula.penalised import SpatialSpec
 from glmrate.design.penalised.bases import PenalisedBasis, learn_penalised, with_every_cell
+from glmrate.engine.families.base import Family
 from glmrate.engine.families.links import Link
-from glmrate.engine.families.power import Family
 from glmrate.engine.glm.problem import Problem
 from glmrate.models.base.formula import Training
 from glmrate.models.base.regression import RegressionModel
