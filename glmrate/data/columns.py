@@ -2,15 +2,19 @@
 
 import datetime
 import decimal
+from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
+import narwhals as nw
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from glmrate._checks import refuse_rows
+from glmrate._distributed import combine
 from glmrate.errors import DataError, count, first_few
 
 Level = bool | int | float | str
@@ -48,6 +52,27 @@ class Labels:
 
 # Numbers keep their own dtype, and NaN marks a missing one.
 Column = np.ndarray | Labels
+
+
+def as_column(values: Any, name: str) -> Column:
+    """From a list, an array or any library's series."""
+    if isinstance(values, pa.Array | pa.ChunkedArray):
+        return from_arrow(values, name)
+    if isinstance(values, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
+        return from_pandas(pd.Series(values, copy=False), name)
+    series = nw.from_native(values, series_only=True, pass_through=True)
+    if isinstance(series, nw.Series):
+        return from_arrow(series.to_arrow(), name)
+    # A list may mix text and numbers, which NumPy would turn into text.
+    array = np.asanyarray(values, dtype=object if isinstance(values, list | tuple) else None)
+    if array.ndim == 2 and array.shape[1] == 1:
+        array = array[:, 0]
+    if array.ndim != 1:
+        found = f"has shape {array.shape}" if array.ndim else f"is a {type(values).__name__}"
+        raise DataError(f"{name} must have one value for each row, but {found}.")
+    if array.dtype.kind in "SU":
+        array = array.astype(object)
+    return from_pandas(pd.Series(array, copy=False), name)
 
 
 def from_pandas(series: pd.Series, name: str) -> Column:
@@ -222,3 +247,13 @@ def missing_rows(column: Column) -> np.ndarray | None:
 
 def all_finite(numbers: np.ndarray) -> bool:
     return numbers.dtype.kind != "f" or bool(np.isfinite(numbers).all())
+
+
+def refuse_name(values: Any, name: str) -> None:
+    if isinstance(values, str):
+        raise DataError(f"{name} takes the values themselves, as in X[{values!r}], not a name.")
+
+
+def refuse_non_finite(values: np.ndarray, name: str, where: Callable[[np.ndarray], str]) -> None:
+    if not combine(all_finite, all, values):
+        refuse_rows(~np.isfinite(values), f"{name} is missing (NaN) or infinite", where)

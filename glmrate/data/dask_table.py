@@ -14,7 +14,7 @@ from glmrate._distributed.tasks import in_partition
 from glmrate.data.columns import Column, Labels
 from glmrate.data.roles import vector
 from glmrate.data.table import Table, as_table, is_dask
-from glmrate.errors import DataError, count
+from glmrate.errors import DataError, count, relayed_warnings, warn
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -38,7 +38,7 @@ class DistributedTable(Distributed):
     """A `Table` in each partition. The client knows its names, and counts its rows if asked."""
 
     names: list[str]
-    is_array, index = False, None
+    is_array, index, index_warning = False, None, None
     _LAYOUT: tuple[str, ...] = ("names",)
 
     @cached_property
@@ -100,7 +100,11 @@ def read_columns(table: Any, wanted: Iterable[str | None], **beside: Any) -> tup
     given = {name: _aligned(values, name, frames) for name, values in beside.items()}
     parts = kept(each(_converted, frames, table.names, given))
     others = (_read_beside(parts[1][name], beside[name], value) for name, value in given.items())
-    return DistributedTable.viewing(parts[0], names=table.names), *others
+    is_paired = any(isinstance(values, Distributed) for values in given.values())
+    texts = gather(lambda own: own.index_warning, parts[0]) if is_paired else []
+    if text := next(filter(None, texts), None):
+        warn(text)
+    return DistributedTable.viewing(parts[0], names=table.names, index_warning=text), *others
 
 
 def partitions_of(collection: Any) -> Distributed:
@@ -182,13 +186,16 @@ def _read_beside(parts: Distributed, original: Any, aligned: Any) -> Any:
 
 def _converted(frame: Any, names: list[str], beside: dict[str, Any]) -> tuple[Table, dict]:
     table, others = as_table(frame), dict[str, Any]()
-    for name, values in beside.items():
-        if isinstance(values, pd.DataFrame):
-            vector(pd.Series(0.0, values.index), name, table)  # refuses rows that do not match
-            others[name] = _compact(as_table(values), [str(label) for label in values.columns])
-        elif np.ndim(values):
-            others[name] = np.array(vector(values, name, table))
-    return _compact(table, names), others
+    with relayed_warnings():  # the client warns once, for all the partitions
+        for name, values in beside.items():
+            if isinstance(values, pd.DataFrame):
+                vector(pd.Series(0.0, values.index), name, table)  # checks that the rows match
+                others[name] = _compact(as_table(values), [str(label) for label in values.columns])
+            elif np.ndim(values):
+                others[name] = np.array(vector(values, name, table))
+    compact = _compact(table, names)
+    compact.index_warning = table.index_warning
+    return compact, others
 
 
 def _compact(table: Table, names: list[str]) -> Table:

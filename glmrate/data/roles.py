@@ -8,11 +8,17 @@ import numpy as np
 import pandas as pd
 from sklearn.exceptions import DataConversionWarning
 
+from glmrate._checks import refuse_rows
 from glmrate._distributed import Distributed, each, gather
-from glmrate.data.columns import all_finite, from_arrow, from_numpy, from_pandas, to_numbers
+from glmrate.data.columns import (
+    as_column,
+    refuse_name,
+    refuse_non_finite,
+    to_numbers,
+)
 from glmrate.data.expressions import Expression
 from glmrate.data.table import Table, is_dask
-from glmrate.errors import DataError, first_few, warn
+from glmrate.errors import DataError, warn
 
 _EMPTY = "The table is empty: it has 0 rows."
 _IDLE = "Every row has zero weight or zero exposure, so there is nothing to use."
@@ -82,7 +88,7 @@ class Roles:
             return None
         table.require(name, f", which {role}= names")
         values = Expression.of_column(name).numbers(table, allow_missing=False)
-        _refuse_negative(values, f"The {role} column {name!r}", table)
+        refuse_negative(values, f"The {role} column {name!r}", table)
         return values
 
     def experience(self, table: Table, y: Any, sample_weight: Any = None) -> Experience:
@@ -102,8 +108,8 @@ class Roles:
             None, *(n and (table.find(n) or n) for n in (self.exposure, self.weights, self.trials))
         )
         exposure, trials = self.amounts(table, "exposure"), self.amounts(table, "trials")
-        prior = multiply(self.amounts(table, "weights"), _sample_weight(sample_weight, table))
         given = None if y is None else vector(y, "y", table)
+        prior = multiply(self.amounts(table, "weights"), _sample_weight(sample_weight, table))
         n_given, kept = table.n_rows, None
         if prior is not None and not prior.all():  # these rows teach nothing, whatever they hold
             kept = np.flatnonzero(prior)
@@ -152,7 +158,7 @@ class Roles:
                     'Pass y, or name it in the formula, as in "claims ~ Area".'
                 )
             return response.numbers(table, allow_missing=False), response.name
-        _refuse_non_finite(given, "y", table)
+        refuse_non_finite(given, "y", table.where)
         if response is None:
             return given, "y"
         if all(table.find(name) is not None for name in response.columns):
@@ -205,27 +211,20 @@ def multiply(a: np.ndarray | None, b: np.ndarray | None) -> np.ndarray | None:
 
 def vector(values: Any, name: str, table: Table) -> np.ndarray:
     """One float for each row of the table, from an array, a list or a series."""
-    if isinstance(values, str):
-        raise DataError(f"{name} takes the values themselves, as in X[{values!r}], not a name.")
+    refuse_name(values, name)
     if is_dask(values):
         raise DataError(f"{name} is a Dask column, but X is in memory. Take both from one table.")
     if isinstance(values, pd.Series | pd.DataFrame):
-        refuse_reordered(values.index, table.index, name)
-    series = nw.from_native(values, series_only=True, pass_through=True)
-    if isinstance(values, pd.Series):
-        column = from_pandas(values, name)
-    elif isinstance(series, nw.Series):
-        column = from_arrow(series.to_arrow(), name)
-    else:
-        array = np.asarray(values)
-        if array.ndim == 2 and array.shape[1] == 1 and name == "y":
-            message = "A column-vector y was passed when a 1d array was expected."
-            warn(message, DataConversionWarning)
-            array = array[:, 0]
-        if array.ndim != 1:
-            raise DataError(f"{name} must have one value a row, but has shape {array.shape}.")
-        column = from_numpy(array, name)
-    numbers = to_numbers(column, name)
+        table.check_index(name, values.index)
+    if not isinstance(nw.from_native(values, series_only=True, pass_through=True), nw.Series):
+        values = np.asarray(values)
+        if values.shape[1:] == (1,) and name == "y":
+            warn(
+                "A column-vector y was passed when a 1d array was expected.", DataConversionWarning
+            )
+        elif values.ndim != 1:
+            raise DataError(f"{name} must have one value a row, but has shape {values.shape}.")
+    numbers = to_numbers(as_column(values, name), name)
     if len(numbers) != table.n_rows:
         raise DataError(f"{name} has {len(numbers):,} values, but X has {table.n_rows:,} rows.")
     return numbers
@@ -241,32 +240,10 @@ def _sample_weight(values: Any, table: Table) -> np.ndarray | None:
     if isinstance(values, int | float | np.number):
         values = np.full(table.n_rows, values)
     weight = vector(values, "sample_weight", table)
-    _refuse_non_finite(weight, "sample_weight", table)
-    _refuse_negative(weight, "sample_weight", table)
+    refuse_non_finite(weight, "sample_weight", table.where)
+    refuse_negative(weight, "sample_weight", table)
     return weight
 
 
-def refuse_reordered(index: pd.Index, rows: pd.Index | None, name: str) -> None:
-    if rows is None or len(index) != len(rows) or index.equals(rows):
-        return
-    if index.isin(rows).all() and rows.isin(index).all():
-        raise DataError(
-            f"{name} and X have the same index labels in different orders, so it is not clear "
-            f"which value belongs to which row. Align them, or pass {name}.to_numpy()."
-        )
-
-
-def _refuse_non_finite(values: np.ndarray, name: str, table: Table) -> None:
-    if not all_finite(values):
-        raise DataError(
-            f"{name} is missing (NaN) or infinite in {table.where(~np.isfinite(values))}. "
-            "Correct or remove those rows."
-        )
-
-
-def _refuse_negative(values: np.ndarray, subject: str, table: Table) -> None:
-    if values.min(initial=0) < 0:
-        raise DataError(
-            f"{subject} is negative in {table.where(values < 0)}: "
-            f"{first_few(values[values < 0])}. Correct or remove those rows."
-        )
+def refuse_negative(values: np.ndarray, subject: str, table: Table, **cure: str) -> None:
+    refuse_rows(values < 0, f"{subject} is negative", table.where, values, **cure)

@@ -8,14 +8,17 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from glmrate._checks import compare_indexes, rows_at
 from glmrate._distributed import Distributed
 from glmrate.data.columns import Column, from_arrow, from_numpy, from_pandas
 from glmrate.data.spellings import find_name
-from glmrate.errors import DataError, count, first_few, suggestion
+from glmrate.errors import DataError, count, first_few, suggestion, warn
 
 
 class Table:
     """Columns by name, each converted when it is first used."""
+
+    index_warning: str | None = None  # given once, for values whose labels are not these rows'
 
     def __init__(
         self,
@@ -40,11 +43,21 @@ class Table:
     def column(self, name: str) -> Column:
         if name not in self._columns:
             self.require(name)
-            own = self.find(name) or name
-            if self.names.count(own) > 1:
-                raise DataError(f"The table has more than one column {own!r}. Rename one.")
-            self._columns[name] = self._fetch(self.names.index(own))
+            self._columns[name] = self._fetch(self.place(name))
         return self._columns[name]
+
+    def place(self, name: str) -> int:
+        own = self.find(name) or name
+        if self.names.count(own) > 1:
+            raise DataError(f"The table has more than one column {own!r}. Rename one.")
+        return self.names.index(own)
+
+    def check_index(self, name: str, index: pd.Index | None, own_name: str = "X") -> None:
+        """For values that are given beside the table."""
+        text = compare_indexes(name, index, own_name, self.index, "reordered")
+        if text and not self.index_warning:
+            self.index_warning = text
+            warn(text)
 
     def find(self, name: str) -> str | None:
         """The column's own name, which may be in another letter case if only one can be meant."""
@@ -93,11 +106,7 @@ class Table:
         )
 
     def where(self, mask: np.ndarray) -> str:
-        """Name some rows, for a message: '2 rows (at positions 4, 9)'."""
-        rows = np.flatnonzero(mask)
-        places = rows if self._positions is None else self._positions[rows]
-        noun = "position" if len(rows) == 1 else "positions"
-        return f"{count(len(rows), 'row')} (at {noun} {first_few(places)})"
+        return rows_at(mask, self._positions)
 
 
 def as_table(X: Any, array_names: Sequence[str] | None = None, owner: str = "the model") -> Table:
@@ -106,7 +115,9 @@ def as_table(X: Any, array_names: Sequence[str] | None = None, owner: str = "the
         return X
     if is_dask(X):
         refuse_dask("this")
+    has_labels = True
     if isinstance(X, Mapping) and not sparse.issparse(X):
+        has_labels = any(isinstance(column, pd.Series) for column in X.values())
         X = _frame_of(X)
     if isinstance(X, pd.DataFrame):
         labels = X.columns.tolist()
@@ -118,7 +129,7 @@ def as_table(X: Any, array_names: Sequence[str] | None = None, owner: str = "the
             names,
             len(X),
             lambda i: from_pandas(X[labels[i]], names[i]),
-            index=X.index,
+            index=X.index if has_labels else None,
             known=array_names or (),
         )
     if isinstance(X, str) or hasattr(X, "__fspath__"):

@@ -95,7 +95,8 @@ class DistributedView(DistributedTable):
     def around(cls, table: DistributedTable) -> "DistributedView":
         if isinstance(table, DistributedView):
             return table
-        return cls.viewing(each(View.of, table), names=table.names, hidden=frozenset())
+        views, text = each(View.of, table), table.index_warning
+        return cls.viewing(views, names=table.names, hidden=frozenset(), index_warning=text)
 
     def has(self, name: str) -> bool:
         return name in self.hidden or self.find(name) is not None

@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from glmrate._checks import tail_probability, whole_number
 from glmrate.data.columns import Column, Labels, to_numbers
+from glmrate.data.inputs import Inputs
 from glmrate.data.roles import Roles, check_column_name
 from glmrate.data.table import Table, as_table
 from glmrate.engine.families.registry import Tweedie, get_family
@@ -25,7 +27,6 @@ from glmrate.models.evaluation.scoring import (
 )
 from glmrate.models.evaluation.wrappers import own_columns, unwrap
 from glmrate.reporting.review import Entry, Review
-from glmrate.validation.inputs import Inputs, check_count, tail_probability
 
 PREMIUM = "Today's premium"
 
@@ -45,7 +46,7 @@ def gather(
 ) -> Review:
     """Score every model on the table, and check that they can be compared."""
     tail_probability(confidence)
-    check_count("bins", bins)
+    whole_number("bins", bins)
     check_column_name("exposure", exposure)
     check_family(family)
     rates, by = ([names] if isinstance(names, str) else list(names) for names in (rates, by))

@@ -11,8 +11,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from glmrate._checks import refuse_rows
 from glmrate.data.expressions import Expression
-from glmrate.data.roles import refuse_reordered
+from glmrate.data.roles import refuse_negative
 from glmrate.data.table import Table, as_table
 from glmrate.errors import DataError, first_few
 
@@ -63,11 +64,9 @@ def peril_dependence(y: Any, *, probabilities: Any = None, exposure: Any = None)
         amounts = _read(as_table(exposure, table.names), table, "exposure")
         cover = {peril: values > 0 for peril, values in amounts.items()}
         for peril, rows in cover.items():
-            if (stray := struck[peril] & ~rows).any():
-                raise DataError(
-                    f"{peril!r} has a claim but no exposure in {table.where(stray)}. "
-                    "Correct or remove those rows."
-                )
+            refuse_rows(
+                struck[peril] & ~rows, f"{peril!r} has a claim but no exposure", table.where
+            )
     return dependence_table(struck, chances, cover)
 
 
@@ -107,14 +106,10 @@ def _read(table: Table, like: Table, name: str) -> dict[str, np.ndarray]:
             if like.n_rows
             else "y is empty: it has 0 rows."
         )
-    if table.index is not None:
-        refuse_reordered(table.index, like.index, name)
+    like.check_index(name, table.index, "y")
     columns = {}
     for peril in like.names:
         table.require(peril, f" in {name}")
         columns[peril] = Expression.of_column(peril).numbers(table, allow_missing=False)
-        if (negative := columns[peril] < 0).any():
-            raise DataError(
-                f"{peril!r} is negative in {name}, in {table.where(negative)}. Correct those rows."
-            )
+        refuse_negative(columns[peril], f"{peril!r} of {name}", table)
     return columns

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from glmrate._checks import whole_number
 from glmrate._distributed import Distributed, each, kept
 from glmrate.data.bands import cut, equal_exposure_edges
 from glmrate.data.columns import Labels, to_labels
@@ -11,7 +12,6 @@ from glmrate.data.levels import MISSING
 from glmrate.data.quantiles import Ranges, around_shares, few_values, split_ranges
 from glmrate.data.value_counts import count_all
 from glmrate.validation.grouping import Bins, checked_edges, group_rows
-from glmrate.validation.inputs import check_count
 from glmrate.validation.ranking import equal_bins
 
 # Rows of unequal scores are pooled up to this share of the base, which bounds the Gini's error.
@@ -64,7 +64,7 @@ def _edges(x: Any, exposure: Any, bins: Any) -> list[float] | None:
         return None
     if np.ndim(bins):
         return checked_edges("bins", bins)
-    if few_values(x, check_count("bins", bins)) is not None:
+    if few_values(x, whole_number("bins", bins)) is not None:
         return None
     usable = np.where(exposure > 0, x, np.nan)
     return equal_exposure_edges(*around_shares(usable, exposure, bins), bins)

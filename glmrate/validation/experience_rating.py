@@ -11,9 +11,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from glmrate._checks import positive_number, whole_number
+from glmrate.data.inputs import Inputs
 from glmrate.errors import DataError, count
 from glmrate.validation.grouping import checked_edges
-from glmrate.validation.inputs import Inputs, check_count, check_positive
 from glmrate.validation.ranking import equal_bins, rank
 
 
@@ -63,7 +64,9 @@ def quintile_test(y_true: Any, mod: Any, *, premium: Any, bins: int = 5) -> pd.D
     """
     risks, inputs = _read(y_true, mod, premium)
     mods = risks["mod"].to_numpy()
-    groups = equal_bins(mods, np.ones(len(mods)), check_count("bins", bins), inputs.rounding("mod"))
+    groups = equal_bins(
+        mods, np.ones(len(mods)), whole_number("bins", bins), inputs.rounding("mod")
+    )
     table = risks.groupby(groups + 1).sum()
     return table.assign(
         mod=table["standard_premium"] / table["manual_premium"],
@@ -158,7 +161,7 @@ def bias_slope_by_size(
     if isinstance(groups, Sequence | np.ndarray):
         sizes = np.searchsorted(checked_edges("groups", groups), ranks)
     else:
-        sizes = equal_bins(smallness, np.ones(len(ranks)), check_count("groups", groups))
+        sizes = equal_bins(smallness, np.ones(len(ranks)), whole_number("groups", groups))
     rows = []
     for size, part in risks.assign(rank=ranks).groupby(sizes + 1):
         bands = _bands(part, width, top, min_risks, inputs.rounding("mod"))
@@ -220,10 +223,10 @@ def _read(y_true: Any, mod: Any, premium: Any) -> tuple[pd.DataFrame, Inputs]:
 def _bands(
     risks: pd.DataFrame, width: float, top: float, min_risks: int, rounding: float
 ) -> pd.DataFrame:
-    width, top = check_positive("width", width), check_positive("top", top)
+    width, top = positive_number("width", width), positive_number("top", top)
     mods = risks["mod"].to_numpy() * (1 - rounding)  # 1.1 / 0.1 is a little over 11
     totals = risks.groupby(np.where(mods > top, np.inf, np.ceil(mods / width))).sum()
-    totals = totals[totals["count"] >= check_count("min_risks", min_risks)]
+    totals = totals[totals["count"] >= whole_number("min_risks", min_risks)]
     midpoints = (totals.index.to_numpy() - 0.5) * width
     bands = {
         "mod": np.where(np.isinf(midpoints), totals["mod"] / totals["count"], midpoints),

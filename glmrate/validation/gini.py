@@ -12,11 +12,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from glmrate._checks import tail_probability
 from glmrate._distributed import Distributed, total
 from glmrate._threads import blocks
+from glmrate.data.inputs import ROUNDING, Inputs, named_scores
 from glmrate.errors import DataError
 from glmrate.validation.distributed import distributed_lorenz
-from glmrate.validation.inputs import ROUNDING, Inputs, named_scores, tail_probability
 from glmrate.validation.ranking import Ranking, rank
 
 _NOISE = 1e-11  # what adding up in another order can leave of a Gini index of 0

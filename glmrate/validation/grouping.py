@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from glmrate._checks import whole_number
 from glmrate._distributed import Distributed
 from glmrate.data.bands import cut, equal_exposure_edges
 from glmrate.data.columns import Column, Labels, to_labels
 from glmrate.data.levels import MISSING, sort_key
-from glmrate.validation.inputs import check_count
 
 Bins = int | Sequence[float] | None
 
@@ -44,10 +44,10 @@ def name_of(values: Any) -> str | None:
 def _band(x: np.ndarray, exposure: np.ndarray, bins: Bins) -> Labels:
     if bins is not None and not isinstance(bins, Real | str):
         return cut(x, checked_edges("bins", bins))
-    if bins is None or pd.Series(x).nunique() <= check_count("bins", bins):
+    if bins is None or pd.Series(x).nunique() <= whole_number("bins", bins):
         return to_labels(x, "by")
     usable = np.isfinite(x) & (exposure > 0)
-    return cut(x, equal_exposure_edges(x[usable], exposure[usable], check_count("bins", bins)))
+    return cut(x, equal_exposure_edges(x[usable], exposure[usable], whole_number("bins", bins)))
 
 
 def checked_edges(argument: str, bins: Any) -> list[float]:

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import special
 
+from glmrate._checks import tail_probability
 from glmrate._distributed import each
-from glmrate.validation.inputs import tail_probability
 
 # A group's own dispersion gets half the weight once it has this many rows with a claim.
 _HALF_CREDIBLE = 10

@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from glmrate._checks import whole_number
 from glmrate._distributed import Distributed
 from glmrate.data.columns import Labels, plain_value
+from glmrate.data.inputs import Inputs
 from glmrate.data.levels import match
 from glmrate.errors import DataError, first_few
 from glmrate.validation.distributed import distributed_bins, distributed_groups
 from glmrate.validation.grouping import Bins, group_rows, level_column, name_of
-from glmrate.validation.inputs import Inputs, check_count
 from glmrate.validation.intervals import divide, total_interval
 from glmrate.validation.ranking import equal_bins
 
@@ -241,10 +242,10 @@ def _bins(
     top: np.ndarray, bottom: np.ndarray, exposure: np.ndarray, bins: int, rounding: float
 ) -> np.ndarray:
     if isinstance(top, Distributed):
-        return distributed_bins(top / bottom, exposure, check_count("bins", bins), rounding)
+        return distributed_bins(top / bottom, exposure, whole_number("bins", bins), rounding)
     live = exposure > 0
     ranked = equal_bins(
-        top[live] / bottom[live], exposure[live], check_count("bins", bins), rounding
+        top[live] / bottom[live], exposure[live], whole_number("bins", bins), rounding
     )
     # A row without exposure has no rate, but anything expected of it belongs in the totals.
     groups = np.full(len(live), ranked.max())

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from glmrate.data.roles import vector
-from glmrate.data.table import Table, as_table
-from glmrate.errors import DataError, count, first_few
+from glmrate._checks import refuse_rows
+from glmrate.data.inputs import Inputs
+from glmrate.errors import DataError
 
 
 @dataclass(frozen=True)
@@ -77,16 +77,13 @@ def excess_variance_test(
         raise ValueError("Give y_pred or exposure, not both: y_pred includes the exposure.")
     if y_pred is None and n_parameters is not None:
         raise ValueError("n_parameters describes the model behind y_pred. Give y_pred too.")
-    rows = _rows_of(y_true)
+    rows = Inputs(refuse="reordered" if isinstance(y_true, pd.Series) else "none")
     claims = _amounts(y_true, "y_true", rows, whole=True)
     policies = _amounts(n_policies, "n_policies", rows, whole=True)
     name, given = ("exposure", exposure) if y_pred is None else ("y_pred", y_pred)
     expected = _amounts(given, name, rows)
-    if (impossible := (expected == 0) & (claims > 0) & (policies > 0)).any():
-        raise DataError(
-            f"y_true has claims where {name} is zero, in {rows.where(impossible)}. "
-            "Correct or remove those rows."
-        )
+    impossible = (expected == 0) & (claims > 0) & (policies > 0)
+    refuse_rows(impossible, f"y_true has claims where {name} is zero,")
     policies = np.where(expected > 0, policies, 0.0)  # rows with no exposure carry nothing
     n, fitted = policies.sum(), 1 if y_pred is None else n_parameters or 0
     if n < 2:
@@ -148,32 +145,9 @@ def _result(mean: float, excess: float, mean_square: float, n: float) -> ExcessV
     )
 
 
-def _rows_of(y_true: Any) -> Table:
-    """A table with no columns, against which every argument's length and index are checked."""
-    if np.ndim(y_true) != 1:
-        raise DataError(f"y_true must have one count a row, but has shape {np.shape(y_true)}.")
-    index = y_true.index if isinstance(y_true, pd.Series) else pd.RangeIndex(len(y_true))
-    rows = as_table(pd.DataFrame(index=index))
-    if not isinstance(y_true, pd.Series):
-        rows.index = None  # an array's rows have no labels to disagree with
-    return rows
-
-
-def _amounts(values: Any, name: str, rows: Table, *, whole: bool = False) -> np.ndarray:
-    if values is None:
-        return np.ones(rows.n_rows)
-    if isinstance(values, int | float):
-        values = np.full(rows.n_rows, values)
-    if np.ndim(values) == 1 and len(values) != rows.n_rows:
-        raise DataError(f"{name} has {count(len(values), 'value')}; y_true has {rows.n_rows:,}.")
-    numbers = vector(values, name, rows)
-    faults = {"missing or infinite": ~np.isfinite(numbers), "negative": numbers < 0}
+def _amounts(values: Any, name: str, rows: Inputs, *, whole: bool = False) -> np.ndarray:
+    numbers = rows.amounts(1 if values is None else values, name)
+    refuse_rows(numbers < 0, f"{name} is negative", values=numbers)
     if whole:
-        faults["not a whole count"] = numbers != np.floor(numbers)
-    for fault, mask in faults.items():
-        if mask.any():
-            raise DataError(
-                f"{name} is {fault} in {rows.where(mask)}: {first_few(numbers[mask])}. "
-                "Correct or remove those rows."
-            )
+        refuse_rows(numbers != np.floor(numbers), f"{name} is not a whole count", values=numbers)
     return numbers

@@ -7,7 +7,7 @@ import pandas as pd
 
 from glmrate._threads import blocks
 from glmrate.data.bands import equal_exposure_edges
-from glmrate.validation.inputs import ROUNDING
+from glmrate.data.inputs import ROUNDING
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from glmrate._checks import positive_number, whole_number
+from glmrate.data.inputs import Inputs, named_scores
 from glmrate.errors import DataError
-from glmrate.validation.inputs import Inputs, check_count, check_positive, named_scores
 from glmrate.validation.intervals import divide
 from glmrate.validation.ranking import equal_bins, rank
 
@@ -44,7 +45,7 @@ def loss_ratio_table(y_true: Any, y_pred: Any, *, premium: Any, bins: int = 10) 
     1    2      2         1.5         1.5
     """
     actual, expected, base, rounding = _read(y_true, y_pred, premium)
-    groups = equal_bins(expected / base, np.ones(len(base)), check_count("bins", bins), rounding)
+    groups = equal_bins(expected / base, np.ones(len(base)), whole_number("bins", bins), rounding)
     rows = pd.DataFrame({"relativity": expected / base, "loss_ratio": actual / base})
     grouped = rows.assign(premium=base, actual=actual, expected=expected).groupby(groups + 1)
     table = grouped.agg(
@@ -87,7 +88,7 @@ def loss_ratio_curve(
     0         0.5      2        0.75       0.75       0.25
     1         1.5      2        1.50       0.50       0.00
     """
-    width = check_positive("bandwidth", bandwidth)
+    width = positive_number("bandwidth", bandwidth)
     actual, expected, base, rounding = _read(y_true, y_pred, premium)
     order = np.argsort(expected / base)
     relativity, ratio = (expected / base)[order], (actual / base)[order]

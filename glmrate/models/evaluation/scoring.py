@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from glmrate.data.columns import to_numbers
+from glmrate.data.inputs import Inputs
 from glmrate.data.roles import Experience, Roles, check_column_name
 from glmrate.data.table import as_table
 from glmrate.engine.families.registry import Tweedie, estimated_shape, get_family
@@ -13,7 +14,6 @@ from glmrate.errors import DataError, check_choice, warn
 from glmrate.models.base.rating import Observed, RatingModel
 from glmrate.models.evaluation.wrappers import own_columns, unwrap
 from glmrate.validation.gini import gini_index
-from glmrate.validation.inputs import Inputs
 
 
 def scorer(

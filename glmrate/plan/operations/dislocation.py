@@ -11,7 +11,7 @@ import pandas as pd
 
 from glmrate._display import signed_percent
 from glmrate.data.bands import cut, equal_exposure_edges
-from glmrate.data.columns import Labels, to_labels
+from glmrate.data.columns import Labels, refuse_non_finite, to_labels
 from glmrate.data.levels import MISSING, sort_key
 from glmrate.data.roles import vector
 from glmrate.data.table import Table, as_table
@@ -151,11 +151,7 @@ def premiums(prices: Any, X: Any, table: Table, role: str) -> np.ndarray:
         table.require(prices, f", which {role} names")
         return expression(column_source(prices)).numbers(table, allow_missing=False)
     values = vector(prices.predict(X) if hasattr(prices, "predict") else prices, role, table)
-    if not np.isfinite(values).all():
-        raise DataError(
-            f"{role} is missing (NaN) or infinite in {table.where(~np.isfinite(values))}. "
-            "Correct or remove those rows."
-        )
+    refuse_non_finite(values, role, table.where)
     return values
 
 

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import gammaincinv
 
+from glmrate.data.arguments import beside, labels_of, number, number_list, refuse
 from glmrate.ratemaking.credibility.standards import buhlmann_credibility
-from glmrate.ratemaking.inputs import beside, labels_of, number, number_list, refuse
 
 
 @dataclass(frozen=True)

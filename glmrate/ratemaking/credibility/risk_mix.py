@@ -9,9 +9,7 @@ import pandas as pd
 from scipy.special import gammaln, logsumexp, softmax, xlogy
 
 from glmrate._display import show
-from glmrate.errors import DataError, first_few
-from glmrate.ratemaking.credibility.standards import buhlmann_credibility
-from glmrate.ratemaking.inputs import (
+from glmrate.data.arguments import (
     beside,
     labels_of,
     like,
@@ -21,6 +19,8 @@ from glmrate.ratemaking.inputs import (
     refuse,
     shares,
 )
+from glmrate.errors import DataError, first_few
+from glmrate.ratemaking.credibility.standards import buhlmann_credibility
 
 # Observations and their exposures in; log probabilities out, observations by types.
 Likelihood = Callable[[np.ndarray, np.ndarray], np.ndarray]

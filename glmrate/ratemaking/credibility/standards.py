@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
+from glmrate.data.arguments import beside, like, number, number_list, numbers
 from glmrate.errors import DataError
-from glmrate.ratemaking.inputs import beside, like, number, number_list, numbers
 
 
 def full_credibility_claims(

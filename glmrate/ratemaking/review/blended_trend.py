@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from glmrate._display import show
+from glmrate.data.arguments import check_paired, number_list
 from glmrate.errors import first_few, warn
-from glmrate.ratemaking.inputs import check_paired, number_list
 from glmrate.ratemaking.review import dates
 from glmrate.ratemaking.review.trend import Line
 

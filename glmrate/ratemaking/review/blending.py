@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from glmrate.data.arguments import beside, labels_of, number, number_list
 from glmrate.errors import DataError, check_choice
 from glmrate.ratemaking.exhibit import rounded
-from glmrate.ratemaking.inputs import beside, labels_of, number, number_list
 
 BLENDS = ("power", "linear")
 

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from glmrate._checks import rows_at
+from glmrate.data.arguments import check_paired, like, numbers
 from glmrate.errors import DataError, first_few
-from glmrate.ratemaking.inputs import check_paired, like, numbers, rows
 
 DAY = np.timedelta64(1, "D")
 INSTANT = "datetime64[s]"
@@ -20,7 +21,7 @@ def dates(values: Any, name: str) -> np.ndarray:
     if isinstance(given.dtype, pd.CategoricalDtype):
         given = given.astype(object)
     if (missing := given.isna().to_numpy()).any():
-        raise DataError(f"{name} is missing in {rows(missing)}. Fill in those dates.")
+        raise DataError(f"{name} is missing in {rows_at(missing)}. Fill in those dates.")
     parsed = given if isinstance(given.dtype, pd.DatetimeTZDtype) else _parse(given, name)
     return parsed.dt.tz_localize(None).to_numpy().astype(INSTANT)
 
@@ -111,7 +112,7 @@ def _parse(given: pd.Series, name: str) -> pd.Series:
     parsed = [_read(value) for value in distinct]
     if (unread := np.array([value is None for value in parsed], dtype=bool)[codes]).any():
         raise DataError(
-            f"{name} is not a date in {rows(unread)}: {first_few(given[unread].unique())}. Write "
+            f"{name} is not a date in {rows_at(unread)}: {first_few(given[unread].unique())}. Write "
             "dates as 2024-07-01, or convert them with pd.to_datetime(..., format=...)."
         )
     return pd.Series(np.array(parsed, dtype=INSTANT)[codes])

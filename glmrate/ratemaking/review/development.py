@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from glmrate._checks import whole_number
 from glmrate._display import show
+from glmrate.data.arguments import number, numbers, series
 from glmrate.errors import DataError, check_choice, first_few, warn
 from glmrate.ratemaking.credibility.standards import buhlmann_credibility
 from glmrate.ratemaking.exhibit import rounded
-from glmrate.ratemaking.inputs import number, numbers, series, whole_number
 from glmrate.ratemaking.review.triangle import as_triangle, check_oldest_first, latest_ages
 
 
@@ -112,7 +113,7 @@ def link_ratios(
         raise ValueError("complement= and k= go together: k sets the complement's weight.")
     own = as_triangle(triangle, origin, age, value)
     if latest is not None:
-        whole_number(latest, "latest", at_least=1)
+        whole_number("latest", latest, 1)
         check_oldest_first(own)
     _query_zeros(own)
     wide = own if complement is None else own.reindex(columns=_shared_ages(own, complement))

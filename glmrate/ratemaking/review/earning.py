@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from glmrate._checks import rows_at
+from glmrate.data.arguments import column, frame, names, numbers
 from glmrate.errors import DataError, check_choice, first_few
-from glmrate.ratemaking.inputs import column, frame, names, numbers, rows
 from glmrate.ratemaking.review.dates import DAY, INSTANT, MONTH, dates, in_years, one_date
 
 _PERIODS = {"year": (12, "Y"), "quarter": (3, "Q"), "month": (1, "M")}
@@ -80,7 +81,7 @@ def earned_exposure(
     stop = last if cutoff is None else np.maximum(first, np.minimum(last, cutoff))
     if (endless := stop - first > _LONGEST_TERM).any():
         raise DataError(
-            f"Policies run for over 100 years in {rows(endless)}. If {end!r} marks them as "
+            f"Policies run for over 100 years in {rows_at(endless)}. If {end!r} marks them as "
             "open-ended, pass as_of= to say when earning stops."
         )
 
@@ -122,7 +123,7 @@ def _terms(
         shown = [f"{str(a)[:10]} to {str(b)[:10]}" for a, b in pairs]
         raise DataError(
             f"A policy ends before it starts: {end!r} is earlier than {start!r} in "
-            f"{rows(backward)}: {first_few(shown)}. Correct or remove those rows."
+            f"{rows_at(backward)}: {first_few(shown)}. Correct or remove those rows."
         )
     return first, (last.astype("datetime64[D]") + DAY).astype(INSTANT) if end_inclusive else last
 

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from glmrate.data.arguments import beside, check_paired, number_list, shares
 from glmrate.errors import first_few, warn
-from glmrate.ratemaking.inputs import beside, check_paired, number_list, shares
 
 
 class Amount(NamedTuple):

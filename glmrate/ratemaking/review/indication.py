@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from glmrate._display import show
+from glmrate.data.arguments import change, check_paired, number, numbers
 from glmrate.errors import DataError, check_choice, warn
 from glmrate.ratemaking.credibility.standards import square_root_credibility
 from glmrate.ratemaking.exhibit import rounded
-from glmrate.ratemaking.inputs import change, check_paired, number, numbers
 from glmrate.ratemaking.review.experience import Amount, project_years
 
 _STAGES = ("experience", "credibility", "complement", "blended")

@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from glmrate.errors import DataError, check_choice, first_few
-from glmrate.ratemaking.inputs import (
+from glmrate.data.arguments import (
     changes,
     check_paired,
     column,
@@ -17,6 +16,7 @@ from glmrate.ratemaking.inputs import (
     numbers,
     series,
 )
+from glmrate.errors import DataError, check_choice, first_few
 from glmrate.ratemaking.review.dates import dates, in_years, spans
 
 

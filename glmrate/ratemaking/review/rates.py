@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from glmrate.errors import DataError, first_few
-from glmrate.ratemaking.exhibit import rounded
-from glmrate.ratemaking.inputs import (
+from glmrate._checks import rows_at
+from glmrate.data.arguments import (
     beside,
     check_paired,
     labels_of,
@@ -16,8 +15,9 @@ from glmrate.ratemaking.inputs import (
     number,
     number_list,
     numbers,
-    rows,
 )
+from glmrate.errors import DataError, first_few
+from glmrate.ratemaking.exhibit import rounded
 
 _BUREAU_STEPS = {0.0: 0.001, 0.05: 0.01, 1.0: 0.1, 10.0: 0.5, 100.0: 1.0}
 
@@ -143,5 +143,5 @@ def _group_codes(group: Any, premium: Any, size: int) -> tuple[np.ndarray, np.nd
     names = pd.Series(group).to_numpy()
     codes = pd.factorize(names)[0]
     if (codes < 0).any():
-        raise DataError(f"group is missing in {rows(codes < 0)}. Give each class a group.")
+        raise DataError(f"group is missing in {rows_at(codes < 0)}. Give each class a group.")
     return codes, names

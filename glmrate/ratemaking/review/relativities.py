@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from glmrate._display import show
+from glmrate.data.arguments import number, numbers
 from glmrate.data.expressions import Expression
-from glmrate.data.roles import check_column_name
+from glmrate.data.roles import check_column_name, refuse_negative
 from glmrate.data.table import Table, as_table
 from glmrate.design.build import learn_design
 from glmrate.design.factors import Factor
@@ -18,7 +19,6 @@ from glmrate.design.formula.specs import FactorSpec
 from glmrate.design.lookups import by_factor, by_level, level_numbers
 from glmrate.errors import DataError, check_choice, first_few, warn
 from glmrate.ratemaking.credibility.standards import buhlmann_credibility, square_root_credibility
-from glmrate.ratemaking.inputs import number, numbers
 from glmrate.ratemaking.review.blending import BLENDS
 from glmrate.ratemaking.review.capping import Review, Stages, Subject
 
@@ -211,8 +211,7 @@ def _column(table: Table, argument: str, name: str) -> np.ndarray:
     check_column_name(argument, name)
     table.require(name, f", which {argument}= names")
     values = Expression.of_column(name).numbers(table, allow_missing=False)
-    if (values < 0).any():
-        raise DataError(f"Column {name!r} is negative in {table.where(values < 0)}. Correct those.")
+    refuse_negative(values, f"Column {name!r}", table)
     return values
 
 

@@ -7,18 +7,10 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtrit
 
+from glmrate._checks import whole_number
 from glmrate._display import show
+from glmrate.data.arguments import beside, change, check_paired, like, number, number_list, numbers
 from glmrate.errors import DataError, check_choice, count
-from glmrate.ratemaking.inputs import (
-    beside,
-    change,
-    check_paired,
-    like,
-    number,
-    number_list,
-    numbers,
-    whole_number,
-)
 from glmrate.ratemaking.review import dates
 
 
@@ -150,7 +142,7 @@ def exponential_trend(
     used = np.argsort(x, kind="stable")
     if latest is not None:
         distinct = np.unique(x)
-        if whole_number(latest, "latest", at_least=2) > len(distinct):
+        if whole_number("latest", latest, 2) > len(distinct):
             raise DataError(f"latest={latest}, but the series has {count(len(distinct), 'time')}.")
         used = used[x[used] >= distinct[-latest]]
     x, observed, weight = x[used], observed[used], weight[used]

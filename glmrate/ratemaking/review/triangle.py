@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from glmrate._checks import rows_at
+from glmrate.data.arguments import column, frame, refuse
 from glmrate.data.columns import from_pandas, to_numbers
 from glmrate.errors import DataError, count, first_few
-from glmrate.ratemaking.inputs import column, frame, refuse, rows
 
 _AGE = re.compile(r"\D*?(\d+(?:\.\d+)?)\D*")
 
@@ -63,7 +64,7 @@ def _amounts(values: pd.Series, name: str) -> np.ndarray:
 def _key(table: pd.DataFrame, name: str, role: str) -> pd.Series:
     labels = column(table, name, role)
     if (missing := labels.isna().to_numpy()).any():
-        raise DataError(f"Column {name!r} is missing in {rows(missing)}. Fill it in.")
+        raise DataError(f"Column {name!r} is missing in {rows_at(missing)}. Fill it in.")
     return labels
 
 
@@ -75,7 +76,7 @@ def _widen(table: pd.DataFrame, origin: str, age: str, value: str) -> pd.DataFra
     cells = pd.MultiIndex.from_arrays([_key(table, origin, "origin"), _key(table, age, "age")])
     if (twice := cells.duplicated()).any():
         raise DataError(
-            f"The same {origin!r} and {age!r} come again in {rows(twice)}: "
+            f"The same {origin!r} and {age!r} come again in {rows_at(twice)}: "
             f"{first_few(cells[twice].tolist())}. Select one triangle, or sum the rows first."
         )
     return pd.Series(_amounts(column(table, value, "value"), value), index=cells).unstack()

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from glmrate.data.arguments import check_paired, like, number, number_list, numbers, refuse
 from glmrate.errors import DataError, first_few
-from glmrate.ratemaking.inputs import check_paired, like, number, number_list, numbers, refuse
 from glmrate.ratemaking.severity.families import find_family, is_logarithm
 from glmrate.ratemaking.severity.quadrature import between, survival_integral
 

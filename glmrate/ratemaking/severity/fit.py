@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from glmrate._display import show
+from glmrate.data.arguments import names
 from glmrate.errors import check_choice, first_few, warn
-from glmrate.ratemaking.inputs import names
 from glmrate.ratemaking.severity.curve import SeverityCurve
 from glmrate.ratemaking.severity.families import FAMILIES, find_family
 from glmrate.ratemaking.severity.recorded_claims import RecordedClaims

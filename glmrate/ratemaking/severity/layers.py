@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
+from glmrate.data.arguments import number
 from glmrate.errors import DataError
-from glmrate.ratemaking.inputs import number
 from glmrate.ratemaking.severity.curve import as_sizes, layer_bounds, ph_index
 
 _MOST_TERMS = 2**24

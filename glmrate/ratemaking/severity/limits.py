@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from glmrate.data.arguments import like, number, number_list
 from glmrate.errors import DataError
-from glmrate.ratemaking.inputs import like, number, number_list
 from glmrate.ratemaking.severity.curve import as_sizes, layer_bounds
 
 

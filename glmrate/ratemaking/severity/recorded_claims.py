@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from glmrate._checks import rows_at
+from glmrate.data.arguments import beside, number_list, refuse
 from glmrate.errors import DataError, check_choice, first_few
-from glmrate.ratemaking.inputs import beside, number_list, refuse, rows
 from glmrate.ratemaking.severity.curve import SeverityCurve
 from glmrate.ratemaking.severity.families import CurveFamily, Parameters
 
@@ -35,14 +36,14 @@ class RecordedClaims:
         size = np.where(np.isclose(size, cap, rtol=1e-7, atol=0), cap, size)  # as float32 holds it
         if (over := size > cap).any():
             raise DataError(
-                f"losses exceed their limit in {rows(over)}: {first_few(size[over])}. Cap them "
+                f"losses exceed their limit in {rows_at(over)}: {first_few(size[over])}. Cap them "
                 "with np.minimum(losses, limit), or correct the limit."
             )
         if basis == "payment":
             size, cap = size + floor, cap + floor
         if (under := (size < floor) | (cap <= floor)).any():
             raise DataError(
-                f"losses, or their limits, fall short of the deductible in {rows(under)}: "
+                f"losses, or their limits, fall short of the deductible in {rows_at(under)}: "
                 f"{first_few(size[under])}. If they are amounts paid after the deductible, "
                 'pass basis="payment".'
             )

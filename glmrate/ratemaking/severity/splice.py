@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from glmrate.data.arguments import number
 from glmrate.errors import DataError
-from glmrate.ratemaking.inputs import number
 from glmrate.ratemaking.severity.curve import ClaimSizes, Sample, SeverityCurve
 
 

@@ -5,9 +5,9 @@ from typing import Any
 
 from matplotlib.axes import Axes
 
+from glmrate._checks import tail_probability
 from glmrate.reporting.plot import _style as style
 from glmrate.validation.experience_rating import quintile_test
-from glmrate.validation.inputs import tail_probability
 from glmrate.validation.scores import loss_ratio_curve, loss_ratio_table
 
 _THIN = 0.01  # a window with a smaller share of the rows shows only noise

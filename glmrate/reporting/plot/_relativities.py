@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
+from glmrate._checks import whole_number
 from glmrate.errors import check_choice
 from glmrate.reporting.plot import _style as style
 from glmrate.reporting.plot._terms import Term, find_factor, relativity_table, term_of
-from glmrate.validation.inputs import check_count
 
 _WIDE_RANGE = 25  # relativities this many times apart need a log scale
 
@@ -62,7 +62,7 @@ def relativities(
     table = relativity_table(model, confidence)
     term = term_of(table, find_factor(factor, table["factor"].unique().tolist()))
     rows, label = term.rows, term.name
-    if max_levels is not None and len(rows) > check_count("max_levels", max_levels):
+    if max_levels is not None and len(rows) > whole_number("max_levels", max_levels):
         label += f" (largest {max_levels:,} of {len(rows):,} levels)"
         rows = largest(rows, max_levels)
     if order != "level":

@@ -7,12 +7,13 @@ import numpy as np
 from matplotlib.axes import Axes
 from scipy import special
 
+from glmrate._checks import tail_probability, whole_number
 from glmrate.data.columns import Column, Labels
+from glmrate.data.inputs import Inputs
 from glmrate.errors import DataError
 from glmrate.models.base.rating import Observed
 from glmrate.reporting.plot import _style as style
 from glmrate.validation.grouping import group_rows, name_of
-from glmrate.validation.inputs import Inputs, check_count, tail_probability
 from glmrate.validation.ranking import equal_bins
 
 _MOST_POINTS = 2000
@@ -77,7 +78,7 @@ def residuals(
     if bins == "auto":
         crowded = len(actual) > _MOST_POINTS or np.mean(actual == 0) > _MOSTLY_ZERO
         bins = int(np.clip(np.sqrt(np.count_nonzero(actual)) / 2, 5, 40)) if crowded else None
-    n_bins = None if bins is None else check_count("bins", bins)
+    n_bins = None if bins is None else whole_number("bins", bins)
     kind = kind or ("pearson" if n_bins else "deviance")
     values = np.asarray(model.residuals(X, y, kind=kind, random_state=random_state))[live]
     label, column = _predictor(model, X, by, np.flatnonzero(live))

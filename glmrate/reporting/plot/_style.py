@@ -16,8 +16,8 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.ticker import Formatter, FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
+from glmrate.data.inputs import named_scores
 from glmrate.errors import DataError, first_few
-from glmrate.validation.inputs import named_scores
 
 INK = "#222222"
 GUIDE = "#7a7a7a"

@@ -1,6 +1,7 @@
 """The contract that every estimator keeps. A new estimator adds one line to ESTIMATORS."""
 
 import pickle
+import warnings
 
 import dask.dataframe as dd
 import numpy as np
@@ -158,3 +159,38 @@ def test_it_shows_in_a_notebook_before_and_after_fit(fitted, policies):
     assert type(model).__name__ in clone(model)._repr_mimebundle_()["text/html"]
     with pytest.raises(NotFittedError):
         clone(model).predict(policies)
+
+
+def index_warnings(call, *arguments, **options):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        result = call(*arguments, **options)
+    found = [w for w in caught if "different indexes" in str(w.message)]
+    assert all(w.category is gr.RatingWarning for w in found)
+    return result, [str(w.message) for w in found]
+
+
+@pytest.mark.parametrize(
+    "shifted", [["y"], ["sample_weight"], ["y", "sample_weight"]], ids="+".join
+)
+def test_a_series_with_another_index_is_paired_by_position_with_one_warning(
+    fitted, policies, shifted
+):
+    model, y = fitted
+    given = {"y": y, "sample_weight": pd.Series(1.0, policies.index)}
+    moved = given | {name: given[name].set_axis(policies.index + 1) for name in shifted}
+    score, said = index_warnings(model.score, policies, **moved)
+    assert (score, len(said)) == (model.score(policies, **given), 1)
+    if isinstance(model, gr.BayesianGLM) and len(shifted) == 1:
+        return  # one run of the sampler is enough
+    pipeline, said = index_warnings(
+        make_pipeline(clone(model)).fit,
+        policies,
+        moved["y"],
+        **{f"{type(model).__name__.lower()}__sample_weight": moved["sample_weight"]},
+    )
+    assert len(said) == 1
+    assert said[0].startswith(f"{shifted[0]} and X have different indexes")
+    assert ".to_numpy()" in said[0]
+    assert pipeline[-1].warnings_ == [*said, *model.warnings_]
+    assert_allclose(pipeline.predict(policies), model.predict(policies), rtol=1e-6)

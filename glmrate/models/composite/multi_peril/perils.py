@@ -10,7 +10,7 @@ from sklearn.base import clone
 from glmrate._distributed import Distributed, each
 from glmrate.data.columns import to_numbers
 from glmrate.data.dask_table import DistributedTable, open_table
-from glmrate.data.roles import Roles, refuse_reordered, vector
+from glmrate.data.roles import Roles, vector
 from glmrate.data.table import Table, as_table, is_dask
 from glmrate.errors import DataError, first_few, suggestion
 from glmrate.models.composite.arguments import check_part, last_step, left_side, option
@@ -95,7 +95,7 @@ def read_losses(
         if given.n_rows != table.n_rows:
             raise DataError(f"y has {given.n_rows:,} rows, but X has {table.n_rows:,}.")
         if given.index is not None:
-            refuse_reordered(given.index, table.index, "y")
+            table.check_index("y", given.index)
         columns = {peril: _column_of(peril, own, given) for peril, own in roles.items()}
         names = list(columns.values())
         if extra := [name for name in given.names if name not in names]:

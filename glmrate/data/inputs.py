@@ -2,19 +2,26 @@
 
 import zlib
 from collections.abc import Mapping
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
 import narwhals as nw
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 
-from glmrate._distributed import Distributed, combine, each, gather, kept
-from glmrate.data.columns import Column, Labels, all_finite, from_arrow, from_pandas, to_numbers
+from glmrate._checks import Refuse, compare_indexes, refuse_rows, rows_at
+from glmrate._distributed import Distributed, each, gather, kept
+from glmrate.data.columns import (
+    Column,
+    Labels,
+    as_column,
+    refuse_name,
+    refuse_non_finite,
+    to_numbers,
+)
 from glmrate.data.dask_table import partitions_of, rows_named
 from glmrate.data.table import is_dask
-from glmrate.errors import DataError, count, first_few
+from glmrate.errors import DataError, count, first_few, warn
 
 # Two rates this close, relatively, are one rate that multiplying and dividing has blurred.
 ROUNDING = 1e-12
@@ -24,8 +31,8 @@ _FLOAT32_ROUNDING = 4 * float(np.finfo(np.float32).eps)
 class Inputs:
     """The arrays of one call. Each must have the length, and any index, of those before it."""
 
-    def __init__(self, *, takes_dask: bool = False) -> None:
-        self._takes_dask = takes_dask
+    def __init__(self, *, takes_dask: bool = False, refuse: Refuse = "any") -> None:
+        self._takes_dask, self._refuse = takes_dask, refuse
         self._layout: tuple[str, list[tuple[int, int]], Distributed] | None = None
         self._length: tuple[str, int] | None = None
         self._index: tuple[str, pd.Index] | None = None
@@ -42,22 +49,17 @@ class Inputs:
             )
         if index is not None:
             first, known = self._index = self._index or (name, index)
-            if not index.equals(known):
-                raise DataError(
-                    f"{name} and {first} have different indexes, so it is not clear which value "
-                    "belongs to which row. Align them with .reindex(), or use .to_numpy() to "
-                    "match them by position."
-                )
+            if text := compare_indexes(name, index, first, known, self._refuse):
+                warn(text)
 
     def column(self, values: Any, name: str) -> Column:
         """Numbers or labels, as they are."""
-        if isinstance(values, str):
-            raise DataError(f"{name} takes the values themselves, as in X[{values!r}], not a name.")
+        refuse_name(values, name)
         if is_dask(values) or self._layout is not None:
             return self._distributed(values, name)
         if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
             values = values.iloc[:, 0]
-        column = _as_column(values, name)
+        column = as_column(values, name)
         n_rows = len(column.codes if isinstance(column, Labels) else column)
         self.align(name, n_rows, values.index if isinstance(values, pd.Series) else None)
         return column
@@ -68,11 +70,7 @@ class Inputs:
         if isinstance(column, np.ndarray) and column.dtype == np.float32:
             self._float32.add(name)
         numbers = each(to_numbers, column, name)
-        if not combine(all_finite, all, numbers):
-            raise DataError(
-                f"{name} is missing (NaN) or infinite in {_where(~np.isfinite(numbers))}. "
-                "Correct or remove those rows."
-            )
+        refuse_non_finite(numbers, name, _where)
         return numbers
 
     def losses(self, values: Any, name: str = "y_true") -> np.ndarray:
@@ -88,26 +86,26 @@ class Inputs:
 
     def exposure(self, values: Any, losses: np.ndarray | None = None) -> np.ndarray:
         """Exposure of each row, from an array or one number for all."""
-        exposure = self._amounts(values, "exposure")
+        exposure = self.amounts(values, "exposure")
         least = exposure.min()
         if least < 0:
-            _refuse(exposure < 0, exposure, "exposure is negative")
-        if least == 0 and losses is not None and (claims := (exposure == 0) & (losses != 0)).any():
-            raise DataError(
-                f"There are losses on zero exposure in {_where(claims)}. A claim needs exposure: "
-                "correct or remove those rows."
+            refuse_rows(exposure < 0, "exposure is negative", _where, exposure)
+        if least == 0 and losses is not None:
+            claims, cure = (
+                (exposure == 0) & (losses != 0),
+                "A claim needs exposure: correct or remove those rows.",
             )
+            refuse_rows(claims, "There are losses on zero exposure", _where, cure=cure)
         if least == 0 and not exposure.any():
             raise DataError("exposure is zero in every row, so there is nothing to measure.")
         return exposure
 
     def positive(self, values: Any, name: str, among: np.ndarray | None = None) -> np.ndarray:
         """A premium, or anything else to divide by. With `among`, only those rows must be."""
-        amounts = self._amounts(values, name)
+        amounts = self.amounts(values, name)
         if amounts.min() <= 0:
             bad = amounts <= 0 if among is None else (amounts <= 0) & among
-            if bad.any():
-                _refuse(bad, amounts, f"{name} must be positive, but is zero or negative")
+            refuse_rows(bad, f"{name} must be positive, but is zero or negative", _where, amounts)
         return amounts
 
     def base(self, losses: np.ndarray, exposure: Any, premium: Any) -> tuple[str, np.ndarray]:
@@ -153,7 +151,8 @@ class Inputs:
             self._float32.add(name)
         return Distributed.viewing(column, is_numeric="labels" not in kinds)
 
-    def _amounts(self, values: Any, name: str) -> np.ndarray:
+    def amounts(self, values: Any, name: str) -> np.ndarray:
+        """Like `numbers`, but one number may stand for every row."""
         if isinstance(values, Real) and self._layout is not None:
             amount = Inputs().numbers([values], name)[0]
             return np.ones_like(self._layout[2], dtype=np.float64) * amount
@@ -183,45 +182,6 @@ def named_scores(scores: Any) -> dict[str, Any]:
     return dict(pairs)
 
 
-def check_count(argument: str, value: Any) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 1:
-        raise ValueError(f"{argument} must be a whole number of at least 1, not {value!r}.")
-    return int(value)
-
-
-def check_positive(argument: str, value: Any) -> float:
-    if not isinstance(value, Real) or not 0 < float(value) < np.inf:
-        raise ValueError(f"{argument} must be a positive number, not {value!r}.")
-    return float(value)
-
-
-def tail_probability(confidence: Any) -> float:
-    """The probability on each side of an interval."""
-    if not isinstance(confidence, Real) or not 0 < float(confidence) < 1:
-        raise ValueError(f"confidence must be between 0 and 1, as in 0.95, not {confidence!r}.")
-    return (1 - float(confidence)) / 2
-
-
-def _as_column(values: Any, name: str) -> Column:
-    if isinstance(values, pa.Array | pa.ChunkedArray):
-        return from_arrow(values, name)
-    if isinstance(values, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
-        return from_pandas(pd.Series(values, copy=False), name)
-    series = nw.from_native(values, series_only=True, pass_through=True)
-    if isinstance(series, nw.Series):
-        return from_arrow(series.to_arrow(), name)
-    # A list may mix text and numbers, which NumPy would turn into text.
-    array = np.asanyarray(values, dtype=object if isinstance(values, list | tuple) else None)
-    if array.ndim == 2 and array.shape[1] == 1:
-        array = array[:, 0]
-    if array.ndim != 1:
-        found = f"has shape {array.shape}" if array.ndim else f"is a {type(values).__name__}"
-        raise DataError(f"{name} must have one value for each row, but {found}.")
-    if array.dtype.kind in "SU":
-        array = array.astype(object)
-    return from_pandas(pd.Series(array, copy=False), name)
-
-
 def _read_partition(values: Any, name: str) -> tuple[Column, tuple[tuple[int, int], str]]:
     """The column, with its length, a checksum of its index, and its kind."""
     if isinstance(values, Labels):
@@ -236,13 +196,4 @@ def _read_partition(values: Any, name: str) -> tuple[Column, tuple[tuple[int, in
 
 
 def _where(mask: np.ndarray) -> str:
-    if isinstance(mask, Distributed):
-        return rows_named(mask, each(_where, mask))
-    rows = np.flatnonzero(mask)
-    return f"{count(len(rows), 'row')} (at position{'s' * (len(rows) > 1)} {first_few(rows)})"
-
-
-def _refuse(bad: np.ndarray, values: np.ndarray, fault: str) -> None:
-    raise DataError(
-        f"{fault} in {_where(bad)}: {first_few(values[bad])}. Correct or remove those rows."
-    )
+    return rows_named(mask, each(rows_at, mask)) if isinstance(mask, Distributed) else rows_at(mask)

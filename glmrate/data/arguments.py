@@ -1,4 +1,4 @@
-"""Checks on the numbers, lists and tables that the ratemaking functions take."""
+"""Reading the numbers, short lists and small tables that the ratemaking functions take."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -7,6 +7,7 @@ import narwhals as nw
 import numpy as np
 import pandas as pd
 
+from glmrate._checks import compare_indexes, rows_at
 from glmrate.data.columns import from_numpy, from_pandas, to_numbers
 from glmrate.data.table import as_table
 from glmrate.errors import DataError, count, first_few, warn
@@ -72,15 +73,9 @@ def check_paired(values: Any, name: str, main: Any, main_name: str) -> None:
             f"{name} has {count(int(np.size(values)), 'value')}, but {main_name} has "
             f"{np.size(main):,}. Give one flat list with a value for each."
         )
-    ours, theirs = labels_of(values), labels_of(main)
-    if ours is None or theirs is None or ours.equals(theirs):
-        return
-    if not set(ours).isdisjoint(theirs):  # such as years in another order, or shifted by one
-        raise DataError(
-            f"{name} is labelled {first_few(ours)} and {main_name} is labelled "
-            f"{first_few(theirs)}, so it is not clear which values belong together. "
-            f"Align them, or pass {name}.to_numpy()."
-        )
+    # Labels that overlap are years in another order, or shifted by one.
+    if text := compare_indexes(name, labels_of(values), main_name, labels_of(main), "overlapping"):
+        warn(text)
 
 
 def shares(values: Any, name: str) -> np.ndarray:
@@ -104,12 +99,6 @@ def changes(values: Any, name: str) -> np.ndarray:
 
 def change(value: Any, name: str) -> float:
     return number(changes(value, name), name)
-
-
-def whole_number(value: Any, name: str, at_least: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < at_least:
-        raise ValueError(f"{name} must be a whole number of at least {at_least}, not {value!r}.")
-    return int(value)
 
 
 def series(values: Any, name: str, example: str) -> pd.Series:
@@ -141,10 +130,7 @@ def column(table: pd.DataFrame, name: str, role: str) -> pd.Series:
         raise DataError(f"{role}= takes a column's name, not a {type(name).__name__}.")
     read = as_table(table)
     read.require(name, f", which {role}= names")
-    own = read.find(name) or name
-    if read.names.count(own) > 1:
-        raise DataError(f"The table has more than one column {own!r}. Rename one.")
-    return table.iloc[:, read.names.index(own)]
+    return table.iloc[:, read.place(name)]
 
 
 def names(given: str | Sequence[str] | None) -> list[str]:
@@ -157,14 +143,7 @@ def refuse(bad: np.ndarray, values: np.ndarray, rule: str) -> None:
         return
     if not bad.ndim:
         raise DataError(f"{rule}, but is {values.item()!r}.")
-    raise DataError(f"{rule}, but is {first_few(values[bad])} in {rows(bad)}. Correct those.")
-
-
-def rows(mask: np.ndarray) -> str:
-    """Name some rows, for a message: '2 rows (at positions 4, 9)'."""
-    places = np.flatnonzero(mask)
-    noun = "position" if len(places) == 1 else "positions"
-    return f"{count(len(places), 'row')} (at {noun} {first_few(places)})"
+    raise DataError(f"{rule}, but is {first_few(values[bad])} in {rows_at(bad)}. Correct those.")
 
 
 def like(result: np.ndarray, *given: Any) -> Any:
