@@ -25,7 +25,7 @@ def whole_number(name: str, value: Any, least: int = 1, *, takes_bool: bool = Fa
 
 
 def positive_number(name: str, value: Any) -> float:
-    if not is_real(value) or value <= 0:
+    if not isinstance(value, Real) or not 0 < float(value) < np.inf:
         raise ValueError(f"{name} must be a positive number, not {value!r}.")
     return float(value)
 

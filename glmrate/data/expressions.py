@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from glmrate._checks import refuse_rows
 from glmrate._distributed import Distributed, each
 from glmrate.data.columns import (
     Column,
@@ -316,11 +317,7 @@ def _check_column(table: Table, name: str, allow_missing: bool, advice: str) -> 
     if isinstance(column, np.ndarray):
         if all_finite(column):
             return None
-        if (infinite := np.isinf(column)).any():
-            raise DataError(
-                f"Column {name!r} is infinite (inf) in {table.where(infinite)}. "
-                "Correct or remove those rows."
-            )
+        refuse_rows(np.isinf(column), f"Column {name!r} is infinite (inf)", table.where)
     gaps = missing_rows(column)
     if gaps is not None and not allow_missing:
         raise DataError(

@@ -84,12 +84,7 @@ class Roles:
     def amounts(self, table: Table, role: str) -> np.ndarray | None:
         """The exposure, weights or trials of each row, or None if the model has none."""
         name = getattr(self, role)
-        if name is None:
-            return None
-        table.require(name, f", which {role}= names")
-        values = Expression.of_column(name).numbers(table, allow_missing=False)
-        refuse_negative(values, f"The {role} column {name!r}", table)
-        return values
+        return None if name is None else read_amounts(table, name, role)
 
     def experience(self, table: Table, y: Any, sample_weight: Any = None) -> Experience:
         if isinstance(table, Distributed):
@@ -247,3 +242,12 @@ def _sample_weight(values: Any, table: Table) -> np.ndarray | None:
 
 def refuse_negative(values: np.ndarray, subject: str, table: Table, **cure: str) -> None:
     refuse_rows(values < 0, f"{subject} is negative", table.where, values, **cure)
+
+
+def read_amounts(table: Table, name: str, argument: str) -> np.ndarray:
+    """The column that `argument` names: numbers, with none missing or negative."""
+    check_column_name(argument, name)
+    table.require(name, f", which {argument}= names")
+    values = Expression.of_column(name).numbers(table, allow_missing=False)
+    refuse_negative(values, f"The {argument} column {name!r}", table)
+    return values

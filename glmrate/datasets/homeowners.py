@@ -1,12 +1,12 @@
 """An invented homeowners book of nine perils, whose true rates and dependence are known."""
 
 from dataclasses import dataclass
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from glmrate._checks import whole_number
 from glmrate.engine.families.registry import is_real
 
 # The percentage of policies with a claim, and the median claim, in Frees, Meyers and Cummings,
@@ -159,9 +159,7 @@ def simulate_homeowners(
     >>> print(f"{(book.filter(like='loss_').sum(axis=1) > 0).mean():.2f}")
     0.06
     """
-    if isinstance(n_policies, bool) or not isinstance(n_policies, Integral) or n_policies < 1:
-        raise ValueError(f"n_policies must be a whole number of at least 1, not {n_policies!r}.")
-    truth, n = homeowners_truth(dependence=dependence), int(n_policies)
+    truth, n = homeowners_truth(dependence=dependence), whole_number("n_policies", n_policies)
     rng = np.random.default_rng(random_state)
     territory = rng.choice(len(_TERRITORIES), n, p=[*_TERRITORIES.values()])
     built = rng.choice(len(_CONSTRUCTIONS), n, p=_construction(0))

@@ -2,11 +2,11 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from numbers import Integral
 
 import numpy as np
 import pandas as pd
 
+from glmrate._checks import whole_number
 from glmrate.data.bands import band_names, cut
 
 _BASE_FREQUENCY = 0.042
@@ -167,10 +167,8 @@ def simulate_motor(
     >>> print(f"{book.claims.sum() / book.exposure.sum():.1f}")
     0.1
     """
-    if isinstance(n_policies, bool) or not isinstance(n_policies, Integral) or n_policies < 1:
-        raise ValueError(f"n_policies must be a whole number of at least 1, not {n_policies!r}.")
     rng = np.random.default_rng(random_state)
-    risks = _draw_risks(rng, int(n_policies))
+    risks = _draw_risks(rng, whole_number("n_policies", n_policies))
     exposure = _draw_exposure(rng, risks["driver_age"])
     frequency, severity = _true_rates(risks)
     claims = rng.poisson(frequency * exposure)

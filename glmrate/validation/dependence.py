@@ -13,7 +13,6 @@ from scipy import special
 
 from glmrate._checks import refuse_rows
 from glmrate.data.expressions import Expression
-from glmrate.data.roles import refuse_negative
 from glmrate.data.table import Table, as_table
 from glmrate.errors import DataError, first_few
 
@@ -111,5 +110,5 @@ def _read(table: Table, like: Table, name: str) -> dict[str, np.ndarray]:
     for peril in like.names:
         table.require(peril, f" in {name}")
         columns[peril] = Expression.of_column(peril).numbers(table, allow_missing=False)
-        refuse_negative(columns[peril], f"{peril!r} of {name}", table)
+        refuse_rows(columns[peril] < 0, f"{peril!r} is negative in {name},", table.where)
     return columns

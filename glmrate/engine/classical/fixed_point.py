@@ -3,10 +3,12 @@
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
 import numpy as np
+
+from glmrate._checks import whole_number
 
 PLAIN_STEPS = 30
 _MEMORY = 12
@@ -20,8 +22,7 @@ class Iterates:
 
 
 def check_limits(max_iter: Any, tol: Any) -> None:
-    if not isinstance(max_iter, Integral) or max_iter < 1:
-        raise ValueError(f"max_iter must be a whole number from 1 up, not {max_iter!r}.")
+    whole_number("max_iter", max_iter, takes_bool=True)
     if not isinstance(tol, Real) or not 0 <= float(tol) < np.inf:
         raise ValueError(f"tol must be a number that is not negative, not {tol!r}.")
 

@@ -355,7 +355,8 @@ class RatingModel(RegressorMixin, BaseEstimator):
         """Record the training table's columns, then warn, so that the fit survives an error."""
         warnings = list(warnings)
         self._columns, self._named = table.names, not table.is_array
-        self.warnings_ = [str(warning) for warning in warnings]
+        # The warning about indexes was given when y was read.
+        self.warnings_ = [*filter(None, [table.index_warning]), *map(str, warnings)]
         for warning in warnings:
             warn(str(warning), type(warning))
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from glmrate._checks import tail_probability
 from glmrate._threads import blocks
 from glmrate.data.roles import Experience
 from glmrate.data.table import Table
@@ -18,7 +19,7 @@ from glmrate.design.random.terms import GroupedRows
 from glmrate.engine.bayes.pooling import distinct_rows
 from glmrate.errors import DataError, check_choice, warn
 from glmrate.models.base.regression import RegressionModel
-from glmrate.models.base.relativities import Exhibit, normal_quantile
+from glmrate.models.base.relativities import Exhibit
 from glmrate.models.bayes.diagnostics import inference_data, parameters
 from glmrate.models.bayes.draws import (
     Coded,
@@ -383,8 +384,7 @@ def generator(random_state: Any) -> np.random.Generator:
 
 
 def _tails(confidence: float) -> list[float]:
-    normal_quantile(confidence)  # which refuses a wrong one
-    return [(1 - confidence) / 2, (1 + confidence) / 2]
+    return [tail_probability(confidence), (1 + confidence) / 2]
 
 
 def _refuse_huge(n_rows: int, per_row: int, way_out: str) -> None:

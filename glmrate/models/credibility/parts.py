@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from glmrate._checks import tail_probability
 from glmrate._distributed import combine
 from glmrate.data.expressions import Expression
 from glmrate.data.roles import Experience, check_column_name
 from glmrate.data.table import Table
 from glmrate.design.random.groups import Groups
 from glmrate.errors import DataError, first_few
-from glmrate.models.base.relativities import normal_quantile
 
 
 def positive_column(table: Table, name: str | None, role: str) -> np.ndarray | None:
@@ -68,7 +68,7 @@ def t_interval(
     estimate: np.ndarray, variance: np.ndarray, degrees: int, confidence: float, signed: bool
 ) -> dict[str, np.ndarray]:
     """Student's interval. A rate that cannot be negative has its lower end cut at zero."""
-    normal_quantile(confidence)  # checks it
+    tail_probability(confidence)  # checks it
     margin = special.stdtrit(degrees or np.nan, (1 + confidence) / 2) * np.sqrt(variance)
     low = estimate - margin
     return {"ci_low": low if signed else np.maximum(low, 0), "ci_high": estimate + margin}

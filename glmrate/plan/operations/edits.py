@@ -4,11 +4,12 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from itertools import product
-from numbers import Integral, Real
+from numbers import Integral
 from typing import Any
 
 import numpy as np
 
+from glmrate._checks import is_real
 from glmrate.data.columns import Level, plain_value
 from glmrate.data.levels import MISSING, match
 from glmrate.design.terms import join_levels
@@ -230,7 +231,7 @@ def read_bounds(bounds: Any, usage: str) -> tuple[float, float]:
 
 
 def finite(value: Any, subject: str) -> float:
-    if not isinstance(value, Real) or isinstance(value, bool) or not math.isfinite(value):
+    if not is_real(value):
         raise DataError(f"{subject} must be a finite number, not {value!r}.")
     return float(value)
 

@@ -112,8 +112,8 @@ def _parse(given: pd.Series, name: str) -> pd.Series:
     parsed = [_read(value) for value in distinct]
     if (unread := np.array([value is None for value in parsed], dtype=bool)[codes]).any():
         raise DataError(
-            f"{name} is not a date in {rows_at(unread)}: {first_few(given[unread].unique())}. Write "
-            "dates as 2024-07-01, or convert them with pd.to_datetime(..., format=...)."
+            f"{name} is not a date in {rows_at(unread)}: {first_few(given[unread].unique())}. "
+            "Write dates as 2024-07-01, or convert them with pd.to_datetime(..., format=...)."
         )
     return pd.Series(np.array(parsed, dtype=INSTANT)[codes])
 

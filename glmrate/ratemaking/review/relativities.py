@@ -10,7 +10,7 @@ import pandas as pd
 from glmrate._display import show
 from glmrate.data.arguments import number, numbers
 from glmrate.data.expressions import Expression
-from glmrate.data.roles import check_column_name, refuse_negative
+from glmrate.data.roles import read_amounts
 from glmrate.data.table import Table, as_table
 from glmrate.design.build import learn_design
 from glmrate.design.factors import Factor
@@ -152,9 +152,9 @@ def relativity_exhibit(
     check_choice("blend", blend, BLENDS)
     level = 1 + number(overall_change, "overall_change (a fraction)", above=-1)
     table = as_table(cells)
-    weight = _column(table, "premium", premium)
+    weight = read_amounts(table, premium, "premium")
     live = table.take(rows := np.flatnonzero(weight))
-    weight, ratio = weight[rows], _column(live, "loss_ratio", loss_ratio)
+    weight, ratio = weight[rows], read_amounts(live, loss_ratio, "loss_ratio")
     if not ratio.any():
         raise DataError("No row has both premium and losses, so there is nothing to compare.")
     if overall_loss_ratio is None:
@@ -173,8 +173,10 @@ def relativity_exhibit(
     subjects = []
     for factor, code in zip(found, codes, strict=True):
         _warn_left_out(factor, code, table)
-        volume = None if claims is None else _totals(factor, code, _column(table, "claims", claims))
-        size = _totals(factor, code, _column(table, "balance_on", balance_on or premium))
+        volume = (
+            None if claims is None else _totals(factor, code, read_amounts(table, claims, "claims"))
+        )
+        size = _totals(factor, code, read_amounts(table, balance_on or premium, "balance_on"))
         z = _credibility(factor, given_z.get(factor.name), volume, standard, k)
         now = _current(factor, given_current.get(factor.name))
         bounds = _limits(factor, given_limits.get(factor.name))
@@ -205,14 +207,6 @@ def _terms(factors: str | Sequence[str]) -> Terms:
     if clash := sorted({"premium", "relativity", "change", "corrected_change"} & set(names)):
         raise DataError(f"The exhibit has a column {clash[0]!r} of its own. Rename that factor.")
     return Terms(True, [(FactorSpec(name, Expression.of_column(name)),) for name in names], [], [])
-
-
-def _column(table: Table, argument: str, name: str) -> np.ndarray:
-    check_column_name(argument, name)
-    table.require(name, f", which {argument}= names")
-    values = Expression.of_column(name).numbers(table, allow_missing=False)
-    refuse_negative(values, f"Column {name!r}", table)
-    return values
 
 
 def _totals(factor: Factor, codes: np.ndarray, values: np.ndarray) -> np.ndarray:

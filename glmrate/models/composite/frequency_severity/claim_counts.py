@@ -7,9 +7,9 @@ import numpy as np
 from glmrate._distributed import each
 from glmrate.data.columns import to_numbers
 from glmrate.data.expressions import Expression
-from glmrate.data.roles import Experience
+from glmrate.data.roles import Experience, read_amounts
 from glmrate.data.table import Table
-from glmrate.errors import DataError, first_few
+from glmrate.errors import DataError
 from glmrate.models.composite.base import refuse_negative
 
 
@@ -29,7 +29,7 @@ def read_claims(rows: Experience, column: str | None, *, one_a_row: bool, nil: s
         )
     if column is None:
         return Claims(has_loss.astype(float), has_loss.astype(float), 0.0)
-    reported = _amounts(rows, column, "claims")
+    reported = read_amounts(rows.table, column, "claims")
     has_claim = reported > 0
     if (bare := has_loss & ~has_claim).any():
         raise DataError(
@@ -82,21 +82,10 @@ def capped_loss(
     """Only a row's total is known, so `cap` limits its mean claim. `excess` is exact."""
     if excess is None:
         return rows.y if cap is None else np.minimum(rows.y, cap * claims.reported)
-    above = _amounts(rows, excess, "excess")
+    above = read_amounts(rows.table, excess, "excess")
     if (whole := (above > 0) & (above >= rows.y)).any():
         raise DataError(
             f"{excess!r} is not less than {rows.name!r} in {rows.table.where(whole)}. "
             "It must be the part of each row's loss that lies above the cap."
         )
     return rows.y - above
-
-
-def _amounts(rows: Experience, column: str, argument: str) -> np.ndarray:
-    rows.table.require(column, f", which {argument}= names")
-    values = Expression.of_column(column).numbers(rows.table, allow_missing=False)
-    if (negative := values < 0).any():
-        raise DataError(
-            f"{column!r} is negative in {rows.table.where(negative)}: "
-            f"{first_few(values[negative])}. Correct or remove those rows."
-        )
-    return values

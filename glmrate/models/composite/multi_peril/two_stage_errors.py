@@ -7,7 +7,6 @@ would now and then lose a thin level, or all the claims of a rare peril.
 import re
 import warnings
 from collections.abc import Callable, Mapping
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -16,6 +15,7 @@ from scipy import special
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 
+from glmrate._checks import whole_number
 from glmrate.data.columns import to_labels
 from glmrate.data.expressions import Expression
 from glmrate.data.table import Table
@@ -66,8 +66,7 @@ def bootstrap_table(
     random_state: Any,
 ) -> pd.DataFrame:
     """`refit` takes a weight for each row, and gives a table like `fitted`."""
-    if not isinstance(draws, Integral) or draws < 2:
-        raise ValueError(f"draws must be a whole number of 2 or more, not {draws!r}.")
+    whole_number("draws", draws, 2)
     reach, rng = normal_quantile(confidence), np.random.default_rng(random_state)
     keys, samples, stalled = list(fitted[_KEYS].itertuples(index=False)), [], 0
     for _ in range(draws):

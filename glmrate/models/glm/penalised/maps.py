@@ -1,12 +1,12 @@
 """A fitted `spatial` term: its table of territories, and listing further ones."""
 
 from dataclasses import replace
-from numbers import Integral
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from glmrate._checks import whole_number
 from glmrate.data.table import Table
 from glmrate.design.design import Design
 from glmrate.design.effects import Effects
@@ -27,8 +27,7 @@ def territory_table(effects: Effects, scale: str, term: str | None, k: int | Non
         shift = effects.tables[place][0][0] - found.centres[0]
         smoothed, centres = found.smoothed + shift, found.centres + shift
     if k is not None:
-        if not isinstance(k, Integral) or k < 1:
-            raise ValueError(f"k must be a whole number from 1 up, not {k!r}.")
+        whole_number("k", k, takes_bool=True)
         require_territories(found, k)
         centres = cluster_centres(smoothed, volumes, k)
     shown = np.exp if effects.multiplicative else np.array
