@@ -25,6 +25,7 @@ from distributed import Client, LocalCluster
 import glmrate as gr
 from glmrate._distributed import tasks, total
 from glmrate.data.dask_table import open_table, read_columns
+from glmrate.models.base.problem import build_problem
 
 TRUTH = gr.datasets.motor_truth()
 COLUMNS = ["area", "region", "vehicle_group", "fuel", "driver_age", "vehicle_age", "density"]
@@ -76,7 +77,7 @@ def one_iteration(table):
     """Its seconds, those of a pass that does nothing, and the bytes to and from a partition."""
     model = new_model()
     family, link, _ = model._setting()
-    problem = model._problem(model._prepare(table, None, None), family, link)
+    problem = build_problem(model._prepare(table, None, None), family, link)
     coef = np.zeros(problem.matrix.width)
     times = race({"real": lambda: problem.evaluate(coef), "idle": lambda: total(len, problem.rows)})
     sent = problem.matrix.width * 16  # the coefficients and the centres, besides the task's code

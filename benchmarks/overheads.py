@@ -17,6 +17,7 @@ import glmrate as gr
 from glmrate._threads import one_blas_thread
 from glmrate.engine.families.links import Log
 from glmrate.engine.families.power import Poisson
+from glmrate.models.base.problem import build_problem
 
 SMALL = "ClaimNb ~ Area + VehGas + BonusMalus + np.log(Density)"
 
@@ -84,7 +85,7 @@ def start_up():
 def one_pass(book):
     """One Newton pass on one thread, against adding up as many bytes as it reads."""
     model = ours(book, "ClaimNb", 1).set_params(n_jobs=1)
-    problem = model._problem(model._prepare(book, None, None), Poisson(), Log())
+    problem = build_problem(model._prepare(book, None, None), Poisson(), Log())
     matrix, rows = problem.matrix, problem.rows
     size = sum(a.nbytes for a in (matrix._codes, matrix._values, rows.y, rows.weight))
     plain, coef = np.ones(size // 8), np.zeros(matrix.width)

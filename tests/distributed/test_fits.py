@@ -15,6 +15,7 @@ from sklearn.linear_model import Ridge
 import glmrate as gr
 from glmrate._distributed import Distributed, storage, tasks, values
 from glmrate.design import dask_summaries as surveys
+from glmrate.models.base.problem import build_problem
 
 YEARS = {"exposure": "years"}
 
@@ -70,7 +71,7 @@ def test_folds_share_out_the_rows_and_keep_groups_whole(policies, split, name):
     penalty = gr.Penalty("cv", cv=3, cv_group=name)
     model = gr.PoissonGLM("claims ~ C(fleet)", penalty=penalty, **YEARS)
     training = model._prepare(split(policies), None, None)
-    problem = model._problem(training, *model._setting()[:2])
+    problem = build_problem(training, *model._setting()[:2])
     coef, folds = np.zeros(problem.matrix.width), penalty._folds(training.experience)
     whole = problem.evaluate(coef).gram.main_diagonal()
     pairs = [[p.evaluate(coef).gram.main_diagonal() for p in pair] for pair in folds.split(problem)]

@@ -62,6 +62,7 @@ _HOMES = {
     "models.credibility.regression": ["RegressionCredibility"],
     "models.credibility.lines": ["Lines"],
     "models.base.regression": ["Estimates"],
+    "models.base.result": ["FitTotals"],
     "plan.core.parts": [
         "Approximation",
         "Edit",

@@ -31,9 +31,9 @@ from glmrate.models.auto.suspects import identifier_warning, is_constant, leak_w
 from glmrate.models.auto.tables import build_design, with_missing_apart
 from glmrate.models.auto.to_formula import formula_terms
 from glmrate.models.base.formula import Training
-from glmrate.models.base.order_warnings import order_warnings
 from glmrate.models.base.response import rate_form, require_claims
 from glmrate.models.base.splitters import as_asked
+from glmrate.models.base.warnings import order_warnings
 
 _THREADS_FROM = 20_000  # rows; with fewer, threads would mostly wait for each other
 

@@ -4,27 +4,27 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from numbers import Integral
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from glmrate._display import Summary, figure, is_interactive, summarise
-from glmrate._threads import one_blas_thread, thread_count
+from glmrate._display import figure, is_interactive
+from glmrate._threads import thread_count
 from glmrate.data.roles import Roles, check_column_name
 from glmrate.data.table import Table
 from glmrate.design.effects import Effects
 from glmrate.design.factors import Factor
 from glmrate.design.formula.parser import Formula, Terms
 from glmrate.engine.families.base import Family
-from glmrate.engine.families.links import Log
 from glmrate.engine.families.registry import Tweedie, estimated_shape, get_family
 from glmrate.models.auto.candidates import check_terms
 from glmrate.models.auto.fitting import AutoFit, Settings, fit_auto
 from glmrate.models.base.docstrings import FORMULA, documented
-from glmrate.models.base.formula import FormulaModel, Training
+from glmrate.models.base.formula import FormulaModel
 from glmrate.models.base.relativities import Exhibit
 from glmrate.models.base.response import choose_link
+from glmrate.models.base.result import FitResult, FitTotals
 from glmrate.models.base.splitters import check_cv, folds_text
 
 _SHARED_OPTIONS = FORMULA[FORMULA.index("exposure :") :]
@@ -100,32 +100,12 @@ class AutoGLM(FormulaModel):
     random_state: int = 0
     verbose: bool | None = None
 
-    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
-        """Choose the tables, and fit them.
+    _base_rate_at = "every variable at its base"
 
-        Parameters
-        ----------
-        X : table or array
-        y : array, optional
-            Each row's total. Leave it out if the formula has a left side.
-        sample_weight : array, optional
-            Prior weights, which multiply any others.
-
-        Returns
-        -------
-        self
-
-        Examples
-        --------
-        >>> import glmrate as gr
-        >>> book = gr.datasets.simulate_motor(20_000)
-        >>> model = gr.AutoGLM("claims ~ driver_age", exposure="exposure", verbose=False).fit(book)
-        >>> round(float(model.predict(book).sum() / book["claims"].sum()), 9)
-        1.0
-        """
+    def _estimate(self, X: Any, y: Any, sample_weight: Any) -> FitResult:
         family, settings = self._checked_family(), self._settings()
         link = choose_link(None, family, self.exposure is not None)
-        with one_blas_thread(), _progress(self.verbose) as report:
+        with _progress(self.verbose) as report:
             # Bases by column are set later, once the numbers have bands.
             bases = None if isinstance(self.base_levels, Mapping) else self.base_levels
             training = replace(self, base_levels=bases)._prepare(X, y, sample_weight)
@@ -133,11 +113,15 @@ class AutoGLM(FormulaModel):
             if self.offset is not None:  # formula_ repeats only the formula's own offsets
                 terms = replace(terms, offsets=terms.offsets[:-1])
             fit = fit_auto(training, terms, family, link, settings, report)
-        is_hazard = family.is_chance and self.exposure is not None
-        self._adopt(replace(training, design=fit.design), Log() if is_hazard else link)
-        self._record(training, fit)
-        self._finish(training.table, [*training.warnings, *fit.warnings])
-        return self
+        self._adopt(replace(training, design=fit.design), fit.family, link)
+        self._record(fit)
+        return FitResult(
+            training.table,
+            FitTotals.of(training.experience, fit.actual, fit.expected, self._signed),
+            [*training.warnings, *fit.warnings],
+            training.summary_lines(self.formula),
+            self._fit_lines(fit),
+        )
 
     def ranking(self) -> pd.DataFrame:
         """The tables that were chosen, the most useful first.
@@ -182,24 +166,7 @@ class AutoGLM(FormulaModel):
         effect = exhibit.contrasts @ self._coef
         return exhibit.table(effect, effect * np.nan, effect * np.nan)
 
-    def summary(self) -> Summary:
-        """What was modelled, the tables in order of use, and the one-way relativities.
-
-        Returns
-        -------
-        str
-            Text, which a notebook shows as tables.
-
-        Examples
-        --------
-        >>> import glmrate as gr
-        >>> book = gr.datasets.simulate_motor(20_000)
-        >>> model = gr.AutoGLM("claims ~ area", exposure="exposure", verbose=False).fit(book)
-        >>> print(model.summary())
-        Poisson AutoGLM, log link
-        ...
-        """
-        self._require_fitted()
+    def _summary_tables(self) -> dict[str, pd.DataFrame]:
         tables = {}
         if self._design.terms:
             rows = self.relativities().drop(columns=["ci_low", "ci_high"])
@@ -207,6 +174,9 @@ class AutoGLM(FormulaModel):
             kind = "odds ratios" if self._link.name == "logit" else "relativities"
             tables["Tables, by the deviance that they saved on held-out rows"] = self._ranking
             tables[f"One-way {kind}"] = rows[rows["factor"].isin(names)]
+        return tables
+
+    def _summary_notes(self) -> list[str]:
         notes = [
             "The tables were chosen and shrunk on these rows, so ordinary standard errors and "
             "tests are not valid for them, nor for a refit of formula_. Judge them on other rows."
@@ -221,7 +191,7 @@ class AutoGLM(FormulaModel):
                 "Two-way tables apply on top of the one-way tables, and are listed by "
                 "relativities(). A number after a name marks another banding of that variable."
             )
-        return summarise(self._title, self._facts, tables, notes, self.warnings_)
+        return notes
 
     def _effects(self) -> Effects:
         return Effects.of(self._design, self._coef, True)
@@ -270,23 +240,19 @@ class AutoGLM(FormulaModel):
             thread_count(self.n_jobs),
         )
 
-    def _record(self, training: Training, fit: AutoFit) -> None:
-        self._family, self._coef, self._ranking = fit.family, fit.coef, fit.ranking
+    def _record(self, fit: AutoFit) -> None:
+        self._coef, self._ranking = fit.coef, fit.ranking
         self.formula_, self.interactions_, self.left_out_ = fit.formula, fit.pairs, fit.left_out
         self.base_rate_ = float(self._link.inverse(fit.coef[:1])[0])
         self.n_cells_ = int(fit.ranking["cells"].sum())
         self.deviance_, self.null_deviance_ = fit.deviance, fit.null_deviance
         self.power_, self.dispersion_ = fit.family.variance_power, fit.dispersion
         self._title = f"{fit.family.name} AutoGLM, {self._fitted_link().name} link"
-        self._facts = training.summary_lines(self.formula) | self._fit_lines(training, fit)
 
-    def _fit_lines(self, training: Training, fit: AutoFit) -> dict[str, str]:
+    def _fit_lines(self, fit: AutoFit) -> dict[str, str]:
         explained = 1 - fit.deviance / fit.null_deviance if fit.null_deviance > 0 else 0.0
         n_pairs, together = len(fit.pairs), fit.kept_together
         lines = {
-            "Observed mean": figure(fit.actual / training.experience.volume.sum()),
-            "Actual / expected": f"{fit.actual / fit.expected:.4f}",
-            "Base rate": f"{figure(self.base_rate_)}, with every variable at its base",
             "Deviance": figure(fit.deviance, 7),
             "Null deviance": f"{figure(fit.null_deviance, 7)} ({explained:.2%} explained)",
             "Chosen on": folds_text(self.cv) + f", with {together} in one fold" * bool(together),

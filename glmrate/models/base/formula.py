@@ -18,7 +18,8 @@ from glmrate.design.factors import Factor
 from glmrate.design.formula.parser import Formula, Terms
 from glmrate.design.penalised.bases import PenalisedBasis
 from glmrate.design.screening import code_notes, screen, spelling_warnings
-from glmrate.engine.families.links import CLogLog, Link
+from glmrate.engine.families.base import Family
+from glmrate.engine.families.links import CLogLog, Link, Log
 from glmrate.engine.families.observations import Observations
 from glmrate.errors import DataError, RatingWarning, check_choice, count
 from glmrate.models.base.rating import RatingModel
@@ -37,9 +38,8 @@ class Training:
     design: Design
     encoded: Encoded
     warnings: list[Warning]
-    shapes: dict[str, PenalisedBasis] = field(
-        default_factory=dict
-    )  # of the penalised terms, by name
+    shapes: dict[str, PenalisedBasis] = field(default_factory=dict)  # by penalised term
+    threads: int = 1
 
     def summary_lines(self, formula: str | None) -> dict[str, str]:
         """The summary's first lines."""
@@ -67,7 +67,7 @@ class Training:
 
 @dataclass(eq=False, repr=False)
 class FormulaModel(RatingModel):
-    """A subclass's `fit` calls `_prepare`, `_adopt` and `_finish`, and it supplies `_effects`."""
+    """A subclass's `_estimate` calls `_prepare` and `_adopt`, and it supplies `_effects`."""
 
     formula: str | None = None
     _: KW_ONLY
@@ -79,9 +79,12 @@ class FormulaModel(RatingModel):
     unseen: str = "raise"
     n_jobs: int | None = None
 
-    def _adopt(self, training: Training, link: Link) -> None:
+    def _adopt(self, training: Training, family: Family, link: Link) -> None:
         """Keep what scoring needs. `link` turns the sum of the effects into the rate."""
-        self._roles, self._design, self._link = training.roles, training.design, link
+        # A binomial's exposure is inside its link, so its rate is that of a Poisson process.
+        is_hazard = family.is_chance and training.roles.exposure is not None
+        self._roles, self._design = training.roles, training.design
+        self._family, self._link = family, Log() if is_hazard else link
         self._signed = bool(training.experience.y.min() < 0)
 
     def _effects(self) -> Effects:
@@ -97,7 +100,8 @@ class FormulaModel(RatingModel):
         warnings: list[Warning] = [RatingWarning(text) for text in screen(terms, roles, experience)]
         design, encoded, shapes = self._learn(terms, experience)
         warnings += map(RatingWarning, spelling_warnings(design))
-        return Training(table, roles, experience, design, encoded, warnings, shapes)
+        threads = self._threads(experience.table)
+        return Training(table, roles, experience, design, encoded, warnings, shapes, threads)
 
     def _learn(
         self, terms: Terms, experience: Experience

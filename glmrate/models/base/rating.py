@@ -1,9 +1,9 @@
 """The contract that every estimator keeps."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Integral
-from typing import Any, cast
+from typing import Any, Self, cast
 
 import numpy as np
 import pandas as pd
@@ -11,8 +11,8 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.exceptions import NotFittedError
 from sklearn.utils import estimator_html_repr
 
-from glmrate._display import Summary
-from glmrate._threads import thread_count
+from glmrate._display import Summary, figure, summarise
+from glmrate._threads import one_blas_thread, thread_count
 from glmrate.data.dask_table import (
     DistributedTable,
     Partitioned,
@@ -29,6 +29,7 @@ from glmrate.engine.glm.solve import fit_baseline
 from glmrate.engine.simulation import Outcome, run_trials
 from glmrate.errors import DataError, warn
 from glmrate.models.base.response import choose_link, random_rows, rate_form
+from glmrate.models.base.result import FitResult, FitTotals
 from glmrate.models.base.simulation import Simulation
 from glmrate.plan.core.parts import Approximation, Origin, Part, Peril, PlanTariff
 from glmrate.plan.plan import RatingPlan
@@ -61,19 +62,58 @@ class Observed:
         prior = self.experience.prior_weight
         return np.ones_like(self.expected, float) if prior is None else prior
 
+    def totals(self, signed: bool) -> FitTotals:
+        weights = self.weights
+        return FitTotals.of(self.experience, weights @ self.actual, weights @ self.expected, signed)
+
 
 class RatingModel(RegressorMixin, BaseEstimator):
-    """Scoring and validation, on top of a subclass's `fit`, `_rate` and `summary`.
+    """Fitting, scoring and the summary, on top of a subclass's `_estimate` and `_rate`.
 
-    `fit` sets `_roles` and `_family` and ends with `_finish`. Whatever it sets is saved with the
-    model, so a fitted attribute cannot be renamed without a migration in `io.saving`.
+    `_estimate` sets `_roles` and `_family`. Whatever a fit sets is saved with the model, and is
+    listed in `io.saving.schema`.
     """
 
     _roles: Roles
     _family: Family  # whose deviance `score` uses
     _columns: list[str]
     _signed = False  # y had negative values, so a negative rate is no surprise
+    _title: str
+    _notes: Sequence[str] = ()
+    _base_rate_at: str | None = None  # which risk pays `base_rate_`, if the summary shows it
     warnings_: list[str]
+
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Fit the model.
+
+        Parameters
+        ----------
+        X : table or array
+            A pandas, polars or pyarrow table, a dict of columns, or an array whose columns are
+            ``x0``, ``x1`` and so on; for most estimators also a Dask table. It is never changed.
+            Its rows are policies or cells, and for credibility, each group's periods.
+        y : array, optional
+            Each row's total: its claims, or its loss. With ``weights=`` it is already a rate.
+            Leave it out if the formula has a left side.
+        sample_weight : array, optional
+            Prior weights, which multiply any others and divide a row's variance. For counts, a
+            weight of 2 is twice the data.
+
+        Returns
+        -------
+        self
+
+        Examples
+        --------
+        >>> import glmrate as gr
+        >>> book = {"zone": list("AABB"), "years": [1, 3, 0.5, 1.5]}
+        >>> model = gr.PoissonGLM(exposure="years").fit(book, [1, 1, 2, 1])
+        >>> round(model.base_rate_, 6)
+        0.5
+        """
+        with one_blas_thread():
+            result = self._estimate(X, y, sample_weight)
+        return self._finish(result)
 
     @lazy_on_dask
     def predict(self, X: Any, *, at: Mapping[str, Any] | None = None) -> np.ndarray:
@@ -218,9 +258,58 @@ class RatingModel(RegressorMixin, BaseEstimator):
         return RatingPlan(self._as_tariff(), self._origin(), (), self._approximations())._held(at)
 
     def summary(self) -> Summary:
-        raise NotImplementedError
+        """What was modelled, how well it fits, the estimates, and any warnings.
+
+        The tables are the estimator's own: coefficients and relativities, variances, priors, the
+        largest groups or the perils. The parts of a composite model have summaries too.
+
+        Returns
+        -------
+        str
+            Text, which a notebook shows as tables.
+
+        Examples
+        --------
+        >>> import glmrate as gr
+        >>> book = {"zone": list("AABB"), "years": [1, 3, 0.5, 1.5], "claims": [1, 1, 2, 1]}
+        >>> print(gr.PoissonGLM("claims ~ zone", exposure="years").fit(book).summary())
+        Poisson GLM, log link
+        ...
+        """
+        self._require_fitted()
+        tables, notes = self._summary_tables(), self._summary_notes()
+        return summarise(self._title, self._facts, tables, notes, self.warnings_)
+
+    def _finish(self, result: FitResult) -> Self:
+        """Where every fit ends. It warns last, so that the fit survives a warning made an error."""
+        self._columns, self._named = result.table.names, not result.table.is_array
+        self._fit_totals, self._notes = result.totals, list(result.notes)
+        self._facts = {**result.setup, **self._total_lines(result.totals), **result.findings}
+        # The warning about indexes was given when y was read.
+        self.warnings_ = [*filter(None, [result.table.index_warning]), *map(str, result.warnings)]
+        for warning in result.warnings:
+            warn(str(warning), type(warning))
+        return self
+
+    def _total_lines(self, totals: FitTotals) -> dict[str, str]:
+        lines = {"Observed mean": figure(totals.actual / totals.exposure)}
+        if not np.isnan(totals.balance):
+            lines["Actual / expected"] = f"{totals.balance:.4f}"
+        if self._base_rate_at:
+            lines["Base rate"] = f"{figure(self.base_rate_)}, with {self._base_rate_at}"
+        return lines
 
     # What a subclass supplies or refines.
+
+    def _estimate(self, X: Any, y: Any, sample_weight: Any) -> FitResult:
+        """Check the options, read the rows, and set the fitted attributes."""
+        raise NotImplementedError
+
+    def _summary_tables(self) -> dict[str, pd.DataFrame]:
+        raise NotImplementedError
+
+    def _summary_notes(self) -> Sequence[str]:
+        return self._notes
 
     def _rate(self, table: Table) -> np.ndarray:
         raise NotImplementedError
@@ -234,7 +323,7 @@ class RatingModel(RegressorMixin, BaseEstimator):
 
     def _origin(self) -> Origin:
         formula, name = getattr(self, "formula", None), type(self).__name__
-        model = f"{getattr(self, '_title', name)}: {formula}" if formula else name
+        model = f"{vars(self).get('_title', name)}: {formula}" if formula else name
         response, judge = self._roles.response, self._family.judge
         return Origin(model, response.text if response else None, self._roles.weights, judge)
 
@@ -350,15 +439,6 @@ class RatingModel(RegressorMixin, BaseEstimator):
         if high > 1 and self._family.is_chance and self._roles.exposure is None:
             warn(f"The probability is above 1 in {table.where(rate > 1)}, up to {high:.4g}.")
         return rate
-
-    def _finish(self, table: Table, warnings: Iterable[Warning] = ()) -> None:
-        """Record the training table's columns, then warn, so that the fit survives an error."""
-        warnings = list(warnings)
-        self._columns, self._named = table.names, not table.is_array
-        # The warning about indexes was given when y was read.
-        self.warnings_ = [*filter(None, [table.index_warning]), *map(str, warnings)]
-        for warning in warnings:
-            warn(str(warning), type(warning))
 
     def _require_fitted(self) -> None:
         if not self.__sklearn_is_fitted__():

@@ -8,17 +8,17 @@ import numpy as np
 import pandas as pd
 from scipy import sparse, special
 
-from glmrate._display import figure
 from glmrate._threads import blocks
 from glmrate.design.effects import Effects
 from glmrate.engine.families.base import Family
-from glmrate.engine.families.links import Link, Log, Power
+from glmrate.engine.families.links import Link, Power
 from glmrate.engine.glm.statistics import Statistics
 from glmrate.engine.matrix.covariance import Covariance
 from glmrate.errors import check_choice
 from glmrate.models.base.formula import FormulaModel, Training
 from glmrate.models.base.rating import Observed
 from glmrate.models.base.relativities import Exhibit, base_effect, normal_quantile
+from glmrate.models.base.result import FitTotals
 
 _CAPTIONS = {
     "relativity": "Relativities",
@@ -46,16 +46,22 @@ class Estimates:
 
 @dataclass(eq=False, repr=False)
 class RegressionModel(FormulaModel):
-    """`fit` calls `_estimated`, sets `dispersion_`, and ends with `_finish`."""
+    """`_estimate` calls `_adopt_estimates`."""
 
-    def _estimated(
-        self, training: Training, family: Family, link: Link, estimates: Estimates
+    _base_rate_at = "factors at their base and linear terms at 0"
+
+    def _adopt_estimates(
+        self,
+        training: Training,
+        family: Family,
+        link: Link,
+        estimates: Estimates,
+        dispersion: float,
     ) -> None:
-        # A binomial's exposure is inside its link, so its rate is that of a Poisson process.
-        is_hazard = family.is_chance and training.roles.exposure is not None
-        self._adopt(training, Log() if is_hazard else link)
-        self._family, self._estimates = family, estimates
-        self.dispersion_ = 1.0
+        self._adopt(training, family, link)
+        self._estimates, self.dispersion_ = estimates, dispersion
+        self.n_rows_ = training.experience.table.n_rows
+        self.power_, self.theta_ = family.variance_power, family.shapes.get("theta")
 
     @property
     def coef_(self) -> np.ndarray:
@@ -70,9 +76,6 @@ class RegressionModel(FormulaModel):
     @property
     def base_rate_(self) -> float:
         self._require_fitted()
-        return self._base_rate()
-
-    def _base_rate(self) -> float:
         eta = base_effect(self._design, self._estimates.coef) + self._estimates.shift
         with np.errstate(all="ignore"):
             return float(self._link.inverse(np.array([eta]))[0])
@@ -260,14 +263,9 @@ class RegressionModel(FormulaModel):
     def _as_mean(self, expected: np.ndarray) -> np.ndarray:
         return expected * np.exp(-self._estimates.shift) if self._estimates.shift else expected
 
-    def _level_lines(self, training: Training, statistics: Statistics) -> dict[str, str]:
+    def _totals_from(self, training: Training, statistics: Statistics) -> FitTotals:
         expected = statistics.expected * np.exp(self._estimates.shift)
-        lines = {"Observed mean": figure(statistics.actual / training.experience.volume.sum())}
-        if expected and not self._signed:
-            lines["Actual / expected"] = f"{statistics.actual / expected:.4f}"
-        base = figure(self._base_rate())
-        lines["Base rate"] = f"{base}, with factors at their base and linear terms at 0"
-        return lines
+        return FitTotals.of(training.experience, statistics.actual, expected, self._signed)
 
     def _summary_tables(self) -> dict[str, pd.DataFrame]:
         tables = {"Coefficients": self.coef_table().iloc[:, :6]}

@@ -10,6 +10,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from glmrate._distributed import gather
 from glmrate.data.columns import Level
+from glmrate.data.expressions import Expression
 from glmrate.design.design import Design, Encoded
 from glmrate.design.factors import Factor
 from glmrate.design.terms import join_levels
@@ -63,14 +64,16 @@ def solution_warnings(
             )
         )
     if not solution.converged:
-        warnings.append(
-            ConvergenceWarning(
-                f"The fit did not converge in {count(solution.n_iter, 'iteration')}, so its "
-                "figures cannot be relied on. Raise max_iter, simplify the formula, or use the "
-                "family's usual link."
-            )
-        )
+        advice = "Raise max_iter, simplify the formula, or use the family's usual link."
+        warnings.append(not_converged(solution.n_iter, advice))
     return warnings
+
+
+def not_converged(n_iter: int, advice: str, subject: str = "fit") -> ConvergenceWarning:
+    return ConvergenceWarning(
+        f"The {subject} did not converge in {count(n_iter, 'iteration')}, so its figures cannot "
+        f"be relied on. {advice}"
+    )
 
 
 def one_sided_levels(
@@ -143,6 +146,25 @@ def rates_as_counts(problem: Problem, actual: float) -> list[Warning]:
         "frequency. exposure= divides it again. Give the claim counts, or use weights= instead."
     )
     return [RatingWarning(text)] if for_it >= 3 and not against else []
+
+
+def order_warnings(
+    name: str, source: Expression, design: Design, harmless: Collection[str] = ()
+) -> list[Warning]:
+    """Name the other terms, bar the `harmless`, and the offsets that read the same column."""
+    own = set(source.columns)
+    others = [
+        term.name
+        for term in design.terms
+        if term.name != name and term.name not in harmless
+        if any(own & set(v.source.columns) for v in term.variables)
+    ]
+    others += [f"offset({offset.name})" for offset in design.offsets if own & set(offset.columns)]
+    text = (
+        f"{name} is monotone, but the rate as a whole may not be, because its column is also in "
+        f"{', '.join(others)}. Take those out if prices must be monotone."
+    )
+    return [RatingWarning(text)] if others else []
 
 
 def _is_whole(values: np.ndarray | float) -> np.ndarray:

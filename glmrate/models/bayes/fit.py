@@ -25,6 +25,7 @@ from glmrate.engine.glm.solve import fit_baseline
 from glmrate.engine.mixed.components import Given
 from glmrate.errors import DataError
 from glmrate.models.base.formula import Training
+from glmrate.models.base.problem import build_problem
 from glmrate.models.base.regression import Estimates
 from glmrate.models.base.warnings import solution_warnings
 from glmrate.models.bayes.default_priors import (
@@ -38,7 +39,6 @@ from glmrate.models.bayes.default_priors import (
 from glmrate.models.bayes.draws import Coded, Draws
 from glmrate.models.bayes.priors import Prior
 from glmrate.models.glm.fit import Method, fit_glm
-from glmrate.models.glm.models import GLM
 from glmrate.models.mixed import fit as glmm_fit
 
 _ROUGH = Control(max_iter=30, tol=1e-6)
@@ -78,7 +78,6 @@ def fit_start(
     link: Link,
     given: Given,
     beliefs: Beliefs,
-    threads: int,
 ) -> Start:
     """Without claims the likelihood has no peak, so half a claim is spread over the book."""
     design, experience = training.design, training.experience
@@ -93,7 +92,7 @@ def fit_start(
         exposure = np.ones(len(coded)) if experience.exposure is None else experience.exposure
         stand_ins = 0.5 * exposure / experience.volume.sum()
         training = replace(training, experience=replace(experience, y=stand_ins))
-    start = _likeliest(training, coded, names, family, link, given, threads)
+    start = _likeliest(training, coded, names, family, link, given)
     return replace(start, no_claims=no_claims)
 
 
@@ -104,10 +103,9 @@ def _likeliest(
     family: Family,
     link: Link,
     given: Given,
-    threads: int,
 ) -> Start:
     if not names:
-        problem = GLM(n_jobs=threads)._problem(training, family, link)
+        problem = build_problem(training, family, link)
         glm = fit_glm(problem, Method(Control(), given.dispersion or "mle", given.shape))
         if given.dispersion is None and not glm.statistics.deviance > 1e-12 * glm.null_deviance:
             raise DataError(
@@ -116,7 +114,7 @@ def _likeliest(
             )
         none = np.zeros(0)
         return Start(glm.problem, glm.solution, glm.estimates(), none, none, none, glm.dispersion)
-    mixed = glmm_fit.mixed_problem(training, coded.groups, family, link, threads)
+    mixed = build_problem(training, family, link, groups=coded.groups)
     method = glmm_fit.MixedMethod("laplace", given, _ROUGH)
     glmm_fit.refuse_single_rows(mixed, method, names)
     fit = glmm_fit.fit_mixed(mixed, method, float(training.experience.volume.sum()))

@@ -4,14 +4,13 @@ import copy
 from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Integral
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from glmrate._display import Summary, figure, is_interactive, summarise
-from glmrate._threads import one_blas_thread
+from glmrate._display import figure, is_interactive
 from glmrate.data.table import Table
 from glmrate.design.effects import Effects
 from glmrate.engine.bayes.likelihood import shaped
@@ -27,6 +26,7 @@ from glmrate.models.base.formula import Training
 from glmrate.models.base.rating import Observed
 from glmrate.models.base.regression import Estimates
 from glmrate.models.base.response import choose_link
+from glmrate.models.base.result import FitResult
 from glmrate.models.bayes.default_priors import read_priors, sd_name
 from glmrate.models.bayes.diagnostics import diagnose, parameters, sampling_warnings
 from glmrate.models.bayes.draws import Coded, Draws, mean_rates
@@ -35,8 +35,7 @@ from glmrate.models.bayes.plan import Tabulated, tabulate
 from glmrate.models.bayes.priors import Prior
 from glmrate.models.bayes.results import MAX_CELLS, PosteriorModel, Run, Seed, generator
 from glmrate.models.bayes.rows import Cases
-from glmrate.models.mixed.grouped import mixed_family
-from glmrate.models.mixed.options import Supplied, by_term
+from glmrate.models.mixed.grouped import Supplied, by_term, mixed_family
 from glmrate.plan.core.parts import Approximation, PlanTariff
 from glmrate.plan.operations.combining import with_tables
 
@@ -46,8 +45,8 @@ from glmrate.plan.operations.combining import with_tables
 class BayesianGLM(PosteriorModel):
     """A GLM or a GLMM with priors, sampled by PyMC. Its prices are posterior means.
 
-    The formula may have a `GLMM`'s random terms. `fit` needs the extra ``glmrate[bayes]``, and a
-    fitted or loaded model does not.
+    The formula may have a `GLMM`'s random terms. Sampling starts from the fit by maximum
+    likelihood. `fit` needs the extra ``glmrate[bayes]``, and a fitted or loaded model does not.
 
     Parameters
     ----------
@@ -133,62 +132,39 @@ class BayesianGLM(PosteriorModel):
     trials: str | None = None
     link: str | None = None
 
-    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
-        """Sample the posterior, starting from the fit by maximum likelihood.
+    _base_rate_at = "factors at their base and all other effects at 0"
 
-        Parameters
-        ----------
-        X : table or array
-        y : array, optional
-            Each row's total: its claims, or its loss. Leave it out if the formula has a left side.
-        sample_weight : array, optional
-            Prior weights, which multiply any others. For counts, a weight of 2 is twice the data.
-
-        Returns
-        -------
-        self
-        """
+    def _estimate(self, X: Any, y: Any, sample_weight: Any) -> FitResult:
         family = mixed_family(self.family, self.theta, "BayesianGLM")
         link, names = self._chosen_link(family), [spec.name for spec in self._random_specs()]
         given, schedule = self._given(family, names), self._schedule()
         rng = generator(self.random_state)
         require_sampler()
-        with one_blas_thread():
-            training = self._prepare(X, y, sample_weight)
-            terms, groups = self._learn_groups(training)
-            beliefs = read_priors(self.priors, training.design, names, _takers(given, names), link)
-            coded = Coded.of(training.design, training.encoded, groups, link)
-            threads = self._threads(training.experience.table)
-            start = fit_start(training, coded, names, family, link, given, beliefs, threads)
-            assembly = Assembly(coded, terms, start, given, beliefs)
-            points, statistics = sample(assembly.posterior, assembly.posterior.size, schedule, rng)
-            draws = assembly.draws(points)
-            del points
-            self._adopt_groups(terms)
-            self._record(training, start, assembly, draws)
-            warnings = self._diagnose(statistics, schedule)
-            self._review(training, coded, schedule)
+        training = self._prepare(X, y, sample_weight)
+        terms, groups = self._learn_groups(training)
+        beliefs = read_priors(self.priors, training.design, names, _takers(given, names), link)
+        coded = Coded.of(training.design, training.encoded, groups, link)
+        start = fit_start(training, coded, names, family, link, given, beliefs)
+        assembly = Assembly(coded, terms, start, given, beliefs)
+        points, statistics = sample(assembly.posterior, assembly.posterior.size, schedule, rng)
+        draws = assembly.draws(points)
+        del points
+        self._random_terms = terms
+        self._record(training, start, assembly, draws)
+        warnings = self._diagnose(statistics, schedule)
+        totals = self._price_training(training, coded).totals(self._signed)
         cases = None
         if len(coded) * len(draws) <= MAX_CELLS:  # copied, since the user's table may change
             identities = [rows.codes for rows in groups]
             cases = Cases.of(coded, identities, training.experience, family)
             cases = copy.deepcopy(cases, {id(training.design): training.design})
         self._run = Run(statistics, cases, int(rng.integers(2**63)))
-        self._finish(
-            training.table, [*training.warnings, *start.warnings(training, beliefs), *warnings]
-        )
-        return self
+        warnings = [*training.warnings, *start.warnings(training, beliefs), *warnings]
+        setup, findings = training.summary_lines(self.formula), self._fit_lines(schedule)
+        return FitResult(training.table, totals, warnings, setup, findings, training.notes())
 
-    def summary(self) -> Summary:
-        """What was modelled, how the sampling went, the priors and the posterior.
-
-        Returns
-        -------
-        str
-            Text, which a notebook shows as tables.
-        """
-        self._require_fitted()
-        tables = self._summary_tables()
+    def _summary_tables(self) -> dict[str, pd.DataFrame]:
+        tables = super()._summary_tables()
         tables["Coefficients"] = self.coef_table().drop(columns=["z", "p_value"])
         scales = [
             (p.name, p.values.mean(), p.values.std(ddof=1), *np.quantile(p.values, [0.025, 0.975]))
@@ -202,7 +178,7 @@ class BayesianGLM(PosteriorModel):
                 **tables,
             }
         tables |= {"Priors": self.priors_, "Diagnostics": self.diagnostics_}
-        return summarise(self._title, self._facts, tables, self._notes, self.warnings_)
+        return tables
 
     def _effects(self) -> Effects:
         coef = self._tabulated.effects[: self._design.width]
@@ -281,15 +257,13 @@ class BayesianGLM(PosteriorModel):
         coef, identity = draws.effects[:width], sparse.eye_array(width, format="csr")
         covariance = Covariance(np.zeros(width), identity, np.atleast_2d(np.cov(coef)))
         estimates = Estimates(coef.mean(axis=1), assembly.active, covariance)
-        self._estimated(training, family, problem.link, estimates)
+        self._adopt_estimates(training, family, problem.link, estimates, dispersion)
         self._adopt_draws(draws, assembly.credibility(draws))
-        self.dispersion_, self.priors_ = dispersion, assembly.priors
-        self.power_, self.theta_ = family.variance_power, family.shapes.get("theta")
+        self.priors_ = assembly.priors
         means = draws.variances.mean(axis=1).tolist()
         self.variances_ = {term.name: mean for term, mean in zip(terms, means, strict=True)}
         null = 0.0 if start.no_claims else fit_baseline(problem.rows, family, problem.link).deviance
         self.null_deviance_ = max(null, 0.0)
-        self.n_rows_ = training.experience.table.n_rows
         self._title = f"Bayesian {family.name} GLM, {problem.link.name} link"
 
     def _diagnose(self, statistics: dict[str, np.ndarray], schedule: Schedule) -> list[Warning]:
@@ -300,8 +274,8 @@ class BayesianGLM(PosteriorModel):
         self.converged_ = not warnings
         return warnings
 
-    def _review(self, training: Training, coded: Coded, schedule: Schedule) -> None:
-        """Price the training rows, fit the plan's tables to them, and write the summary's lines."""
+    def _price_training(self, training: Training, coded: Coded) -> Observed:
+        """Price the training rows, record their deviance, and fit the plan's tables to them."""
         experience, draws, link = training.experience, self._draws, self._link
         table, volume = experience.table, experience.volume
         rates = mean_rates(coded, draws, link, self._threads(table))
@@ -311,16 +285,10 @@ class BayesianGLM(PosteriorModel):
         totals = self._expected(table, rates) if is_linear else self._totals(table, coded)
         observed = Observed(experience, totals)
         self.deviance_ = float(np.dot(*self._unit_deviance(observed)))
-        actual, expected = observed.weights @ observed.actual, observed.weights @ totals
-        lines = training.summary_lines(self.formula) | {
-            "Observed mean": figure(actual / volume.sum())
-        }
-        if expected and not self._signed:
-            lines["Actual / expected"] = f"{actual / expected:.4f}"
-        lines["Base rate"] = (
-            f"{figure(self._base_rate())}, with factors at their base and all other effects at 0"
-        )
-        lines["Deviance"] = f"{figure(self.deviance_, 7)}; null {figure(self.null_deviance_, 7)}"
+        return observed
+
+    def _fit_lines(self, schedule: Schedule) -> dict[str, str]:
+        lines = {"Deviance": f"{figure(self.deviance_, 7)}; null {figure(self.null_deviance_, 7)}"}
         lines |= self._held_lines()
         worst = self.diagnostics_
         lines["Sampling"] = (
@@ -331,7 +299,7 @@ class BayesianGLM(PosteriorModel):
             f"{'yes' if self.converged_ else 'NO'}: R-hat at most {worst.r_hat.max():.3f}, and at "
             f"least {min(worst.ess_bulk.min(), worst.ess_tail.min()):,.0f} effective draws"
         )
-        self._facts, self._notes = lines, training.notes()
+        return lines
 
     def _held_lines(self) -> dict[str, str]:
         held = {

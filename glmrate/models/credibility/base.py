@@ -2,14 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from glmrate._display import Summary, figure, summarise
+from glmrate._display import figure
 from glmrate._distributed import each
-from glmrate._threads import one_blas_thread
 from glmrate.data.expressions import Expression
 from glmrate.data.roles import Experience, Roles, check_column_name, multiply
 from glmrate.data.table import Table
@@ -28,6 +27,7 @@ from glmrate.models.base.formula import Training
 from glmrate.models.base.rating import RatingModel
 from glmrate.models.base.relativities import new_group_row
 from glmrate.models.base.response import rate_form
+from glmrate.models.base.result import FitResult, FitTotals
 from glmrate.models.credibility.parts import (
     against_prior,
     group_variable,
@@ -62,29 +62,7 @@ class TieredCredibility(RatingModel):
     def _by_tier(self, value: Any, argument: str) -> list[Any]:
         raise NotImplementedError
 
-    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
-        """Estimate the variances, and each group's credibility and rate.
-
-        Parameters
-        ----------
-        X : table or array
-            A row for each group and period.
-        y : array
-            Each row's total: its claims, or its loss. With ``weights=`` it is already a rate.
-        sample_weight : array, optional
-            Prior weights, which multiply any others.
-
-        Returns
-        -------
-        self
-
-        Examples
-        --------
-        >>> import glmrate as gr
-        >>> years = gr.datasets.load_table("greig_buhlmann_straub")
-        >>> round(gr.BuhlmannStraub("group", exposure="exposure").fit(years, years["claims"]).k_)
-        2152
-        """
+    def _estimate(self, X: Any, y: Any, sample_weight: Any) -> FitResult:
         names = self._tier_names()
         given, training = self._given(), self._prepare(X, y, sample_weight)
         experience, allow_missing = training.experience, self.missing == "level"
@@ -93,7 +71,7 @@ class TieredCredibility(RatingModel):
         prior = None
         if (self.prior, self.offset) != (None, None):
             prior = each(_a_priori, experience.table, self.prior, self.offset)
-        with one_blas_thread(), np.errstate(all="ignore"):
+        with np.errstate(all="ignore"):
             totals = group_totals(nodes, len(parents[-1]), *against_prior(experience, prior))
             _require_repeats(totals, given, names[-1])
             fit = fit_credibility(totals, parents, self.method, given)
@@ -111,9 +89,15 @@ class TieredCredibility(RatingModel):
         self._exposure = None if prior is None else np.bincount(nodes, experience.volume)
         self.n_rows_, self.collective_ = experience.table.n_rows, fit.collective
         self.within_variance_ = fit.within
-        self._facts = self._describe(training, totals)
-        self._finish(training.table, self._warnings(given, parents))
-        return self
+
+        setup = training.summary_lines(None)
+        del setup["Formula"]
+        if self.prior is not None:
+            setup["A priori rate"] = f"{self.prior}; the estimates are factors on it"
+        actual, expected = totals.weight @ totals.mean, totals.weight @ fit.tiers[-1].estimate
+        overall = FitTotals.of(experience, actual, expected, self._signed)
+        warnings = self._warnings(given, parents)
+        return FitResult(training.table, overall, warnings, setup, self._fit_lines(given))
 
     def predict_interval(
         self, X: Any, *, confidence: float = 0.95, at: Mapping[str, Any] | None = None
@@ -155,23 +139,7 @@ class TieredCredibility(RatingModel):
         columns = {name: size * rate for name, rate in ({"expected": estimate} | rates).items()}
         return pd.DataFrame(columns, table.index)
 
-    def summary(self) -> Summary:
-        """What was modelled, the variances, and the estimates of the largest groups.
-
-        Returns
-        -------
-        str
-            Text, which a notebook shows as tables.
-
-        Examples
-        --------
-        >>> import glmrate as gr
-        >>> years = gr.datasets.load_table("greig_buhlmann_straub")
-        >>> gr.BuhlmannStraub("group", exposure="exposure").fit(years, years["claims"]).summary()
-        Bühlmann-Straub credibility
-        ...
-        """
-        self._require_fitted()
+    def _summary_tables(self) -> dict[str, pd.DataFrame]:
         tables = {}
         for tier, groups in enumerate(self._nesting.groups):
             table = self._tier_table(tier, 0.95).drop(columns=["effect", "cv", "t"])
@@ -181,8 +149,11 @@ class TieredCredibility(RatingModel):
             if len(table) > _SHOWN:
                 caption += f" (the largest {_SHOWN} of {len(table):,})"
             tables[caption] = table.nlargest(_SHOWN, "exposure").sort_index()
-        title = "Hierarchical" if len(tables) > 1 else "Bühlmann-Straub"
-        return summarise(f"{title} credibility", self._facts, tables, (), self.warnings_)
+        return tables
+
+    @property
+    def _title(self) -> str:  # type: ignore[override]
+        return f"{'Hierarchical' if len(self._fit.tiers) > 1 else 'Bühlmann-Straub'} credibility"
 
     def _given(self) -> Given:
         check_choice("missing", self.missing, ["raise", "level"])
@@ -218,20 +189,12 @@ class TieredCredibility(RatingModel):
         design, encoded = learn_design(terms, experience.table, experience.volume)
         return Training(table, roles, experience, design, encoded, [])
 
-    def _describe(self, training: Training, totals: GroupTotals) -> dict[str, str]:
-        fit, lines = self._fit, training.summary_lines(None)
-        del lines["Formula"]
-        if self.prior is not None:
-            lines["A priori rate"] = f"{self.prior}; the estimates are factors on it"
-        actual = float(totals.weight @ totals.mean)
-        lines["Observed mean"] = figure(actual / training.experience.volume.sum())
-        if (expected := float(totals.weight @ fit.tiers[-1].estimate)) and not self._signed:
-            lines["Actual / expected"] = f"{actual / expected:.4f}"
+    def _fit_lines(self, given: Given) -> dict[str, str]:
+        fit, lines = self._fit, {}
         how = f"weighted by {self.collective}" if isinstance(self.collective, str) else "supplied"
         lines["Collective"] = f"{figure(fit.collective)} ({how})"
         origin = "" if self.within_variance is None else " (supplied)"
         lines["Within variance"] = figure(fit.within) + origin
-        given = self._given()
         for groups, tier, k, between in zip(
             self._nesting.groups, fit.tiers, given.k, given.between, strict=True
         ):

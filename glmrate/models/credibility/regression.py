@@ -2,13 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from glmrate._display import Summary, figure, summarise
-from glmrate._threads import blocks, one_blas_thread
+from glmrate._display import figure
+from glmrate._threads import blocks
 from glmrate.data.roles import check_column_name
 from glmrate.data.table import Table
 from glmrate.design.design import Encoded
@@ -18,6 +18,7 @@ from glmrate.engine.families.power import Gaussian
 from glmrate.errors import check_choice
 from glmrate.models.base.docstrings import PRIOR, documented
 from glmrate.models.base.formula import FormulaModel
+from glmrate.models.base.result import FitResult, FitTotals
 from glmrate.models.credibility.lines import Options, coefficient_names, fit_lines
 from glmrate.models.credibility.parts import (
     against_prior,
@@ -101,50 +102,30 @@ class RegressionCredibility(FormulaModel):
     max_iter: int = 1000
     tol: float = 1e-9
 
-    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
-        """Estimate the variances, and each group's coefficients.
+    _title = "Regression credibility"
 
-        Parameters
-        ----------
-        X : table or array
-            A row for each group and period.
-        y : array, optional
-            Leave it out if the formula has a left side.
-        sample_weight : array, optional
-
-        Returns
-        -------
-        self
-
-        Examples
-        --------
-        >>> import glmrate as gr
-        >>> years = {"state": list("AAABBB"), "t": [1, 2, 3] * 2, "cost": [1, 3, 2, 5, 9, 13]}
-        >>> gr.RegressionCredibility("cost ~ t", group="state").fit(years).collective_
-        array([1.  , 2.25])
-        """
+    def _estimate(self, X: Any, y: Any, sample_weight: Any) -> FitResult:
         options, training = self._options(), self._prepare(X, y, sample_weight)
         experience, design = training.experience, training.design
         table, encoded = experience.table, training.encoded
         groups, codes = learn_groups(table, self.group, allow_missing=design.allow_missing)
         rate, weight = against_prior(experience, positive_column(table, self.prior, "prior"))
-        with one_blas_thread():
-            lines, warnings = fit_lines(training, groups, codes, rate, weight, options)
+        lines, warnings = fit_lines(training, groups, codes, rate, weight, options)
 
-        self._adopt(training, Link())
-        self._family, self._groups, self._lines, self._prior = Gaussian(), groups, lines, self.prior
+        self._adopt(training, Gaussian(), Link())
+        self._groups, self._lines, self._prior = groups, lines, self.prior
         self._exposure = np.bincount(codes, experience.volume)
         self.collective_, self.between_variance_ = lines.fit.collective, lines.fit.between
         self.within_variance_, self.k_, self.center_ = lines.within, lines.k, lines.center
         self.n_rows_, self.n_iter_, self.converged_ = len(codes), lines.n_iter, lines.converged
         fitted = self._moments(encoded, codes)[0]
-        self._facts = training.summary_lines(self.formula)
-        self._facts["Observed mean"] = figure(weight @ rate / experience.volume.sum())
-        if not self._signed and weight @ fitted:
-            self._facts["Actual / expected"] = f"{weight @ rate / (weight @ fitted):.4f}"
-        self._facts |= self._describe(options)
-        self._finish(training.table, [*training.warnings, *warnings])
-        return self
+        return FitResult(
+            training.table,
+            FitTotals.of(experience, weight @ rate, weight @ fitted, self._signed),
+            [*training.warnings, *warnings],
+            training.summary_lines(self.formula),
+            self._fit_lines(options),
+        )
 
     def credibility_table(self, *, confidence: float = 0.95) -> pd.DataFrame:
         """A row for each group and coefficient.
@@ -224,22 +205,7 @@ class RegressionCredibility(FormulaModel):
         rates = {"expected": self._checked(rate, table)} | rates
         return pd.DataFrame({name: size * values for name, values in rates.items()}, table.index)
 
-    def summary(self) -> Summary:
-        """What was modelled, the collective's coefficients and those of the largest groups.
-
-        Returns
-        -------
-        str
-            Text, which a notebook shows as tables.
-
-        Examples
-        --------
-        >>> import glmrate as gr
-        >>> years = {"state": list("AAABBB"), "t": [1, 2, 3] * 2, "cost": [1, 3, 2, 5, 9, 13]}
-        >>> gr.RegressionCredibility("cost ~ t", group="state").fit(years).summary()
-        Regression credibility
-        ...
-        """
+    def _summary_tables(self) -> dict[str, pd.DataFrame]:
         table, fit = self.credibility_table(), self._lines.fit
         collective = {
             "term": coefficient_names(self._design),
@@ -250,8 +216,7 @@ class RegressionCredibility(FormulaModel):
         caption = f"Estimates by {self._groups.name}, with 95% intervals"
         caption += " (the largest groups)" * (len(table) > _SHOWN)
         shown = table.nlargest(_SHOWN, "exposure").sort_index()
-        tables = {"Collective": pd.DataFrame(collective), caption: shown}
-        return summarise("Regression credibility", self._facts, tables, (), self.warnings_)
+        return {"Collective": pd.DataFrame(collective), caption: shown}
 
     def _options(self) -> Options:
         check_choice("method", self.method, ["iterative", "unbiased"])
@@ -264,7 +229,7 @@ class RegressionCredibility(FormulaModel):
             self.method, centred, within, self.between_variance, self.k, self.max_iter, self.tol
         )
 
-    def _describe(self, options: Options) -> dict[str, str]:
+    def _fit_lines(self, options: Options) -> dict[str, str]:
         lines = {"Groups": f"{len(self._groups):,} of {self.group}"}
         if self.prior is not None:
             lines["A priori rate"] = f"{self.prior}; the regression is a factor on it"

@@ -3,30 +3,35 @@
 import sys
 from dataclasses import dataclass, replace
 from numbers import Integral
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from glmrate._display import Summary, summarise
-from glmrate._threads import one_blas_thread
+from glmrate._display import figure
+from glmrate.data.levels import match
 from glmrate.data.table import Table
+from glmrate.engine.classical.fixed_point import check_limits
+from glmrate.engine.families.observations import Observations
 from glmrate.engine.families.registry import Tweedie, get_family, is_real
+from glmrate.engine.gee.correlations import Exchangeable, Independence, Patterned
 from glmrate.engine.gee.equations import in_order
 from glmrate.engine.glm.newton import Control
 from glmrate.engine.simulation import Outcome
+from glmrate.errors import DataError, RatingWarning, first_few, warn
 from glmrate.models.base.docstrings import FORMULA, documented
 from glmrate.models.base.formula import Training
+from glmrate.models.base.problem import build_problem
 from glmrate.models.base.regression import Estimates, RegressionModel
-from glmrate.models.base.response import choose_link
+from glmrate.models.base.response import choose_link, random_rows
+from glmrate.models.base.result import FitResult, convergence_line
+from glmrate.models.base.warnings import not_converged
 from glmrate.models.gee.fit import GEEFit, common_scale, fit_gee
 from glmrate.models.gee.grouping import Grouping, structure_name, working_structure
-from glmrate.models.gee.remarks import gee_lines, gee_warnings
-from glmrate.models.gee.simulation import correlated_rows
-from glmrate.models.glm.base import _warnings as glm_warnings
-from glmrate.models.glm.fit import GLMFit, fit_glm
-from glmrate.models.glm.models import GLM
+from glmrate.models.glm.fit import GLMFit, fit_glm, glm_method, glm_warnings
+
+_OFF_BALANCE = 0.1
 
 
 @documented(formula=FORMULA)
@@ -103,44 +108,27 @@ class GEE(RegressionModel):
     tol: float = 1e-7
     verbose: int = 0
 
-    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
-        """Fit the model.
-
-        Parameters
-        ----------
-        X : table or array
-        y : array, optional
-            Each row's total. Leave it out if the formula has a left side.
-        sample_weight : array, optional
-            Prior weights, which divide a row's variance.
-
-        Returns
-        -------
-        self
-
-        Examples
-        --------
-        >>> import glmrate as gr
-        >>> years = {"policy": list("abcabc"), "claims": [0, 2, 5, 1, 3, 4]}
-        >>> gr.GEE("claims ~ 1", group="policy").fit(years).n_groups_
-        3
-        """
+    def _estimate(self, X: Any, y: Any, sample_weight: Any) -> FitResult:
         group, control = self._checked_options()
         family = get_family(self.family, self.theta)
         link = choose_link(self.link, family, self.exposure is not None)
-        glm = GLM(family=self.family, theta=self.theta, n_jobs=self.n_jobs)
-        with one_blas_thread():
-            training = self._prepare(X, y, sample_weight)
-            problem = glm._problem(training, family, link)
-            grouping = Grouping.of(training.experience.table, group, self.time, problem.threads)
-            structure = working_structure(grouping, self.correlation, self.max_lag)
-            start = fit_glm(problem, glm._method(family))
-            warnings = [*training.warnings, *glm_warnings(training, start)]
-            start = replace(start, problem=in_order(start.problem, grouping.order))
-            fit = fit_gee(start, structure, control)
-            self._record(training, grouping, start, fit)
-        self._finish(training.table, warnings + gee_warnings(self, grouping, start, fit))
-        return self
+        training = self._prepare(X, y, sample_weight)
+        problem = build_problem(training, family, link)
+        grouping = Grouping.of(training.experience.table, group, self.time, problem.threads)
+        structure = working_structure(grouping, self.correlation, self.max_lag)
+        start = fit_glm(problem, glm_method(self.family, self.theta, family))
+        warnings = glm_warnings(training, start)
+        start = replace(start, problem=in_order(start.problem, grouping.order))
+        fit = fit_gee(start, structure, control)
+        self._record(training, grouping, start, fit)
+        return FitResult(
+            training.table,
+            self._totals_from(training, fit.statistics),
+            warnings + self._warnings(grouping, start, fit),
+            training.summary_lines(self.formula) | {"Groups": grouping.describe()},
+            self._fit_lines(),
+            training.notes() + grouping.notes(),
+        )
 
     def coef_table(self, *, confidence: float = 0.95) -> pd.DataFrame:
         """The coefficients, with robust errors, tests and intervals, and the model-based errors.
@@ -194,30 +182,14 @@ class GEE(RegressionModel):
         self._require_fitted()
         return self._criteria(_positive(dispersion))
 
-    def summary(self) -> Summary:
-        """What was modelled, the working correlation, both errors and the relativities.
-
-        Returns
-        -------
-        str
-            Text, which a notebook shows as tables.
-
-        Examples
-        --------
-        >>> import glmrate as gr
-        >>> years = {"policy": list("abcabc"), "claims": [0, 2, 5, 1, 3, 4]}
-        >>> print(gr.GEE("claims ~ 1", group="policy").fit(years).summary())
-        Poisson GEE, log link
-        ...
-        """
-        self._require_fitted()
-        tables = self._summary_tables()
+    def _summary_tables(self) -> dict[str, pd.DataFrame]:
+        tables = super()._summary_tables()
         tables["Coefficients"] = self.coef_table().drop(columns=["ci_low", "ci_high"])
         if self.times_ is not None and len(self.times_) <= 10:
             labels = [str(time) for time in self.times_]
             matrix = pd.DataFrame(self.correlation_, pd.Index(labels, name=""), labels)
             tables["Working correlation"] = matrix.reset_index(allow_duplicates=True)
-        return summarise(self._title, self._facts, tables, self._notes, self.warnings_)
+        return tables
 
     def _checked_options(self) -> tuple[str, Control]:
         if self.group is None:
@@ -227,8 +199,9 @@ class GEE(RegressionModel):
             _positive(self.dispersion)
         if not isinstance(self.max_lag, Integral) or self.max_lag < 1:
             raise ValueError(f"max_lag must be a whole number from 1 up, not {self.max_lag!r}.")
-        control = GLM(max_iter=self.max_iter, tol=self.tol)._method(get_family("poisson")).control
-        return self.group, replace(control, report=_show_progress if self.verbose else None)
+        check_limits(self.max_iter, self.tol)
+        report = _show_progress if self.verbose else None
+        return self.group, Control(self.max_iter, self.tol, report)
 
     def _reserved_columns(self) -> list[str]:
         return [name for name in (self.group, self.time) if isinstance(name, str)]
@@ -237,31 +210,119 @@ class GEE(RegressionModel):
         misfit = -2 * self._quasi_likelihood / dispersion
         return misfit + 2 * self._trace / dispersion, misfit + 2 * self.n_parameters_
 
-    def _outcome(self, table: Table) -> Outcome:
-        return correlated_rows(self, table)
-
     def _record(self, training: Training, grouping: Grouping, start: GLMFit, fit: GEEFit) -> None:
         problem, name = start.problem, structure_name(self.correlation)
         family, dispersion = problem.family, float(self.dispersion or fit.scale)
         shift = family.mean_shift(problem.rows, dispersion)
         estimates = Estimates(fit.coef, start.solution.active, fit.robust, shift)
-        self._estimated(training, family, problem.link, estimates)
-        self.dispersion_, self._model_covariance = dispersion, fit.model_based.times(dispersion)
+        self._adopt_estimates(training, family, problem.link, estimates, dispersion)
+        self._model_covariance = fit.model_based.times(dispersion)
         self.correlation_ = fit.correlation.value
         self.times_ = grouping.times.labels if np.ndim(self.correlation_) else None
         self.time_step_ = grouping.step() if name == "ar1" else None
         self.deviance_, self.null_deviance_ = fit.statistics.deviance, start.null_deviance
-        self.power_, self.theta_ = family.variance_power, family.shapes.get("theta")
-        self.n_rows_, self.n_groups_ = len(problem.rows), grouping.panel.n_groups
-        self.n_parameters_ = start.rank
+        self.n_groups_, self.n_parameters_ = grouping.panel.n_groups, start.rank
         self.n_iter_, self.converged_ = fit.solution.n_iter, fit.solution.converged
         self._quasi_likelihood, self._trace = fit.quasi_likelihood, fit.trace
         self.qic_dispersion_ = float(self.dispersion or common_scale(problem))
         self.qic_, self.qicu_ = self._criteria(self.qic_dispersion_)
         self._title = f"{family.name} GEE, {problem.link.name} link"
-        self._facts = training.summary_lines(self.formula) | {"Groups": grouping.describe()}
-        self._facts |= self._level_lines(training, fit.statistics) | gee_lines(self, name)
-        self._notes = training.notes() + grouping.notes()
+
+    def _fit_lines(self) -> dict[str, str]:
+        structure = structure_name(self.correlation)
+        if structure in ("exchangeable", "ar1"):
+            structure += f", {self.correlation_:.4f}"
+        if self.time_step_ is not None and self.time is not None:
+            structure += f" between rows whose {self.time} differs by {self.time_step_:g}"
+        elif self.time is None and (self.time_step_ is not None or self.times_ is not None):
+            structure += ", with each group's rows taken in the table's order"
+        how = "given" if self.dispersion else "mean squared Pearson residual"
+        lines = {"Correlation": structure, "Dispersion": f"{figure(self.dispersion_)} ({how})"}
+        lines |= self._family.shape_lines()
+        return lines | {
+            "Criteria": f"QIC {self.qic_:,.2f}; QICu {self.qicu_:,.2f}; "
+            f"at a dispersion of {figure(self.qic_dispersion_)}",
+            "Covariance": f"robust (sandwich) by {self.group}; model_std_error is model-based",
+            **convergence_line(self.converged_, self.n_iter_),
+        }
+
+    def _warnings(self, grouping: Grouping, start: GLMFit, fit: GEEFit) -> list[Warning]:
+        warnings = grouping.warnings(self.n_parameters_)
+        if grouping.panel.sizes.max() == 1 and structure_name(self.correlation) != "independence":
+            text = f"Every group of {self.group!r} has one row, so there is no correlation to fit."
+            warnings.append(RatingWarning(text))
+        if fit.correlation.limited:
+            text = (
+                "The working correlation is singular or no valid correlation, so it was drawn in "
+                "until it is valid. The rows of a group may be copies, or their variances may not "
+                'be the family\'s. Choose a simpler structure, such as "independence".'
+            )
+            warnings.append(RatingWarning(text))
+        ours, independent = fit.statistics.expected, start.statistics.expected
+        if not self._signed and abs(ours - independent) > _OFF_BALANCE * independent:
+            text = (
+                f"The GEE's expected total is {ours / independent - 1:+.1%} from the GLM's, so it "
+                "does not balance to the training rows. The groups' risk may go with their size or "
+                'exposure. Add that to the formula, or use correlation="independence".'
+            )
+            warnings.append(RatingWarning(text))
+        if not self.converged_:
+            advice = "Raise max_iter, or choose a simpler correlation or formula."
+            warnings.append(not_converged(self.n_iter_, advice, "GEE"))
+        return warnings
+
+    def _outcome(self, table: Table) -> Outcome:
+        """Independent rows, at the dispersion that gives their total its correlated variance.
+
+        A GEE gives means and covariances, and no more.
+        """
+        expected, dispersion = self._predict(table), self.dispersion_
+        rows = random_rows(table, self._roles, self._family, expected, dispersion)
+        if (
+            table.find(str(self.group)) is None
+            or not np.any(self.correlation_)
+            or not expected.any()
+        ):
+            return rows
+        grouping = Grouping.of(table, str(self.group))
+        if grouping.panel.sizes.max() == 1:
+            return rows
+        if not self._family.scales_with_dispersion:
+            warn(
+                f"The book has several rows of one {self.group!r}, and a {self._family.name} GEE "
+                "draws them as independent, which misstates the spread. Simulate one period at "
+                "a time."
+            )
+            return rows
+        grouping = Grouping.of(table, str(self.group), self.time)
+        structure, spread = self._structure(grouping), self._standard_deviations(table, expected)
+        products = structure.sums(spread if grouping.order is None else spread[grouping.order])
+        effect = 1 + 2 * structure.pair_total(products, self.correlation_) / (spread @ spread)
+        return random_rows(table, self._roles, self._family, expected, dispersion * max(effect, 0))
+
+    def _standard_deviations(self, table: Table, expected: np.ndarray) -> np.ndarray:
+        """The standard deviation of each row's total, at a dispersion of 1."""
+        size, weight = (self._roles.amounts(table, role) for role in ("exposure", "weights"))
+        volume = (1.0 if size is None else size) * (1.0 if weight is None else weight)
+        size = None if size is None else np.where(size > 0, size, 1)
+        rate = expected if size is None else expected / size
+        return np.sqrt(volume * self._family.variance(Observations(rate, rate, size=size), rate))
+
+    def _structure(self, grouping: Grouping) -> Independence:
+        if self.time_step_ is not None:
+            return grouping.autoregressive(self.time_step_)
+        if self.times_ is None:
+            return Exchangeable(grouping.panel)
+        times = grouping.times
+        waves = np.asarray(match(times.labels, self.times_))
+        if (waves < 0).any():
+            new_times = [label for label, wave in zip(times.labels, waves, strict=True) if wave < 0]
+            raise DataError(
+                f"The working correlation has no entry for the times {first_few(new_times)}. "
+                'Simulate one period at a time, or fit with correlation="ar1" or "exchangeable".'
+            )
+        matrix = np.asarray(self.correlation_)
+        return Patterned(grouping.panel, waves[times.codes], np.full(matrix.shape, -1), matrix)
 
 
 def _positive(dispersion: Any) -> float:

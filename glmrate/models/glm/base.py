@@ -1,49 +1,68 @@
-"""What all the GLMs share. The public classes in `glm` only choose a family."""
+"""What all the GLMs share. The public classes in `models` only choose a family."""
 
+import copy
 import sys
-from collections.abc import Iterable
-from dataclasses import dataclass
+import textwrap
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from glmrate._display import Summary, figure, summarise
-from glmrate._distributed import Distributed, each
+from glmrate._display import figure
+from glmrate._distributed import Distributed
 from glmrate._threads import one_blas_thread
-from glmrate.data.roles import check_column_name
+from glmrate.data.roles import Experience, Roles, check_column_name
 from glmrate.data.table import Table
-from glmrate.design.column_blocks import Piece
-from glmrate.design.effects import Effects, known_offset
+from glmrate.design.design import Design, Encoded
+from glmrate.design.effects import known_offset
+from glmrate.design.factors import Factor
+from glmrate.design.formula.parser import Formula, Terms
+from glmrate.design.formula.penalised import SpatialSpec
+from glmrate.design.penalised.bases import PenalisedBasis, learn_penalised, with_every_cell
 from glmrate.design.random.groups import learn_groups
 from glmrate.engine.classical.fixed_point import check_limits
 from glmrate.engine.families.base import Family
 from glmrate.engine.families.links import Link
 from glmrate.engine.families.registry import (
     Tweedie,
-    estimated_shape,
     get_family,
-    has_free_dispersion,
-    is_real,
 )
-from glmrate.engine.glm.distributed import problem_of
 from glmrate.engine.glm.newton import Control
-from glmrate.engine.glm.nuisance import POWER_RANGE
-from glmrate.engine.glm.problem import Problem
-from glmrate.errors import DataError, RatingWarning, check_choice
+from glmrate.errors import DataError, check_choice
 from glmrate.models.base.formula import Training
-from glmrate.models.base.response import choose_link, rate_form, require_claims
-from glmrate.models.base.warnings import negative_rates, rates_as_counts
+from glmrate.models.base.problem import build_problem
+from glmrate.models.base.regression import RegressionModel
+from glmrate.models.base.response import choose_link, rate_form
+from glmrate.models.base.result import FitResult, convergence_line
 from glmrate.models.gee.grouping import Grouping
-from glmrate.models.glm.fit import GLMFit, Method, fit_glm
-from glmrate.models.glm.penalised.results import PenalisedModel
+from glmrate.models.glm.fit import GLMFit, Method, fit_glm, glm_method, glm_warnings
+from glmrate.models.glm.penalised import maps
+from glmrate.models.glm.penalised.fit import (
+    TERM_COLUMNS,
+    Penalisation,
+    fit_penalised,
+    path_table,
+    penalty_notes,
+    penalty_text,
+)
+from glmrate.models.glm.penalised.penalty import (
+    Penalty,
+    acting_penalty,
+    checked_alphas,
+    checked_penalty,
+)
+from glmrate.models.glm.penalised.search import StrengthSearch
 from glmrate.models.glm.term_tests import drop_each_term
 from glmrate.models.glm.to_statsmodels import fit_in_statsmodels
 from glmrate.validation.criteria import information_criteria
 
+_LONGEST_FORMULA = 1_500  # a list of neighbours may run to pages
+
 
 @dataclass(eq=False, repr=False, kw_only=True)
-class BaseGLM(PenalisedModel):
+class BaseGLM(RegressionModel):
+    penalty: Penalty | None = None
     link: str | float | None = None
     cov_type: str = "model"
     cov_group: str | None = None
@@ -52,69 +71,108 @@ class BaseGLM(PenalisedModel):
     tol: float = 1e-11
     verbose: int = 0
 
+    # A class's default, since files saved without penalties need not hold it.
+    _penalisation: Penalisation | None = field(default=None, init=False)
+
     def _family_asked(self) -> str | Tweedie:
         raise NotImplementedError
 
-    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
-        """Fit the model.
-
-        Parameters
-        ----------
-        X : table or array
-            A pandas, polars, pyarrow or Dask table, a dict of columns, or an array whose columns
-            are ``x0``, ``x1`` and so on. It is never changed.
-        y : array, optional
-            Each row's total: its claims, or its loss. Leave it out if the formula has a left side.
-        sample_weight : array, optional
-            Prior weights, which multiply any others.
-
-        Returns
-        -------
-        self
-
-        Examples
-        --------
-        >>> import glmrate as gr
-        >>> book = {"zone": list("AABB"), "years": [1, 3, 0.5, 1.5]}
-        >>> model = gr.PoissonGLM(exposure="years").fit(book, [1, 1, 2, 1])
-        >>> round(model.base_rate_, 6)
-        0.5
-        """
+    def _estimate(self, X: Any, y: Any, sample_weight: Any) -> FitResult:
         family, link, method = self._setting()
-        with one_blas_thread():
-            training = self._prepare(X, y, sample_weight)
-            grouping = self._grouping(training.experience.table)
-            training, fit = self._optimum(training, family, link, method)
-            estimates = fit.estimates(grouping)
-            warnings = [*training.warnings, *_warnings(training, fit)]
-        self._estimated(training, fit.problem.family, link, estimates)
-        self._record(training, fit)
+        training, penalty = self._prepare(X, y, sample_weight), acting_penalty(self.penalty)
+        grouping = self._grouping(training.experience.table)
+        fit: GLMFit
+        if penalty is None and not training.shapes:
+            fit, penalisation = fit_glm(build_problem(training, family, link), method), None
+        else:  # merging levels changes the design
+            search = StrengthSearch(training, family, link, method, penalty)
+            training, fit = fit_penalised(search, self.base_levels)
+            penalisation = fit.penalisation
+        estimates, warnings = fit.estimates(grouping), glm_warnings(training, fit)
+
+        self._adopt_estimates(training, fit.problem.family, link, estimates, fit.dispersion)
+        self._penalisation = penalisation
+        self._record(fit)
+
+        totals, notes = self._totals_from(training, fit.statistics), training.notes()
+        setup, findings = training.summary_lines(self.formula), self._fit_lines(fit)
+        if penalisation is not None:
+            if len(setup["Formula"]) > _LONGEST_FORMULA:
+                setup["Formula"] = textwrap.shorten(setup["Formula"], _LONGEST_FORMULA)
+            findings["Covariance"] += "; not valid in the ordinary way: see the notes"
+            if penalty is not None:
+                findings["Penalty"] = penalty_text(penalisation, penalty)
+            notes += penalty_notes(penalisation.terms, totals.balance)
         if grouping is not None:
-            self._facts["Covariance"] = f"robust (sandwich) by group: {grouping.describe()}"
-            self._notes += grouping.notes()
+            findings["Covariance"] = f"robust (sandwich) by group: {grouping.describe()}"
+            notes += grouping.notes()
             warnings += grouping.warnings(fit.rank)
-        self._finish(training.table, warnings)
-        return self
+        return FitResult(training.table, totals, warnings, setup, findings, notes)
 
-    def summary(self) -> Summary:
-        """What was modelled, how well it fits, the coefficients and the relativities.
+    def _record(self, fit: GLMFit) -> None:
+        self.deviance_, self.null_deviance_ = fit.statistics.deviance, fit.null_deviance
+        self.pearson_dispersion_, self.log_likelihood_ = fit.pearson_dispersion, fit.log_likelihood
+        self.n_parameters_, self.df_residual_ = fit.n_parameters, self.n_rows_ - fit.rank
+        criteria = information_criteria(
+            fit.log_likelihood, n_parameters=fit.n_parameters, n_rows=self.n_rows_
+        )
+        self.aic_, self.aicc_ = criteria.aic, criteria.aicc
+        self.bic_, self.hqic_ = criteria.bic, criteria.hqic
+        self.n_iter_, self.converged_ = fit.solution.n_iter, fit.solution.converged
+        self.theta_std_error_ = fit.theta_std_error if fit.method.shape == "theta" else None
+        self._title = f"{self._family.name} GLM, {fit.problem.link.name} link"
 
-        Returns
-        -------
-        str
-            Text, which a notebook shows as tables.
+    def _fit_lines(self, fit: GLMFit) -> dict[str, str]:
+        method, lines = fit.method, {}
+        explained = 1 - self.deviance_ / self.null_deviance_ if self.null_deviance_ else 0.0
+        lines["Deviance"] = (
+            f"{figure(self.deviance_, 7)} on {round(self.df_residual_, 2):,} degrees of freedom"
+        )
+        lines["Null deviance"] = f"{figure(self.null_deviance_, 7)} ({explained:.2%} explained)"
+        how = {"pearson": "Pearson", "mle": "maximum likelihood"}.get(
+            str(method.dispersion), "fixed"
+        )
+        lines["Dispersion"] = f"{figure(self.dispersion_)} ({how})"
+        if how != "Pearson":
+            lines["Dispersion"] += f"; Pearson's estimate is {figure(self.pearson_dispersion_)}"
+        origin = "estimated" if method.shape else "given"
+        if self.theta_std_error_ is not None:
+            origin += f", standard error {figure(self.theta_std_error_, 4)}"
+        lines |= self._family.shape_lines(f" ({origin})")
+        lines["Log-likelihood"] = (
+            f"{figure(self.log_likelihood_, 7)}, {round(fit.n_parameters, 2):,} parameters"
+        )
+        criteria = {"AIC": self.aic_, "AICc": self.aicc_, "HQIC": self.hqic_, "BIC": self.bic_}
+        lines["Criteria"] = "; ".join(f"{name} {figure(x, 7)}" for name, x in criteria.items())
+        scaled = ", with Pearson's dispersion" if isinstance(method.dispersion, str) else ""
+        lines["Covariance"] = "robust (sandwich)" if method.robust else f"model-based{scaled}"
+        return lines | convergence_line(self.converged_, self.n_iter_)
 
-        Examples
-        --------
-        >>> import glmrate as gr
-        >>> book = {"zone": list("AABB"), "years": [1, 3, 0.5, 1.5], "claims": [1, 1, 2, 1]}
-        >>> print(gr.PoissonGLM("claims ~ zone", exposure="years").fit(book).summary())
-        Poisson GLM, log link
-        ...
-        """
+    @property
+    def alpha_(self) -> float:
         self._require_fitted()
-        tables = self._summary_tables()
-        return summarise(self._title, self._facts, tables, self._notes, self.warnings_)
+        return float((self._penalisation and self._penalisation.alpha) or 0.0)
+
+    @property
+    def cv_results_(self) -> pd.DataFrame | None:
+        self._require_fitted()
+        results = None if self._penalisation is None else self._penalisation.cv_results
+        return None if results is None else results.copy()
+
+    @property
+    def penalties_(self) -> pd.DataFrame:
+        self._require_fitted()
+        if self._penalisation is None:
+            return pd.DataFrame(columns=TERM_COLUMNS)
+        return self._penalisation.terms.copy()
+
+    def coef_table(self, *, confidence: float = 0.95) -> pd.DataFrame:
+        table = super().coef_table(confidence=confidence)
+        if self._penalisation is not None:
+            table.loc[table.term.isin(self._penalisation.terms.term), ["z", "p_value"]] = np.nan
+        return table
+
+    coef_table.__doc__ = RegressionModel.coef_table.__doc__
 
     def drop1(self, X: Any, y: Any = None, *, sample_weight: Any = None) -> pd.DataFrame:
         """Test each term as a whole, by refitting without it.
@@ -145,7 +203,7 @@ class BaseGLM(PenalisedModel):
         self._refuse_if_penalised("drop1", "compare penalised models by their held-out deviance")
         with one_blas_thread():
             training = self._prepare(self._table(X), y, sample_weight)
-            problem = self._problem(training, self._family, self._fitted_link())
+            problem = build_problem(training, self._family, self._fitted_link())
             return drop_each_term(training.design, fit_glm(problem, self._method(self._family)))
 
     def to_statsmodels(self, X: Any, y: Any = None, *, sample_weight: Any = None) -> Any:
@@ -189,6 +247,137 @@ class BaseGLM(PenalisedModel):
             **self._statsmodels_errors(experience.table, method),
         )
 
+    def penalty_path(
+        self, X: Any, y: Any = None, *, alphas: Any = 100, sample_weight: Any = None
+    ) -> pd.DataFrame:
+        """The coefficients at many strengths of ``penalty``, each fit starting from the last.
+
+        The model need not be fitted, and is not changed.
+
+        Parameters
+        ----------
+        X, y, sample_weight
+            The training data, as for `fit`.
+        alphas : int or array, default 100
+            The strengths, or how many to spread from one that leaves nothing of the penalised
+            terms to one that hardly shrinks them.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each ``alpha``, largest first, and each ``term`` and ``level``: its ``coef``,
+            and that fit's ``deviance`` and whether it ``converged``.
+
+        Examples
+        --------
+        >>> import glmrate as gr
+        >>> line = {"x": [0, 1, 2, 3], "y": [1.0, 3.0, 5.0, 7.0]}
+        >>> lasso = gr.Penalty(l1_ratio=1, standardize=False)
+        >>> model = gr.GLM("y ~ x", family="gaussian", penalty=lasso)
+        >>> model.penalty_path(line, alphas=[3, 1.25]).query("term == 'x'").coef.round(6).tolist()
+        [0.0, 1.0]
+        """
+        penalty, given = checked_penalty(self.penalty), checked_alphas(alphas)
+        if penalty is None:
+            raise ValueError("A path needs a penalty, such as penalty=gr.Penalty(l1_ratio=1).")
+        model = copy.copy(self)
+        model.penalty = replace(penalty, alpha=penalty.alpha or "cv")
+        with one_blas_thread():
+            training = model._prepare(X, y, sample_weight)
+            return path_table(StrengthSearch(training, *model._setting(), model.penalty), given)
+
+    def merged_levels(self) -> pd.DataFrame:
+        """Which values share a level, after ``fuse``, ``lump``, ``group`` or a grouped ``spatial``.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Columns ``factor``, ``value`` and ``level``, the last as `relativities` names it.
+            Merged bands are not listed: their names give their edges.
+
+        Examples
+        --------
+        >>> import glmrate as gr
+        >>> book = {"zone": list("ABC"), "years": [900, 800, 700], "claims": [90, 82, 210]}
+        >>> gr.PoissonGLM("claims ~ fuse(zone)", exposure="years").fit(book).merged_levels()
+               factor value level
+        0  fuse(zone)     A  A, B
+        1  fuse(zone)     B  A, B
+        2  fuse(zone)     C     C
+        """
+        self._require_fitted()
+        rows: list[tuple[Any, ...]] = []
+        for factor in self._design.variables:
+            if isinstance(factor, Factor):
+                levels = [factor.levels[target] for target in factor.targets]
+                if levels != factor.values:
+                    rows += [
+                        (factor.name, *pair) for pair in zip(factor.values, levels, strict=True)
+                    ]
+        return pd.DataFrame(rows, columns=["factor", "value", "level"], dtype=object)
+
+    def territories(self, k: int | None = None, *, term: str | None = None) -> pd.DataFrame:
+        """The territories of a ``spatial`` term, and their grouping into k rating territories.
+
+        This changes no price. To price by the groups, write ``spatial(..., groups=k)``.
+
+        Parameters
+        ----------
+        k : int, optional
+            The number of groups. They have the least exposure-weighted variance within them.
+        term : str, optional
+            The term or its column, if the model has more than one.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Columns ``level``, ``lat``, ``lon``, ``exposure`` and the smoothed ``relativity``. With
+            groups, also ``group``, from 1 for the cheapest, and ``group_relativity``.
+
+        Examples
+        --------
+        >>> import glmrate as gr
+        >>> book = {"town": list("ABCD"), "north": [50, 51, 52, 53], "east": [4, 4, 4, 4]}
+        >>> book |= {"years": [900] * 4, "claims": [90, 95, 180, 170]}
+        >>> formula = "claims ~ spatial(town, lat=north, lon=east)"
+        >>> gr.PoissonGLM(formula, exposure="years").fit(book).territories(2).group.tolist()
+        [1, 1, 2, 2]
+        """
+        self._require_fitted()
+        return maps.territory_table(self._effects(), self._link.scale, term, k)
+
+    def with_territories(self, X: Any, *, term: str | None = None) -> Self:
+        """A copy that lists further territories, at the rates that their neighbours give them.
+
+        `predict` places a new territory by its coordinates anyway. A rating plan is a set of
+        tables, and prices only the territories that are listed.
+
+        Parameters
+        ----------
+        X : table
+            With the territory's column and its coordinates. Listed territories are passed over.
+        term : str, optional
+            The term or its column, if the model has more than one.
+
+        Returns
+        -------
+        A fitted model.
+
+        Examples
+        --------
+        >>> import glmrate as gr
+        >>> book = {"town": list("ABC"), "north": [50, 51, 53], "east": [4, 4, 4]}
+        >>> book |= {"years": [900] * 3, "claims": [90, 95, 180]}
+        >>> formula = "claims ~ spatial(town, lat=north, lon=east)"
+        >>> model = gr.PoissonGLM(formula, exposure="years").fit(book)
+        >>> wider = model.with_territories({"town": "D", "north": 52, "east": 4})
+        >>> wider.territories().level.tolist()
+        ['A', 'B', 'C', 'D']
+        """
+        table, model = self._table(X), copy.copy(self)
+        model._design, model._estimates = maps.listing(self._design, self._estimates, table, term)
+        return model
+
     def _setting(self) -> tuple[Family, Link, Method]:
         family = get_family(self._family_asked(), getattr(self, "theta", "mle"))
         link = choose_link(self.link, family, self.exposure is not None)
@@ -213,86 +402,63 @@ class BaseGLM(PenalisedModel):
     def _columns_to_fit(self, table: Table) -> list[str | None] | None:
         return self._formula_columns(table)
 
-    def _reserved_columns(self) -> list[str]:
-        check_column_name("cov_group", self.cov_group)
-        return [*super()._reserved_columns(), *filter(None, [self.cov_group])]
-
-    def _problem(
-        self, training: Training, family: Family, link: Link, pieces: Iterable[Piece] | None = None
-    ) -> Problem:
-        design, experience = training.design, training.experience
-        offset = each(known_offset, design, training.encoded, link.multiplicative)
-        rows = each(rate_form, experience, family, offset)
-        pieces = each(list, each(design.pieces, training.encoded) if pieces is None else pieces)
-        problem = problem_of(pieces, rows, family, link, self._threads(experience.table))
-        require_claims(problem.rows, family, experience.name)
-        return problem
-
     def _method(self, family: Family) -> Method:
         check_choice("cov_type", self.cov_type, ["model", "robust"])
         check_limits(self.max_iter, self.tol)
-        shape = estimated_shape(self._family_asked(), getattr(self, "theta", "mle"))
+        theta = getattr(self, "theta", "mle")
+        method = glm_method(self._family_asked(), theta, family, self.dispersion)
         control = Control(self.max_iter, self.tol, _show_progress if self.verbose else None)
-        return Method(control, self._dispersion(family, shape), shape, self.cov_type == "robust")
+        return replace(method, control=control, robust=self.cov_type == "robust")
 
-    def _dispersion(self, family: Family, shape: str | None) -> str | float:
-        asked: Any = self.dispersion
-        if is_real(asked) and asked > 0:
-            return float(asked)
-        check_choice("dispersion, unless it is a positive number,", asked, [None, "pearson", "mle"])
-        if asked == "mle" and not (family.has_density and family.has_dispersion):
+    def _reserved_columns(self) -> list[str]:
+        check_column_name("cov_group", self.cov_group)
+        penalty = checked_penalty(self.penalty)
+        return [name for name in (penalty and penalty.cv_group, self.cov_group) if name]
+
+    def _terms(self, formula: Formula, table: Table, roles: Roles) -> Terms:
+        """`.` leaves out the coordinates of a map."""
+        terms = super()._terms(formula, table, roles)
+        spatial = [spec for spec in terms.variables if isinstance(spec, SpatialSpec)]
+        taken = {column for spec in spatial for column in spec.other_columns} & set(terms.implied)
+        kept = [term for term in terms.terms if not any(spec.name in taken for spec in term)]
+        return replace(terms, terms=kept, implied=[c for c in terms.implied if c not in taken])
+
+    def _learn(
+        self, terms: Terms, experience: Experience
+    ) -> tuple[Design, Encoded, dict[str, PenalisedBasis]]:
+        def learn(plain: Terms) -> tuple[Design, Encoded]:
+            return RegressionModel._learn(self, plain, experience)[:2]
+
+        table, gaps = experience.table, self.missing == "level"
+        design, encoded, shapes = learn_penalised(
+            terms, table, experience.volume, learn, allow_missing=gaps
+        )
+        if acting_penalty(self.penalty) is not None:
+            design = with_every_cell(design, but=shapes)
+            encoded = design.assemble(encoded.rows, table)
+        return design, encoded, shapes
+
+    def _list_territories(self, table: Table) -> None:
+        """For a severity, so that its plan prices the book's territories that had no claims."""
+        for name in maps.placed(self._design):
+            self._design, self._estimates = maps.listing(self._design, self._estimates, table, name)
+
+    def _monotone_factors(self) -> list[Factor]:
+        names = {row.term for row in self.penalties_.itertuples() if "creasing" in row.penalty}
+        return [v for v in self._design.variables if isinstance(v, Factor) and v.name in names]
+
+    def _refuse_if_penalised(self, method: str, reason: str) -> None:
+        self._require_fitted()
+        if self._penalisation is not None or acting_penalty(self.penalty) is not None:
             raise ValueError(
-                f'This {family.name} model has no likelihood for a dispersion. Use "pearson".'
+                f"{method}() is for models with no penalty and no penalised terms: {reason}."
             )
-        is_free = has_free_dispersion(self._family_asked())
-        return asked or ("mle" if shape == "power" else "pearson" if is_free else 1.0)
 
-    def _record(self, training: Training, fit: GLMFit) -> None:
-        family, n_rows = fit.problem.family, len(fit.problem.rows)
-        self.deviance_, self.null_deviance_ = fit.statistics.deviance, fit.null_deviance
-        self.dispersion_, self.pearson_dispersion_ = fit.dispersion, fit.pearson_dispersion
-        self.log_likelihood_ = fit.log_likelihood
-        self.n_rows_, self.n_parameters_ = n_rows, fit.n_parameters
-        self.df_residual_ = n_rows - fit.rank
-        criteria = information_criteria(
-            fit.log_likelihood, n_parameters=fit.n_parameters, n_rows=n_rows
-        )
-        self.aic_, self.aicc_ = criteria.aic, criteria.aicc
-        self.bic_, self.hqic_ = criteria.bic, criteria.hqic
-        self.n_iter_, self.converged_ = fit.solution.n_iter, fit.solution.converged
-        self.power_, self.theta_ = family.variance_power, family.shapes.get("theta")
-        self.theta_std_error_ = fit.theta_std_error if fit.method.shape == "theta" else None
-        self._title = f"{family.name} GLM, {fit.problem.link.name} link"
-        self._facts = training.summary_lines(self.formula) | self._fit_lines(training, fit)
-        self._notes = training.notes()
-        self._record_penalties(fit, self._facts, self._notes)
-
-    def _fit_lines(self, training: Training, fit: GLMFit) -> dict[str, str]:
-        method, lines = fit.method, self._level_lines(training, fit.statistics)
-        explained = 1 - self.deviance_ / self.null_deviance_ if self.null_deviance_ else 0.0
-        lines["Deviance"] = (
-            f"{figure(self.deviance_, 7)} on {round(self.df_residual_, 2):,} degrees of freedom"
-        )
-        lines["Null deviance"] = f"{figure(self.null_deviance_, 7)} ({explained:.2%} explained)"
-        how = {"pearson": "Pearson", "mle": "maximum likelihood"}.get(
-            str(method.dispersion), "fixed"
-        )
-        lines["Dispersion"] = f"{figure(self.dispersion_)} ({how})"
-        if how != "Pearson":
-            lines["Dispersion"] += f"; Pearson's estimate is {figure(self.pearson_dispersion_)}"
-        origin = "estimated" if method.shape else "given"
-        if self.theta_std_error_ is not None:
-            origin += f", standard error {figure(self.theta_std_error_, 4)}"
-        lines |= self._family.shape_lines(f" ({origin})")
-        lines["Log-likelihood"] = (
-            f"{figure(self.log_likelihood_, 7)}, {round(fit.n_parameters, 2):,} parameters"
-        )
-        criteria = {"AIC": self.aic_, "AICc": self.aicc_, "HQIC": self.hqic_, "BIC": self.bic_}
-        lines["Criteria"] = "; ".join(f"{name} {figure(x, 7)}" for name, x in criteria.items())
-        scaled = ", with Pearson's dispersion" if isinstance(method.dispersion, str) else ""
-        lines["Covariance"] = "robust (sandwich)" if method.robust else f"model-based{scaled}"
-        lines["Converged"] = f"{'yes' if self.converged_ else 'NO'}, after iteration {self.n_iter_}"
-        return lines
+    def _summary_tables(self) -> dict[str, pd.DataFrame]:
+        tables = super()._summary_tables()
+        if self._penalisation is None:
+            return tables
+        return {"Penalised terms": self._penalisation.terms, **tables}
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -302,28 +468,6 @@ class BaseGLM(PenalisedModel):
             return tags
         tags.target_tags.positive_only = not family.signed
         return tags
-
-
-def _warnings(training: Training, fit: GLMFit) -> list[Warning]:
-    problem, family = fit.problem, fit.problem.family
-    warnings = fit.warnings(training)
-    if fit.statistics.n_negative and problem.rows.y.min() >= 0:
-        effects = Effects.of(training.design, fit.estimates().coef, problem.link.multiplicative)
-        rate = each(problem.link.inverse, each(effects.linear_predictor, training.encoded))
-        if rate.min() < -1e-9 * rate.max():
-            warnings.append(negative_rates(training, rate))
-    warnings += rates_as_counts(problem, fit.statistics.actual)
-    if fit.theta_std_error == np.inf:
-        text = "The counts vary no more than a Poisson's, so theta has no limit. Use PoissonGLM."
-        warnings.append(RatingWarning(text))
-    power = family.shapes.get("power", np.nan)
-    if fit.method.shape == "power" and min(abs(power - end) for end in POWER_RANGE) < 1e-3:
-        text = (
-            f"The Tweedie power stopped at {power:.2f}, the end of its range. Near 1 the "
-            "amounts are multiples of one size, as counts are; near 2 they are a gamma's."
-        )
-        warnings.append(RatingWarning(text))
-    return warnings
 
 
 def _show_progress(iteration: int, deviance: float) -> None:

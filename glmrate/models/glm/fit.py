@@ -1,19 +1,31 @@
 """One GLM fit, from a problem to its estimates and statistics."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+from glmrate._distributed import each
+from glmrate.design.effects import Effects
+from glmrate.engine.families.base import Family
+from glmrate.engine.families.registry import (
+    Tweedie,
+    estimated_shape,
+    has_free_dispersion,
+    is_real,
+)
 from glmrate.engine.gee.equations import in_order, squared_group_scores
 from glmrate.engine.glm import nuisance
 from glmrate.engine.glm.newton import Control, Solution
+from glmrate.engine.glm.nuisance import POWER_RANGE
 from glmrate.engine.glm.problem import Problem
 from glmrate.engine.glm.solve import fit_baseline, solve
 from glmrate.engine.glm.statistics import Statistics, covariance_of, measure, squared_scores
 from glmrate.engine.matrix.covariance import uncentre
+from glmrate.errors import RatingWarning, check_choice
 from glmrate.models.base.formula import Training
 from glmrate.models.base.regression import Estimates
-from glmrate.models.base.warnings import solution_warnings
+from glmrate.models.base.warnings import negative_rates, rates_as_counts, solution_warnings
 from glmrate.models.gee.grouping import Grouping
 
 
@@ -73,6 +85,24 @@ class GLMFit:
         return Estimates(coef, solution.active, covariance, shift)
 
 
+def glm_method(
+    asked: str | Tweedie, theta: float | str, family: Family, dispersion: Any = None
+) -> Method:
+    """`family` is the one that `asked` and `theta` name."""
+    shape = estimated_shape(asked, theta)
+    if is_real(dispersion) and dispersion > 0:
+        return Method(Control(), float(dispersion), shape)
+    check_choice(
+        "dispersion, unless it is a positive number,", dispersion, [None, "pearson", "mle"]
+    )
+    if dispersion == "mle" and not (family.has_density and family.has_dispersion):
+        raise ValueError(
+            f'This {family.name} model has no likelihood for a dispersion. Use "pearson".'
+        )
+    default = "mle" if shape == "power" else "pearson" if has_free_dispersion(asked) else 1.0
+    return Method(Control(), dispersion or default, shape)
+
+
 def fit_glm(problem: Problem, method: Method, allowed: np.ndarray | None = None) -> GLMFit:
     """`allowed` limits the columns, and needs a method with no shape to estimate."""
     given = None if isinstance(method.dispersion, str) else method.dispersion
@@ -116,3 +146,25 @@ def likelihood(
     if np.isnan(pearson) and family.has_dispersion:
         return pearson, np.nan
     return pearson, nuisance.log_likelihood(problem, deviance, pearson)
+
+
+def glm_warnings(training: Training, fit: GLMFit) -> list[Warning]:
+    problem, family = fit.problem, fit.problem.family
+    warnings = [*training.warnings, *fit.warnings(training)]
+    if fit.statistics.n_negative and problem.rows.y.min() >= 0:
+        effects = Effects.of(training.design, fit.estimates().coef, problem.link.multiplicative)
+        rate = each(problem.link.inverse, each(effects.linear_predictor, training.encoded))
+        if rate.min() < -1e-9 * rate.max():
+            warnings.append(negative_rates(training, rate))
+    warnings += rates_as_counts(problem, fit.statistics.actual)
+    if fit.theta_std_error == np.inf:
+        text = "The counts vary no more than a Poisson's, so theta has no limit. Use PoissonGLM."
+        warnings.append(RatingWarning(text))
+    power = family.shapes.get("power", np.nan)
+    if fit.method.shape == "power" and min(abs(power - end) for end in POWER_RANGE) < 1e-3:
+        text = (
+            f"The Tweedie power stopped at {power:.2f}, the end of its range. Near 1 the "
+            "amounts are multiples of one size, as counts are; near 2 they are a gamma's."
+        )
+        warnings.append(RatingWarning(text))
+    return warnings

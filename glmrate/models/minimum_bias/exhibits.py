@@ -3,7 +3,6 @@
 import numpy as np
 import pandas as pd
 
-from glmrate._display import figure
 from glmrate.design.design import INTERCEPT, Design
 from glmrate.design.relativities import table_of_terms
 from glmrate.design.terms import join_levels
@@ -11,12 +10,11 @@ from glmrate.engine.classical.minimum_bias import POWERS
 from glmrate.engine.families.base import Family
 from glmrate.engine.families.power import Gaussian, Poisson
 from glmrate.engine.families.registry import Tweedie, get_family
-from glmrate.errors import count
 from glmrate.models.base.relativities import term_rows
 from glmrate.models.minimum_bias.cells import CellTotals
 from glmrate.models.minimum_bias.checks import LINEAR_METHODS
 from glmrate.models.minimum_bias.differentials import Differentials
-from glmrate.models.minimum_bias.fit import BiasFit, Recipe, Tariff, base_cell
+from glmrate.models.minimum_bias.fit import Recipe, Tariff, base_cell
 
 
 def scoring_family(recipe: Recipe, y: np.ndarray) -> Family:
@@ -46,25 +44,6 @@ def misfit(totals: CellTotals, fitted: np.ndarray) -> tuple[float, float]:
     gap = totals.rate - fitted
     chi_square = float(totals.weight @ (gap * (gap / fitted))) if fitted.min() > 0 else np.nan
     return float(np.average(np.abs(gap), weights=totals.weight)), chi_square
-
-
-def summary_lines(
-    totals: CellTotals, fit: BiasFit, current: Differentials | None
-) -> dict[str, str]:
-    actual, expected = totals.weight @ totals.rate, totals.weight @ fit.fitted
-    bias, chi_square = misfit(totals, fit.fitted)
-    lines = {"Cells": f"{len(totals.rate):,}"}
-    if current is not None:
-        source = current.column or ", ".join(current.tables)
-        lines["Differentials"] = f"{source}; the figures below are at current base rates"
-    lines["Observed mean"] = figure(actual / totals.weight.sum())
-    if expected and totals.rate.min() >= 0:
-        lines["Actual / expected"] = f"{actual / expected:.4f}"
-    lines["Base rate"] = f"{figure(fit.tariff.base_rate)}, with factors at their base"
-    lines["Absolute bias"], lines["Chi-square"] = figure(bias), figure(chi_square)
-    sweeps = count(len(fit.path.changes), "sweep")
-    lines["Converged"] = f"{'yes' if fit.path.converged else 'NO'}, after {sweeps}"
-    return lines
 
 
 def history(design: Design, sweeps: np.ndarray) -> pd.DataFrame:

@@ -2,14 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from glmrate._display import Summary, summarise
+from glmrate._display import figure
 from glmrate._distributed import each
-from glmrate._threads import one_blas_thread
 from glmrate.data.roles import Experience
 from glmrate.data.table import Table
 from glmrate.design.design import Encoded
@@ -19,15 +18,16 @@ from glmrate.engine.classical.fixed_point import check_limits
 from glmrate.engine.families.links import Link, Log
 from glmrate.engine.families.observations import Observations
 from glmrate.engine.families.registry import is_real
-from glmrate.errors import check_choice
+from glmrate.errors import check_choice, count
 from glmrate.models.base.docstrings import FORMULA, documented
 from glmrate.models.base.formula import FormulaModel
 from glmrate.models.base.rating import RatingModel
-from glmrate.models.credibility.plans import mixed_part, undoing_part
+from glmrate.models.base.result import FitResult, FitTotals
 from glmrate.models.minimum_bias import checks, exhibits
 from glmrate.models.minimum_bias.cells import CellTotals
 from glmrate.models.minimum_bias.differentials import Differentials
 from glmrate.models.minimum_bias.fit import Recipe, fit_bias
+from glmrate.models.minimum_bias.plan import mixed_part, undoing_part
 from glmrate.plan.core.parts import PlanTariff
 from glmrate.plan.operations.combining import multiply
 
@@ -98,34 +98,15 @@ class MinimumBias(FormulaModel):
     max_iter: int = 1000
     tol: float = 1e-10
 
-    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
-        """Add the rows up into cells, and sweep until nothing moves.
+    _base_rate_at = "factors at their base"
 
-        Parameters
-        ----------
-        X : table or array
-            Policies, or cells.
-        y : array, optional
-            Each row's total. Leave it out if the formula has a left side.
-        sample_weight : array, optional
-
-        Returns
-        -------
-        self
-
-        Examples
-        --------
-        >>> import glmrate as gr
-        >>> book = {"zone": list("AABB"), "years": [1, 3, 0.5, 1.5]}
-        >>> round(gr.MinimumBias(exposure="years").fit(book, [1, 1, 2, 1]).base_rate_, 6)
-        0.5
-        """
+    def _estimate(self, X: Any, y: Any, sample_weight: Any) -> FitResult:
         method = checks.read_method(self.method, self.structure)
         check_limits(self.max_iter, self.tol)
         if not (is_real(self.relative_to) and float(self.relative_to) > 0):
             argument = "relative_to, unless it is a positive number,"
             check_choice(argument, self.relative_to, ["mean", "base"])
-        with one_blas_thread(), np.errstate(all="ignore"):
+        with np.errstate(all="ignore"):
             training = self._prepare(X, y, sample_weight)
             design, rows = training.design, training.experience.table
             checks.require_factors(design)
@@ -142,8 +123,8 @@ class MinimumBias(FormulaModel):
             checks.require_finite(fit)
             warnings = [*training.warnings, *checks.bias_warnings(totals, recipe, fit)]
 
-        self._adopt(training, Link() if self.structure == "additive" else Log())
-        self._family = exhibits.scoring_family(recipe, training.experience.y)
+        family = exhibits.scoring_family(recipe, training.experience.y)
+        self._adopt(training, family, Link() if self.structure == "additive" else Log())
         self._tariff, self._differentials, self._structure = fit.tariff, current, self.structure
         self._sweeps, self._changes = fit.path.points, fit.path.changes
         self._balance = exhibits.level_totals(totals, fit.fitted)
@@ -151,11 +132,23 @@ class MinimumBias(FormulaModel):
         self.n_iter_, self.converged_ = len(fit.path.changes), bool(fit.path.converged)
         self.absolute_bias_, self.chi_square_ = exhibits.misfit(totals, fit.fitted)
         self._title = f"Minimum bias: {method}, {self.structure}"
-        self._facts = training.summary_lines(self.formula) | exhibits.summary_lines(
-            totals, fit, current
+
+        setup = training.summary_lines(self.formula) | {"Cells": f"{self.n_cells_:,}"}
+        if current is not None:
+            source = current.column or ", ".join(current.tables)
+            setup["Differentials"] = f"{source}; the figures below are at current base rates"
+        sweeps = count(self.n_iter_, "sweep")
+        findings = {
+            "Absolute bias": figure(self.absolute_bias_),
+            "Chi-square": figure(self.chi_square_),
+            "Converged": f"{'yes' if self.converged_ else 'NO'}, after {sweeps}",
+        }
+        weight, rate = totals.weight, totals.rate
+        actual, expected = float(weight @ rate), float(weight @ fit.fitted)
+        overall = FitTotals(
+            rows.n_rows, float(weight.sum()), actual, expected, bool(rate.min() < 0)
         )
-        self._finish(training.table, warnings)
-        return self
+        return FitResult(training.table, overall, warnings, setup, findings)
 
     @property
     def history_(self) -> pd.DataFrame:
@@ -215,28 +208,13 @@ class MinimumBias(FormulaModel):
             table, self._design, self._tariff, self._balance, self._differentials
         )
 
-    def summary(self) -> Summary:
-        """What was modelled, whether the sweeps converged, the relativities and their balance.
-
-        Returns
-        -------
-        str
-            Text, which a notebook shows as tables.
-
-        Examples
-        --------
-        >>> import glmrate as gr
-        >>> book = {"zone": list("AABB"), "years": [1, 3, 0.5, 1.5], "claims": [1, 1, 2, 1]}
-        >>> gr.MinimumBias("claims ~ zone", exposure="years").fit(book).summary()
-        Minimum bias: bailey, multiplicative
-        ...
-        """
+    def _summary_tables(self) -> dict[str, pd.DataFrame]:
         table, tables = self.balance_table(), {}
         adds = table["factor"].isin(Legend.of(self.relativities()).additive or [])
         for caption, rows in (("Relativities", table[~adds]), ("Amounts to add", table[adds])):
             if len(rows):
                 tables[caption] = rows
-        return summarise(self._title, self._facts, tables, (), self.warnings_)
+        return tables
 
     def _priced_columns(self) -> list[str]:
         return [*super()._priced_columns(), *self._reserved_columns()]

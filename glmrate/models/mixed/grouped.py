@@ -1,6 +1,6 @@
 """What estimators with random terms share, however they are fitted."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,15 +19,21 @@ from glmrate.design.random.terms import (
 from glmrate.design.relativities import COLUMNS
 from glmrate.engine.families.base import Family
 from glmrate.engine.families.links import Link
-from glmrate.engine.families.registry import Tweedie, get_family
-from glmrate.errors import FormulaError
+from glmrate.engine.families.registry import (
+    Tweedie,
+    get_family,
+    is_real,
+)
+from glmrate.errors import FormulaError, first_few, suggestion
 from glmrate.models.base.formula import FormulaModel, Training
 from glmrate.models.base.relativities import NEW_GROUP, new_group_row, normal_quantile
+
+Supplied = float | Mapping[str, float] | None
 
 
 @dataclass(eq=False, repr=False)
 class GroupedModel(FormulaModel):
-    """`fit` calls `_learn_groups` after `_prepare`, and keeps the terms as `_random_terms`."""
+    """`_estimate` calls `_learn_groups` after `_prepare`, and keeps `_random_terms`."""
 
     def _random_specs(self) -> list[RandomSpec]:
         return lift_random_terms(self.formula)[1]
@@ -55,9 +61,6 @@ class GroupedModel(FormulaModel):
                 )
         experience = training.experience
         return learn_random_terms(specs, experience.table, experience.volume, training.design)
-
-    def _adopt_groups(self, terms: list[RandomTerm]) -> None:
-        self._random_terms = terms
 
     def _encode_groups(self, table: Table) -> list[GroupedRows]:
         allowed = self._design.allow_missing
@@ -106,6 +109,29 @@ def mixed_family(family: str | Tweedie, theta: float | str, owner: str) -> Famil
             "For severity, use 'gamma'."
         )
     return chosen
+
+
+def by_term(argument: str, supplied: Any, names: Sequence[str], *, allow_zero: bool) -> np.ndarray:
+    """A supplied value for each random term, and NaN where there is none."""
+    if supplied is None:
+        supplied = {}
+    elif not isinstance(supplied, Mapping):
+        if len(names) > 1:
+            raise ValueError(
+                f"With several random terms, {argument} is a dict by their names: "
+                f"{first_few(names, 10)}."
+            )
+        supplied = {names[0]: supplied}
+    for name, value in supplied.items():
+        if name not in names:
+            raise ValueError(
+                f"{argument} names {name!r}, which is not a random term of the formula."
+                f"{suggestion(str(name), names)} The terms are {first_few(names, 10)}."
+            )
+        if not is_real(value) or value < 0 or (value == 0 and not allow_zero):
+            least = "of 0 or more" if allow_zero else "above 0"
+            raise ValueError(f"{argument} for {name!r} must be a number {least}, not {value!r}.")
+    return np.array([supplied.get(name, np.nan) for name in names], dtype=np.float64)
 
 
 def random_effects_table(

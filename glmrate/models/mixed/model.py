@@ -1,50 +1,80 @@
 """The generalised linear mixed model."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from glmrate._display import Summary, summarise
+from glmrate._display import figure
 from glmrate._distributed import each, kept, total
 from glmrate._threads import blocks, one_blas_thread
 from glmrate.data.dask_table import lazy_on_dask
 from glmrate.data.roles import Experience
 from glmrate.data.table import Table
 from glmrate.design.design import Encoded
+from glmrate.design.formula.random import RandomSpec
 from glmrate.design.random.terms import NEW, GroupedRows
-from glmrate.engine.families.registry import Tweedie
+from glmrate.engine.classical.fixed_point import check_limits
+from glmrate.engine.families.base import Family
+from glmrate.engine.families.links import Link
+from glmrate.engine.families.registry import (
+    Tweedie,
+    estimated_shape,
+    has_free_dispersion,
+    is_real,
+)
+from glmrate.engine.glm.newton import Control
 from glmrate.engine.glm.solve import fit_baseline
+from glmrate.engine.mixed.components import Given
 from glmrate.engine.mixed.effects import level_effects, mean_rate, random_part, variance_loading
 from glmrate.engine.mixed.start import MixedFit
 from glmrate.engine.simulation import Outcome
-from glmrate.errors import check_choice, warn
+from glmrate.errors import (
+    DataError,
+    FormulaError,
+    check_choice,
+    count,
+    warn,
+)
 from glmrate.models.base.docstrings import FORMULA, documented
 from glmrate.models.base.formula import Training
+from glmrate.models.base.problem import build_problem
 from glmrate.models.base.rating import Observed
 from glmrate.models.base.regression import RegressionModel
 from glmrate.models.base.relativities import normal_quantile
+from glmrate.models.base.response import choose_link
+from glmrate.models.base.result import FitResult, convergence_line
 from glmrate.models.base.warnings import negative_rates
-from glmrate.models.mixed import results as glmm_results
 from glmrate.models.mixed.fit import (
     MixedMethod,
     fit_mixed,
     fixed_estimates,
-    mixed_problem,
+    history,
+    method_lines,
+    mixed_warnings,
+    pql_warnings,
     refuse_single_rows,
+    variance_table,
+    zero_variance_notes,
 )
-from glmrate.models.mixed.grouped import GroupedModel, mixed_family, random_effects_table
-from glmrate.models.mixed.options import Supplied, mixed_link, mixed_method
+from glmrate.models.mixed.grouped import (
+    GroupedModel,
+    Supplied,
+    by_term,
+    mixed_family,
+    random_effects_table,
+)
 from glmrate.models.mixed.plan import random_tables
-from glmrate.models.mixed.shrinkage import shrinkage_of
+from glmrate.models.mixed.shrinkage import compare, unshrunk_effects
 from glmrate.plan.core.parts import Approximation, PlanTariff
 from glmrate.plan.core.tables import PlanTable
 from glmrate.plan.operations.combining import with_tables
 from glmrate.validation.criteria import information_criteria
 
+_ROUNDING = 1e-14  # no smaller gain in the log-likelihood can be measured
 _ROLES = FORMULA[FORMULA.index("exposure :") :]
 
 
@@ -125,55 +155,42 @@ class GLMM(GroupedModel, RegressionModel):
     tol: float = 1e-10
     verbose: int = 0
 
-    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
-        """Fit the fixed effects, the variances and each group's effect.
+    _base_rate_at = "factors at their base, and linear terms and random effects at 0"
 
-        Parameters
-        ----------
-        X : table or array
-        y : array, optional
-            Each row's total: its claims, or its loss. Leave it out if the formula has a left side.
-        sample_weight : array, optional
-            Prior weights, which multiply any others.
-
-        Returns
-        -------
-        self
-
-        Examples
-        --------
-        >>> import glmrate as gr
-        >>> book = {"zone": list("ABC"), "years": [10, 100, 1000]}
-        >>> model = gr.GLMM("(1 | zone)", exposure="years").fit(book, [3, 20, 100])
-        >>> round(model.variances_["zone"], 3)
-        0.101
-        """
+    def _estimate(self, X: Any, y: Any, sample_weight: Any) -> FitResult:
         family = mixed_family(self.family, self.theta, "GLMM")
-        link, method = mixed_link(self, family), mixed_method(self, family, self._random_specs())
-        with one_blas_thread():
-            training = self._prepare(X, y, sample_weight)
-            terms, groups = self._learn_groups(training)
-            names, threads = [t.name for t in terms], self._threads(training.experience.table)
-            problem = mixed_problem(training, groups, family, link, threads)
-            refuse_single_rows(problem, method, names)
-            fit = fit_mixed(problem, method, float(training.experience.volume.sum()))
-            self._level_effects = level_effects(fit, observed=method.name == "laplace")
-        self._estimated(training, fit.components.family, link, fixed_estimates(fit))
-        self._adopt_groups(terms)
+        link, method = self._chosen_link(family), self._method(family, self._random_specs())
+        training = self._prepare(X, y, sample_weight)
+        terms, groups = self._learn_groups(training)
+        names = [term.name for term in terms]
+        problem = build_problem(training, family, link, groups=groups)
+        refuse_single_rows(problem, method, names)
+        fit = fit_mixed(problem, method, float(training.experience.volume.sum()))
+
+        at, self._level_effects = (
+            fit.components,
+            level_effects(fit, observed=method.name == "laplace"),
+        )
+        self._adopt_estimates(training, at.family, link, fixed_estimates(fit), at.dispersion)
+        self._random_terms = terms
         self._record(fit, method, names)
-        observed = self._review(training, groups, fit, method)
-        warnings = [*training.warnings, *glmm_results.mixed_warnings(training, fit, self.n_iter_)]
+        observed = self._price_training(training, groups, fit, method)
+
+        warnings = [*training.warnings, *mixed_warnings(training, fit, self.n_iter_)]
         if not self._signed and observed.expected.min() < 0:
-            warnings.append(
-                negative_rates(training, each(self._price, training.encoded, groups, "mean"))
-            )
+            rate = each(self._price, training.encoded, groups, "mean")
+            warnings.append(negative_rates(training, rate))
         if method.name == "pql" and link.unitless:
             at_modes = each(self._price, training.encoded, groups, "mode")
-            warnings += glmm_results.pql_warnings(
-                observed, self._expected(observed.table, at_modes)
-            )
-        self._finish(training.table, warnings)
-        return self
+            warnings += pql_warnings(observed, self._expected(observed.table, at_modes))
+        return FitResult(
+            training.table,
+            observed.totals(self._signed),
+            warnings,
+            training.summary_lines(self.formula) | method_lines(fit, method),
+            self._fit_lines(),
+            training.notes() + zero_variance_notes(self._variance_table),
+        )
 
     @lazy_on_dask
     def predict(
@@ -344,29 +361,27 @@ class GLMM(GroupedModel, RegressionModel):
         1     B     100.0   1.80      1.61                  0.76
         2     C    1000.0   0.90      0.93                  0.68
         """
-        table = self._table(X)
-        with one_blas_thread():
-            return shrinkage_of(self, self._roles.experience(table, y, sample_weight), group)
+        experience = self._roles.experience(self._table(X), y, sample_weight)
+        names = [term.name for term in self._random_terms]
+        intercepts = [term.name for term in self._random_terms if term.slope is None]
+        if not intercepts:
+            raise ValueError(
+                "The model has only random slopes, which have no relativities to compare."
+            )
+        if group is None and len(intercepts) == 1:
+            group = intercepts[0]
+        check_choice("group", group, intercepts)
+        place = names.index(str(group))
+        grouping, effects = self._random_terms[place].grouping, self._level_effects[place]
+        fixed, link = self._as_fixed(experience, place), self._link
+        table = compare(grouping.exposure, fixed, effects.modes[:-1], link.multiplicative)
+        table.insert(0, "level", pd.Series(grouping.levels(), dtype=object))
+        table["credibility"] = effects.credibility[:-1]
+        table.attrs |= {"group": group, "scale": link.scale, "k_variances": self.k_[str(group)]}
+        return table
 
-    def summary(self) -> Summary:
-        """What was modelled, how well it fits, the variances and the fixed effects.
-
-        Returns
-        -------
-        str
-            Text, which a notebook shows as tables.
-
-        Examples
-        --------
-        >>> import glmrate as gr
-        >>> book = {"zone": list("ABC"), "years": [10, 100, 1000], "claims": [3, 20, 100]}
-        >>> print(gr.GLMM("claims ~ (1 | zone)", exposure="years").fit(book).summary())
-        Poisson GLMM, log link
-        ...
-        """
-        self._require_fitted()
-        tables = {"Random terms": self._variance_table, **self._summary_tables()}
-        return summarise(self._title, self._facts, tables, self._notes, self.warnings_)
+    def _summary_tables(self) -> dict[str, pd.DataFrame]:
+        return {"Random terms": self._variance_table, **super()._summary_tables()}
 
     def _as_tariff(self) -> PlanTariff:
         return self._tariff_of(with_tables(self._part(), self._random_tables()))
@@ -432,6 +447,29 @@ class GLMM(GroupedModel, RegressionModel):
             errors[encoded.cells[place] == len(self._design.terms[place].cells)] = np.nan
         return errors
 
+    def _as_fixed(self, experience: Experience, place: int) -> np.ndarray:
+        """One term's effects on the training rows, refitted with no shrinkage."""
+        table, terms = experience.table, self._random_terms
+        groups = self._encode_groups(table)
+        for term, rows in zip(terms, groups, strict=True):
+            totals = np.bincount(rows.codes + 1, experience.volume, len(term) + 1)
+            if not np.allclose(totals, np.append(0, term.grouping.exposure), rtol=1e-6, atol=0):
+                raise DataError(
+                    f"These are not the training rows: the exposure of the levels of {term.name!r} "
+                    "differs. Pass the data and the weights that fit was given."
+                )
+        encoded, threads = self._encode(table), self._threads(table)
+        training = Training(table, self._roles, experience, self._design, encoded, [], {}, threads)
+        variances = np.array(list(self.variances_.values()))
+        with one_blas_thread():
+            problem = build_problem(training, self._family, self._fitted_link(), groups=groups)
+            effects, converged = unshrunk_effects(
+                problem, self._estimates, self._level_effects, variances, self.dispersion_, place
+            )
+        if not converged:
+            warn(f"The fit with {terms[place].name!r} as a fixed factor did not converge.")
+        return effects
+
     def _columns_to_fit(self, table: Table) -> list[str | None] | None:
         slopes = [spec.slope for spec in self._random_specs() if spec.slope]
         return self._formula_columns(table) + [name for slope in slopes for name in slope.columns]
@@ -439,16 +477,63 @@ class GLMM(GroupedModel, RegressionModel):
     def _fits_without_terms(self) -> bool:
         return True  # credibility around an offset, such as the present tariff
 
+    def _chosen_link(self, family: Family) -> Link:
+        link = choose_link(self.link, family, self.exposure is not None)
+        if not link.unitless and link.name not in family.safe_links:
+            raise ValueError(
+                f"Under the {link.name} link, a normal random effect can give a {family.name} an "
+                f"impossible mean. Use the {family.default_link} link."
+            )
+        return link
+
+    def _method(self, family: Family, specs: Sequence[RandomSpec]) -> MixedMethod:
+        if not specs:
+            raise FormulaError(
+                'A GLMM needs a random term, as in "claims ~ area + (1 | postcode)". '
+                "Without one, use gr.GLM."
+            )
+        check_choice("method", self.method, ["laplace", "pql"])
+        check_limits(self.max_iter, self.tol)
+        names = [spec.name for spec in specs]
+        variances = by_term("variances", self.variances, names, allow_zero=True)
+        k = by_term("k", self.k, names, allow_zero=False)
+        for spec, has_variance, has_k in zip(specs, variances >= 0, k > 0, strict=True):
+            if has_k and (has_variance or spec.slope is not None):
+                cause = "has a variance too" if has_variance else "is a slope"
+                raise ValueError(f"k names {spec.name!r}, which {cause}. Give its variance alone.")
+        shape = estimated_shape(self.family, self.theta)
+        given = Given(variances, k, self._given_dispersion(family), shape)
+        control = Control(self.max_iter, max(self.tol, _ROUNDING))
+        return MixedMethod(self.method, given, control, bool(self.verbose))
+
+    def _given_dispersion(self, family: Family) -> float | None:
+        asked: Any = self.dispersion
+        is_number = is_real(asked) and asked > 0
+        if not is_number:
+            check_choice("dispersion, unless it is a positive number,", asked, [None, "pearson"])
+        if self.method == "laplace":
+            lacks = None
+            if not family.has_density:
+                lacks = f"a Tweedie of power {family.variance_power:g}"
+            elif asked == "pearson" or (not family.has_dispersion and asked not in (None, 1)):
+                lacks = f"a {family.name} with dispersion={asked!r}"
+            if lacks:
+                raise ValueError(
+                    f'Laplace\'s method has no likelihood for {lacks}. Use method="pql".'
+                )
+        if is_number:
+            return float(asked)
+        is_quasi = self.method == "pql" and (asked or has_free_dispersion(self.family))
+        return None if family.has_dispersion or is_quasi else 1.0
+
     def _record(self, fit: MixedFit, method: MixedMethod, names: list[str]) -> None:
         at, self.log_likelihood_ = fit.path[-1][0], float(fit.path[-1][1])
-        table = self._variance_table = glmm_results.variance_table(fit, self._random_terms)
+        table = self._variance_table = variance_table(fit, self._random_terms)
         self.variances_ = dict(zip(names, at.variances.tolist(), strict=True))
         self.k_ = {name: k for name, k in zip(names, table.k.tolist(), strict=True) if k > 0}
-        self.dispersion_, self.converged_ = at.dispersion, bool(fit.converged)
-        self.power_, self.theta_ = at.family.variance_power, at.family.shapes.get("theta")
-        self.history_ = glmm_results.history(fit, names, method)
+        self.converged_ = bool(fit.converged)
+        self.history_ = history(fit, names, method)
         self.n_iter_ = int(self.history_.iteration.max())
-        self.n_rows_ = fit.setting.problem.matrix.n_rows
         self.n_parameters_ = int(fit.setting.plain.active.sum()) + method.given.n_estimated
         criteria = information_criteria(
             self.log_likelihood_, n_parameters=self.n_parameters_, n_rows=self.n_rows_
@@ -456,10 +541,10 @@ class GLMM(GroupedModel, RegressionModel):
         self.aic_, self.bic_ = criteria.aic, criteria.bic
         self._title = f"{at.family.name} GLMM, {self._fitted_link().name} link"
 
-    def _review(
+    def _price_training(
         self, training: Training, groups: list[GroupedRows], fit: MixedFit, method: MixedMethod
     ) -> Observed:
-        """Price the training rows, and write the summary's lines."""
+        """Price the training rows, and record their deviances."""
 
         def deviance(rows: Experience, expected: np.ndarray) -> float:
             return float(np.dot(*self._unit_deviance(Observed(rows, expected))))
@@ -474,7 +559,12 @@ class GLMM(GroupedModel, RegressionModel):
         self.null_deviance_ = max(fit.setting.baseline.deviance, 0.0)
         if method.given.shape:  # the baseline had the starting power or theta
             self.null_deviance_ = fit_baseline(problem.rows, self._family, problem.link).deviance
-        self._facts = training.summary_lines(self.formula) | glmm_results.method_lines(fit, method)
-        self._facts |= glmm_results.fit_lines(self, observed)
-        self._notes = training.notes() + glmm_results.zero_variance_notes(self._variance_table)
         return observed
+
+    def _fit_lines(self) -> dict[str, str]:
+        lines = {"Deviance": f"{figure(self.deviance_, 7)}; null {figure(self.null_deviance_, 7)}"}
+        if self.method == "laplace":
+            parameters = count(self.n_parameters_, "parameter")
+            lines["Log-likelihood"] = f"{figure(self.log_likelihood_, 7)}, {parameters}"
+            lines["Criteria"] = f"AIC {figure(self.aic_, 7)}; BIC {figure(self.bic_, 7)}"
+        return lines | convergence_line(self.converged_, self.n_iter_)

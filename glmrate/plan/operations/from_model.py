@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import reduce
 from itertools import combinations, product
+from typing import Any
 
 import numpy as np
 
@@ -235,3 +236,8 @@ def _centred(
             table, base = replace(table, powers=[[0], [1]], values=values), base + mean
         centred.append(table)
     return centred, base
+
+
+def every_cell(variables: list[Any]) -> np.ndarray:
+    """A row of codes for each combination of the variables' levels."""
+    return np.indices([variable.size for variable in variables]).reshape(len(variables), -1).T

@@ -1,20 +1,33 @@
 """Pure premium as claim frequency times severity."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from glmrate._display import Summary, summarise
+from glmrate._display import figure
 from glmrate.data.dask_table import lazy_on_dask
-from glmrate.data.roles import Experience, Roles
+from glmrate.data.roles import Experience, Roles, check_column_name
 from glmrate.data.table import Table
 from glmrate.data.view import View
+from glmrate.design.claim_free import BorrowingDesign, borrowing
+from glmrate.design.penalised.ordering import join_neighbours
 from glmrate.design.relativities import Legend
+from glmrate.engine.families.registry import is_real
 from glmrate.engine.simulation import Outcome
-from glmrate.models.composite.arguments import last_step, left_side, option, takes_every_column
+from glmrate.errors import DataError, RatingWarning, check_choice, count, first_few, warn
+from glmrate.models.base.formula import FormulaModel
+from glmrate.models.base.result import FitResult, FitTotals
+from glmrate.models.bayes.model import BayesianGLM
+from glmrate.models.composite.arguments import (
+    check_part,
+    last_step,
+    left_side,
+    option,
+    takes_every_column,
+)
 from glmrate.models.composite.base import (
     CompositeModel,
     columns_of_parts,
@@ -23,17 +36,25 @@ from glmrate.models.composite.base import (
 )
 from glmrate.models.composite.components import Component, attributed, refuse_outcomes
 from glmrate.models.composite.frequency_severity import claim_counts
-from glmrate.models.composite.frequency_severity import fit as steps
 from glmrate.models.composite.frequency_severity.claim_counts import Claims
-from glmrate.models.composite.frequency_severity.fit import SecondStage
 from glmrate.models.composite.frequency_severity.product_table import (
     product_table,
     severity_exposure,
 )
 from glmrate.models.composite.outcomes import compound_outcome, priced_columns
-from glmrate.models.glm.models import BinomialGLM
+from glmrate.models.glm.base import BaseGLM
+from glmrate.models.glm.models import BinomialGLM, GammaGLM
 from glmrate.plan.core.parts import Approximation, Origin, PlanTariff
 from glmrate.plan.operations import combining
+
+
+@dataclass(frozen=True)
+class SecondStage:
+    """The instruments to add to each part. A part that gets none is kept from `first`."""
+
+    first: "FrequencySeverity"
+    frequency: Sequence[str]
+    severity: Sequence[str]
 
 
 @dataclass(eq=False, repr=False)
@@ -95,6 +116,8 @@ class FrequencySeverity(CompositeModel):
     exposure: str | None = None
     cap: float | None = None
     excess: str | None = None
+
+    _title = "Frequency-severity model"
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Fit both parts.
@@ -200,32 +223,6 @@ class FrequencySeverity(CompositeModel):
         self._require_fitted()
         return product_table(self._frequency, self._severity, self._cell_exposure, confidence)
 
-    def summary(self) -> Summary:
-        """What was modelled, the totals, and the relativities. Each part has a summary too.
-
-        Returns
-        -------
-        str
-
-        Examples
-        --------
-        >>> import glmrate as gr
-        >>> model = gr.FrequencySeverity(gr.PoissonGLM("1")).fit({"id": [1, 2, 3]}, [0, 100, 500])
-        >>> print(model.summary())
-        Frequency-severity model
-        ...
-        """
-        table = self.relativities()
-        shown = ["factor", "level", "frequency", "severity", "relativity", "ci_low", "ci_high"]
-        caption = f"Relativities ({Legend.of(table).scale}), with 95% intervals"
-        caption = caption.replace(" (relativity)", "")
-        tables = {caption: table[[*shown, "exposure"]]} if len(table) else {}
-        notes = [
-            note for part in self._parts.values() for note in getattr(part.model, "_notes", [])
-        ]
-        notes = list(dict.fromkeys(notes))
-        return summarise("Frequency-severity model", self._facts, tables, notes, self.warnings_)
-
     @property
     def frequency_(self) -> Any:
         self._require_fitted()
@@ -240,6 +237,20 @@ class FrequencySeverity(CompositeModel):
     def base_rate_(self) -> float:
         self._require_fitted()
         return self._frequency.base_rate * self._severity.base_rate * self.load_
+
+    def _summary_tables(self) -> dict[str, pd.DataFrame]:
+        table = self.relativities()
+        shown = ["factor", "level", "frequency", "severity", "relativity", "ci_low", "ci_high"]
+        caption = f"Relativities ({Legend.of(table).scale}), with 95% intervals"
+        caption = caption.replace(" (relativity)", "")
+        return {caption: table[[*shown, "exposure"]]} if len(table) else {}
+
+    def _summary_notes(self) -> list[str]:
+        by_part = (getattr(part.model, "_notes", []) for part in self._parts.values())
+        return list(dict.fromkeys(note for notes in by_part for note in notes))
+
+    def _total_lines(self, totals: FitTotals) -> dict[str, str]:
+        return {"Actual / expected": super()._total_lines(totals).get("Actual / expected", "n/a")}
 
     @property
     def _parts(self) -> dict[str, Component]:
@@ -270,7 +281,7 @@ class FrequencySeverity(CompositeModel):
         return [name for name in priced_columns(self._parts.values()) if name != self.claims]
 
     def _columns_to_fit(self, table: Table) -> list[str | None] | None:
-        steps.checked_roles(self)
+        self._checked_roles()
         parts = [part for part in (self.frequency, self.severity) if part is not None]
         return [*columns_of_parts(parts, table), self.claims, self.excess, self.exposure]
 
@@ -284,7 +295,7 @@ class FrequencySeverity(CompositeModel):
         }
 
     def _fit(self, given: View, y: Any, weight: Any, stage: SecondStage | None = None) -> Self:
-        roles, warnings = steps.checked_roles(self), list[Warning]()
+        roles, warnings = self._checked_roles(), list[Warning]()
         rows = roles.experience(given, y, weight)
         claims = self._read_claims(given, rows, roles)
         table = View.of(rows.table).hiding(self._outcomes())
@@ -293,13 +304,11 @@ class FrequencySeverity(CompositeModel):
         capped = claim_counts.capped_loss(rows, claims, self.cap, self.excess)
 
         with attributed("Frequency", warnings):
-            frequency = steps.fit_frequency(self, table, rows, roles, claims, stage)
+            frequency = self._fit_frequency(table, rows, roles, claims, stage)
             refuse_outcomes(frequency, self._outcomes())
         with attributed("Severity", warnings):
-            severity = steps.fit_severity(
-                self, table, rows, roles, claims, capped, frequency, stage
-            )
-        warnings += steps.levels_without_claims(severity)
+            severity = self._fit_severity(table, rows, roles, claims, capped, frequency, stage)
+        warnings += _levels_without_claims(severity)
 
         prior = np.ones_like(capped) if rows.prior_weight is None else rows.prior_weight
         actual = float(prior @ rows.y)
@@ -311,11 +320,123 @@ class FrequencySeverity(CompositeModel):
             expected = load * float(prior @ (frequency.expected(table) * sizes))
         self._frequency, self._severity, self.load_ = frequency, severity, load
         self._roles, self._family = roles, loss_family()
-        self._facts = steps.fit_lines(self, rows, claims, capped)
-        self._facts["Actual / expected"] = f"{actual / expected:.4f}" if expected else "n/a"
-        self._expected_total = expected
-        self._finish(given, warnings)
-        return self
+        totals = FitTotals.of(rows, actual, expected, signed=False)
+        setup = self._fit_lines(rows, claims, capped)
+        return self._finish(FitResult(given, totals, warnings, setup))
+
+    def _checked_roles(self) -> Roles:
+        check_part(self.frequency, "frequency")
+        if self.severity is not None:
+            check_part(self.severity, "severity")
+        check_choice("nil_claims", self.nil_claims, ["raise", "exclude"])
+        for name in ("claims", "excess", "exposure"):
+            check_column_name(name, getattr(self, name))
+        if self.cap is not None and not (is_real(self.cap) and self.cap > 0):
+            raise ValueError(f"cap must be a positive amount for each claim, not {self.cap!r}.")
+        if self.cap is not None and self.excess is not None:
+            raise ValueError("Give cap= or excess=, not both: either one says what is capped.")
+        if option(self.frequency, "trials") is not None:
+            raise ValueError(
+                "A binomial frequency is the chance that a row has a loss, so it takes no trials=. "
+                "For rows of several policies, use a Poisson frequency with exposure=."
+            )
+        own = option(self.frequency, "exposure")
+        if None not in (own, self.exposure) and own != self.exposure:
+            raise ValueError(
+                f"exposure= is {self.exposure!r}, but the frequency's is {own!r}. Give just one."
+            )
+        loss = left_side(self.severity)
+        self._check_severity_roles(loss.columns if loss else None)
+        return Roles(loss, self.exposure or own, option(self.frequency, "weights"))
+
+    def _check_severity_roles(self, loss_columns: list[str] | None) -> None:
+        if (own := option(self.severity, "exposure")) not in (None, self.claims):
+            raise ValueError(
+                f"The severity's exposure is the claim count, but it has exposure={own!r} and "
+                f"claims= is {self.claims!r}. Name the count in claims=, and leave the other out."
+            )
+        is_mean = [*(loss_columns or []), option(self.severity, "weights")]
+        if loss_columns and self.claims is not None and self.claims in is_mean:
+            raise DataError(
+                "The severity looks like a model of the mean claim, but its left side must be the "
+                f"row's total loss, with no weights={self.claims!r}. Dividing by the count, and "
+                "weighting by it, are done for you."
+            )
+
+    def _fit_frequency(
+        self,
+        table: View,
+        rows: Experience,
+        roles: Roles,
+        claims: Claims,
+        stage: SecondStage | None,
+    ) -> Component:
+        if stage and not stage.frequency:
+            return stage.first._frequency
+        part = Component.of(self.frequency, roles.exposure, stage.frequency if stage else ())
+        table = table.hiding(
+            _role_columns(self.severity) - _role_columns(self.frequency) - {roles.exposure}
+        )
+        return part.fit(table, claims.counted, _other_weights(part, rows, roles))
+
+    def _fit_severity(
+        self,
+        table: View,
+        rows: Experience,
+        roles: Roles,
+        claims: Claims,
+        capped: np.ndarray,
+        frequency: Component,
+        stage: SecondStage | None,
+    ) -> Component:
+        if stage and not stage.severity:
+            return stage.first._severity
+        estimator = GammaGLM("1") if self.severity is None else self.severity
+        counts = None if self._one_a_row else self.claims
+        # The count is the exposure, which is a weight already.
+        options = {"weights": None} if option(estimator, "weights") == self.claims else {}
+        options = options if hasattr(last_step(estimator), "weights") else {}
+        if stage and stage.first._severity.bases:  # aligned with the frequency's already
+            options["base_levels"] = getattr(stage.first._severity.model, "base_levels", None)
+        part = Component.of(estimator, counts, stage.severity if stage else (), **options)
+        offsets = frequency.design.offsets if frequency.design else []
+        in_offsets = [name for offset in offsets for name in offset.columns]
+        table = table.hiding({*roles.columns, *in_offsets, *_role_columns(self.frequency)})
+        claimed, weight = np.flatnonzero(claims.counted), _other_weights(part, rows, roles)
+        weight = None if weight is None else weight[claimed]
+        part.fit(table.take(claimed), capped[claimed], weight, None if stage else frequency.bases)
+        refuse_outcomes(part, self._outcomes())
+        if isinstance(part.model, BaseGLM):
+            part.model._list_territories(part.reach(table))
+        if isinstance(part.model, FormulaModel):
+            _keep_in_order(part.model, part.reach(table))
+        if part.design is not None:
+            part.model._design = borrowing(part.design, part.reach(table))
+        if isinstance(part.model, BayesianGLM):
+            part.model._measure_plan(part.reach(table), rows.volume)
+        return part
+
+    def _fit_lines(self, rows: Experience, claims: Claims, capped: np.ndarray) -> dict[str, str]:
+        idle, exposure = rows.n_given - len(rows.y), self._roles.exposure
+        nil = f", besides {figure(claims.n_nil, 1)} with no loss" if claims.n_nil else ""
+        lines = {
+            "Frequency": self._frequency.describe(),
+            "Severity": self._severity.describe(),
+            "Modelled": rows.name + (f" per {exposure}" if exposure else ""),
+            "Rows": f"{len(rows.y):,}"
+            + f", besides {idle:,} of no exposure or weight" * bool(idle),
+            "Claims": figure(claims.counted.sum(), 1)
+            + ", one for each row with a loss" * self._one_a_row
+            + nil,
+            "Total loss": figure(rows.y.sum()),
+        }
+        if self.cap is not None or self.excess is not None:
+            limit = repr(self.excess) if self.cap is None else f"{self.cap:,.10g} a claim"
+            lines["Capped"] = (
+                f"{count(int((capped < rows.y).sum()), 'row')} by {limit}; the excess of "
+                f"{figure((rows.y - capped).sum())} is put back as a load of {self.load_:.4f}"
+            )
+        return lines
 
     def _read_claims(self, given: View, rows: Experience, roles: Roles) -> Claims:
         claims = claim_counts.read_claims(
@@ -343,3 +464,40 @@ class FrequencySeverity(CompositeModel):
         sides = [left_side(self.frequency), left_side(self.severity)]
         named = [column for side in sides if side for column in side.columns]
         return list(dict.fromkeys(filter(None, [self.claims, self.excess, *named])))
+
+
+def _keep_in_order(severity: FormulaModel, table: View) -> None:
+    """At the mean relativity, a level without claims could break a monotone order."""
+    joined = {f.source.name: join_neighbours(f, table) for f in severity._monotone_factors()}
+    for name, levels in joined.items():
+        if levels:
+            warn(
+                f"{name} has {count(len(levels), 'level')} with policies but no claims: "
+                f"{first_few(levels, 10)}. To keep its order, each is priced as the nearest level "
+                "with claims below it, or else as the lowest."
+            )
+
+
+def _role_columns(estimator: Any) -> set[str | None]:
+    return {option(estimator, role) for role in ("weights", "offset")}
+
+
+def _other_weights(part: Component, rows: Experience, roles: Roles) -> np.ndarray | None:
+    """The prior weights, less a column of them that the part applies by itself."""
+    own = roles.amounts(rows.table, "weights")
+    if own is None or rows.prior_weight is None or option(part.model, "weights") != roles.weights:
+        return rows.prior_weight
+    return rows.prior_weight / own
+
+
+def _levels_without_claims(severity: Component) -> list[Warning]:
+    design = severity.design
+    found = design.borrowed() if isinstance(design, BorrowingDesign) else {}
+    return [
+        RatingWarning(
+            f"Severity: {name} has {count(len(levels), 'level')} with policies but no claims: "
+            f"{first_few(levels, 10)}. They get the mean severity relativity. Merge thin levels "
+            "with lump() or group()."
+        )
+        for name, levels in found.items()
+    ]

@@ -16,8 +16,7 @@ from glmrate.errors import DataError, first_few
 from glmrate.models.composite.arguments import takes_every_column
 from glmrate.models.composite.base import loss_family, without_outcomes
 from glmrate.models.composite.components import Component, attributed, refuse_outcomes
-from glmrate.models.composite.frequency_severity.fit import SecondStage
-from glmrate.models.composite.frequency_severity.model import FrequencySeverity
+from glmrate.models.composite.frequency_severity.model import FrequencySeverity, SecondStage
 from glmrate.models.composite.multi_peril import instruments, perils
 
 

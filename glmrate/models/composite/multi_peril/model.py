@@ -7,13 +7,13 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from glmrate._display import Summary, summarise
 from glmrate.data.roles import Roles, check_column_name, vector
 from glmrate.data.table import Table
 from glmrate.data.view import View
 from glmrate.engine.simulation import Outcome
 from glmrate.errors import DataError, check_choice, first_few
 from glmrate.models.base.rating import Observed
+from glmrate.models.base.result import FitResult, FitTotals
 from glmrate.models.composite.base import CompositeModel, columns_of_parts
 from glmrate.models.composite.components import attributed
 from glmrate.models.composite.multi_peril import fit as peril_fit
@@ -82,6 +82,8 @@ class MultiPeril(CompositeModel):
     instruments: str | None = None
     exposure: str | None = None
     perils: Sequence[str] | None = None
+
+    _title = "Multi-peril model"
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Fit every peril, and then its second stage if there are instruments.
@@ -328,29 +330,6 @@ class MultiPeril(CompositeModel):
         self._require_fitted()
         return peril_tables.relativities(self._final, confidence)
 
-    def summary(self) -> Summary:
-        """The perils' models, their actual and expected totals, and any instruments.
-
-        Returns
-        -------
-        str
-
-        Examples
-        --------
-        >>> import glmrate as gr
-        >>> book, losses = {"id": [1, 2]}, {"fire": [0, 400], "theft": [40, 0]}
-        >>> print(gr.MultiPeril(gr.TweedieGLM("1")).fit(book, losses).summary())
-        Multi-peril model
-        ...
-        """
-        self._require_fitted()
-        tables, notes = {"Perils": self._totals}, []
-        parts = [part for model in self._final.values() for part in forms.parts(model).values()]
-        if any(part.instruments and hasattr(part.model, "coef_table") for part in parts):
-            tables["Instruments"] = self.instrument_table().drop(columns="from_peril").iloc[:, :7]
-            notes.append("These errors ignore the first stage. bootstrap() allows for it.")
-        return summarise("Multi-peril model", self._facts, tables, notes, self.warnings_)
-
     @property
     def perils_(self) -> list[str]:
         return list(self.estimators_)
@@ -391,6 +370,23 @@ class MultiPeril(CompositeModel):
                 self.estimators = {**self.estimators, peril: nested[key]}
         return self
 
+    def _summary_tables(self) -> dict[str, pd.DataFrame]:
+        tables = {"Perils": self._totals}
+        if self._has_instrument_errors():
+            tables["Instruments"] = self.instrument_table().drop(columns="from_peril").iloc[:, :7]
+        return tables
+
+    def _summary_notes(self) -> list[str]:
+        note = "These errors ignore the first stage. bootstrap() allows for it."
+        return [note] if self._has_instrument_errors() else []
+
+    def _total_lines(self, totals: FitTotals) -> dict[str, str]:
+        return {}  # the table of perils has them
+
+    def _has_instrument_errors(self) -> bool:
+        parts = [part for model in self._final.values() for part in forms.parts(model).values()]
+        return any(part.instruments and hasattr(part.model, "coef_table") for part in parts)
+
     def _fit(self, given: View, y: Any, sample_weight: Any, estimators: dict[str, Any]) -> Self:
         forms.check_form(self.instruments, estimators)
         warnings: list[Warning] = []
@@ -410,9 +406,12 @@ class MultiPeril(CompositeModel):
         weights = {role_of(estimator, "weights") for estimator in estimators.values()}
         self._roles = Roles(None, _common(exposures) or exposure, _common(weights))
         self._totals = peril_tables.totals(book, final)
-        self._facts = peril_tables.summary_lines(book, first, self.instruments, given.n_rows)
-        self._finish(given, warnings)
-        return self
+        # Perils may differ in exposure, and the largest stands for the book's.
+        exposure_total = float(self._totals["exposure"].max())
+        actual, expected = (float(self._totals[name].sum()) for name in ("actual", "expected"))
+        totals = FitTotals(book.table.n_rows, exposure_total, actual, expected)
+        setup = peril_tables.summary_lines(book, first, self.instruments, given.n_rows)
+        return self._finish(FitResult(given, totals, warnings, setup))
 
     def _read_for(
         self, X: Any, y: Any, sample_weight: Any, estimators: dict[str, Any]

@@ -12,6 +12,7 @@ from glmrate.data.view import View
 from glmrate.design.relativities import Legend
 from glmrate.errors import DataError
 from glmrate.models.composite.components import Component, attributed
+from glmrate.models.composite.frequency_severity.model import FrequencySeverity
 from glmrate.models.composite.frequency_severity.product_table import part_table
 from glmrate.models.composite.multi_peril import instruments
 from glmrate.models.composite.multi_peril.fit import PerilBook
@@ -72,8 +73,9 @@ def totals(book: PerilBook, final: Mapping[str, Component]) -> pd.DataFrame:
         roles = Roles(exposure=model.exposure, weights=role_of(model.estimator, "weights"))
         found = roles.experience(book.table, book.losses[peril], book.weight)
         prior = 1.0 if found.prior_weight is None else found.prior_weight
-        expected = getattr(model.model, "_expected_total", None)
-        if expected is None:
+        if isinstance(model.model, FrequencySeverity):
+            expected = model.model._fit_totals.expected
+        else:
             with attributed(peril, []):  # the fit has given its warnings
                 expected = (prior * model.expected(View.of(found.table))).sum()
         actual = (prior * found.y).sum()

@@ -12,23 +12,47 @@ from glmrate.data.levels import MISSING
 from glmrate.design.build import BaseLevels
 from glmrate.design.factors import Factor, default_base
 from glmrate.design.formula.penalised import FuseSpec, SmoothSpec, SpatialSpec
-from glmrate.design.penalised.bases import PenalisedBasis, with_variables
+from glmrate.design.penalised.bases import (
+    PenalisedBasis,
+    with_variables,
+)
 from glmrate.design.penalised.ordering import merge_bands, merge_levels
 from glmrate.design.terms import Variable
 from glmrate.engine.glm.statistics import measure
 from glmrate.engine.matrix.covariance import Covariance, uncentre
 from glmrate.engine.penalised.penalties import Roughness
 from glmrate.engine.penalised.tuning import degrees_of_freedom
-from glmrate.errors import RatingWarning
+from glmrate.errors import RatingWarning, first_few
 from glmrate.models.base.formula import Training
-from glmrate.models.base.order_warnings import order_warnings
 from glmrate.models.base.regression import Estimates
-from glmrate.models.base.warnings import solution_warnings
+from glmrate.models.base.splitters import folds_text
+from glmrate.models.base.warnings import order_warnings, solution_warnings
 from glmrate.models.gee.grouping import Grouping
 from glmrate.models.glm.fit import GLMFit, likelihood
+from glmrate.models.glm.penalised.penalty import Penalty
 from glmrate.models.glm.penalised.search import StrengthSearch
 
 TERM_COLUMNS = ["term", "penalty", "alpha", "chosen_by", "edf"]
+_OFF_BALANCE = 0.02
+_CAVEATS = {
+    "ridge": "are shrunk, and so biased. Their errors take the penalty as a prior",
+    "lasso|elastic net": (
+        "were selected and shrunk by the data. Their errors ignore the selection and the bias, "
+        "so their intervals are too narrow, and a coefficient at zero has none"
+    ),
+    "fused": (
+        "have levels that the data merged. Their errors take the merging as given, so their "
+        "intervals are too narrow"
+    ),
+    "smooth|spatial": (
+        "are smoothed. Their intervals are Bayesian, at the strength shown: they cover on average "
+        "over the term, not at each point (a map in groups has none)"
+    ),
+    "creasing": (
+        "are constrained. Their errors take the ties that the constraint made as given, and their "
+        "intervals may cross it"
+    ),
+}
 
 
 @dataclass(frozen=True)
@@ -83,8 +107,9 @@ def mapped(estimates: Estimates, matrix: sparse.csr_array) -> Estimates:
     return Estimates(matrix @ estimates.coef, active, covariance, estimates.shift)
 
 
-def conclude(search: StrengthSearch, base_levels: BaseLevels) -> tuple[Training, PenalisedFit]:
-    """Measure the search's optimum, and put it in a design whose fused levels are merged."""
+def fit_penalised(search: StrengthSearch, base_levels: BaseLevels) -> tuple[Training, PenalisedFit]:
+    """Find and measure the optimum, and put it in a design whose fused levels are merged."""
+    search.run()
     fitter, solution, total = search.fitter, search.solution, search.total
     problem, coordinates = fitter.problem, search.coordinates
     statistics = measure(problem, solution.coef, fitter.baseline)
@@ -115,8 +140,12 @@ def conclude(search: StrengthSearch, base_levels: BaseLevels) -> tuple[Training,
     return training, fit
 
 
-def path_table(search: StrengthSearch, alphas: np.ndarray) -> pd.DataFrame:
-    """Every coefficient at every strength."""
+def path_table(search: StrengthSearch, alphas: np.ndarray | int) -> pd.DataFrame:
+    """Every coefficient at every strength. `alphas` is the strengths, or their number."""
+    if search.training.shapes or search.method.shape:
+        search.run()
+    if isinstance(alphas, int):
+        alphas = search.path.strengths(alphas) / search.weight
     design, centres = search.training.design, search.fitter.problem.matrix.centres
     matrix, names = search.coordinates.to_design(design, {}), design.column_names()
     fits = list(search.path.walk(alphas * search.weight))
@@ -236,3 +265,34 @@ def _undone(training: Training, shrunk: set[str]) -> list[Warning]:
         for name, shape in training.shapes.items()
         if not shape.spec.sign and shape.spec.source.name in free
     ]
+
+
+def penalty_text(found: Penalisation, penalty: Penalty) -> str:
+    text = f"{penalty._name}, alpha {found.alpha:.4g}"
+    text += f", l1_ratio {penalty.l1_ratio:g}" * bool(0 < penalty.l1_ratio < 1)
+    text += ", on standardised columns" * bool(penalty.standardize)
+    if found.cv_results is not None:
+        text += f"; chosen by cross-validation on {folds_text(penalty.cv)}"
+        text += f" grouped by {penalty.cv_group}" * (penalty.cv_group is not None)
+        if found.alpha == found.cv_results.alpha.min():
+            text += ", and the smallest tried"
+    return text
+
+
+def penalty_notes(terms: pd.DataFrame, balance: float) -> list[str]:
+    texts = [
+        "A penalty makes ordinary standard errors invalid, so the penalised terms have no z or "
+        "p-value. The other terms' errors take the penalties as given. Parameters are counted as "
+        "effective degrees of freedom (edf)."
+    ] * (not terms.empty)
+    for kinds, caveat in _CAVEATS.items():
+        if names := terms.term[terms.penalty.astype(str).str.contains(kinds)].tolist():
+            texts.append(f"These terms {caveat}: {first_few(names)}.")
+    # Shrinkage upsets the total most where a few large losses pull at the fit.
+    if abs(balance - 1) > _OFF_BALANCE:
+        texts.append(
+            f"The training rows' actual total is {balance:.3f} times the expected. Under this "
+            "family and link a fit need not balance, and a penalty can widen the gap. Cap large "
+            "losses, or rebalance the plan."
+        )
+    return texts

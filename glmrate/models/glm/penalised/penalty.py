@@ -111,3 +111,21 @@ def checked_penalty(penalty: Any) -> Penalty | None:
         )
     penalty._check()
     return penalty
+
+
+def acting_penalty(penalty: Any) -> Penalty | None:
+    checked = checked_penalty(penalty)
+    return None if checked is None or checked.alpha == 0 else checked
+
+
+def checked_alphas(alphas: Any) -> np.ndarray | int:
+    """The strengths from the largest down, or their number."""
+    if isinstance(alphas, Integral) and int(alphas) >= 1:
+        return int(alphas)
+    given = np.asarray(alphas)
+    is_list = given.ndim == 1 and len(given) and given.dtype.kind in "iuf"
+    if not is_list or not (np.isfinite(given) & (given > 0)).all():
+        raise ValueError(
+            f"alphas must be a count, or a list of numbers above zero, not {alphas!r}."
+        )
+    return np.sort(given.astype(np.float64))[::-1]

@@ -1,21 +1,21 @@
 """From a design with penalties to its optimum, choosing any strengths that were left open."""
 
-from collections.abc import Callable, Iterable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
 from glmrate._distributed import each
-from glmrate.design.column_blocks import Piece
 from glmrate.design.formula.penalised import FuseSpec, SmoothSpec, SpatialSpec
 from glmrate.design.penalised.bases import PenalisedBasis
 from glmrate.design.penalised.reparametrise import Coordinates
 from glmrate.design.territories import Territories, nearest_centre
+from glmrate.engine.families.base import Family
+from glmrate.engine.families.links import Link
 from glmrate.engine.glm import nuisance
 from glmrate.engine.glm.newton import Solution
-from glmrate.engine.glm.problem import Problem
 from glmrate.engine.glm.statistics import measure
 from glmrate.engine.penalised.combined import Combined
 from glmrate.engine.penalised.kmeans import cluster_centres
@@ -31,6 +31,7 @@ from glmrate.engine.penalised.penalties import (
 from glmrate.engine.penalised.tuning import Fitter, degrees_of_freedom
 from glmrate.errors import DataError, count
 from glmrate.models.base.formula import Training
+from glmrate.models.base.problem import build_problem
 from glmrate.models.glm.fit import Method
 from glmrate.models.glm.penalised.penalty import Penalty
 
@@ -47,14 +48,15 @@ class StrengthSearch:
     def __init__(
         self,
         training: Training,
-        make_problem: Callable[[Iterable[Piece]], Problem],
+        family: Family,
+        link: Link,
         method: Method,
         penalty: Penalty | None,
     ) -> None:
         self.training, self.method, self.penalty = training, method, penalty
-        self._make_problem = make_problem
+        self._make_problem = partial(build_problem, training, family, link)
         self.coordinates = Coordinates(training.design, training.shapes)
-        problem = make_problem(each(self.coordinates.pieces, training.encoded))
+        problem = self._make_problem(pieces=each(self.coordinates.pieces, training.encoded))
         given = None if isinstance(method.dispersion, str) else method.dispersion
         self.fitter = Fitter(problem, method.control, given)
         self.weight = total_weight(problem)
@@ -119,7 +121,7 @@ class StrengthSearch:
 
     def _reshape(self, changed: dict[str, PenalisedBasis]) -> None:
         self.coordinates = replace(self.coordinates, shapes=self.coordinates.shapes | changed)
-        problem = self._make_problem(each(self.coordinates.pieces, self.training.encoded))
+        problem = self._make_problem(pieces=each(self.coordinates.pieces, self.training.encoded))
         problem = replace(problem, family=self.fitter.problem.family)
         self.fitter = replace(self.fitter, problem=problem)
 
