@@ -1,167 +1,140 @@
-"""The modules that pickles of release 0.1 name, and where their classes are now."""
+"""Pickles that open wherever their classes have moved to.
 
+A pickle names a class by its kind in `io.saving.schema`, and its attributes by their saved names.
+The import hook below gives each listed class the two methods that do so, as its module loads. It
+also answers for the modules that release 0.1's pickles name. Pickles name this module and
+`restore`, so neither may be renamed.
+"""
+
+import copyreg
 import sys
-from collections.abc import Callable
-from importlib import import_module
 from importlib.machinery import ModuleSpec
-from importlib.util import find_spec
 from types import ModuleType
 from typing import Any
 
-_MOVED = {
-    "design.borrowing": "design.claim_free",
-    "design.columns": "data.columns",
-    "design.coordinates": "design.penalised.reparametrise",
-    "design.expressions": "data.expressions",
-    "design.formula": "design.formula.parser",
-    "design.groups": "design.random.groups",
-    "design.nesting": "design.random.nesting",
-    "design.partitions": "data.dask_table",
-    "design.pieces": "design.column_blocks",
-    "design.quantiles": "data.quantiles",
-    "design.random_specs": "design.formula.random",
-    "design.random_terms": "design.random.terms",
-    "design.roles": "data.roles",
-    "design.shaped_specs": "design.formula.penalised",
-    "design.shaping": "design.penalised.bases",
-    "design.specs": "design.formula.specs",
-    "design.stacking": "models.gee.stacking",
-    "design.table": "data.table",
-    "design.tallies": "data.value_counts",
-    "design.times": "data.times",
-    "design.view": "data.view",
-    "engine.auto": "engine.boosting",
-    "engine.auto.grids": "engine.boosting.grids",
-    "engine.auto.path": "engine.boosting.path",
-    "engine.auto.search": "engine.boosting.search",
-    "engine.bayes.surface": "engine.bayes.interpolation",
-    "engine.bounds": "engine.glm.bounds",
-    "engine.catalogue": "engine.families.registry",
-    "engine.cells": "engine.matrix.cells",
-    "engine.channels": "engine.matrix.joint_codes",
-    "engine.combined": "engine.penalised.combined",
-    "engine.correlations": "engine.gee.correlations",
-    "engine.counts": "engine.families.counts",
-    "engine.covariance": "engine.matrix.covariance",
-    "engine.credibility": "engine.classical.credibility",
-    "engine.families": "engine.families.power",
-    "engine.fixed_point": "engine.classical.fixed_point",
-    "engine.folds": "engine.penalised.folds",
-    "engine.gee": "engine.gee.equations",
-    "engine.gram": "engine.matrix.gram",
-    "engine.links": "engine.families.links",
-    "engine.matrix": "engine.matrix.coded",
-    "engine.minimum_bias": "engine.classical.minimum_bias",
-    "engine.mixed.descent": "engine.mixed.bfgs",
-    "engine.mixed.elimination": "engine.mixed.cholesky",
-    "engine.mixed.spread": "engine.mixed.distributed",
-    "engine.newton": "engine.glm.newton",
-    "engine.observations": "engine.families.observations",
-    "engine.outcomes": "engine.simulation",
-    "engine.panel": "engine.gee.panel",
-    "engine.paths": "engine.penalised.paths",
-    "engine.penalties": "engine.glm.penalty",
-    "engine.problem": "engine.glm.problem",
-    "engine.quadratic": "engine.penalised.active_set",
-    "engine.regression_credibility": "engine.classical.regression_credibility",
-    "engine.spread_problem": "engine.glm.distributed",
-    "engine.statistics": "engine.glm.statistics",
-    "engine.sweeps": "engine.classical.sweeps",
-    "engine.term_penalties": "engine.penalised.penalties",
-    "engine.tuning": "engine.penalised.tuning",
-    "io.encoding": "io.saving.codec",
-    "io.folders": "io.tables.folders",
-    "io.grid": "io.tables.grid",
-    "io.joining": "io.claims.joining",
-    "io.matching": "io.claims.matching",
-    "io.reading": "io.tables.reading",
-    "io.saving": "io.saving.files",
-    "io.sources": "io.tables.sources",
-    "models.base": "models.base.rating",
-    "models.bias": "models.minimum_bias",
-    "models.bias.cells": "models.minimum_bias.cells",
-    "models.bias.differentials": "models.minimum_bias.differentials",
-    "models.bias.fit": "models.minimum_bias.fit",
-    "models.bias.model": "models.minimum_bias.model",
-    "models.composite.claim_counts": "models.composite.frequency_severity.claim_counts",
-    "models.composite.frequency_severity": "models.composite.frequency_severity.model",
-    "models.composite.multi_peril": "models.composite.multi_peril.model",
-    "models.composite.peril_fit": "models.composite.multi_peril.fit",
-    "models.formula_model": "models.base.formula",
-    "models.grouping": "models.gee.grouping",
-    "models.penalised": "models.glm.penalised",
-    "models.penalised.fit": "models.glm.penalised.fit",
-    "models.penalised.penalty": "models.glm.penalised.penalty",
-    "models.penalised.search": "models.glm.penalised.search",
-    "models.plan_model": "models.evaluation.plan_model",
-    "models.regression": "models.base.regression",
-    "models.relativities": "models.base.relativities",
-    "models.scoring": "models.evaluation.scoring",
-    "models.simulation": "models.base.simulation",
-    "models.summary": "_display",
-    "plan.calculator": "plan.export.excel.calculator",
-    "plan.cells": "plan.export.sheets.cells",
-    "plan.dislocation": "plan.operations.dislocation",
-    "plan.layout": "plan.export.sheets.layout",
-    "plan.parts": "plan.core.parts",
-    "plan.pricing": "plan.core.pricing",
-    "plan.quote": "plan.core.quote",
-    "plan.reading": "plan.export.sheets.reading",
-    "plan.reshaping": "plan.operations.reshaping",
-    "plan.sql": "plan.export.sql.select",
-    "plan.sql_arithmetic": "plan.export.sql.arithmetic",
-    "plan.sql_dialects": "plan.export.sql.dialects",
-    "plan.tables": "plan.core.tables",
-    "plan.translation": "plan.export.translation",
-    "plan.variables": "plan.core.variables",
-    "ratemaking.blended_trend": "ratemaking.review.blended_trend",
-    "ratemaking.capping": "ratemaking.review.capping",
-    "ratemaking.curve_families": "ratemaking.severity.families",
-    "ratemaking.development": "ratemaking.review.development",
-    "ratemaking.earning": "ratemaking.review.earning",
-    "ratemaking.experience": "ratemaking.review.experience",
-    "ratemaking.indication": "ratemaking.review.indication",
-    "ratemaking.limits": "ratemaking.severity.limits",
-    "ratemaking.poisson_gamma": "ratemaking.credibility.poisson_gamma",
-    "ratemaking.recorded_claims": "ratemaking.severity.recorded_claims",
-    "ratemaking.relativities": "ratemaking.review.relativities",
-    "ratemaking.risk_mix": "ratemaking.credibility.risk_mix",
-    "ratemaking.severity_curve": "ratemaking.severity.curve",
-    "ratemaking.severity_fit": "ratemaking.severity.fit",
-    "ratemaking.severity_search": "ratemaking.severity.search",
-    "ratemaking.splice": "ratemaking.severity.splice",
-    "ratemaking.standards": "ratemaking.credibility.standards",
-    "ratemaking.trend": "ratemaking.review.trend",
-    "validation.data_check": "validation.data_check.check",
-    "validation.portfolio": "validation.data_check.portfolio",
+from glmrate.io.saving.schema import KINDS, Kind, caches_of, class_of, name_of
+
+# The modules that pickles of release 0.1 name, by package. This table never changes.
+_RELEASE_0_1 = {
+    "datasets": "homeowners motor panel",
+    "design": (
+        "borrowing curves design expressions factors groups nesting random_terms roles terms "
+        "territories"
+    ),
+    "engine": (
+        "catalogue counts covariance credibility families links observations regression_credibility"
+    ),
+    "engine.mixed": "effects",
+    "io": "joining",
+    "models.auto": "model",
+    "models.bayes": "draws model plan priors results rows",
+    "models.bias": "differentials fit model",
+    "models.composite": "components frequency_severity multi_peril",
+    "models.credibility": "buhlmann_straub hierarchical lines regression",
+    "models.gee": "model",
+    "models.glm": "models",
+    "models.mixed": "model",
+    "models.penalised": "fit penalty",
+    "models": "regression scoring simulation summary",
+    "plan": "parts plan tables variables",
+    "ratemaking": (
+        "blended_trend development indication poisson_gamma relativities risk_mix severity_curve "
+        "severity_fit splice trend"
+    ),
+    "validation": "criteria data_check experience_rating gini overdispersion portfolio proneness",
 }
+_OLD_PACKAGES = {f"glmrate.{package}" for package in _RELEASE_0_1}
+_OLD = {f"glmrate.{p}.{name}" for p, names in _RELEASE_0_1.items() for name in names.split()}
+_HOOKED = _OLD_PACKAGES | _OLD | {kind.module for kind in KINDS.values()}
 
 
-def forward(module: str) -> Callable[[str], Any]:
-    """A module's `__getattr__`, which finds its old contents in their new home."""
-    home = "glmrate." + _MOVED[module.removeprefix("glmrate.")]
+def restore(name: str, added: tuple[str, ...], is_built: bool, *arguments: Any) -> Any:
+    """An object of this kind, blank unless `is_built`. `added` are its fields that 0.1 lacked."""
+    unknown = [f"{name}.{f}" for f in added if name in KINDS and f not in KINDS[name].python_names]
+    if unknown or name not in KINDS:
+        from glmrate.errors import DataError
 
-    def find(name: str) -> Any:
-        # `from package import submodule` asks here first, and must not import anything else.
-        if name.startswith("__") or find_spec(f"{module}.{name}"):
-            raise AttributeError(f"module {module!r} has no attribute {name!r}")
-        return getattr(import_module(home), name)
+        raise DataError(
+            f"This pickle was written by a newer glmrate: it holds a {(unknown or [name])[0]}. "
+            "Upgrade glmrate to open it."
+        )
+    cls = class_of(name)
+    return cls(*arguments) if is_built else cls.__new__(cls, *arguments)
 
-    return find
+
+def _kind_of(cls: type) -> Kind:
+    """A subclass, such as a user's, has the fields of the class that it extends."""
+    return KINDS[next(filter(None, map(name_of, cls.__mro__)))]
 
 
-class _OldModules:
-    def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
-        if name.startswith("glmrate.") and name.removeprefix("glmrate.") in _MOVED:
-            return ModuleSpec(name, self, is_package=True)  # type: ignore[arg-type]
-        return None
+def _reduce(self: Any, protocol: int) -> Any:
+    cls: Any = type(self)
+    usual: Any = object.__reduce_ex__(self, 2)
+    if isinstance(usual, str) or cls.__setstate__ is not _set_state:
+        return usual  # a subclass that pickles in its own way
+    name, kind = name_of(cls), _kind_of(cls)
+    make, arguments, state = usual[0], usual[1], usual[2] if len(usual) > 2 else None
+    if isinstance(state, dict):
+        caches = caches_of(cls)
+        state = {kind.saved_names.get(k, k): v for k, v in state.items() if k not in caches}
+    if name and make in (cls, copyreg.__newobj__):  # type: ignore[attr-defined]
+        added = tuple(field for field in kind.added if field in (state or ()))
+        is_built = make is cls
+        make, arguments = restore, (name, added, is_built, *arguments[0 if is_built else 1 :])
+    return make, arguments, state, *usual[3:]
+
+
+def _set_state(self: Any, state: dict[str, Any]) -> None:
+    vars(self).update(_kind_of(type(self)).restored(type(self), state))
+
+
+def _find(module: str, name: str) -> Any:
+    if name not in KINDS:
+        raise AttributeError(f"module {module!r} has no attribute {name!r}")
+    return class_of(name)
+
+
+def __getattr__(name: str) -> Any:
+    return _find(__name__, name)
+
+
+class _Loader:
+    """Runs a module as its own loader would, if it still exists, and then pins its classes."""
+
+    def __init__(self, loader: Any) -> None:
+        self._loader = loader
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._loader, name)
 
     def create_module(self, spec: ModuleSpec) -> None:
         return None
 
     def exec_module(self, module: ModuleType) -> None:
-        vars(module)["__getattr__"] = forward(module.__name__)
+        if self._loader is not None:
+            self._loader.exec_module(module)
+        home, contents = module.__name__, vars(module)
+        for name, kind in KINDS.items():
+            value = contents.get(kind.class_name or name) if kind.module == home else None
+            if isinstance(value, type):
+                value.__reduce_ex__, value.__setstate__ = _reduce, _set_state  # type: ignore
+            elif value is not None:  # a function, which pickle finds by these two
+                value.__module__, value.__qualname__ = __name__, name
+        if home in _OLD:
+            contents.setdefault("__getattr__", lambda name: _find(home, name))
 
 
-# Last, so that it is asked only for modules that no longer exist.
-sys.meta_path.append(_OldModules())
+class _Finder:
+    def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
+        if name not in _HOOKED:
+            return None
+        others = [finder for finder in sys.meta_path if type(finder).__module__ != __name__]
+        spec = next(filter(None, (finder.find_spec(name, path, target) for finder in others)), None)
+        if spec is None and name in _OLD | _OLD_PACKAGES:
+            spec = ModuleSpec(name, None, is_package=True)
+        if spec is not None:
+            spec.loader = _Loader(spec.loader)  # type: ignore[assignment]
+        return spec
+
+
+sys.meta_path.insert(0, _Finder())

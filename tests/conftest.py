@@ -3,6 +3,7 @@
 import importlib.util
 import io
 import os
+import pickle
 import re
 from pathlib import Path
 
@@ -82,3 +83,27 @@ def error_stream(request, monkeypatch):
         return stream, request.param != "log"
 
     return replace
+
+
+@pytest.fixture(scope="session")
+def unlisted():
+    """The classes and attributes inside an object that glmrate/io/saving/schema.py lacks."""
+    from glmrate.io.saving.schema import KINDS, caches_of, name_of
+
+    class Walker(pickle.Pickler):
+        def reducer_override(self, value):
+            cls = type(value)
+            if cls.__module__.startswith("glmrate") and not name_of(cls):
+                self.found.add(f"{cls.__module__}.{cls.__name__} is not a kind")
+            elif name_of(cls) not in (None, "Expression"):  # which is pickled as its text
+                known = {*KINDS[name_of(cls)].saved_names, *caches_of(cls), "_idata"}
+                self.found |= {f"{cls.__name__}.{name}" for name in vars(value).keys() - known}
+            return NotImplemented
+
+    def walk(value):
+        walker = Walker(io.BytesIO())
+        walker.found = set()
+        walker.dump(value)
+        return sorted(walker.found)
+
+    return walk

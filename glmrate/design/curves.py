@@ -82,9 +82,6 @@ class Curve:
         padded = knots[:1] * self.degree + knots + knots[-1:] * self.degree
         return BSpline(padded, np.eye(len(padded) - self.degree - 1), self.degree)
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_spline"}
-
 
 def learn_curve(spec: Spec, x: np.ndarray, exposure: np.ndarray, *, needs_constant: bool) -> Curve:
     """`needs_constant` says that no other term supplies the level that a spline starts from."""

@@ -338,9 +338,6 @@ class RatingPlan:
         ]
         return f"<RatingPlan: {', '.join(parts)}>"
 
-    def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
-        return type(self), tuple(self._contents)
-
     @property
     def _contents(self) -> Contents:
         return Contents(self._tariff, self._origin, self._edits, self._approximations)

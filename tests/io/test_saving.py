@@ -94,8 +94,8 @@ def test_the_file_holds_no_training_rows(book, saved, tmp_path):
         (lambda text: "[1]", "not a model"),
         (lambda text: text.replace("1.0986", "1.1986"), "damaged.*checksum"),
         (lambda text: text.replace('"object":', '"other":'), "damaged.*object"),
-        (lambda text: text.replace('"version": 1', '"version": 99'), "version 99. Upgrade"),
-        (lambda text: text.replace('"version": 1', '"version": "1"'), "damaged"),
+        (lambda text: text.replace('"version": 2', '"version": 99'), "version 99. Upgrade"),
+        (lambda text: text.replace('"version": 2', '"version": "1"'), "damaged"),
     ],
 )
 def test_a_damaged_or_newer_file_is_refused(saved, spoil, message):
@@ -113,6 +113,46 @@ def test_a_file_cannot_name_a_class_of_its_own(saved):
     rewrite(saved, lambda body: body.update(kind="collections.Counter"))
     with pytest.raises(gr.DataError, match="holds a collections.Counter"):
         gr.load(saved)
+
+
+def design(body):
+    return body["fitted"]["_design"]["arguments"]
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda body: body["fitted"].pop("_link"), "damaged.*lacks 'PoissonGLM._link'"),
+        (lambda body: body["fitted"].pop("_columns"), "damaged.*not fitted"),
+        (lambda body: body["arguments"].pop("exposure"), "damaged.*lacks 'PoissonGLM.exposure'"),
+        (lambda body: design(body).pop("offsets"), "damaged.*lacks 'Design.offsets'"),
+        (lambda body: body["fitted"].update(later_=1), "newer.*PoissonGLM.later_. Upgrade"),
+        (lambda body: body["arguments"].update(later=1), "newer.*PoissonGLM.later. Upgrade"),
+        (lambda body: design(body).update(later=1), "newer.*Design.later. Upgrade"),
+        (lambda body: body.update(kind="Scorer"), "holds a Scorer"),
+    ],
+)
+def test_a_missing_field_is_damage_and_an_unknown_one_is_newer(saved, change, message):
+    rewrite(saved, change)
+    with pytest.raises(gr.DataError, match=message):
+        gr.load(saved)
+
+
+def test_a_users_own_attribute_is_kept_in_both_versions(saved):
+    model = gr.load(saved)
+    model.approved_by = "board"
+    gr.save(model, saved)
+    assert gr.load(saved).approved_by == "board"
+    rewrite(saved, lambda body: body["fitted"].update(body.pop("extra")))
+    saved.write_text(saved.read_text().replace('"version": 2', '"version": 1'))
+    assert gr.load(saved).approved_by == "board"
+
+
+def test_a_file_that_would_not_open_is_not_written(saved, tmp_path):
+    model = gr.load(saved)
+    del model._link
+    with pytest.raises(ValueError, match="lacks PoissonGLM._link"):
+        gr.save(model, tmp_path / "other.json")
 
 
 def test_a_failed_write_leaves_the_earlier_file(saved, monkeypatch):

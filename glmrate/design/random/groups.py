@@ -37,9 +37,6 @@ class Groups:
     def __len__(self) -> int:
         return len(self.values) + self.has_missing
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Groups, (self.name, self.values, self.has_missing)  # without the lookups
-
     @property
     def levels(self) -> np.ndarray:
         """The label of each code."""

@@ -1,8 +1,1 @@
 """Generalised estimating equations and their working correlations."""
-
-from typing import TYPE_CHECKING
-
-from glmrate._moved import forward
-
-if not TYPE_CHECKING:
-    __getattr__ = forward(__name__)

@@ -1,7 +1,6 @@
 """Objects as JSON values, and back. What JSON lacks is an object with a "$" key that names it."""
 
 import base64
-import dataclasses
 import math
 import zlib
 from collections.abc import Mapping, Set
@@ -12,9 +11,8 @@ import pandas as pd
 from scipy import sparse
 from sklearn.base import BaseEstimator
 
-from glmrate.data.expressions import Expression
 from glmrate.errors import DataError
-from glmrate.io.saving.schema import class_of
+from glmrate.io.saving.schema import SAVED, arguments_of, caches_of, class_of, name_of
 from glmrate.models.base.splitters import is_splitter
 
 MAX_UNPACKED_BYTES = 2_000_000_000
@@ -79,33 +77,49 @@ class Encoder:
     def _object(self, value: Any) -> dict[str, Any]:
         if id(value) in self._seen:
             return {"$": "same", "id": self._seen[id(value)][0]}
-        kind = type(value).__name__
-        if not _is_listed(value):
+        kind = name_of(type(value))
+        if kind is None or kind not in SAVED:
             raise TypeError(
-                f"A {type(value).__module__}.{kind} cannot be saved as JSON: only glmrate's own "
-                "models and plans can. Use pickle or joblib for anything that holds one."
+                f"A {type(value).__module__}.{type(value).__name__} cannot be saved as JSON: only "
+                "glmrate's own models and plans can. Use pickle or joblib for anything that holds "
+                "one."
             )
-        if isinstance(value, BaseEstimator):
-            arguments = value.get_params(deep=False)
-            passing = {*arguments, *getattr(value, "_unsaved", ())}
-            fitted = {name: item for name, item in vars(value).items() if name not in passing}
-            body = {"arguments": arguments, "fitted": fitted}
-        elif isinstance(value, Expression):
-            body = {"arguments": {"text": value.text}}
-        else:
-            names = [field.name for field in dataclasses.fields(value) if field.init]
-            body = {"arguments": {name: getattr(value, name) for name in names}}
-        encoded = self.encode(body)
+        encoded = self.encode(_fields(value, kind))
         self._seen[id(value)] = len(self._seen), value
         return {"$": "object", "kind": kind, "id": len(self._seen) - 1, **encoded}
 
 
-def _is_listed(value: Any) -> bool:
-    return class_of(type(value).__name__) is type(value)
+def _fields(value: Any, name: str) -> dict[str, dict[str, Any]]:
+    """By saved name. Attributes that the schema does not list, such as a user's, are "extra"."""
+    cls, kind = class_of(name), SAVED[name]
+    held = {key: getattr(value, key) for key in arguments_of(cls)}
+    body: dict[str, dict[str, Any]] = {"arguments": {}}
+    if isinstance(value, BaseEstimator):  # any other kind is whole once it is constructed
+        unsaved = {*caches_of(cls), *getattr(value, "_unsaved", ())}
+        held |= {key: item for key, item in vars(value).items() if key not in unsaved}
+        body["fitted"] = {}
+    for key, item in held.items():
+        group = "arguments" if key in arguments_of(cls) else "fitted"
+        saved = kind.saved_names.get(key)
+        body.setdefault(group if saved else "extra", {})[saved or key] = item
+    if absent := _absent(name, body["arguments"] | body.get("fitted", {})):
+        raise ValueError(f"This model cannot be saved, since it lacks {absent}. Fit it again.")
+    return body
+
+
+def _absent(name: str, saved: dict[str, Any]) -> str | None:
+    """The first field that an object of this kind must have in a file, and does not."""
+    cls, kind = class_of(name), SAVED[name]
+    for field in kind.expected(cls, kind.required, saved):
+        is_written = issubclass(cls, BaseEstimator) or kind.python_names[field] in arguments_of(cls)
+        if is_written and field not in saved:
+            return f"{name}.{field}"
+    return None
 
 
 class Decoder:
-    def __init__(self) -> None:
+    def __init__(self, version: int) -> None:
+        self._version = version
         self._objects: dict[int, Any] = {}
         self._unpacked = 0
 
@@ -136,7 +150,7 @@ class Decoder:
             case "same":
                 return self._objects[parts["id"]]
             case "object":
-                self._objects[parts["id"]] = _object(parts)
+                self._objects[parts["id"]] = _object(parts, self._version)
                 return self._objects[parts["id"]]
         raise UnknownPart(parts["$"])
 
@@ -178,11 +192,20 @@ def _table(parts: dict[str, Any]) -> pd.DataFrame:
     return table
 
 
-def _object(parts: dict[str, Any]) -> Any:
-    cls = class_of(parts["kind"])
-    if cls is None:
-        raise UnknownPart(parts["kind"])
-    made = cls(**parts["arguments"])
-    if "fitted" in parts:
-        vars(made).update(parts["fitted"])
+def _object(parts: dict[str, Any], version: int) -> Any:
+    name = parts["kind"]
+    if name not in SAVED:
+        raise UnknownPart(name)
+    cls, kind = class_of(name), SAVED[name]
+    saved = parts["arguments"] | parts.get("fitted", {})
+    # Version 1 wrote a user's own attributes among the fitted ones.
+    for field in parts["arguments"] if version == 1 else saved:
+        if field not in kind.python_names:
+            raise UnknownPart(f"{name}.{field}")
+    if absent := _absent(name, saved):
+        raise KeyError(absent)
+    fields = kind.restored(cls, parts.get("extra", {}) | saved)
+    made = cls(**{key: fields.pop(key) for key in arguments_of(cls) if key in fields})
+    if isinstance(made, BaseEstimator):
+        vars(made).update(fields)
     return made

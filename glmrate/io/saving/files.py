@@ -3,7 +3,6 @@
 import hashlib
 import json
 import zlib
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -12,10 +11,9 @@ from glmrate._version import __version__
 from glmrate.errors import DataError
 from glmrate.io.saving.codec import Decoder, Encoder, TooLarge, UnknownPart
 
-VERSION = 1
+# Release 0.1 reads version 1, and would ignore a fitted field that it does not know.
+VERSION = 2
 MAX_FILE_BYTES = 500_000_000
-# By version: what turns that version's "object" into the next version's.
-_MIGRATIONS: dict[int, Callable[[Any], Any]] = {}
 
 
 def save(obj: Any, path: StrPath) -> None:
@@ -91,11 +89,11 @@ def load(path: StrPath) -> Any:
         body = document["object"]
         if type(version) is not int or _digest(_text(body)) != document["sha256"]:
             raise ValueError("its contents do not match their checksum")
-        for step in range(version, VERSION):
-            body = _MIGRATIONS[step](body)
-        loaded = Decoder().decode(body)
+        loaded = Decoder(version).decode(body)
         if not hasattr(loaded, "predict"):
             raise ValueError("it holds no model or plan")
+        if hasattr(loaded, "_require_fitted") and not loaded.__sklearn_is_fitted__():
+            raise ValueError("its model is not fitted")
     except UnknownPart as error:
         raise DataError(f"{newer}: it holds a {error}. Upgrade glmrate to open it.") from None
     except TooLarge as error:

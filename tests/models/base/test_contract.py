@@ -125,6 +125,11 @@ def test_a_dask_table_is_priced_lazily_and_fitted_or_refused(fitted, policies):
         assert_allclose(again.predict(policies), model.predict(policies), rtol=1e-8)
 
 
+def test_the_schema_lists_all_that_it_holds(fitted, unlisted):
+    model, _ = fitted
+    assert unlisted([model, model.to_plan()]) == [], "list these in glmrate/io/saving/schema.py"
+
+
 def test_it_survives_pickling_and_saving(fitted, policies, tmp_path):
     model, y = fitted
     gr.save(model, tmp_path / "model.json")
