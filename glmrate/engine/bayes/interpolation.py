@@ -8,7 +8,7 @@ from numpy.polynomial import chebyshev
 
 _NODES = np.cos(np.pi * (np.arange(11) + 0.5) / 11)
 _TO_SERIES = np.linalg.inv(chebyshev.chebvander(_NODES, len(_NODES) - 1))
-_SLOPES = chebyshev.chebder(np.eye(len(_NODES)))
+_DERIVATIVES = chebyshev.chebder(np.eye(len(_NODES)))
 _DEGREES = np.arange(len(_NODES))
 _TOLERANCE = 1e-6
 _MAX_HALVINGS = 5
@@ -31,11 +31,11 @@ class Surface:
                 break
         assert series is not None
         values = np.cos(np.arccos(2 * within - 1)[:, None] * _DEGREES)
-        slopes = values[:, :-1] @ _SLOPES * 2 ** (depth + 1)
+        derivatives = values[:, :-1] @ _DERIVATIVES * 2 ** (depth + 1)
         if len(x) == 1:
-            return values[0] @ series, slopes @ series
+            return values[0] @ series, derivatives @ series
         along, across = series @ values[1], values[0] @ series
-        return values[0] @ along, np.array([slopes[0] @ along, across @ slopes[1]])
+        return values[0] @ along, np.array([derivatives[0] @ along, across @ derivatives[1]])
 
     def _series(self, tile: np.ndarray, depth: int) -> np.ndarray | None:
         axes = self._corner[:, None] + (tile[:, None] + (_NODES + 1) / 2) / 2**depth

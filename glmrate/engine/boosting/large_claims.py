@@ -29,7 +29,7 @@ def score_limit(family: Family, link: Link, claims: Observations, eta: np.ndarra
 def temper(family: Family, score: np.ndarray, weight: np.ndarray, limit: float) -> None:
     """Change scores and observed weights to what they would be with the largest losses capped."""
     if limit < np.inf:
-        large, slope = np.flatnonzero(score > limit), (family.variance_power or 1) - 1
-        expected = np.maximum(weight[large] - slope * score[large], 0)
+        large, excess = np.flatnonzero(score > limit), (family.variance_power or 1) - 1
+        expected = np.maximum(weight[large] - excess * score[large], 0)
         score[large] = np.minimum(score[large], np.maximum(limit, _ORDINARY * expected))
-        weight[large] = expected + slope * score[large]
+        weight[large] = expected + excess * score[large]

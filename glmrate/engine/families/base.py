@@ -34,6 +34,7 @@ class Family:
     safe_links: tuple[str, ...] = ("log",)  # under which every mean is possible
     least_squares_link: str | None = None  # if its errors are normal, the link that shows it
     has_dispersion = True  # in its likelihood
+    has_density = True
     signed = False  # y and its mean may be negative
     is_count = False
     is_chance = False  # y is a share of trials, and exposure goes inside the link
@@ -82,10 +83,6 @@ class Family:
     def has_zeros(self) -> bool:
         """Whether y is exactly zero, the least that it can be, with some chance."""
         return not (self.signed or self.impossible(np.zeros(1)).any())
-
-    @property
-    def has_density(self) -> bool:
-        return True
 
     @property
     def variance_power(self) -> float | None:

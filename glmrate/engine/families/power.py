@@ -35,7 +35,7 @@ class PowerFamily(Family):
         return self.power
 
     @property
-    def has_density(self) -> bool:
+    def has_density(self) -> bool:  # type: ignore[override]
         """Above 2, no series can be summed reliably."""
         return self.power <= 2 or not self.shape
 

@@ -9,7 +9,7 @@ from glmrate.design.design import INTERCEPT
 from glmrate.engine.families.base import Family
 from glmrate.engine.families.links import Link, Log, Power
 from glmrate.engine.families.observations import Observations
-from glmrate.engine.families.power import Gaussian, Lognormal
+from glmrate.engine.families.power import Gaussian
 from glmrate.errors import DataError
 from glmrate.models.base.formula import Training
 
@@ -38,7 +38,7 @@ def fit_in_statsmodels(
         for term, level in training.design.column_names()
     ]
     exog = pd.DataFrame(matrix, columns=np.array(names)[active], copy=False)
-    if isinstance(family, Lognormal):
+    if family.least_squares_link == "log":
         rows = Observations(np.log(rows.y), rows.weight, rows.offset)
         family, link = Gaussian(), Link()
     response = _response(rows, family, link)
