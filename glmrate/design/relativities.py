@@ -1,7 +1,7 @@
 """The table of relativities, as models, plans and products of models all give it."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from inspect import signature
 from typing import Any, NamedTuple
 
@@ -43,16 +43,17 @@ class Legend:
 
     @classmethod
     def joined(cls, scale: str, legends: Sequence["Legend"]) -> "Legend":
-        """Of the terms of several tables. One that they share is as the first has it."""
-        whole = cls(scale)
+        """Of the terms of several tables. A term that they share is as the first has it."""
+        kinds: dict[str, str] = {}
+        cells: dict[str, dict[str, Any]] = {}
         for legend in legends:
-            for found, more in ((whole.kinds, legend.kinds), (whole.cells, legend.cells)):
-                found |= {term: about for term, about in more.items() if term not in found}
-        return whole
+            kinds, cells = kinds | legend.kinds | kinds, cells | legend.cells | cells
+        return cls(scale, kinds, cells)
 
     def renamed(self, name: Callable[[str], str]) -> "Legend":
-        kinds, cells = ({name(t): v for t, v in own.items()} for own in (self.kinds, self.cells))
-        return replace(self, kinds=kinds, cells=cells, additive=[*map(name, self.additive or [])])
+        kinds = {name(term): kind for term, kind in self.kinds.items()}
+        cells = {name(term): layout for term, layout in self.cells.items()}
+        return Legend(self.scale, kinds, cells, [name(term) for term in self.additive or []])
 
     def put_on(self, table: pd.DataFrame) -> pd.DataFrame:
         table.attrs = {name: value for name, value in vars(self).items() if value is not None}
