@@ -24,7 +24,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser.add_argument("--version", action="version", version=f"glmrate {glmrate.__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     for command in _COMMANDS:
-        command.register(commands)
+        name = command.__name__.rpartition(".")[2]
+        own = commands.add_parser(name, help=command.ABOUT, description=command.ABOUT)
+        command.add_options(own)
+        own.set_defaults(run=command.run)
     options = parser.parse_args(arguments)
     if hasattr(sys.stdout, "reconfigure"):  # a level's name must not stop a narrow console
         sys.stdout.reconfigure(errors="backslashreplace")

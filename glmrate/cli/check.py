@@ -1,16 +1,14 @@
 """glmrate check"""
 
-from argparse import Namespace
-from typing import Any
+from argparse import ArgumentParser, Namespace
 
 import glmrate as gr
-from glmrate.cli.data import DATA_HELP, add_reading_options, read_data
-from glmrate.cli.paths import check_output
+from glmrate.cli.files import DATA_HELP, add_reading_options, check_output, read_data
+
+ABOUT = "List what would stop a fit or mislead it, and how the mix has shifted."
 
 
-def register(commands: Any) -> None:
-    about = "List what would stop a fit or mislead it, and how the mix has shifted."
-    parser = commands.add_parser("check", help=about, description=about)
+def add_options(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("data", metavar="DATA", help=DATA_HELP)
     add("--exposure", metavar="COL", help="years insured")
@@ -23,7 +21,6 @@ def register(commands: Any) -> None:
     add("--strict", action="store_true", help="exit with status 2 if any finding is an error")
     add("--out", metavar="FILE", help="write the findings here too, as CSV or Parquet")
     add_reading_options(parser)
-    parser.set_defaults(run=run)
 
 
 def run(options: Namespace) -> None:

@@ -1,7 +1,7 @@
 """glmrate demo"""
 
 import time
-from argparse import Namespace
+from argparse import ArgumentParser, Namespace
 from pathlib import Path
 from typing import Any
 
@@ -9,15 +9,13 @@ import glmrate as gr
 
 _POLICIES = 200_000
 _OLD_PLAN = "claims ~ area + band(driver_age, [26, 71])"
+ABOUT = "Simulate a motor book, fit it, compare the fit with the truth, and write a report."
 
 
-def register(commands: Any) -> None:
-    about = "Simulate a motor book, fit it, compare the fit with the truth, and write a report."
-    parser = commands.add_parser("demo", help=about, description=about)
+def add_options(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--out", metavar="DIR", default="glmrate-demo", help="the folder for its files"
     )
-    parser.set_defaults(run=run)
 
 
 def run(options: Namespace) -> None:
@@ -43,8 +41,8 @@ def run(options: Namespace) -> None:
 
 
 def _validate(model: Any, book: Any, folder: Path) -> None:
-    from glmrate.reporting.gathering import gather
     from glmrate.reporting.report import write_report
+    from glmrate.reporting.review import gather
     from glmrate.reporting.verdict import verdict_text
 
     print(f"\nJudging it on {_POLICIES:,} new policies, against {_OLD_PLAN}", flush=True)

@@ -1,18 +1,17 @@
 """glmrate export"""
 
-from argparse import Namespace
+from argparse import ArgumentParser, Namespace
 from pathlib import Path
 from typing import Any
 
 import glmrate as gr
 from glmrate._files import atomic_write
-from glmrate.cli.paths import MODEL_HELP, check_output, open_model
-from glmrate.cli.score import set_unseen
+from glmrate.cli.files import MODEL_HELP, check_output, open_model
+
+ABOUT = "Write a model's rating plan as a workbook, SQL, JSON or CSV files."
 
 
-def register(commands: Any) -> None:
-    about = "Write a model's rating plan as a workbook, SQL, JSON or CSV files."
-    parser = commands.add_parser("export", help=about, description=about)
+def add_options(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("model", metavar="MODEL", help=MODEL_HELP)
     add("--out", required=True, help="a .xlsx, .sql or .json file, or a folder for CSV files")
@@ -22,7 +21,6 @@ def register(commands: Any) -> None:
     add("--schema", help="that table's schema")
     dialects = ["duckdb", "sqlite", "postgresql"]
     add("--dialect", choices=dialects, default="duckdb", help="of the SQL; duckdb by default")
-    parser.set_defaults(run=run)
 
 
 def run(options: Namespace) -> None:
@@ -34,9 +32,7 @@ def run(options: Namespace) -> None:
         )
     if kind or not out.exists():
         check_output(options.out, options.model)
-    model, at = open_model(options.model), dict(map(_held_value, options.at))
-    if options.unseen:
-        set_unseen(model, options.unseen)
+    model, at = open_model(options.model, options.unseen), dict(map(_held_value, options.at))
     plan = model._held(at) if isinstance(model, gr.RatingPlan) else model.to_plan(at)
     if kind == ".sql":
         table = (options.schema, options.table) if options.schema else options.table

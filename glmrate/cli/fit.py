@@ -1,12 +1,11 @@
 """glmrate fit"""
 
-from argparse import Namespace
+from argparse import ArgumentParser, Namespace
 from typing import Any
 
 import glmrate as gr
 from glmrate.cli.cluster import FOLDER_HELP, add_scheduler_option, is_partitioned, running
-from glmrate.cli.data import DATA_HELP, add_reading_options, read_data
-from glmrate.cli.paths import check_output
+from glmrate.cli.files import DATA_HELP, add_reading_options, check_output, read_data
 
 _FAMILIES = [
     "poisson",
@@ -20,11 +19,10 @@ _FAMILIES = [
 ]
 _PASSED_ON = ["exposure", "weights", "offset", "trials", "missing", "unseen"]
 _AUTO_ONLY = ["interactions", "monotone", "cv", "cv_group"]
+ABOUT = "Fit a GLM, and print its summary and relativities."
 
 
-def register(commands: Any) -> None:
-    about = "Fit a GLM, and print its summary and relativities."
-    parser = commands.add_parser("fit", help=about, description=about)
+def add_options(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("data", metavar="DATA", help=f"{DATA_HELP} with a row for each policy, {FOLDER_HELP}")
     add("--formula", required=True, help='such as "claims ~ area + band(age, [26, 71])"')
@@ -47,7 +45,6 @@ def register(commands: Any) -> None:
     add("--out", metavar="FILE", help="save the model here, as JSON")
     add_scheduler_option(parser)
     add_reading_options(parser)
-    parser.set_defaults(run=run)
 
 
 def run(options: Namespace) -> None:

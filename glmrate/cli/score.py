@@ -1,18 +1,23 @@
 """glmrate score"""
 
 import sys
-from argparse import Namespace
-from typing import Any
+from argparse import ArgumentParser, Namespace
 
 import glmrate as gr
 from glmrate.cli.cluster import FOLDER_HELP, add_scheduler_option, is_partitioned, running
-from glmrate.cli.data import DATA_HELP, add_reading_options, read_data
-from glmrate.cli.paths import MODEL_HELP, check_output, open_model
+from glmrate.cli.files import (
+    DATA_HELP,
+    MODEL_HELP,
+    add_reading_options,
+    check_output,
+    open_model,
+    read_data,
+)
+
+ABOUT = "Price each row of a file: its columns, then expected and rate."
 
 
-def register(commands: Any) -> None:
-    about = "Price each row of a file: its columns, then expected and rate."
-    parser = commands.add_parser("score", help=about, description=about)
+def add_options(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("model", metavar="MODEL", help=MODEL_HELP)
     add("data", metavar="DATA", help=f"{DATA_HELP}, {FOLDER_HELP}")
@@ -21,7 +26,6 @@ def register(commands: Any) -> None:
     add("--prefix", default="", help="put this before the names of the two new columns")
     add_scheduler_option(parser)
     add_reading_options(parser)
-    parser.set_defaults(run=run)
 
 
 def run(options: Namespace) -> None:
@@ -29,9 +33,7 @@ def run(options: Namespace) -> None:
 
     if not is_partitioned(options):
         check_output(options.out, options.model, options.data)
-    model = open_model(options.model)
-    if options.unseen:
-        set_unseen(model, options.unseen)
+    model = open_model(options.model, options.unseen)
     if is_partitioned(options):
         from glmrate.cli.folders import score_folder
 
@@ -56,13 +58,3 @@ def run(options: Namespace) -> None:
         print(f"Wrote {len(priced):,} priced rows to {options.out}", file=sys.stderr)
     else:
         write_csv(priced, sys.stdout.buffer)
-
-
-def set_unseen(model: Any, rule: str) -> None:
-    if isinstance(model, gr.RatingPlan):
-        raise ValueError(
-            "--unseen is for models: a plan's rule for new levels is part of its tables. "
-            "Export the model again with --unseen, or add the levels to the plan."
-        )
-    rules = [name for name in model.get_params() if name.rpartition("__")[2] == "unseen"]
-    model.set_params(**dict.fromkeys(rules, rule))

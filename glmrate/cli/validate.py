@@ -1,17 +1,15 @@
 """glmrate validate"""
 
-from argparse import Namespace
+from argparse import ArgumentParser, Namespace
 from pathlib import Path
-from typing import Any
 
 from glmrate.cli.cluster import FOLDER_HELP, add_scheduler_option, is_partitioned, running
-from glmrate.cli.data import DATA_HELP, add_reading_options, read_data
-from glmrate.cli.paths import check_output, open_model
+from glmrate.cli.files import DATA_HELP, add_reading_options, check_output, open_model, read_data
+
+ABOUT = "Judge saved models on held-out rows, and write an HTML report."
 
 
-def register(commands: Any) -> None:
-    about = "Judge saved models on held-out rows, and write an HTML report."
-    parser = commands.add_parser("validate", help=about, description=about)
+def add_options(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("models", metavar="MODEL", nargs="+", help="models or plans, each named after its file")
     add("data", metavar="DATA", help=f"held-out rows: {DATA_HELP}, {FOLDER_HELP}")
@@ -24,13 +22,12 @@ def register(commands: Any) -> None:
     add("--title", default="Validation report", help="the page's heading")
     add_scheduler_option(parser)
     add_reading_options(parser)
-    parser.set_defaults(run=run)
 
 
 def run(options: Namespace) -> None:
     from glmrate.data.table import as_table
-    from glmrate.reporting.gathering import gather
     from glmrate.reporting.report import write_report
+    from glmrate.reporting.review import gather
     from glmrate.reporting.verdict import verdict_text
 
     if not is_partitioned(options):

@@ -11,10 +11,9 @@ from glmrate.engine.families.registry import Tweedie
 from glmrate.errors import count
 from glmrate.reporting.changes import dislocation_section
 from glmrate.reporting.factors import factor_section
-from glmrate.reporting.gathering import gather
 from glmrate.reporting.measures import gini_section, lift_section, method_section, warnings_section
 from glmrate.reporting.page import Section, render
-from glmrate.reporting.review import Review
+from glmrate.reporting.review import Review, gather
 from glmrate.reporting.verdict import verdict
 
 # In the page's order. One that has nothing to say gives None.

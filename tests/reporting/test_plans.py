@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 import glmrate as gr
 from glmrate.cli import main
 from glmrate.reporting.changes import dislocation_section
-from glmrate.reporting.gathering import gather
+from glmrate.reporting.review import gather
 
 FORMULA = "loss ~ fuel * band(driver_age, [26]) + cr(vehicle_age, df=3) + log(density)"
 

@@ -9,7 +9,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 
 import glmrate as gr
-from glmrate.reporting.gathering import gather
+from glmrate.reporting.review import gather
 from glmrate.reporting.verdict import verdict_text
 
 

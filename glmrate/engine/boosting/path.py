@@ -1,4 +1,9 @@
-"""Boosting tables in every fold at once, each for as long as the held-out rows gain by it."""
+"""Boosting tables in every fold at once, each for as long as the held-out rows gain by it.
+
+Scores are limited, to keep one huge loss from choosing the tables. Cross-validation alone does not:
+every fold but one trains on the loss, and the last rewards any rise in its price. Counts need no
+limit.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -8,7 +13,6 @@ import numpy as np
 
 from glmrate._threads import blocks, ordered_map
 from glmrate.engine.boosting.grids import TableLayout, in_order
-from glmrate.engine.boosting.large_claims import score_limit, temper
 from glmrate.engine.boosting.steps import climb, move_and_tabulate
 from glmrate.engine.families.base import Family
 from glmrate.engine.families.links import Link
@@ -19,6 +23,7 @@ _DECAY = 0.7
 _FLOOR = 0.5
 _PATIENCE = 6.0  # a table stops once it has lost this much of its best held-out gain
 _MAX_ROUNDS = 100
+_ORDINARY = 3.0  # a loss that exceeds its mean by no more than this multiple is never capped
 
 
 @dataclass(frozen=True)
@@ -191,3 +196,25 @@ class Booster:
     def _put(self, course: Course) -> None:
         for fold, table in zip(self.folds, course.best, strict=True):
             fold.put(course, table)
+
+
+def score_limit(family: Family, link: Link, claims: Observations, eta: np.ndarray) -> float:
+    """The score at which a claim supplies 1 / √claims of the sum of the capped squares."""
+    if family.is_count:
+        return np.inf
+    squares = family.loss_derivatives(link, claims, eta, True)[1] ** 2
+    limit = float(squares.max())
+    for _ in range(30):
+        last, limit = limit, float(np.minimum(squares, limit).sum() / np.sqrt(len(squares)))
+        if limit >= 0.99 * last:
+            break
+    return limit**0.5
+
+
+def temper(family: Family, score: np.ndarray, weight: np.ndarray, limit: float) -> None:
+    """Change scores and observed weights to what they would be with the largest losses capped."""
+    if limit < np.inf:
+        large, excess = np.flatnonzero(score > limit), (family.variance_power or 1) - 1
+        expected = np.maximum(weight[large] - excess * score[large], 0)
+        score[large] = np.minimum(score[large], np.maximum(limit, _ORDINARY * expected))
+        weight[large] = expected + excess * score[large]

@@ -1,8 +1,7 @@
 """Charts of a rating model. Each function takes a matplotlib ``ax=`` to draw on, and returns it."""
 
-from glmrate.reporting.plot._dependence import dependence
 from glmrate.reporting.plot._dislocation import dislocation
-from glmrate.reporting.plot._interaction import interaction
+from glmrate.reporting.plot._heat_maps import dependence, interaction
 from glmrate.reporting.plot._lift import actual_vs_expected, double_lift, lift
 from glmrate.reporting.plot._lorenz import lorenz
 from glmrate.reporting.plot._loss_ratio import loss_ratio, quintiles

@@ -1,4 +1,4 @@
-"""An interaction's cells as a heat map."""
+"""Heat maps: of an interaction's cells, and of the dependence between perils."""
 
 from collections import Counter
 from typing import Any
@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap
 
 from glmrate.design.relativities import Legend
-from glmrate.errors import DataError
+from glmrate.errors import DataError, check_choice
 from glmrate.reporting.plot import _style as style
 from glmrate.reporting.plot._terms import find_factor, level_text, relativity_table, term_of
 
@@ -17,6 +17,12 @@ _MOST_PRINTED = 10  # with more rows or columns than this, a cell has no room fo
 _SHADES = LinearSegmentedColormap.from_list(
     "cheaper to dearer", [style.COLOURS[0], "#f7f7f7", style.COLOURS[1]]
 )
+_MEASURES = {
+    "ratio": "Joint claims ÷ expected",
+    "t": "t statistic",
+    "adjusted_ratio": "Joint claims ÷ expected, given covariates",
+    "adjusted_t": "t statistic, given covariates",
+}
 
 
 def interaction(model: Any, factor: str | None = None, *, ax: Axes | None = None) -> Axes:
@@ -62,7 +68,7 @@ def interaction(model: Any, factor: str | None = None, *, ax: Axes | None = None
     grid[down, across] = term.rows["relativity"].mask(term.rows["no_claims"])
     ax = style.prepare(ax)
     # Effects of a few percent stay pale.
-    draw_cells(ax, grid, term.multiplies, term.measure, least=0.1 * term.multiplies)
+    _draw_cells(ax, grid, term.multiplies, term.measure, least=0.1 * term.multiplies)
     style.label_levels(ax, columns)
     style.label_levels(ax, rows, "y")
     style.label_axes(ax, last, ":".join(variables))
@@ -70,7 +76,7 @@ def interaction(model: Any, factor: str | None = None, *, ax: Axes | None = None
     return ax
 
 
-def draw_cells(
+def _draw_cells(
     ax: Axes, grid: np.ndarray, multiplies: bool, measure: str, least: float, gap: str = "#bdbdbd"
 ) -> None:
     """Shade and label the cells. The darkest shade stands for an effect of at least `least`."""
@@ -125,3 +131,42 @@ def _figure(value: float, multiplies: bool) -> str:
     if abs(value) >= 100:
         return f"{value:,.0f}"
     return f"{value:.2f}" if multiplies and value >= 0.01 else f"{value:.3g}"
+
+
+def dependence(table: Any, value: str = "ratio", *, ax: Axes | None = None) -> Axes:
+    """Draw each pair of perils as a cell: orange where they strike together more than expected.
+
+    Parameters
+    ----------
+    table : pandas.DataFrame
+        From `peril_dependence` or `MultiPeril.dependence`.
+    value : {"ratio", "t", "adjusted_ratio", "adjusted_t"}
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default, on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import glmrate as gr
+    >>> table = gr.peril_dependence({"fire": [0, 0, 9, 9], "theft": [0, 0, 5, 5]})
+    >>> [text.get_text() for text in gr.plot.dependence(table).texts]
+    ['2.00']
+    """
+    check_choice("value", value, _MEASURES)
+    source = "MultiPeril.dependence()" if value.startswith("adjusted") else "peril_dependence()"
+    style.require_columns(table, ["peril_a", "peril_b", value], source)
+    across, columns = pd.factorize(table["peril_a"])
+    down, rows = pd.factorize(table["peril_b"])
+    grid = np.full((len(rows), len(columns)), np.nan)
+    grid[down, across] = table[value] if value.endswith("ratio") else table[value].round(1) + 0
+    ax = style.prepare(ax, (7, 5))
+    is_ratio = value.endswith("ratio")
+    # On the scale of t, what chance alone gives stays pale.
+    _draw_cells(ax, grid, is_ratio, _MEASURES[value], np.log(2) if is_ratio else 4.0, gap="white")
+    style.label_levels(ax, columns)
+    style.label_levels(ax, rows, "y")
+    ax.set_xlim(-0.5, len(columns) - 0.5)
+    return ax

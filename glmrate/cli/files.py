@@ -1,13 +1,17 @@
-"""The options for reading a table, which every command that reads one shares."""
+"""A command's files: reading its table, opening its model, and checking --out beforehand."""
 
 from argparse import ArgumentParser, Namespace
 from dataclasses import fields
-from typing import TYPE_CHECKING
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import glmrate as gr
 
 if TYPE_CHECKING:
     from glmrate.io.tables.reading import Book
 
 DATA_HELP = "a CSV, Excel, Parquet, Feather, SAS or Stata file"
+MODEL_HELP = "a saved model or plan, a plan's workbook, or its folder of CSV files"
 
 
 def add_reading_options(parser: ArgumentParser) -> None:
@@ -49,3 +53,35 @@ def read_data(path: str, options: Namespace) -> "Book":
 
 def _separator(text: str) -> str:
     return "\t" if text in ("tab", r"\t") else text
+
+
+def open_model(path: str, unseen: str | None = None) -> Any:
+    """`unseen` overrides the model's rule for new levels."""
+    file = Path(path).expanduser()
+    if file.is_dir():
+        model: Any = gr.RatingPlan.from_csv(path)
+    else:
+        is_workbook = file.suffix.lower() in (".xlsx", ".xlsm")
+        model = gr.RatingPlan.from_excel(path) if is_workbook else gr.load(path)
+    if unseen and isinstance(model, gr.RatingPlan):
+        raise ValueError(
+            "--unseen is for models: a plan's rule for new levels is part of its tables. "
+            "Export the model again with --unseen, or add the levels to the plan."
+        )
+    if unseen:
+        rules = [name for name in model.get_params() if name.rpartition("__")[2] == "unseen"]
+        model.set_params(**dict.fromkeys(rules, unseen))
+    return model
+
+
+def check_output(out: str | None, *inputs: str) -> None:
+    if out is None:
+        return
+    target = Path(out).expanduser()
+    if target.is_dir():
+        raise ValueError(f"--out {out} is a folder. Give a file's name.")
+    if not target.parent.is_dir():
+        raise ValueError(f"--out {out} is in a folder that does not exist.")
+    for source in (Path(name).expanduser() for name in inputs):
+        if target.exists() and source.exists() and target.samefile(source):
+            raise ValueError(f"--out {out} is also an input, which would be lost. Name a new file.")
