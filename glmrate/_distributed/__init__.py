@@ -3,6 +3,24 @@
 Dask is imported on first use.
 """
 
-from glmrate._distributed.values import Distributed, combine, each, gather, kept, total
+from glmrate._distributed.values import (
+    Distributed,
+    combine,
+    each,
+    gather,
+    kept,
+    knowing,
+    require_in_memory,
+    total,
+)
 
-__all__ = ["Distributed", "combine", "each", "gather", "kept", "total"]
+__all__ = [
+    "Distributed",
+    "combine",
+    "each",
+    "gather",
+    "kept",
+    "knowing",
+    "require_in_memory",
+    "total",
+]

@@ -1,7 +1,7 @@
 """A value for each partition, and the few ways to work on one.
 
-`each`, `total`, `combine`, `gather` and `kept` also take plain values, as one partition in memory.
-So the same lines fit a table of either kind.
+`each`, `total`, `combine`, `gather`, `kept` and `knowing` also take plain values, as one partition
+in memory. So the same lines fit a table of either kind.
 """
 
 import operator
@@ -194,6 +194,16 @@ def kept(value: Any) -> Any:
     parts = dask.persist(*stored.delayed(), optimize_graph=False)
     places = value._partitions
     return Distributed(_Stored(dict(zip(places, parts, strict=True)), folder), places)
+
+
+def knowing(value: Any, **facts: Any) -> Any:
+    """The value, with attributes that the client knows. One in memory has them already."""
+    return Distributed.viewing(value, **facts) if isinstance(value, Distributed) else value
+
+
+def require_in_memory(value: Any, message: str) -> None:
+    if isinstance(value, Distributed):
+        raise DataError(message)
 
 
 def _is_node(value: Any) -> bool:

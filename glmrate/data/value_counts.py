@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from glmrate._distributed import combine
+from glmrate._distributed import Distributed, combine
 from glmrate.data.columns import Column, Labels, Level, to_labels
 from glmrate.data.levels import sort_key
 from glmrate.data.table import Table
@@ -51,6 +51,14 @@ def merge_counts(parts: Sequence[ValueCounts]) -> ValueCounts:
 def count_all(keys: list[Any], amounts: list[Any]) -> ValueCounts:
     """The tally of every partition's rows."""
     return combine(tally, merge_counts, keys, amounts)
+
+
+def pooled(keys: list[Any], weight: Any = None) -> tuple[list[Any], Any]:
+    """Columns in memory and their weight: rows as they are, or the distinct rows of partitions."""
+    if not isinstance(keys[0], Distributed):
+        return keys, weight
+    found = count_all(keys, [weight])
+    return found.keys, found.sums[0]
 
 
 def condensed(columns: dict[str, Any], weight: Any = None) -> tuple[Table, np.ndarray]:

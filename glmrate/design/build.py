@@ -9,7 +9,7 @@ from glmrate._distributed import Distributed, each
 from glmrate._threads import ordered_map
 from glmrate.data.columns import Labels
 from glmrate.data.table import Table
-from glmrate.data.value_counts import count_all
+from glmrate.data.value_counts import pooled
 from glmrate.design.contrasts import choose_codings
 from glmrate.design.curves import learn_curve
 from glmrate.design.dask_summaries import coded_rows, learn_spline, stand_ins
@@ -109,10 +109,7 @@ def _coarser(terms: list[list[str]], factors: dict[str, Factor], rows: Rows) -> 
     def merges(coarse: Factor, fine: Factor) -> bool:
         if coarse.source.columns != fine.source.columns:
             return False
-        codes: list[Any] = [rows[fine.name], rows[coarse.name]]
-        if isinstance(codes[0], Distributed):
-            codes = count_all(codes, [None]).keys
-        narrow, wide = codes
+        (narrow, wide), _ = pooled([rows[fine.name], rows[coarse.name]])
         level_of = np.zeros(len(fine.levels), np.intp)
         level_of[narrow] = wide
         return np.array_equal(level_of[narrow], wide)

@@ -2,12 +2,11 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from glmrate._distributed import Distributed, each
+from glmrate._distributed import each, knowing
 from glmrate._threads import ordered_map
 from glmrate.data.columns import Level, missing_rows
 from glmrate.data.expressions import Expression
@@ -82,9 +81,9 @@ class Design:
         return encoded
 
     def assemble(self, rows: dict[str, np.ndarray], table: Table) -> Encoded:
-        if isinstance(table, Distributed):
-            parts: Any = Distributed.viewing(each(self.assemble, rows, table), rows=rows)
-            return parts
+        return knowing(each(self._assemble, rows, table), rows=rows)
+
+    def _assemble(self, rows: dict[str, np.ndarray], table: Table) -> Encoded:
         offset = None
         for expression in self.offsets:
             values = expression.numbers(table, allow_missing=False)

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from glmrate._distributed import Distributed, each
+from glmrate._distributed import each
 from glmrate.data.columns import Level
-from glmrate.data.value_counts import count_all
+from glmrate.data.value_counts import pooled
 from glmrate.design.column_blocks import Piece
 from glmrate.design.contrasts import Coding
 from glmrate.design.curves import Curve
@@ -224,9 +224,7 @@ def _seen_cells(
         names = ":".join(factor.name for factor in factors)
         raise DataError(f"{names} crosses too many levels. Is one of these an identifier?")
     keys = each(_keys, factors, [rows[factor.name] for factor in factors])
-    if isinstance(keys, Distributed):
-        found = count_all([keys], [exposure])
-        keys, exposure = found.keys[0], found.sums[0]
+    (keys,), exposure = pooled([keys], exposure)
     if _key_count(factors) <= _SMALL_LOOKUP:
         totals = np.bincount(keys, exposure)
         seen = np.flatnonzero(totals)

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from glmrate._distributed import Distributed, each
+from glmrate._distributed import Distributed, combine, each
 from glmrate.data.bands import equal_exposure_edges
 from glmrate.data.columns import Labels
 from glmrate.data.quantiles import around_shares, distinct_values, few_values
 from glmrate.data.table import Table
-from glmrate.data.value_counts import condensed, count_all
+from glmrate.data.value_counts import condensed, pooled
 from glmrate.design.curves import Curve
 from glmrate.design.dask_summaries import learn_spline
 from glmrate.design.design import Design, Encoded
@@ -150,9 +150,8 @@ def _plain(spec: PenalisedSpec, table: Table, exposure: np.ndarray, allow_missin
     if not isinstance(spec, FuseSpec) or spec.ordered is False:
         return FactorSpec(name, source)
     column = each(source.evaluate, table, allow_missing=allow_missing, advice=MISSING_ADVICE)
-    if isinstance(column, Distributed) and each(isinstance, column, Labels).any():
-        column = count_all([column], [None]).keys[0]
-    if isinstance(column, Labels):
+    if combine(isinstance, any, column, Labels):
+        (column,), _ = pooled([column])
         if column.doubt:
             raise DataError(f"Column {source.name!r} {column.doubt}, or write fuse(C(...)).")
         return FactorSpec(name, source)

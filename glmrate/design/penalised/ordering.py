@@ -6,12 +6,12 @@ from itertools import chain
 import numpy as np
 from scipy import sparse
 
-from glmrate._distributed import Distributed, each, gather
+from glmrate._distributed import each, gather
 from glmrate.data.bands import band_names
 from glmrate.data.columns import Labels, Level
 from glmrate.data.levels import MISSING, match, spelt
 from glmrate.data.table import Table
-from glmrate.data.value_counts import count_all
+from glmrate.data.value_counts import pooled
 from glmrate.design.factors import Factor
 
 _LONGEST_NAME = 80
@@ -73,9 +73,7 @@ def _in_order(factor: Factor, values: list[Level], table: Table) -> list[Level]:
     numbers = [spelt(value) for value in values]
     if None not in numbers:
         return [values[place] for place in np.argsort(np.array(numbers, dtype=float))]
-    column = each(factor.source.evaluate, table, allow_missing=True)
-    if isinstance(column, Distributed):
-        column = count_all([column], [None]).keys[0]
+    (column,), _ = pooled([each(factor.source.evaluate, table, allow_missing=True)])
     return list(column.values) if isinstance(column, Labels) and column.ranked else []
 
 

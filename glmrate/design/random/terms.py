@@ -7,7 +7,7 @@ from itertools import combinations
 
 import numpy as np
 
-from glmrate._distributed import Distributed, each
+from glmrate._distributed import Distributed, each, knowing
 from glmrate.data.columns import Labels, to_numbers
 from glmrate.data.expressions import Expression
 from glmrate.data.table import Table
@@ -88,10 +88,7 @@ class RandomTerm:
 
     def rows(self, table: Table, codes: np.ndarray) -> GroupedRows:
         values = None if self.slope is None else each(self._slope, table)
-        rows = each(GroupedRows, len(self), codes, values)
-        if isinstance(rows, Distributed):
-            rows = Distributed.viewing(rows, size=len(self), values=values)
-        return rows
+        return knowing(each(GroupedRows, len(self), codes, values), size=len(self), values=values)
 
     def _slope(self, table: Table) -> np.ndarray:
         assert self.slope is not None

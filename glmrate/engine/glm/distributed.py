@@ -96,6 +96,9 @@ class DistributedProblem(Problem):
         starts = self.rows.beside((-np.cumsum([0, *self.rows.sizes[:-1]]) % step).tolist())
         return self.narrowed(each(Problem.thinned, self.parts, step, are_rare, starts))
 
+    def subset(self, chosen: np.ndarray) -> Self:
+        return self.narrowed(each(Problem.subset, self.parts, chosen))
+
     def narrowed(self, parts: Distributed) -> Self:
         """The problem of some of each partition's rows, with the same centres."""
         pairs = kept(each(lambda problem: (problem.matrix, problem.rows), parts))

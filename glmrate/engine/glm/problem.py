@@ -148,6 +148,11 @@ class Problem:
         """Every `step`-th row, weighted to stand for the rest. Rare claims are all kept."""
         return self.thinned(step, 4 * int(np.count_nonzero(self.rows.y != 0)) < len(self.rows))
 
+    def subset(self, chosen: np.ndarray) -> "Problem":
+        """The problem of the rows that a mask chooses."""
+        places = np.flatnonzero(chosen)
+        return replace(self, matrix=self.matrix.take(places), rows=self.rows[places])
+
     def thinned(self, step: int, keep_claims: bool, start: int = 0) -> "Problem":
         keep = self.rows.y != 0 if keep_claims else np.zeros(len(self.rows), dtype=bool)
         chosen = keep.copy()

@@ -1,7 +1,7 @@
-"""Folds for cross-validation. This is the only place where a penalised fit picks out rows."""
+"""Folds for cross-validation."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -29,7 +29,7 @@ class Folds:
         """The rows to fit and the rows held out, for each fold."""
         fold_of = self.assign(problem)
         for fold in range(self.n_folds):
-            yield _part(problem, fold_of != fold), _part(problem, fold_of == fold)
+            yield problem.subset(fold_of != fold), problem.subset(fold_of == fold)
 
     def assign(self, problem: Problem) -> np.ndarray:
         """Deal the groups out like cards, those with most claims first, so that folds are alike."""
@@ -94,10 +94,3 @@ def group_keys(labels: Labels) -> np.ndarray:
     """A number for each row's group, which is the same in every partition."""
     names = [number_text(v) if isinstance(v, float) else str(v) for v in labels.values]
     return pd.util.hash_array(np.array(names, dtype=object)).take(labels.codes)
-
-
-def _part(problem: Problem, chosen: np.ndarray) -> Problem:
-    if isinstance(problem, DistributedProblem):
-        return problem.narrowed(each(_part, problem.parts, chosen))
-    places = np.flatnonzero(chosen)
-    return replace(problem, matrix=problem.matrix.take(places), rows=problem.rows[places])

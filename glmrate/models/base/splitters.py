@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from glmrate._distributed import Distributed
+from glmrate._distributed import require_in_memory
 from glmrate.data.roles import Experience
 from glmrate.engine.penalised.folds import Folds
 from glmrate.errors import DataError, count
@@ -29,8 +29,8 @@ def as_asked(folds: Folds, cv: Any, experience: Experience) -> Folds:
     if not is_splitter(cv):
         return replace(folds, n_folds=int(cv))
     name, groups = type(cv).__name__, folds.groups
-    if isinstance(experience, Distributed):
-        raise DataError(f"{name} needs its rows in memory. For a Dask table, give cv as a number.")
+    advice = "For a Dask table, give cv as a number."
+    require_in_memory(experience, f"{name} needs its rows in memory. {advice}")
     if groups is None and "Group" in name:
         raise ValueError(f"{name} needs groups. Name their column in cv_group.")
     fold_of = _held_out_in(cv, experience, groups)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from glmrate._display import figure
-from glmrate._distributed import Distributed
+from glmrate._distributed import require_in_memory
 from glmrate._threads import one_blas_thread
 from glmrate.data.roles import Experience, Roles, check_column_name
 from glmrate.data.table import Table
@@ -29,7 +29,7 @@ from glmrate.engine.families.registry import (
     get_family,
 )
 from glmrate.engine.glm.newton import Control
-from glmrate.errors import DataError, check_choice
+from glmrate.errors import check_choice
 from glmrate.models.base.formula import Training
 from glmrate.models.base.problem import build_problem
 from glmrate.models.base.regression import RegressionModel
@@ -392,11 +392,11 @@ class BaseGLM(RegressionModel):
     def _grouping(self, table: Table) -> Grouping | None:
         if self.cov_group is None:
             return None
-        if isinstance(table, Distributed):
-            raise DataError(
-                "cov_group= needs each group's rows together, so it does not work on a Dask "
-                'table. Use cov_type="robust", or bring the table into memory with compute().'
-            )
+        require_in_memory(
+            table,
+            "cov_group= needs each group's rows together, so it does not work on a Dask "
+            'table. Use cov_type="robust", or bring the table into memory with compute().',
+        )
         return Grouping.of(table, self.cov_group, threads=self._threads(table))
 
     def _columns_to_fit(self, table: Table) -> list[str | None] | None:
