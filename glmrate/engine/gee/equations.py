@@ -14,7 +14,7 @@ from glmrate.engine.gee.panel import Block, Combinations, Panel, Products
 from glmrate.engine.glm.newton import Control, Solution
 from glmrate.engine.glm.problem import Problem
 from glmrate.engine.matrix.aliasing import find_aliased
-from glmrate.engine.matrix.covariance import DRIFT
+from glmrate.engine.matrix.covariance import SEPARATION
 from glmrate.engine.matrix.gram import Gram, factorise
 from glmrate.errors import DataError
 
@@ -36,18 +36,19 @@ class State:
 
 
 class Equations:
-    """`problem` has its rows in the panel's order. Rows that `drift` moves teach nothing."""
+    """`problem` has its rows in the panel's order. Rows that `separation` moves teach nothing."""
 
     def __init__(
-        self, problem: Problem, structure: Independence, drift: np.ndarray | None = None
+        self, problem: Problem, structure: Independence, separation: np.ndarray | None = None
     ) -> None:
         self.problem, self.structure, self.panel = problem, structure, structure.panel
         self.products = Products(problem.matrix, self.panel)
         self._live = None
-        if drift is not None:
+        if separation is not None:
             moves = np.zeros(self.panel.n_rows)
-            problem.matrix.add_effects(moves, problem.matrix.effects(drift), slice(0, len(moves)))
-            self._live = np.abs(moves) <= DRIFT
+            effects = problem.matrix.effects(separation)
+            problem.matrix.add_effects(moves, effects, slice(0, len(moves)))
+            self._live = np.abs(moves) <= SEPARATION
 
     def state(self, coef: np.ndarray) -> State | None:
         """None if some row's mean is impossible."""
@@ -135,18 +136,18 @@ def solve_equations(
         if control.report:
             control.report(iteration, np.sqrt(max(size, 0) / max(state.scale, 1e-300)))
         if size <= control.tol**2 * state.scale + state.rounding:
-            return Solution(state.coef, active, iteration, True, start.drift), state
+            return Solution(state.coef, active, iteration, True, start.separation), state
         history = [*history[-_MEMORY:], (state.coef, step, score)]
         better = _advance(equations, state, _mixed(history))
         if better is None:
             break
         state, before = better, 4 * size
-    return Solution(state.coef, active, iteration, False, start.drift), state
+    return Solution(state.coef, active, iteration, False, start.separation), state
 
 
 def _movable(information: Gram, start: Solution) -> np.ndarray:
-    """The active columns, less those that only the drifting rows could tell apart."""
-    if start.drift is None:
+    """The active columns, less those that only the separated rows could tell apart."""
+    if start.separation is None:
         return start.active
     return start.active & ~find_aliased(information, start.active)
 

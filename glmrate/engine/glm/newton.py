@@ -8,7 +8,7 @@ from scipy.linalg import LinAlgError
 
 from glmrate.engine.glm.penalty import NO_PENALTY, NoPenalty
 from glmrate.engine.glm.problem import Point, Problem
-from glmrate.engine.matrix.covariance import DRIFT
+from glmrate.engine.matrix.covariance import SEPARATION
 
 _SETTLED = 1e-4  # a step this small leaves an error of about its square
 _MAX_RETREATS = 50
@@ -40,7 +40,7 @@ class Solution:
     active: np.ndarray
     n_iter: int
     converged: bool
-    drift: np.ndarray | None = None  # the direction in which the coefficients have no limit
+    separation: np.ndarray | None = None  # the direction in which the coefficients have no limit
     last: Point | None = None  # where the rows were last read, one small step before `coef`
 
 
@@ -67,15 +67,15 @@ def minimise(
             control.report(iteration, deviance)
         moves = np.abs(step) * reach
         small = saving <= control.tol * (deviance + 0.1 * baseline.deviance) + 1e-24 * baseline.size
-        # A thin level hardly shows in the deviance, so it is watched until it settles or drifts.
+        # A thin level hardly shows in the deviance, so it is watched until it settles or separates.
         settling = (moves > settled) & (moves < before / 2)
         if small and not settling.any():
-            drifting = moves > max(DRIFT, settled)
-            drift = np.where(moves > _SETTLED, step, 0.0) if drifting.any() else None
+            separated = moves > max(SEPARATION, settled)
+            separation = np.where(moves > _SETTLED, step, 0.0) if separated.any() else None
             coef = point.coef + step
             if not unitless and not problem.evaluate(coef).is_valid:  # the optimum is on a bound
                 coef = point.coef
-            return Solution(coef, active, iteration, True, drift, point)
+            return Solution(coef, active, iteration, True, separation, point)
         better = _retreat(problem, point, step, saving, penalty, 1e-13 * baseline.size)
         if better is None:
             return Solution(point.coef, active, iteration, False)

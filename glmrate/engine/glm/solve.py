@@ -54,7 +54,7 @@ def resume(
     penalty: NoPenalty = NO_PENALTY,
 ) -> Solution:
     """Fit again from an earlier solution, after the family or the penalty has changed a little."""
-    coef = earlier.coef if earlier.drift is None else earlier.coef - 3 * earlier.drift
+    coef = earlier.coef if earlier.separation is None else earlier.coef - 3 * earlier.separation
     point = problem.evaluate(coef)
     return minimise_within(problem, point, earlier.active, baseline, control, penalty)
 

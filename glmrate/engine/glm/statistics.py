@@ -49,5 +49,5 @@ def covariance_of(
 ) -> Covariance:
     """At a dispersion of 1, for the columns as the design has them."""
     factorised = factorise(information, solution.active)
-    covariance = replace(factorised.covariance(meat), drift=solution.drift)
+    covariance = replace(factorised.covariance(meat), separation=solution.separation)
     return covariance.uncentred(problem.matrix.centres)

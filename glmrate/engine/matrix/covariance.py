@@ -7,20 +7,20 @@ from scipy import sparse
 
 from glmrate._threads import blocks
 
-DRIFT = 0.01  # a last Newton step this large, on the link's scale, will never settle
+SEPARATION = 0.01  # a last Newton step this large, on the link's scale, will never settle
 
 
 @dataclass(frozen=True)
 class Covariance:
     """diag(diagonal) + loadings @ core @ loadings'.
 
-    Along `drift` the likelihood rises for ever, so nothing that moves with it is an estimate.
+    Along `separation` the likelihood rises for ever, so nothing that moves with it is an estimate.
     """
 
     diagonal: np.ndarray
     loadings: sparse.csr_array
     core: np.ndarray
-    drift: np.ndarray | None = None
+    separation: np.ndarray | None = None
 
     def times(self, dispersion: float) -> "Covariance":
         return replace(self, diagonal=self.diagonal * dispersion, core=self.core * dispersion)
@@ -39,8 +39,8 @@ class Covariance:
             np.append(0, old.indptr[1:] - end + len(used)),
         )
         loadings = sparse.csr_array(parts, old.shape)
-        drift = None if self.drift is None else uncentre(self.drift, centres)
-        return replace(self, loadings=loadings, drift=drift)
+        separation = None if self.separation is None else uncentre(self.separation, centres)
+        return replace(self, loadings=loadings, separation=separation)
 
     def std_errors(self, contrasts: sparse.csr_array) -> np.ndarray:
         """The standard error of each row of `contrasts` times the coefficients."""
@@ -49,8 +49,8 @@ class Covariance:
             loaded = contrasts[rows] @ self.loadings
             variance[rows] += (loaded * (loaded @ self.core)).sum(axis=1)
         errors = np.sqrt(np.maximum(variance, 0))
-        if self.drift is not None:
-            errors[np.abs(contrasts @ self.drift) > DRIFT] = np.inf
+        if self.separation is not None:
+            errors[np.abs(contrasts @ self.separation) > SEPARATION] = np.inf
         return errors
 
     def dense(self) -> np.ndarray:

@@ -192,8 +192,8 @@ def _errors(setting: Setting, mode: Mode, coordinates: np.ndarray) -> tuple[np.n
     likelihood, trial, search = _search_from(setting, mode, coordinates)
     rank, inside = likelihood.root.shape[1], search.inside(trial)
     measured = inside.copy()
-    if setting.plain.drift is not None or rank * setting.problem.matrix.n_rows > _MEASURED:
-        measured[int(setting.plain.drift is None) : rank] = False
+    if setting.plain.separation is not None or rank * setting.problem.matrix.n_rows > _MEASURED:
+        measured[int(setting.plain.separation is None) : rank] = False
     search.measure(likelihood, trial, np.flatnonzero(measured))
     inverse, root = search.covariance(inside), likelihood.root
     errors = setting.coordinates.variance_errors(coordinates, inverse[rank:, rank:])

@@ -15,7 +15,7 @@ from glmrate.engine.mixed.information import GroupRidge, MixedFactorised, MixedG
 from glmrate.engine.mixed.matrix import MixedProblem
 from glmrate.errors import DataError
 
-_STEADY = 1e-6  # far below any data's information, and far above what a drifting column has left
+_STEADY = 1e-6  # far below any data's information, and far above what a separated column has left
 _ROUGH = Control(max_iter=10, tol=1e-4)
 
 
@@ -25,7 +25,7 @@ class Setting:
 
     problem: MixedProblem
     baseline: Baseline
-    plain: Solution  # without the random terms; its aliased and drifting columns stay so
+    plain: Solution  # without the random terms; its aliased and separated columns stay so
     coordinates: Coordinates
 
     @property
@@ -40,8 +40,8 @@ class Setting:
         return replace(self.problem, family=at.family)
 
     def ridge(self, strengths: np.ndarray) -> GroupRidge:
-        matrix, drift = self.problem.matrix, self.plain.drift
-        steady = np.zeros(self.width) if drift is None else (drift != 0) * matrix.fixed.reach**2
+        matrix, along = self.problem.matrix, self.plain.separation
+        steady = np.zeros(self.width) if along is None else (along != 0) * matrix.fixed.reach**2
         return GroupRidge(matrix.pattern.by_level(strengths), _STEADY * steady)
 
     def settle(

@@ -65,7 +65,7 @@ class PenaltyPath:
         for strength in strengths:
             parts = [replace(self.net, strength=strength), *self.others]
             penalty = combine(parts, problem.matrix.width).times(share)
-            if solution is None or solution.last is None or solution.drift is not None:
+            if solution is None or solution.last is None or solution.separation is not None:
                 solution = replace(fitter, control=control).fit(penalty, solution)
             else:
                 # The last pass of one fit serves as the first of the next.

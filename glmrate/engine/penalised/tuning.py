@@ -56,7 +56,7 @@ class Fitter:
             active = ~self._aliased(penalty)
         else:
             active = earlier.active
-            if start is None and earlier.drift is None:
+            if start is None and earlier.separation is None:
                 start = earlier.coef
         if start is not None:
             point = self.problem.evaluate(start)
@@ -94,10 +94,10 @@ class Fitter:
             if penalties is before:
                 break
             solution = self._refit(combine(penalties, width), solution, point.coef)
-            if solution.drift is not None:
-                adrift = solution.drift != 0
+            if solution.separation is not None:
+                separated = solution.separation != 0
                 penalties = [
-                    p.guarded(dispersion) if p.tuning and adrift[p.columns].any() else p
+                    p.guarded(dispersion) if p.tuning and separated[p.columns].any() else p
                     for p in penalties
                 ]
                 solution = self.fit(combine(penalties, width), solution)

@@ -135,7 +135,7 @@ SAVED = {
     "Poisson": Kind("engine.families.power"),
     "PowerFamily": Kind("engine.families.power", "power"),
     "Tweedie": Kind("engine.families.registry", "power"),
-    "Covariance": Kind("engine.matrix.covariance", "diagonal loadings core drift"),
+    "Covariance": Kind("engine.matrix.covariance", "diagonal loadings core drift:separation"),
     "LevelEffects": Kind(
         "engine.mixed.effects", "modes means variances covariances errors credibility slopes"
     ),

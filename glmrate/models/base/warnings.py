@@ -18,7 +18,7 @@ from glmrate.engine.families.observations import Observations
 from glmrate.engine.glm.bounds import on_bound
 from glmrate.engine.glm.newton import Solution
 from glmrate.engine.glm.problem import Problem
-from glmrate.engine.matrix.covariance import DRIFT
+from glmrate.engine.matrix.covariance import SEPARATION
 from glmrate.errors import RatingWarning, count, first_few
 from glmrate.models.base.formula import Training
 
@@ -41,17 +41,16 @@ def solution_warnings(
             "Remove or regroup one of the terms that overlap."
         )
     extreme = []
-    # Under the usual links a level without claims drifts, so a clean fit needs no search for one.
-    is_clean = solution.drift is None and solution.converged and problem.link.unitless
+    # Under the usual links a level without claims separates, so a clean fit has none.
+    is_clean = solution.separation is None and solution.converged and problem.link.unitless
     if not is_clean and (problem.link.unitless or not problem.family.signed):
         extreme = one_sided_levels(training, problem.rows.y, problem.family.is_chance, shrunk)
     texts += extreme
-    if solution.drift is not None and not extreme:
-        drifting = (
-            np.abs(solution.drift) * (problem.matrix.reach if reach is None else reach) > DRIFT
-        )
+    if solution.separation is not None and not extreme:
+        reach = problem.matrix.reach if reach is None else reach
+        separated = np.abs(solution.separation) * reach > SEPARATION
         texts.append(
-            f"The data put no limit on {name_columns(design, drifting)}: together they separate "
+            f"The data put no limit on {name_columns(design, separated)}: together they separate "
             "rows with claims from rows without. These are not estimates. Simplify those terms."
         )
     warnings: list[Warning] = [RatingWarning(text) for text in texts]

@@ -66,7 +66,7 @@ class Start:
         """A prior gives every level an estimate, so only aliasing without one is a fault."""
         active = self.plain.active.copy()
         active[list(beliefs.by_column)] = True
-        calm = replace(self.plain, active=active, converged=True, drift=None)
+        calm = replace(self.plain, active=active, converged=True, separation=None)
         return solution_warnings(training, self.problem, calm)
 
 

@@ -32,7 +32,7 @@ class GEEFit:
 def fit_gee(start: GLMFit, structure: Independence, control: Control) -> GEEFit:
     """`start` has its rows in the order of the structure's panel."""
     problem, centres = start.problem, start.problem.matrix.centres
-    equations = Equations(problem, structure, start.solution.drift)
+    equations = Equations(problem, structure, start.solution.separation)
     solution, statistics, information = (
         start.solution,
         start.statistics,
@@ -50,8 +50,8 @@ def fit_gee(start: GLMFit, structure: Independence, control: Control) -> GEEFit:
         uncentre(solution.coef, centres),
         float(state.scale),
         state.correlation,
-        replace(robust, drift=solution.drift).uncentred(centres),
-        replace(model_based, drift=solution.drift).uncentred(centres),
+        replace(robust, separation=solution.separation).uncentred(centres),
+        replace(model_based, separation=solution.separation).uncentred(centres),
         statistics,
         problem.family.saturated_quasi_likelihood(problem.rows) - statistics.deviance / 2,
         _trace(statistics.information, robust),

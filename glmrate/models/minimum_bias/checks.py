@@ -126,10 +126,10 @@ def bias_warnings(totals: CellTotals, recipe: Recipe, fit: BiasFit) -> list[Warn
         texts += one_sided_levels(training, training.experience.y)
     if (
         recipe.structure == "multiplicative"
-        and (drifted := vanished & ~empty & (totals.rate == 0)).any()
+        and (separated := vanished & ~empty & (totals.rate == 0)).any()
     ):
         texts.append(
-            f"The factors together drive the rate to zero in {totals.name(drifted)} without "
+            f"The factors together drive the rate to zero in {totals.name(separated)} without "
             "claims. Their relativities are not estimates. Merge thin levels."
         )
     warnings: list[Warning] = [RatingWarning(text) for text in texts]

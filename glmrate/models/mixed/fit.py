@@ -64,7 +64,7 @@ def fit_mixed(problem: MixedProblem, method: MixedMethod, volume: float) -> Mixe
 def fixed_estimates(fit: MixedFit) -> Estimates:
     plain, centres = fit.setting.plain, fit.setting.problem.matrix.fixed.centres
     identity = sparse.eye_array(len(centres), format="csr")
-    covariance = Covariance(np.zeros(len(centres)), identity, fit.covariance, plain.drift)
+    covariance = Covariance(np.zeros(len(centres)), identity, fit.covariance, plain.separation)
     coef = uncentre(fit.mode.coef[: len(centres)], centres)
     return Estimates(coef, plain.active, covariance.uncentred(centres))
 

@@ -84,11 +84,11 @@ class PenalisedFit(GLMFit):
         sizes, solution = abs(self.to_design), self.solution
         active = sizes @ self.aliased == 0
         active[: training.design.intercept] = True
-        drift = None if solution.drift is None else self.to_design @ solution.drift
+        separation = None if solution.separation is None else self.to_design @ solution.separation
         reach = sizes @ self.problem.matrix.reach / np.maximum(sizes.sum(axis=1), 1e-100)
         terms = self.penalisation.terms
         shrunk = set(terms.term[(terms.alpha > 0) | (terms.chosen_by == "significance")])
-        solution = replace(solution, active=active, drift=drift)
+        solution = replace(solution, active=active, separation=separation)
         warnings = solution_warnings(training, self.problem, solution, reach, shrunk)
         return warnings + _overlaps(training) + _undone(training, shrunk)
 
@@ -101,7 +101,7 @@ def mapped(estimates: Estimates, matrix: sparse.csr_array) -> Estimates:
         (matrix * matrix) @ old.diagonal,
         sparse.csr_array(matrix @ old.loadings[:, used]),
         old.core[np.ix_(used, used)],
-        None if old.drift is None else matrix @ old.drift,
+        None if old.separation is None else matrix @ old.separation,
     )
     active = abs(matrix) @ estimates.active > 0
     return Estimates(matrix @ estimates.coef, active, covariance, estimates.shift)
