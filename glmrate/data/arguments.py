@@ -1,6 +1,6 @@
 """Reading the numbers, short lists and small tables that the ratemaking functions take."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import narwhals as nw
@@ -133,7 +133,7 @@ def column(table: pd.DataFrame, name: str, role: str) -> pd.Series:
     return table.iloc[:, read.place(name)]
 
 
-def names(given: str | Sequence[str] | None) -> list[str]:
+def names(given: str | Iterable[str] | None) -> list[str]:
     return [] if given is None else [given] if isinstance(given, str) else list(given)
 
 

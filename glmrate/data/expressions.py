@@ -312,6 +312,14 @@ def _depth(tree: ast.AST) -> int:
     return depth
 
 
+def read_labels(table: Table, name: str, role: str) -> Labels:
+    """A column that puts every row in a group. `role` ends the error if there is no such column."""
+    table.require(name, role)
+    return each(
+        to_labels, each(Expression.of_column(name).evaluate, table, allow_missing=False), name
+    )
+
+
 def _check_column(table: Table, name: str, allow_missing: bool, advice: str) -> np.ndarray | None:
     column = table.column(name)
     if isinstance(column, np.ndarray):

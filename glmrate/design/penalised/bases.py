@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
 from glmrate._distributed import Distributed, combine, each
 from glmrate.data.bands import equal_exposure_edges
 from glmrate.data.columns import Labels
-from glmrate.data.quantiles import around_shares, distinct_values, few_values
+from glmrate.data.quantiles import around_shares, distinct_values, few_values, quantiles
 from glmrate.data.table import Table
 from glmrate.data.value_counts import condensed, pooled
 from glmrate.design.curves import Curve
@@ -21,13 +21,13 @@ from glmrate.design.factors import MISSING_ADVICE, Factor
 from glmrate.design.formula.parser import Terms
 from glmrate.design.formula.penalised import FuseSpec, SmoothSpec, SpatialSpec
 from glmrate.design.formula.specs import FactorSpec, PenalisedSpec, Spec, SplineSpec
-from glmrate.design.penalised.adjacency import map_basis, map_roughness
 from glmrate.design.penalised.ordering import level_steps, natural_order
-from glmrate.design.penalised.pspline import bends, curve_steps, smooth_knots
 from glmrate.design.terms import Term, Variable
 from glmrate.design.territories import learn_territories
 from glmrate.errors import DataError, FormulaError, first_few
 
+_MOST_COEFFICIENTS = 1_200  # of a map: their Gram matrix is dense
+_PULL = 0.01  # towards the overall rate, against 1 towards each neighbour
 _MOST_LEVELS = 1_000  # in a row: their steps have a dense Gram matrix
 _MOST_BANDS = 100  # that a fused number starts with
 _MOST_CELLS = 2_000_000
@@ -215,3 +215,115 @@ def _factor_basis(
     each = sparse.eye_array(size, format="csr")
     shape = PenalisedBasis(spec, factor, each, size, each, has_order=ranks is not None)
     return shape if ranks is None else shape.ranked(ranks)
+
+
+def map_roughness(pairs: np.ndarray, exposure: np.ndarray) -> sparse.csr_array:
+    """A row for each pair's difference, then one for each territory's own effect.
+
+    A territory without data has no pull of its own, so it lies exactly at its neighbours' mean.
+    An island has the overall rate as its one neighbour.
+    """
+    from scipy.sparse.csgraph import connected_components
+
+    links, each = _links(pairs, len(exposure)), sparse.eye_array(len(exposure), format="csr")
+    part = connected_components(links, directed=False)[1]
+    adrift = (np.bincount(part, exposure)[part] == 0) | (links.sum(axis=1) == 0)
+    pull = np.where(adrift, 1.0, _PULL * (exposure > 0))
+    differences = each[pairs[:, 0]] - each[pairs[:, 1]]
+    return sparse.vstack([differences, sparse.diags_array(np.sqrt(pull))], "csr")
+
+
+def map_basis(pairs: np.ndarray, exposure: np.ndarray) -> sparse.csr_array:
+    """Territories × coefficients: one each, or on a large map, blurred patches of neighbours."""
+    size = len(exposure)
+    basis = each = sparse.eye_array(size, format="csr")
+    if size <= _MOST_COEFFICIENTS:
+        return basis
+    links = _links(pairs, size)
+    while (excess := basis.shape[1] - _MOST_COEFFICIENTS) > 0:
+        patch_of = _pair_off(sparse.csr_array(basis.T @ links @ basis), exposure @ basis, excess)
+        if patch_of.max() + 1 == basis.shape[1]:
+            break
+        basis = basis @ sparse.eye_array(patch_of.max() + 1, format="csr")[patch_of]
+    # A territory keeps more than half its own value, so that no two patches blur into one.
+    own = links.sum(axis=1) + 1
+    blur = sparse.diags_array(1 / (2 * own - 1)) @ (links + each * own)
+    for _ in range(int(np.ceil(np.sqrt(size / basis.shape[1])))):
+        basis = blur @ basis
+    return sparse.csr_array(basis)
+
+
+def _links(pairs: np.ndarray, size: int) -> sparse.csr_array:
+    one_way = sparse.csr_array((np.ones(len(pairs)), tuple(pairs.T)), (size, size))
+    return one_way + one_way.T
+
+
+def _pair_off(links: sparse.csr_array, exposure: np.ndarray, most: int) -> np.ndarray:
+    """Join up to `most` pairs of neighbours, the thinnest first. Gives each one's new number."""
+    partner, taken = np.arange(len(exposure)), np.zeros(len(exposure), dtype=bool)
+    for own in np.argsort(exposure, kind="stable"):
+        near = links.indices[links.indptr[own] : links.indptr[own + 1]]
+        near = near[~taken[near] & (near != own)]
+        if most and len(near) and not taken[own]:
+            partner[own] = near[np.argmin(exposure[near])]
+            taken[[own, partner[own]]] = True
+            most -= 1
+    return np.unique(partner, return_inverse=True)[1]
+
+
+def smooth_knots(x: np.ndarray, df: int) -> list[float]:
+    """Inner knots for a cubic with at most `df` degrees of freedom, among the distinct values."""
+    values = distinct_values(x)
+    number = max(min(df - 3, len(values) - 2), 0)
+    return quantiles(values, np.linspace(0, 1, number + 2)[1:-1]).tolist() if number else []
+
+
+def curve_steps(curve: Curve) -> sparse.csr_array:
+    """The curve's columns × coefficients: its steps, then the effect of a missing value.
+
+    A step is between B-spline coefficients. If none is negative, the curve falls nowhere.
+    """
+    if curve.knots is None:
+        steps = np.ones((1, 1))
+    elif curve.natural:
+        steps = _natural_steps(curve.knots)[1:]
+    else:
+        size = len(curve.knots) + curve.degree - 1
+        steps = np.tri(size, size - 1, -1)
+        if curve.spans_constant:  # the curve is 0 at the point of its grid with most exposure
+            point = curve.grid[np.argmax(curve.exposure[: len(curve.grid)])]
+            steps -= curve.columns(np.array([point]))[:size, 0] @ steps
+        else:
+            steps = steps[1:]
+    return sparse.csr_array(linalg.block_diag(steps, np.eye(int(curve.has_missing))))
+
+
+def bends(knots: list[float]) -> sparse.csr_array:
+    """Each change of slope between a cubic's steps, times the length over which it happens.
+
+    With even knots these are a P-spline's second differences. A straight line has none.
+    """
+    gaps = _gaps(knots)
+    length = 2 / (1 / gaps[:-1] + 1 / gaps[1:])
+    return sparse.csr_array(length[:, None] * np.diff(np.diag(1 / gaps), axis=0))
+
+
+def _padded(knots: list[float]) -> np.ndarray:
+    return np.array(knots[:1] * 3 + knots + knots[-1:] * 3)
+
+
+def _gaps(knots: list[float]) -> np.ndarray:
+    """The steps of a cubic spline that equals x."""
+    padded = _padded(knots)
+    return (padded[4:-1] - padded[1:-4]) / 3
+
+
+def _natural_steps(knots: list[float]) -> np.ndarray:
+    """Values at the knots. With no bend at either end, the two outer steps share a slope."""
+    from scipy.interpolate import BSpline
+
+    gaps = _gaps(knots)
+    shared = np.clip(np.arange(len(gaps)) - 1, 0, len(knots) - 2)
+    steps = gaps[:, None] * np.eye(len(knots) - 1)[shared]
+    coefficients = np.tri(len(gaps) + 1, len(gaps), -1) @ (steps / steps.sum(axis=0))
+    return BSpline(_padded(knots), coefficients, 3)(knots)

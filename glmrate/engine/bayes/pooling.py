@@ -1,32 +1,13 @@
 """Rows that a model cannot tell apart, as one row."""
 
-from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 
 from glmrate.engine.families.base import Family
 from glmrate.engine.families.links import Link
 from glmrate.engine.families.observations import Observations
-
-
-def distinct_rows(
-    n_rows: int, columns: Iterable[np.ndarray | None]
-) -> tuple[np.ndarray, np.ndarray]:
-    """One row of each kind, and each row's kind."""
-    kinds, possible = np.zeros(n_rows, dtype=np.int64), 1
-    for column in columns:
-        if column is None:
-            continue
-        codes, values = pd.factorize(column, use_na_sentinel=False)
-        if possible * len(values) >= 2**62:
-            kinds, possible = pd.factorize(kinds)[0], n_rows
-        kinds, possible = kinds * len(values) + codes, possible * len(values)
-    kinds, values = pd.factorize(kinds)
-    examples = np.empty(len(values), dtype=np.intp)
-    examples[kinds] = np.arange(n_rows)
-    return examples, kinds
+from glmrate.engine.matrix.cells import distinct_rows
 
 
 def pool(

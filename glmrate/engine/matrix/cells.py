@@ -1,9 +1,10 @@
 """Numbering the combinations of several codes that occur."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 _DENSE = 4  # keys that span at most this many times the rows need no sorting
 
@@ -37,6 +38,18 @@ def number_cells(codes: Sequence[np.ndarray], sizes: Sequence[int], n_rows: int)
     sample = np.empty(n_cells, dtype=np.intp)
     sample[of_row] = np.arange(n_rows)
     return Cells(of_row, sample)
+
+
+def distinct_rows(
+    n_rows: int, columns: Iterable[np.ndarray | None], *, sort: bool = False
+) -> tuple[np.ndarray, np.ndarray]:
+    """One row of each combination of values, and each row's. Unless sorted, they count as met."""
+    coded = [pd.factorize(c, sort=sort, use_na_sentinel=False) for c in columns if c is not None]
+    cells = number_cells([codes for codes, _ in coded], [len(seen) for _, seen in coded], n_rows)
+    if sort:
+        return cells.sample, cells.of_row
+    of_row, order = pd.factorize(cells.of_row)
+    return cells.sample[order], of_row
 
 
 def _close_gaps(keys: np.ndarray, span: int) -> tuple[np.ndarray, int]:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from glmrate.data.columns import to_labels
-from glmrate.data.expressions import Expression
+from glmrate.data.expressions import Expression, read_labels
 from glmrate.data.levels import sort_key
 from glmrate.data.table import Table, as_table
 from glmrate.engine.families.registry import is_real
@@ -165,8 +165,7 @@ def _perils(claims: Table, column: str | None) -> dict[str, np.ndarray]:
     """Which claims each peril has."""
     if column is None:
         return {}
-    claims.require(column, " of claims, which peril= names")
-    labels = to_labels(Expression.of_column(column).evaluate(claims, allow_missing=False), column)
+    labels = read_labels(claims, column, " of claims, which peril= names")
     seen = sorted(np.unique(labels.codes).tolist(), key=lambda code: sort_key(labels.values[code]))
     perils: dict[str, np.ndarray] = {}
     for code in seen:

@@ -14,6 +14,7 @@ from glmrate.design.design import Design
 from glmrate.design.effects import Effects
 from glmrate.design.formula.parser import Terms
 from glmrate.design.formula.specs import Spec
+from glmrate.design.screening import identifier_warning, is_constant, leak_warning
 from glmrate.engine.boosting.grids import TableLayout
 from glmrate.engine.families.base import Family
 from glmrate.engine.families.links import Link
@@ -22,17 +23,17 @@ from glmrate.engine.glm.newton import Control
 from glmrate.engine.glm.nuisance import estimate_power
 from glmrate.engine.glm.problem import Problem
 from glmrate.engine.glm.solve import fit_baseline
+from glmrate.engine.matrix.cells import distinct_rows
 from glmrate.engine.matrix.coded import CodedMatrix
 from glmrate.engine.penalised.folds import Folds
 from glmrate.errors import RatingWarning
 from glmrate.models.auto.candidates import Candidate, candidate_of, read_directions
-from glmrate.models.auto.sampling import deal, group_codes, risk_codes
-from glmrate.models.auto.suspects import identifier_warning, is_constant, leak_warning
+from glmrate.models.auto.sampling import deal
 from glmrate.models.auto.tables import build_design, with_missing_apart
 from glmrate.models.auto.to_formula import formula_terms
 from glmrate.models.base.formula import Training
 from glmrate.models.base.response import rate_form, require_claims
-from glmrate.models.base.splitters import as_asked
+from glmrate.models.base.splitters import read_folds
 from glmrate.models.base.warnings import order_warnings
 
 _THREADS_FROM = 20_000  # rows; with fewer, threads would mostly wait for each other
@@ -131,7 +132,9 @@ def _screen(
             direction, bases = directions.get(name, 0), settings.base_levels
             candidates.append(candidate_of(variable, specs[name], training, direction, bases))
             is_reported = any(f"Column {name!r}" in str(warning) for warning in training.warnings)
-            if not is_reported and (text := leak_warning(candidates[-1], training.experience)):
+            last = candidates[-1]
+            text = leak_warning(last.factor.name, last.bins, last.ordered, training.experience)
+            if text and not is_reported:
                 texts.append(text)
     warnings: list[Warning] = [RatingWarning(text) for text in texts]
     for variable in (variable for variable in variables if variable.name in directions):
@@ -153,13 +156,12 @@ def _search(
     from glmrate.engine.boosting.path import Sample
     from glmrate.engine.boosting.search import choose_tables
 
-    table, name, n_rows = training.experience.table, settings.cv_group, len(problem.rows)
-    risks = risk_codes([training.encoded.rows[c.factor.name] for c in candidates], n_rows)
-    groups = None if name is None else group_codes(table, name)
-    advice = "Lower cv, or fit a plain GLM with few terms."
-    asked = as_asked(
-        Folds(0, groups, name, settings.seed, advice), settings.cv, training.experience
+    n_rows, rated = len(problem.rows), [training.encoded.rows[c.factor.name] for c in candidates]
+    risks = distinct_rows(n_rows, rated, sort=True)[1]
+    asked = Folds(
+        0, None, settings.cv_group, settings.seed, "Lower cv, or fit a plain GLM with few terms."
     )
+    asked = read_folds(asked, settings.cv, training.experience, sort=True)
     order, folds, together = deal(problem, risks, asked)
     rows, bins = problem.rows[order], [candidate.bins[order] for candidate in candidates]
     threads = settings.threads if n_rows >= _THREADS_FROM else 1

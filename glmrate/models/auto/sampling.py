@@ -3,35 +3,12 @@
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 
-from glmrate.data.columns import to_labels
-from glmrate.data.expressions import Expression
-from glmrate.data.levels import sort_key
-from glmrate.data.table import Table
 from glmrate.engine.glm.problem import Problem
 from glmrate.engine.penalised.folds import Folds
 
 # With more rows than this to a risk, equal rows are a class of policies rather than one policy.
 _ROWS_PER_RISK = 3
-
-
-def risk_codes(columns: list[np.ndarray], n_rows: int) -> np.ndarray:
-    """The same number for rows that agree in every column."""
-    codes, size = np.zeros(n_rows, np.int64), 1
-    for column in columns:
-        own, values = pd.factorize(column, sort=True, use_na_sentinel=False)
-        if size * len(values) >= 2**62:
-            codes, size = pd.factorize(codes, sort=True)[0], n_rows
-        codes, size = codes * len(values) + own, size * len(values)
-    return np.unique(codes, return_inverse=True)[1]
-
-
-def group_codes(table: Table, name: str) -> np.ndarray:
-    table.require(name, ", which cv_group= names")
-    labels = to_labels(Expression.of_column(name).evaluate(table, allow_missing=False), name)
-    order = sorted(range(len(labels.values)), key=lambda place: sort_key(labels.values[place]))
-    return pd.factorize(np.argsort(order)[labels.codes], sort=True)[0]
 
 
 def deal(problem: Problem, risks: np.ndarray, folds: Folds) -> tuple[np.ndarray, list[slice], str]:

@@ -5,10 +5,13 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from glmrate._distributed import require_in_memory
+from glmrate._distributed import Distributed, each, require_in_memory
+from glmrate.data.expressions import read_labels
+from glmrate.data.levels import sort_key
 from glmrate.data.roles import Experience
-from glmrate.engine.penalised.folds import Folds
+from glmrate.engine.penalised.folds import Folds, group_keys
 from glmrate.errors import DataError, count
 
 
@@ -24,8 +27,13 @@ def check_cv(cv: Any) -> None:
         )
 
 
-def as_asked(folds: Folds, cv: Any, experience: Experience) -> Folds:
-    """The folds, with the number that `cv` is or with the rows where its splitter puts them."""
+def read_folds(folds: Folds, cv: Any, experience: Experience, *, sort: bool = False) -> Folds:
+    """The folds with their groups, and the number that `cv` is or the rows where it puts them.
+
+    With `sort`, the groups' numbers do not depend on the order of the rows.
+    """
+    if folds.group_name is not None:
+        folds = replace(folds, groups=_group_codes(experience.table, folds.group_name, sort))
     if not is_splitter(cv):
         return replace(folds, n_folds=int(cv))
     name, groups = type(cv).__name__, folds.groups
@@ -45,6 +53,17 @@ def as_asked(folds: Folds, cv: Any, experience: Experience) -> Folds:
     if not fold_of.any():
         raise DataError(f"{name} puts every row that has weight and exposure in one fold.")
     return replace(folds, n_folds=int(fold_of.max()) + 1, given=fold_of)
+
+
+def _group_codes(table: Any, name: str, sort: bool) -> np.ndarray:
+    labels = read_labels(table, name, ", which cv_group= names")
+    if isinstance(labels, Distributed):
+        return each(group_keys, labels)
+    codes = labels.codes
+    if sort:
+        order = sorted(range(len(labels.values)), key=lambda place: sort_key(labels.values[place]))
+        codes = np.argsort(order)[codes]
+    return pd.factorize(codes, sort=sort)[0]
 
 
 def _held_out_in(cv: Any, experience: Experience, groups: np.ndarray | None) -> np.ndarray:

@@ -10,8 +10,8 @@ from glmrate._threads import blocks, ordered_map
 from glmrate.design.design import Design, Encoded
 from glmrate.design.effects import known_offset
 from glmrate.design.random.terms import GroupedRows
-from glmrate.engine.bayes.pooling import distinct_rows
 from glmrate.engine.families.links import Link
+from glmrate.engine.matrix.cells import distinct_rows
 from glmrate.engine.mixed.effects import mean_rate
 
 _CELLS = 250_000  # rows × draws that are worked on at once

@@ -16,7 +16,7 @@ from glmrate.design.design import Encoded
 from glmrate.design.effects import Effects
 from glmrate.design.random.groups import learn_groups
 from glmrate.design.random.terms import GroupedRows
-from glmrate.engine.bayes.pooling import distinct_rows
+from glmrate.engine.matrix.cells import distinct_rows
 from glmrate.errors import DataError, check_choice, warn
 from glmrate.models.base.regression import RegressionModel
 from glmrate.models.base.relativities import Exhibit

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from glmrate.data.arguments import names
 from glmrate.data.columns import Column, Labels, is_number, to_labels
 from glmrate.data.roles import check_column_name
 from glmrate.data.table import Table, as_table
@@ -110,7 +111,7 @@ def read_portfolio(
         return table.find(name) or name
 
     named = {role: own(name, role) for role, name in roles.items() if name is not None}
-    keys = [own(name, "key") for name in _names(key)]
+    keys = [own(name, "key") for name in names(key)]
     columns, faults = {}, []
     for name in dict.fromkeys(table.names):
         try:
@@ -119,7 +120,7 @@ def read_portfolio(
             faults.append(Finding("error", "unreadable", name, str(error)))
     if variables is not None:
         faults = []
-    chosen = list(columns) if variables is None else [own(n, "columns") for n in _names(variables)]
+    chosen = list(columns) if variables is None else [own(n, "columns") for n in names(variables)]
     rating = [name for name in dict.fromkeys(chosen) if name not in [*named.values(), *keys]]
     return Portfolio(table, columns, named, keys, rating, faults)
 
@@ -154,7 +155,3 @@ def by_level(labels: Labels, amounts: np.ndarray | None = None) -> np.ndarray:
 def rows_of(labels: Labels, levels: np.ndarray) -> np.ndarray:
     """A mask of rows, from a mask of levels."""
     return np.append(levels, False)[labels.codes]
-
-
-def _names(names: str | Iterable[str] | None) -> list[str]:
-    return [] if names is None else [names] if isinstance(names, str) else list(names)

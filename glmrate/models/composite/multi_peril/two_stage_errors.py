@@ -16,8 +16,7 @@ from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 
 from glmrate._checks import whole_number
-from glmrate.data.columns import to_labels
-from glmrate.data.expressions import Expression
+from glmrate.data.expressions import read_labels
 from glmrate.data.table import Table
 from glmrate.errors import RatingWarning, count, warn
 from glmrate.models.base.relativities import normal_quantile
@@ -52,8 +51,7 @@ def units_of(table: Table, group: str | None) -> np.ndarray:
     """The rows that are drawn together share a code."""
     if group is None:
         return np.arange(table.n_rows)
-    table.require(group, ", which group= names")
-    return to_labels(Expression.of_column(group).evaluate(table, allow_missing=False), group).codes
+    return read_labels(table, group, ", which group= names").codes
 
 
 def bootstrap_table(

@@ -5,17 +5,13 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from sklearn.base import BaseEstimator
 
-from glmrate._distributed import Distributed, each
-from glmrate.data.columns import to_labels
-from glmrate.data.expressions import Expression
 from glmrate.data.roles import Experience, check_column_name
 from glmrate.engine.families.registry import is_real
-from glmrate.engine.penalised.folds import Folds, group_keys
+from glmrate.engine.penalised.folds import Folds
 from glmrate.errors import check_choice
-from glmrate.models.base.splitters import as_asked, check_cv
+from glmrate.models.base.splitters import check_cv, read_folds
 
 
 @dataclass(eq=False, repr=False)
@@ -88,17 +84,7 @@ class Penalty(BaseEstimator):
         return "ridge" if self.l1_ratio == 0 else "lasso" if self.l1_ratio == 1 else "elastic net"
 
     def _folds(self, experience: Experience) -> Folds:
-        table, name, groups = experience.table, self.cv_group, None
-        if name is not None:
-            table.require(name, ", which cv_group= names")
-            column = each(Expression.of_column(name).evaluate, table, allow_missing=False)
-            labels = each(to_labels, column, name)
-            groups = (
-                each(group_keys, labels)
-                if isinstance(labels, Distributed)
-                else pd.factorize(labels.codes)[0]
-            )
-        return as_asked(Folds(0, groups, name, self.random_state), self.cv, experience)
+        return read_folds(Folds(0, None, self.cv_group, self.random_state), self.cv, experience)
 
 
 def checked_penalty(penalty: Any) -> Penalty | None:

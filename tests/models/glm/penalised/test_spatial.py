@@ -100,7 +100,7 @@ def test_groups_price_the_book_with_k_rates_that_balance(towns, known):
 def test_a_map_too_large_for_a_coefficient_each_is_smoothed_as_well(monkeypatch):
     rows = country(20, 100)
     each = fit(MAP, rows).predict_rate(rows)
-    monkeypatch.setattr("glmrate.design.penalised.adjacency._MOST_COEFFICIENTS", 60)
+    monkeypatch.setattr("glmrate.design.penalised.bases._MOST_COEFFICIENTS", 60)
     patches = fit(MAP, rows)
     assert patches.penalties_.edf.item() < 60
     assert error(patches.predict_rate(rows), rows) < 1.05 * error(each, rows)
