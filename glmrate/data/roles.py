@@ -236,12 +236,12 @@ def _sample_weight(values: Any, table: Table) -> np.ndarray | None:
         values = np.full(table.n_rows, values)
     weight = vector(values, "sample_weight", table)
     refuse_non_finite(weight, "sample_weight", table.where)
-    refuse_negative(weight, "sample_weight", table)
+    _refuse_negative(weight, "sample_weight", table)
     return weight
 
 
-def refuse_negative(values: np.ndarray, subject: str, table: Table, **cure: str) -> None:
-    refuse_rows(values < 0, f"{subject} is negative", table.where, values, **cure)
+def _refuse_negative(values: np.ndarray, subject: str, table: Table) -> None:
+    refuse_rows(values < 0, f"{subject} is negative", table.where, values)
 
 
 def read_amounts(table: Table, name: str, argument: str) -> np.ndarray:
@@ -249,5 +249,5 @@ def read_amounts(table: Table, name: str, argument: str) -> np.ndarray:
     check_column_name(argument, name)
     table.require(name, f", which {argument}= names")
     values = Expression.of_column(name).numbers(table, allow_missing=False)
-    refuse_negative(values, f"The {argument} column {name!r}", table)
+    _refuse_negative(values, f"The {argument} column {name!r}", table)
     return values

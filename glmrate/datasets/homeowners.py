@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from glmrate._checks import whole_number
-from glmrate.engine.families.registry import is_real
+from glmrate._checks import is_real, whole_number
 
 # The percentage of policies with a claim, and the median claim, in Frees, Meyers and Cummings,
 # "Predictive Modeling of Multi-Peril Homeowners Insurance", CAS E-Forum, Winter 2011.

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from glmrate.engine.families.registry import is_real
+from glmrate._checks import is_real
 from glmrate.errors import check_choice
 
 _YEARS = np.arange(2002, 2010)

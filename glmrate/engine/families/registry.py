@@ -1,11 +1,9 @@
 """From what a user writes for `family=` to the family."""
 
 from dataclasses import dataclass
-from numbers import Real
 from typing import Any
 
-import numpy as np
-
+from glmrate._checks import is_real
 from glmrate.engine.families.base import Family
 from glmrate.engine.families.counts import Binomial, NegativeBinomial
 from glmrate.engine.families.power import (
@@ -60,10 +58,6 @@ class Tweedie:
 
 def is_mle(value: Any) -> bool:
     return isinstance(value, str) and value == "mle"
-
-
-def is_real(value: Any) -> bool:
-    return isinstance(value, Real) and not isinstance(value, bool) and np.isfinite(float(value))
 
 
 def get_family(family: str | Tweedie, theta: float | str = "mle") -> Family:

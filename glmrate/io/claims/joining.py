@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from glmrate._checks import is_real
 from glmrate.data.columns import to_labels
 from glmrate.data.expressions import Expression, read_labels
 from glmrate.data.levels import sort_key
 from glmrate.data.table import Table, as_table
-from glmrate.engine.families.registry import is_real
 from glmrate.errors import DataError, check_choice, count, first_few, warn
 from glmrate.io.claims.matching import Period, Rows, as_frame, find_rows, select
 

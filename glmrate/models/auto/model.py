@@ -3,12 +3,12 @@
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from glmrate._checks import whole_number
 from glmrate._display import figure, is_interactive
 from glmrate._threads import thread_count
 from glmrate.data.roles import Roles, check_column_name
@@ -225,10 +225,8 @@ class AutoGLM(FormulaModel):
     def _settings(self) -> Settings:
         check_column_name("cv_group", self.cv_group)
         check_cv(self.cv)
-        for name, least in (("interactions", 0), ("random_state", 0)):
-            value = getattr(self, name)
-            if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
-                raise ValueError(f"{name} must be a whole number from {least} up, not {value!r}.")
+        whole_number("interactions", self.interactions, 0)
+        whole_number("random_state", self.random_state, 0)
         return Settings(
             int(self.interactions),
             self.monotone,

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from numbers import Integral
 from typing import Any, Self, cast
 
 import numpy as np
@@ -11,6 +10,7 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.exceptions import NotFittedError
 from sklearn.utils import estimator_html_repr
 
+from glmrate._checks import whole_number
 from glmrate._display import Summary, figure, summarise
 from glmrate._threads import one_blas_thread, thread_count
 from glmrate.data.dask_table import (
@@ -199,11 +199,10 @@ class RatingModel(RegressorMixin, BaseEstimator):
         >>> model.simulate(book, random_state=0).quantile(0.95)
         9.0
         """
-        if not isinstance(n_trials, Integral) or n_trials < 2:
-            raise ValueError(f"n_trials must be a whole number from 2 up, not {n_trials!r}.")
+        n_trials = whole_number("n_trials", n_trials, 2)
         outcome, rng = self._outcome(self._table_at(X, at)), np.random.default_rng(random_state)
         threads = thread_count(getattr(self, "n_jobs", None))
-        return Simulation(run_trials(outcome, int(n_trials), rng, threads), outcome.expected)
+        return Simulation(run_trials(outcome, n_trials, rng, threads), outcome.expected)
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """The share of deviance explained, against one rate fitted to these same rows.

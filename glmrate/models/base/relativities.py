@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse, special
 
+from glmrate._checks import tail_probability
 from glmrate.data.columns import Level
 from glmrate.design.design import Design
 from glmrate.design.effects import held_effects
@@ -88,8 +89,7 @@ def base_effect(design: Design, coef: np.ndarray) -> float:
 
 def normal_quantile(confidence: float) -> float:
     """How many standard errors a two-sided interval reaches."""
-    if not isinstance(confidence, float) or not 0 < confidence < 1:
-        raise ValueError(f"confidence must lie between 0 and 1, as 0.95 does, not {confidence!r}.")
+    tail_probability(confidence)  # checks it
     return float(special.ndtri((1 + confidence) / 2))
 
 

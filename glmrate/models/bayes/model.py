@@ -3,13 +3,13 @@
 import copy
 from collections.abc import Mapping
 from dataclasses import dataclass
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from glmrate._checks import is_real, whole_number
 from glmrate._display import figure, is_interactive
 from glmrate.data.table import Table
 from glmrate.design.effects import Effects
@@ -17,7 +17,7 @@ from glmrate.engine.bayes.likelihood import shaped
 from glmrate.engine.bayes.nuts import Schedule, require_sampler, sample
 from glmrate.engine.families.base import Family
 from glmrate.engine.families.links import Link
-from glmrate.engine.families.registry import Tweedie, estimated_shape, is_real
+from glmrate.engine.families.registry import Tweedie, estimated_shape
 from glmrate.engine.glm.solve import fit_baseline
 from glmrate.engine.matrix.covariance import Covariance
 from glmrate.engine.mixed.components import Given
@@ -241,9 +241,7 @@ class BayesianGLM(PosteriorModel):
 
     def _schedule(self) -> Schedule:
         for name, least in (("draws", 10), ("tune", 10), ("chains", 1)):
-            value = getattr(self, name)
-            if not isinstance(value, Integral) or value < least:
-                raise ValueError(f"{name} must be a whole number from {least} up, not {value!r}.")
+            whole_number(name, getattr(self, name), least, takes_bool=True)
         target = self.target_accept
         if not is_real(target) or not 0 < target < 1:
             raise ValueError(f"target_accept must lie between 0 and 1, not {target!r}.")

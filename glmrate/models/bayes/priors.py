@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-from glmrate.engine.families.registry import is_real
+from glmrate._checks import is_real
 from glmrate.errors import check_choice
 from glmrate.models.base.relativities import normal_quantile
 

@@ -5,13 +5,14 @@ from typing import Any
 
 import numpy as np
 
+from glmrate._checks import refuse_rows
 from glmrate._distributed import Distributed
 from glmrate.data.table import Table, refuse_dask
 from glmrate.data.view import View
 from glmrate.design.screening import outcome_columns
 from glmrate.engine.families.base import Family
 from glmrate.engine.families.registry import Tweedie, get_family
-from glmrate.errors import DataError, RatingWarning, count, first_few
+from glmrate.errors import RatingWarning, count, first_few
 from glmrate.models.base.rating import RatingModel
 
 
@@ -70,8 +71,5 @@ def without_outcomes(table: View, losses: Sequence[np.ndarray], warnings: list[W
 
 
 def refuse_negative(loss: np.ndarray, name: str, table: Table) -> None:
-    if (negative := loss < 0).any():
-        raise DataError(
-            f"{name!r} is negative in {table.where(negative)}: {first_few(loss[negative])}. "
-            "Net each recovery against its own claim, or set those rows to 0."
-        )
+    cure = "Net each recovery against its own claim, or set those rows to 0."
+    refuse_rows(loss < 0, f"{name!r} is negative", table.where, loss, cure)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from glmrate._checks import is_real
 from glmrate._display import figure
 from glmrate._distributed import each
 from glmrate.data.expressions import Expression
@@ -21,7 +22,6 @@ from glmrate.engine.classical.credibility import Given, GroupTotals, fit_credibi
 from glmrate.engine.families.links import Link, Log
 from glmrate.engine.families.observations import Observations
 from glmrate.engine.families.power import Gaussian, Poisson
-from glmrate.engine.families.registry import is_real
 from glmrate.errors import DataError, RatingWarning, check_choice, count
 from glmrate.models.base.formula import Training
 from glmrate.models.base.rating import RatingModel

@@ -2,19 +2,19 @@
 
 import sys
 from dataclasses import dataclass, replace
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from glmrate._checks import is_real, whole_number
 from glmrate._display import figure
 from glmrate.data.levels import match
 from glmrate.data.table import Table
 from glmrate.engine.classical.fixed_point import check_limits
 from glmrate.engine.families.observations import Observations
-from glmrate.engine.families.registry import Tweedie, get_family, is_real
+from glmrate.engine.families.registry import Tweedie, get_family
 from glmrate.engine.gee.correlations import Exchangeable, Independence, Patterned
 from glmrate.engine.gee.equations import in_order
 from glmrate.engine.glm.newton import Control
@@ -197,8 +197,7 @@ class GEE(RegressionModel):
         structure_name(self.correlation)
         if self.dispersion is not None:
             _positive(self.dispersion)
-        if not isinstance(self.max_lag, Integral) or self.max_lag < 1:
-            raise ValueError(f"max_lag must be a whole number from 1 up, not {self.max_lag!r}.")
+        whole_number("max_lag", self.max_lag, takes_bool=True)
         check_limits(self.max_iter, self.tol)
         report = _show_progress if self.verbose else None
         return self.group, Control(self.max_iter, self.tol, report)

@@ -5,15 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from glmrate._checks import is_real
 from glmrate._distributed import each
 from glmrate.design.effects import Effects
 from glmrate.engine.families.base import Family
-from glmrate.engine.families.registry import (
-    Tweedie,
-    estimated_shape,
-    has_free_dispersion,
-    is_real,
-)
+from glmrate.engine.families.registry import Tweedie, estimated_shape, has_free_dispersion
 from glmrate.engine.gee.equations import in_order, squared_group_scores
 from glmrate.engine.glm import nuisance
 from glmrate.engine.glm.newton import Control, Solution

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
+from glmrate._checks import is_real
 from glmrate.design.design import Design
 from glmrate.design.factors import Factor
 from glmrate.design.lookups import find_factor
 from glmrate.design.terms import join_levels
 from glmrate.engine.classical.minimum_bias import METHODS, Powers
-from glmrate.engine.families.registry import is_real
 from glmrate.errors import DataError, FormulaError, RatingWarning, check_choice, count, first_few
 from glmrate.models.base.warnings import name_columns, negative_rates, one_sided_levels
 from glmrate.models.minimum_bias.cells import CellTotals

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from glmrate._checks import is_real
 from glmrate._display import figure
 from glmrate._distributed import each
 from glmrate.data.roles import Experience
@@ -17,7 +18,6 @@ from glmrate.design.relativities import Legend
 from glmrate.engine.classical.fixed_point import check_limits
 from glmrate.engine.families.links import Link, Log
 from glmrate.engine.families.observations import Observations
-from glmrate.engine.families.registry import is_real
 from glmrate.errors import check_choice, count
 from glmrate.models.base.docstrings import FORMULA, documented
 from glmrate.models.base.formula import FormulaModel

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from glmrate._checks import is_real
 from glmrate.data.table import Table
 from glmrate.design.formula.parser import Formula
 from glmrate.design.formula.random import RandomSpec, lift_random_terms
@@ -19,11 +20,7 @@ from glmrate.design.random.terms import (
 from glmrate.design.relativities import COLUMNS
 from glmrate.engine.families.base import Family
 from glmrate.engine.families.links import Link
-from glmrate.engine.families.registry import (
-    Tweedie,
-    get_family,
-    is_real,
-)
+from glmrate.engine.families.registry import Tweedie, get_family
 from glmrate.errors import FormulaError, first_few, suggestion
 from glmrate.models.base.formula import FormulaModel, Training
 from glmrate.models.base.relativities import NEW_GROUP, new_group_row, normal_quantile

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from glmrate._checks import is_real
 from glmrate._display import figure
 from glmrate._distributed import each, kept, total
 from glmrate._threads import blocks, one_blas_thread
@@ -20,12 +21,7 @@ from glmrate.design.random.terms import NEW, GroupedRows
 from glmrate.engine.classical.fixed_point import check_limits
 from glmrate.engine.families.base import Family
 from glmrate.engine.families.links import Link
-from glmrate.engine.families.registry import (
-    Tweedie,
-    estimated_shape,
-    has_free_dispersion,
-    is_real,
-)
+from glmrate.engine.families.registry import Tweedie, estimated_shape, has_free_dispersion
 from glmrate.engine.glm.newton import Control
 from glmrate.engine.glm.solve import fit_baseline
 from glmrate.engine.mixed.components import Given

@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from glmrate._checks import is_real
 from glmrate._display import figure
 from glmrate.data.dask_table import lazy_on_dask
 from glmrate.data.roles import Experience, Roles, check_column_name
@@ -15,7 +16,6 @@ from glmrate.data.view import View
 from glmrate.design.claim_free import BorrowingDesign, borrowing
 from glmrate.design.penalised.ordering import join_neighbours
 from glmrate.design.relativities import Legend
-from glmrate.engine.families.registry import is_real
 from glmrate.engine.simulation import Outcome
 from glmrate.errors import DataError, RatingWarning, check_choice, count, first_few, warn
 from glmrate.models.base.formula import FormulaModel

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from glmrate._checks import tail_probability
 from glmrate._distributed import each
 from glmrate.data.view import View
 from glmrate.design.claim_free import BorrowingDesign
@@ -15,7 +16,7 @@ from glmrate.design.design import Design
 from glmrate.design.factors import Factor
 from glmrate.design.relativities import COLUMNS, Legend, extended, relativities_of, table_of_rows
 from glmrate.design.terms import Variable, join_levels
-from glmrate.models.base.relativities import NEW_GROUP, normal_quantile
+from glmrate.models.base.relativities import NEW_GROUP
 from glmrate.models.composite.components import Component
 
 _FIGURES = COLUMNS[2:]
@@ -25,7 +26,7 @@ _MIXED = "relativity or amount"
 
 def part_table(part: Component, confidence: float) -> pd.DataFrame:
     """A part's relativities. One that has none gives no rows, and no scale."""
-    normal_quantile(confidence)
+    tail_probability(confidence)  # checks it
     model, table = part.model, pd.DataFrame(columns=COLUMNS).astype(dict.fromkeys(_FIGURES, float))
     has_own = part.is_ours and hasattr(model, "relativities")
     table = relativities_of(model, confidence) if has_own else table

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from sklearn.base import BaseEstimator
 
+from glmrate._checks import is_real, whole_number
 from glmrate.data.roles import Experience, check_column_name
-from glmrate.engine.families.registry import is_real
 from glmrate.engine.penalised.folds import Folds
 from glmrate.errors import check_choice
 from glmrate.models.base.splitters import check_cv, read_folds
@@ -72,10 +72,7 @@ class Penalty(BaseEstimator):
         if not isinstance(self.standardize, bool | np.bool_):
             raise ValueError(f"standardize must be True or False, not {self.standardize!r}.")
         check_cv(self.cv)
-        if not isinstance(self.random_state, Integral) or self.random_state < 0:
-            raise ValueError(
-                f"random_state must be 0 or more and whole, not {self.random_state!r}."
-            )
+        whole_number("random_state", self.random_state, 0, takes_bool=True)
         check_column_name("cv_group", self.cv_group)
         check_choice("cv_rule", self.cv_rule, ["min", "1se"])
 
