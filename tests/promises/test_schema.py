@@ -128,9 +128,9 @@ def test_copies_keep_what_json_cannot_hold(model, book, tmp_path):
 
 
 def test_old_and_new_pickles_open_where_glmrate_was_never_imported(tmp_path):
-    (tmp_path / "new").write_bytes(pickle.dumps(gr.Penalty(0.5)))
-    (tmp_path / "old").write_bytes(b"cglmrate.models.penalised.penalty\nPenalty\n(F0.5\ntR.")
-    script = "import pickle, sys; assert pickle.load(open(sys.argv[1], 'rb')).alpha == 0.5"
+    (tmp_path / "new").write_bytes(pickle.dumps(schema.class_of("Summary")("text")))
+    (tmp_path / "old").write_bytes(b"cglmrate.models.summary\nSummary\n(Vtext\ntR.")
+    script = "import pickle, sys; assert repr(pickle.load(open(sys.argv[1], 'rb'))) == 'text'"
     for name in ("new", "old"):
         command = [sys.executable, "-c", script, tmp_path / name]
         subprocess.run(command, check=True, cwd=Path(gr.__file__).parents[1])

@@ -163,7 +163,7 @@ SAVED = {
         "models.composite.frequency_severity.model",
         _MODEL,
         "frequency severity claims nil_claims exposure cap excess _cell_exposure _frequency",
-        "_severity load_ _expected_total?",
+        "_severity load_ _expected_total:",
     ),
     "MultiPeril": Kind(
         "models.composite.multi_peril.model",
