@@ -1,8 +1,10 @@
 """A program written against release 0.1 keeps working. Additions are allowed."""
 
+import ast
 import json
 import os
 import pkgutil
+import re
 from pathlib import Path
 
 import pytest
@@ -65,18 +67,25 @@ def test_every_command_takes_what_it_took(record):
             assert not required, flag
 
 
-def pages_to_run():
-    """The pages whose code tests/test_docs.py no longer runs word for word."""
-    today = [page.read_text("utf-8") for page in (ROOT / "docs").rglob("*.md")]
+def statements(blocks):
+    """Without comments, and without a `print` around an expression."""
+    code = [ast.unparse(node) for block in blocks for node in ast.parse(block).body]
+    return [re.sub(r"^print\((.*)\)$", r"\1", line) for line in code]
 
-    def holds(text, blocks):
-        at = 0
-        return all((at := text.find(f"```python\n{block}```", at)) >= 0 for block in blocks)
+
+def pages_to_run():
+    """The README, and the pages whose statements tests/test_docs.py no longer runs in order."""
+    example = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
+    pages = (ROOT / "docs").rglob("*.md")
+    today = [statements(example.findall(page.read_text("utf-8"))) for page in pages]
+
+    def is_run(old):
+        return any(all(line in rest for line in old) for rest in map(iter, today))
 
     return [
         name
         for name, blocks in recorded("manual").items()
-        if os.environ.get("GLMRATE_ALL_EXAMPLES") or not any(holds(text, blocks) for text in today)
+        if os.environ.get("GLMRATE_ALL_EXAMPLES") or not is_run(statements(blocks))
     ]
 
 

@@ -15,7 +15,6 @@ function of the saved fields, dropped ones included. A field that ends in "?" ma
 """
 
 from collections.abc import Iterator, Mapping
-from copy import deepcopy
 from functools import cache, cached_property
 from importlib import import_module
 from typing import Any
@@ -53,6 +52,8 @@ class Kind:
         absent = [name for name in self.added if name not in saved]
         fields = dict(saved)
         for name in self.expected(cls, absent, saved):
+            from copy import deepcopy  # here, as `import glmrate` loads this module
+
             default = self.added[name]
             fields[name] = default(saved) if callable(default) else deepcopy(default)
         named = ((self.python_names.get(name, name), value) for name, value in fields.items())
