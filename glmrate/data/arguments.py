@@ -120,7 +120,10 @@ def frame(table: Any, name: str) -> pd.DataFrame:
         return pd.DataFrame(dict(table))
     wrapped = nw.from_native(table, pass_through=True)
     if not isinstance(wrapped, nw.DataFrame):
-        raise DataError(f"{name} must be a table in memory, not a {type(table).__name__}.")
+        raise DataError(
+            f"{name} must be a pandas, polars or pyarrow table in memory, not a "
+            f"{type(table).__name__}. Read a file with gr.read_table(path)."
+        )
     return wrapped.to_pandas()
 
 

@@ -8,12 +8,13 @@ import numpy as np
 import pandas as pd
 
 from glmrate._checks import is_real
+from glmrate.data.arguments import frame
 from glmrate.data.columns import to_labels
 from glmrate.data.expressions import Expression, read_labels
 from glmrate.data.levels import sort_key
 from glmrate.data.table import Table, as_table
 from glmrate.errors import DataError, check_choice, count, first_few, warn
-from glmrate.io.claims.matching import Period, Rows, as_frame, find_rows, select
+from glmrate.io.claims.matching import Period, Rows, find_rows, select
 
 
 @dataclass(frozen=True, repr=False)
@@ -117,7 +118,7 @@ def join_claims(
     check_choice("ambiguous", ambiguous, ["report", "first"])
     if cap is not None and not (is_real(cap) and cap > 0):
         raise ValueError(f"cap must be a positive amount for each claim, not {cap!r}.")
-    book, listing = as_frame(policies, "policies"), as_frame(claims, "claims")
+    book, listing = frame(policies, "policies"), frame(claims, "claims")
     keys, read = [on] if isinstance(on, str) else list(on), as_table(listing)
     read.require(amount, " of claims, which amount= names")
     paid = Expression.of_column(amount).numbers(read, allow_missing=False)

@@ -1,10 +1,8 @@
 """Finding the policy row of each claim, by key and date."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import narwhals as nw
 import numpy as np
 import pandas as pd
 
@@ -68,18 +66,6 @@ class Period:
                 f"ends before it starts, in {table.where(bad)}. Correct those rows."
             )
         return first, last
-
-
-def as_frame(table: Any, name: str) -> pd.DataFrame:
-    if isinstance(table, Mapping):
-        return pd.DataFrame(table)
-    frame = nw.from_native(table, eager_only=True, pass_through=True)
-    if not isinstance(frame, nw.DataFrame):
-        raise DataError(
-            f"{name} must be a pandas, polars or pyarrow table in memory, not a "
-            f"{type(table).__name__}. Read a file with gr.read_table(path)."
-        )
-    return frame.to_pandas()
 
 
 def select(frame: pd.DataFrame, names: list[str]) -> pd.DataFrame:
