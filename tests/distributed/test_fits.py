@@ -44,7 +44,7 @@ def test_glm(agree, model):
     assert_allclose(parts.coef_, whole.coef_, rtol=1e-8, atol=1e-10)
     for name in ("deviance_", "null_deviance_", "log_likelihood_", "dispersion_", "n_rows_"):
         assert getattr(parts, name) == pytest.approx(getattr(whole, name), rel=1e-7)
-    assert parts._facts == whole._facts
+    assert parts._summary_lines == whole._summary_lines
 
 
 @pytest.mark.parametrize(
@@ -150,7 +150,7 @@ def test_classical_methods(agree, model):
 def test_glmm(agree, model):
     parts, whole = agree(model)
     assert parts.variances_ == pytest.approx(whole.variances_, rel=1e-8)
-    assert parts._facts == whole._facts
+    assert parts._summary_lines == whole._summary_lines
 
 
 SEVERITY = gr.GammaGLM("loss ~ zone * fuel + band(value, 3)")
@@ -163,7 +163,7 @@ SEVERITY = gr.GammaGLM("loss ~ zone * fuel + band(value, 3)")
 def test_frequency_and_severity(agree, options):
     frequency = gr.PoissonGLM("claims ~ zone + age", weights="weight", **YEARS)
     parts, whole = agree(gr.FrequencySeverity(frequency, claims="claims", **options))
-    assert parts._facts == whole._facts
+    assert parts._summary_lines == whole._summary_lines
 
 
 def test_a_level_without_claims_borrows_its_severity(agree, policies):

@@ -38,6 +38,18 @@ def test_files_of_every_release_still_open(path):
     assert model.tables if isinstance(model, gr.RatingPlan) else len(model.summary()) > 100
 
 
+def test_a_model_saved_without_totals_shows_the_summary_that_it_holds(tmp_path):
+    shown = 0
+    for path in (path for path in KEPT if path.parent.name == "v1"):
+        held = json.loads(path.read_text())["object"].get("fitted", {}).get("_facts", {})
+        if held:
+            gr.save(gr.load(path), tmp_path / "again.json")
+            summary = " ".join(gr.load(tmp_path / "again.json").summary().split())
+            assert " ".join(" ".join(map(" ".join, held.items())).split()) in summary, path.name
+            shown += "Actual / expected" in summary
+    assert shown >= 10
+
+
 def test_every_kind_has_a_kept_file():
     kinds = {name for name in gr.__all__ if hasattr(getattr(gr, name), "predict_rate")}
     assert kinds <= {json.loads(path.read_text())["object"]["kind"] for path in KEPT}

@@ -70,7 +70,10 @@ def _flattened(fields: Fields) -> Iterator[tuple[str, Any]]:
         yield from fields.items()
 
 
-_MODEL = ("_roles _family _columns _named _facts warnings_", {"_notes": [], "_fit_totals": None})
+_MODEL = (
+    "_roles _family _columns _named _facts:_summary_lines warnings_",
+    {"_notes": [], "_fit_totals": None},
+)
 _FORMULA = (
     _MODEL,
     "formula exposure weights offset base_levels missing unseen n_jobs _design _link _signed",
@@ -252,7 +255,7 @@ _PICKLED = {
     ),
     "Simulation": Kind("models.base.simulation", "totals expected"),
     "Coded": Kind("models.bayes.draws", "design encoded groups"),
-    "Run": Kind("models.bayes.results", "statistics cases seed"),
+    "Run": Kind("models.bayes.model", "statistics cases seed"),
     "Cases": Kind("models.bayes.rows", "coded identities rows totals positions response"),
     "Scorer": Kind("models.evaluation.scoring", "name family exposure premium predicts"),
     "PoissonGamma": Kind("ratemaking.credibility.poisson_gamma", "shape rate"),

@@ -20,18 +20,15 @@ from glmrate.engine.families.base import Family
 from glmrate.engine.families.registry import Tweedie, estimated_shape, get_family
 from glmrate.models.auto.candidates import check_terms
 from glmrate.models.auto.fitting import AutoFit, Settings, fit_auto
-from glmrate.models.base.docstrings import FORMULA, documented
 from glmrate.models.base.formula import FormulaModel
 from glmrate.models.base.relativities import Exhibit
 from glmrate.models.base.response import choose_link
 from glmrate.models.base.result import FitResult, FitTotals
 from glmrate.models.base.splitters import check_cv, folds_text
 
-_SHARED_OPTIONS = FORMULA[FORMULA.index("exposure :") :]
 _QUIET_SECONDS = 3
 
 
-@documented(options=_SHARED_OPTIONS)
 @dataclass(eq=False, repr=False, kw_only=True)
 class AutoGLM(FormulaModel):
     """A plan of one-way and two-way tables, with bands and shrinkage chosen by cross-validation.
@@ -52,9 +49,8 @@ class AutoGLM(FormulaModel):
     cv_group : str, optional
         A column, such as the policy number, whose rows stay in one fold. By default rows that
         agree in every listed column do, unless the book has more than three rows to each.
-    trials : str, optional
-        A column with the number of trials, where ``y`` counts a binomial's successes.
-    {options}
+    {trials}
+    {roles}
     random_state : int, default 0
         The seed that deals the folds.
     verbose : bool, optional

@@ -1,9 +1,7 @@
 """Parameters and attributes that several estimators document in the same words."""
 
-from collections.abc import Callable
-from typing import TypeVar
-
-T = TypeVar("T", bound=type)
+import re
+import textwrap
 
 FORMULA = """\
 formula : str, optional
@@ -24,6 +22,14 @@ unseen : {"raise", "base", "mean"}, default "raise"
     How to price a level that the training rows lack: as the base, or at the mean relativity.
 n_jobs : int, optional
     Threads; by default one for each core. The answer does not depend on it."""
+
+TRIALS = """\
+trials : str, optional
+    A column with the number of trials, where ``y`` counts a binomial's successes."""
+
+THETA = """\
+theta : float or "mle", default "mle"
+    The negative binomial's shape: a count of mean m has variance m + m² / theta."""
 
 GLM_OPTIONS = """\
 link : str or float, optional
@@ -92,17 +98,24 @@ collective : {{"credibility", "exposure"}} or float
 missing : {{"raise", "level"}}, default "raise"
     ``"level"`` makes the rows whose group is missing a group of their own."""
 
+_PARTS = {
+    "formula": FORMULA,
+    "factor_formula": FORMULA.replace(" + log(density)", "").replace(", numbers as lines", ""),
+    "roles": FORMULA[FORMULA.index("exposure :") :],
+    "trials": TRIALS,
+    "theta": THETA,
+    "glm_options": GLM_OPTIONS,
+    "glm_attributes": GLM_ATTRIBUTES,
+    "prior": PRIOR,
+    "credibility": CREDIBILITY,
+}
 
-def documented(**parts: str) -> Callable[[T], T]:
-    """Replace each line ``{name}`` of a class's docstring with that part."""
 
-    def fill(cls: T) -> T:
-        lines = []
-        for line in (cls.__doc__ or "").splitlines():
-            part = parts.get(line.strip().strip("{}")) if line.lstrip().startswith("{") else None
-            margin = line[: len(line) - len(line.lstrip())]
-            lines += [line] if part is None else [margin + text for text in part.splitlines()]
-        cls.__doc__ = "\n".join(lines)
-        return cls
-
-    return fill
+def filled(docstring: str) -> str:
+    """Replace each line ``{name}`` with that part."""
+    return re.sub(
+        rf"^( *)\{{({'|'.join(_PARTS)})\}}$",
+        lambda found: textwrap.indent(_PARTS[found[2]], found[1]),
+        docstring,
+        flags=re.MULTILINE,
+    )

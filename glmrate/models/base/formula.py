@@ -175,6 +175,13 @@ class FormulaModel(RatingModel):
         with np.errstate(all="ignore"):
             return self._link.inverse(eta)
 
+    def _priced_at_mean(self, encoded: Encoded) -> np.ndarray:
+        """The rows that `unseen="mean"` prices, which have no interval."""
+        found = np.zeros(encoded.n_rows, dtype=bool)
+        for place in encoded.at_mean:
+            found |= encoded.cells[place] == len(self._design.terms[place].cells)
+        return found
+
     def _as_tariff(self) -> PlanTariff:
         # A subclass that adds to the rate must add to the tables too, or they would leave it out.
         if any(

@@ -28,6 +28,7 @@ from glmrate.engine.families.observations import Observations
 from glmrate.engine.glm.solve import fit_baseline
 from glmrate.engine.simulation import Outcome, run_trials
 from glmrate.errors import DataError, warn
+from glmrate.models.base.docstrings import filled
 from glmrate.models.base.response import choose_link, random_rows, rate_form
 from glmrate.models.base.result import FitResult, FitTotals
 from glmrate.models.base.simulation import Simulation
@@ -78,10 +79,15 @@ class RatingModel(RegressorMixin, BaseEstimator):
     _family: Family  # whose deviance `score` uses
     _columns: list[str]
     _signed = False  # y had negative values, so a negative rate is no surprise
+    _fit_totals: FitTotals  # None in a model that release 0.1 saved
     _title: str
     _notes: Sequence[str] = ()
     _base_rate_at: str | None = None  # which risk pays `base_rate_`, if the summary shows it
     warnings_: list[str]
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        cls.__doc__ = cls.__doc__ and filled(cls.__doc__)
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Fit the model.
@@ -277,13 +283,17 @@ class RatingModel(RegressorMixin, BaseEstimator):
         """
         self._require_fitted()
         tables, notes = self._summary_tables(), self._summary_notes()
-        return summarise(self._title, self._facts, tables, notes, self.warnings_)
+        return summarise(self._title, self._summary_lines, tables, notes, self.warnings_)
 
     def _finish(self, result: FitResult) -> Self:
         """Where every fit ends. It warns last, so that the fit survives a warning made an error."""
         self._columns, self._named = result.table.names, not result.table.is_array
         self._fit_totals, self._notes = result.totals, list(result.notes)
-        self._facts = {**result.setup, **self._total_lines(result.totals), **result.findings}
+        self._summary_lines = {
+            **result.setup,
+            **self._total_lines(result.totals),
+            **result.findings,
+        }
         # The warning about indexes was given when y was read.
         self.warnings_ = [*filter(None, [result.table.index_warning]), *map(str, result.warnings)]
         for warning in result.warnings:

@@ -190,8 +190,7 @@ class RegressionModel(FormulaModel):
             margin[rows] = self._estimates.covariance.std_errors(
                 self._design.model_matrix(encoded, rows)
             )
-        for place in encoded.at_mean:
-            margin[encoded.cells[place] == len(self._design.terms[place].cells)] = np.nan
+        margin[self._priced_at_mean(encoded)] = np.nan
         ends = eta + normal_quantile(confidence) * margin * np.array([[-1], [1]])
         if isinstance(link, Power):  # the interval stops where the link's branch does
             ends = np.where(ends * eta < 0, np.copysign(0, eta), ends)

@@ -11,13 +11,11 @@ from glmrate.data.columns import plain_value
 from glmrate.data.roles import check_column_name
 from glmrate.design.random.groups import as_values
 from glmrate.errors import DataError, check_choice, first_few
-from glmrate.models.base.docstrings import CREDIBILITY, documented
 from glmrate.models.credibility.base import TieredCredibility
 
 _MAX_COVARIANCE = 5_000
 
 
-@documented(shared=CREDIBILITY)
 @dataclass(eq=False, repr=False)
 class BuhlmannStraub(TieredCredibility):
     """Each group's own rate, blended with the collective's by Z = exposure / (exposure + k).
@@ -28,7 +26,7 @@ class BuhlmannStraub(TieredCredibility):
     ----------
     group : str
         The column of risks, classes or territories.
-    {shared}
+    {credibility}
     method : {"unbiased", "iterative"}
         The estimator of the between variance: Bühlmann and Straub's, or Bichsel and Straub's.
     k, between_variance : float, optional

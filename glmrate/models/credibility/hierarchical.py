@@ -8,11 +8,9 @@ import numpy as np
 import pandas as pd
 
 from glmrate.errors import check_choice
-from glmrate.models.base.docstrings import CREDIBILITY, documented
 from glmrate.models.credibility.base import TieredCredibility
 
 
-@documented(shared=CREDIBILITY)
 @dataclass(eq=False, repr=False)
 class HierarchicalCredibility(TieredCredibility):
     """Credibility for groups within groups, to any depth. Each is blended with its parent.
@@ -24,7 +22,7 @@ class HierarchicalCredibility(TieredCredibility):
     groups : list of str
         Columns from the widest group to the narrowest, as ``["region", "town"]``. A label counts
         within its parent, so town 1 of two regions is two towns.
-    {shared}
+    {credibility}
     method : {"unbiased", "ohlsson", "iterative"}
         The estimator of the between variances. The default, which may also be written
         ``"buhlmann_gisler"``, averages each parent's unbiased estimate, cut off at zero.

@@ -16,7 +16,6 @@ from glmrate.design.random.groups import learn_groups
 from glmrate.engine.families.links import Link
 from glmrate.engine.families.power import Gaussian
 from glmrate.errors import check_choice
-from glmrate.models.base.docstrings import PRIOR, documented
 from glmrate.models.base.formula import FormulaModel
 from glmrate.models.base.result import FitResult, FitTotals
 from glmrate.models.credibility.lines import Options, coefficient_names, fit_lines
@@ -34,7 +33,6 @@ from glmrate.plan.core.variables import column_source
 _SHOWN = 60  # rows of the table in the summary
 
 
-@documented(prior=PRIOR)
 @dataclass(eq=False, repr=False, kw_only=True)
 class RegressionCredibility(FormulaModel):
     """A linear regression for each group, such as a trend, blended with the collective's.

@@ -20,21 +20,19 @@ from glmrate.engine.gee.equations import in_order
 from glmrate.engine.glm.newton import Control
 from glmrate.engine.simulation import Outcome
 from glmrate.errors import DataError, RatingWarning, first_few, warn
-from glmrate.models.base.docstrings import FORMULA, documented
 from glmrate.models.base.formula import Training
+from glmrate.models.base.grouping import Grouping
 from glmrate.models.base.problem import build_problem
 from glmrate.models.base.regression import Estimates, RegressionModel
 from glmrate.models.base.response import choose_link, random_rows
 from glmrate.models.base.result import FitResult, convergence_line
 from glmrate.models.base.warnings import not_converged
-from glmrate.models.gee.fit import GEEFit, common_scale, fit_gee
-from glmrate.models.gee.grouping import Grouping, structure_name, working_structure
+from glmrate.models.gee.fit import GEEFit, common_scale, fit_gee, structure_name, working_structure
 from glmrate.models.glm.fit import GLMFit, fit_glm, glm_method, glm_warnings
 
 _OFF_BALANCE = 0.1
 
 
-@documented(formula=FORMULA)
 @dataclass(eq=False, repr=False, kw_only=True)
 class GEE(RegressionModel):
     """A GLM for rows that are correlated within groups, such as the years of one policy.

@@ -31,11 +31,11 @@ from glmrate.engine.families.registry import (
 from glmrate.engine.glm.newton import Control
 from glmrate.errors import check_choice
 from glmrate.models.base.formula import Training
+from glmrate.models.base.grouping import Grouping
 from glmrate.models.base.problem import build_problem
 from glmrate.models.base.regression import RegressionModel
 from glmrate.models.base.response import choose_link, rate_form
 from glmrate.models.base.result import FitResult, convergence_line
-from glmrate.models.gee.grouping import Grouping
 from glmrate.models.glm.fit import GLMFit, Method, fit_glm, glm_method, glm_warnings
 from glmrate.models.glm.penalised import maps
 from glmrate.models.glm.penalised.fit import (

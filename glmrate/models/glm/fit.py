@@ -20,9 +20,9 @@ from glmrate.engine.glm.statistics import Statistics, covariance_of, measure, sq
 from glmrate.engine.matrix.covariance import uncentre
 from glmrate.errors import RatingWarning, check_choice
 from glmrate.models.base.formula import Training
+from glmrate.models.base.grouping import Grouping
 from glmrate.models.base.regression import Estimates
 from glmrate.models.base.warnings import negative_rates, rates_as_counts, solution_warnings
-from glmrate.models.gee.grouping import Grouping
 
 
 @dataclass(frozen=True)

@@ -3,13 +3,9 @@
 from dataclasses import dataclass
 
 from glmrate.engine.families.registry import Tweedie
-from glmrate.models.base.docstrings import FORMULA, GLM_ATTRIBUTES, GLM_OPTIONS, documented
 from glmrate.models.glm.base import BaseGLM
 
-_documented = documented(formula=FORMULA, options=GLM_OPTIONS, attributes=GLM_ATTRIBUTES)
 
-
-@_documented
 @dataclass(eq=False, repr=False, kw_only=True)
 class GLM(BaseGLM):
     """A generalised linear model of any family.
@@ -21,15 +17,13 @@ class GLM(BaseGLM):
         ``"poisson"``, ``"gamma"``, ``"gaussian"``, ``"inverse_gaussian"``, ``"binomial"``,
         ``"negative_binomial"``, ``"lognormal"`` or ``gr.Tweedie(power)``. The lognormal is
         least squares on log y, and its predictions are means, not medians.
-    trials : str, optional
-        A column with the number of trials, where ``y`` counts a binomial's successes.
-    theta : float or "mle", default "mle"
-        The negative binomial's shape: a count of mean m has variance m + m² / theta.
-    {options}
+    {trials}
+    {theta}
+    {glm_options}
 
     Attributes
     ----------
-    {attributes}
+    {glm_attributes}
 
     Examples
     --------
@@ -47,7 +41,6 @@ class GLM(BaseGLM):
         return self.family
 
 
-@_documented
 @dataclass(eq=False, repr=False, kw_only=True)
 class PoissonGLM(BaseGLM):
     """Claim frequency. With ``dispersion="pearson"`` it is the quasi-Poisson model.
@@ -55,11 +48,11 @@ class PoissonGLM(BaseGLM):
     Parameters
     ----------
     {formula}
-    {options}
+    {glm_options}
 
     Attributes
     ----------
-    {attributes}
+    {glm_attributes}
 
     Examples
     --------
@@ -73,7 +66,6 @@ class PoissonGLM(BaseGLM):
         return "poisson"
 
 
-@_documented
 @dataclass(eq=False, repr=False, kw_only=True)
 class GammaGLM(BaseGLM):
     """Claim severity. Give the claim count as ``exposure``, and the total loss as ``y``.
@@ -81,11 +73,11 @@ class GammaGLM(BaseGLM):
     Parameters
     ----------
     {formula}
-    {options}
+    {glm_options}
 
     Attributes
     ----------
-    {attributes}
+    {glm_attributes}
 
     Examples
     --------
@@ -99,7 +91,6 @@ class GammaGLM(BaseGLM):
         return "gamma"
 
 
-@_documented
 @dataclass(eq=False, repr=False, kw_only=True)
 class TweedieGLM(BaseGLM):
     """Pure premium: a loss that is often zero.
@@ -110,11 +101,11 @@ class TweedieGLM(BaseGLM):
     power : float or "mle", default 1.5
         The variance is proportional to ``mean ** power``. ``"mle"`` estimates the power, between
         1 and 2, and the dispersion, from the exact likelihood.
-    {options}
+    {glm_options}
 
     Attributes
     ----------
-    {attributes}
+    {glm_attributes}
 
     Examples
     --------
@@ -130,7 +121,6 @@ class TweedieGLM(BaseGLM):
         return Tweedie(self.power)
 
 
-@_documented
 @dataclass(eq=False, repr=False, kw_only=True)
 class BinomialGLM(BaseGLM):
     """The chance of a claim, a lapse or a sale. `predict` gives probabilities, times any trials.
@@ -140,13 +130,12 @@ class BinomialGLM(BaseGLM):
     Parameters
     ----------
     {formula}
-    trials : str, optional
-        A column with the number of trials, where ``y`` counts a binomial's successes.
-    {options}
+    {trials}
+    {glm_options}
 
     Attributes
     ----------
-    {attributes}
+    {glm_attributes}
 
     Examples
     --------
@@ -162,7 +151,6 @@ class BinomialGLM(BaseGLM):
         return "binomial"
 
 
-@_documented
 @dataclass(eq=False, repr=False, kw_only=True)
 class NegativeBinomialGLM(BaseGLM):
     """Claim counts that vary more than a Poisson's. Exposure multiplies the mean count.
@@ -170,13 +158,12 @@ class NegativeBinomialGLM(BaseGLM):
     Parameters
     ----------
     {formula}
-    theta : float or "mle", default "mle"
-        The negative binomial's shape: a count of mean m has variance m + m² / theta.
-    {options}
+    {theta}
+    {glm_options}
 
     Attributes
     ----------
-    {attributes}
+    {glm_attributes}
 
     Examples
     --------

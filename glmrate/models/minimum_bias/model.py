@@ -19,7 +19,6 @@ from glmrate.engine.classical.fixed_point import check_limits
 from glmrate.engine.families.links import Link, Log
 from glmrate.engine.families.observations import Observations
 from glmrate.errors import check_choice, count
-from glmrate.models.base.docstrings import FORMULA, documented
 from glmrate.models.base.formula import FormulaModel
 from glmrate.models.base.rating import RatingModel
 from glmrate.models.base.result import FitResult, FitTotals
@@ -32,7 +31,6 @@ from glmrate.plan.core.parts import PlanTariff
 from glmrate.plan.operations.combining import multiply
 
 
-@documented(formula=FORMULA.replace(" + log(density)", "").replace(", numbers as lines", ""))
 @dataclass(eq=False, repr=False, kw_only=True)
 class MinimumBias(FormulaModel):
     """Relativities by sweeps over the cell totals, one factor at a time, in the formula's order.
@@ -41,7 +39,7 @@ class MinimumBias(FormulaModel):
 
     Parameters
     ----------
-    {formula}
+    {factor_formula}
     method : str or tuple, default "bailey"
         ``"bailey"`` balances every level. ``"chi_square"`` (Bailey and Simon's),
         ``"least_squares"``, ``"exponential"``, ``"gamma"`` and ``"lognormal"`` each minimise

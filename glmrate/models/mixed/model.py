@@ -35,7 +35,6 @@ from glmrate.errors import (
     count,
     warn,
 )
-from glmrate.models.base.docstrings import FORMULA, documented
 from glmrate.models.base.formula import Training
 from glmrate.models.base.problem import build_problem
 from glmrate.models.base.rating import Observed
@@ -71,10 +70,8 @@ from glmrate.plan.operations.combining import with_tables
 from glmrate.validation.criteria import information_criteria
 
 _ROUNDING = 1e-14  # no smaller gain in the log-likelihood can be measured
-_ROLES = FORMULA[FORMULA.index("exposure :") :]
 
 
-@documented(roles=_ROLES)
 @dataclass(eq=False, repr=False, kw_only=True)
 class GLMM(GroupedModel, RegressionModel):
     """A GLM with random effects, which give each group as much credibility as its data earn.
@@ -97,10 +94,8 @@ class GLMM(GroupedModel, RegressionModel):
     dispersion : float or "pearson", optional
         By default 1 for counts, and otherwise estimated. With ``method="pql"``, ``"pearson"``
         estimates it for counts too.
-    theta : float or "mle", default "mle"
-        The negative binomial's shape: a count of mean m has variance m + m² / theta.
-    trials : str, optional
-        A column with the number of trials, where ``y`` counts a binomial's successes.
+    {theta}
+    {trials}
     link : {"log", "logit", "probit", "cloglog", "identity"}, optional
         By default the log; the logit for the binomial, and the identity for the Gaussian.
     max_iter : int, default 100
@@ -439,8 +434,7 @@ class GLMM(GroupedModel, RegressionModel):
             for rows, term in zip(groups, self._level_effects, strict=True):
                 contrasts -= rows[block].scaled(term.slopes[rows.codes[block]].T).T
             errors[block] = self._estimates.covariance.std_errors(sparse.csr_array(contrasts))
-        for place in encoded.at_mean:
-            errors[encoded.cells[place] == len(self._design.terms[place].cells)] = np.nan
+        errors[self._priced_at_mean(encoded)] = np.nan
         return errors
 
     def _as_fixed(self, experience: Experience, place: int) -> np.ndarray:

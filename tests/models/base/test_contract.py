@@ -1,6 +1,7 @@
 """The contract that every estimator keeps. A new estimator adds one line to ESTIMATORS."""
 
 import pickle
+import re
 import warnings
 
 import dask.dataframe as dd
@@ -79,6 +80,37 @@ def test_every_public_estimator_is_listed():
     ours = {c for c in classes if isinstance(c, type) and hasattr(c, "fit")}
     assert all(issubclass(c, BaseEstimator) for c in ours)
     assert ours == {type(model) for model, _ in ESTIMATORS}
+
+
+def test_the_totals_of_a_fit_are_those_of_its_prices(fitted, policies):
+    model, y = fitted
+    totals, actual, expected = model._fit_totals, y.to_numpy().sum(), model.predict(policies).sum()
+    assert totals.n_rows == len(policies)
+    assert_allclose(
+        [totals.exposure, totals.actual, totals.expected],
+        [policies.years.sum(), actual, expected],
+        rtol=1e-7,
+    )
+    assert f"{actual / expected:.4f}" in model.summary() or isinstance(model, gr.MultiPeril)
+
+
+@pytest.mark.parametrize(("model", "response"), ESTIMATORS, ids=lambda x: type(x).__name__)
+def test_the_totals_of_a_fit_count_weights_and_leave_out_idle_rows(policies, model, response):
+    y, weight = policies[response], np.arange(len(policies)) % 3
+    model = clone(model).fit(policies, y, sample_weight=weight)
+    totals, by_row = model._fit_totals, y.to_numpy(float).reshape(len(y), -1).sum(axis=1)
+    assert totals.n_rows == np.count_nonzero(weight)
+    assert_allclose(
+        [totals.exposure, totals.actual, totals.expected],
+        [weight @ policies.years, weight @ by_row, weight @ model.predict(policies)],
+        rtol=1e-7,
+    )
+
+
+def test_shared_parameter_text_is_filled_in():
+    for model, _ in ESTIMATORS:
+        assert not re.search(r"^ *\{\w+\}$", model.__doc__, re.MULTILINE)
+    assert "    trials : str, optional\n        A column" in gr.GLMM.__doc__
 
 
 def test_predictions_are_a_float_vector_in_the_rows_order(fitted, policies):

@@ -24,10 +24,10 @@ from glmrate.engine.penalised.penalties import Roughness
 from glmrate.engine.penalised.tuning import degrees_of_freedom
 from glmrate.errors import RatingWarning, first_few
 from glmrate.models.base.formula import Training
+from glmrate.models.base.grouping import Grouping
 from glmrate.models.base.regression import Estimates
 from glmrate.models.base.splitters import folds_text
 from glmrate.models.base.warnings import order_warnings, solution_warnings
-from glmrate.models.gee.grouping import Grouping
 from glmrate.models.glm.fit import GLMFit, likelihood
 from glmrate.models.glm.penalised.penalty import Penalty
 from glmrate.models.glm.penalised.search import StrengthSearch

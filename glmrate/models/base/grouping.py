@@ -1,7 +1,6 @@
-"""A table's rows in groups and in order of time, and the working correlation between them."""
+"""A table's rows in groups and in order of time, for a GEE and for errors by group."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -11,16 +10,11 @@ from glmrate.data.table import Table
 from glmrate.data.times import Times, common_step, read_times
 from glmrate.design.random.groups import learn_groups
 from glmrate.engine.gee.correlations import (
-    MAX_TIMES,
     Autoregressive,
-    Exchangeable,
-    Independence,
-    Patterned,
 )
 from glmrate.engine.gee.panel import Panel, arrange
-from glmrate.errors import DataError, RatingWarning, check_choice, count, first_few
+from glmrate.errors import DataError, RatingWarning, count, first_few
 
-STRUCTURES = ["independence", "exchangeable", "ar1", "unstructured", "m_dependent"]
 _FEW_GROUPS = 40
 
 
@@ -106,51 +100,3 @@ class Grouping:
     def notes(self) -> list[str]:
         few = self.panel.n_groups < _FEW_GROUPS
         return [f"With under {_FEW_GROUPS} groups, robust errors tend to be too small."] * few
-
-
-def structure_name(correlation: Any) -> str:
-    if correlation is not None and not np.isscalar(correlation):
-        return "fixed"
-    check_choice("correlation, unless it is a matrix,", correlation, STRUCTURES)
-    return str(correlation)
-
-
-def working_structure(grouping: Grouping, correlation: Any, max_lag: int) -> Independence:
-    name, panel = structure_name(correlation), grouping.panel
-    if name in ("independence", "exchangeable"):
-        return Exchangeable(panel) if name == "exchangeable" else Independence(panel)
-    if name == "ar1":
-        return grouping.autoregressive(grouping.step())
-    times = grouping.times
-    n = len(times.labels)
-    if n > MAX_TIMES:
-        raise DataError(
-            f"The {name} correlation takes at most {MAX_TIMES} distinct times, and there are "
-            f'{n:,}. Use coarser times, or correlation="ar1" or "exchangeable".'
-        )
-    given, shared = np.eye(n), np.full((n, n), -1)
-    if name == "fixed":
-        given = _fixed_matrix(correlation, times)
-    elif name == "unstructured":
-        upper = np.triu(np.arange(n * n).reshape(n, n), 1)
-        shared = upper + upper.T - np.eye(n, dtype=int)
-    else:
-        places = grouping.places()
-        lags = np.ceil(np.abs(places[:, None] - places) / grouping.step() - 0.01).astype(int)
-        shared = np.where((lags > 0) & (lags <= max_lag), lags, -1)
-    return Patterned(panel, times.codes, shared, given)
-
-
-def _fixed_matrix(correlation: Any, times: Times) -> np.ndarray:
-    matrix, n = np.array(correlation, dtype=np.float64), len(times.labels)
-    if matrix.shape != (n, n):
-        raise DataError(
-            f"The correlation matrix has shape {matrix.shape}, but needs a row and a column for "
-            f"each of {count(n, 'time')}, in order: {first_few(times.labels)}."
-        )
-    is_unit = np.allclose(matrix, matrix.T) and np.allclose(matrix.diagonal(), 1)
-    if not is_unit or np.linalg.eigvalsh(matrix).min() <= 0:
-        raise ValueError(
-            "A correlation matrix must be symmetric and positive definite, with 1 on its diagonal."
-        )
-    return matrix
