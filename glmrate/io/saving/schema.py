@@ -70,7 +70,7 @@ def _flattened(fields: Fields) -> Iterator[tuple[str, Any]]:
         yield from fields.items()
 
 
-_MODEL = (
+_MODEL: Fields = (
     "_roles _family _columns _named _facts:_summary_lines warnings_",
     {"_notes": [], "_fit_totals": None},
 )
