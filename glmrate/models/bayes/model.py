@@ -508,7 +508,7 @@ class BayesianGLM(GroupedModel, RegressionModel):
         estimates = Estimates(coef.mean(axis=1), assembly.active, covariance)
         self._adopt_estimates(training, family, problem.link, estimates, dispersion)
         self._draws, self._credibility = draws, assembly.credibility(draws)
-        vars(self).pop("_idata", None)
+        self.__dict__.pop("_idata", None)
         self.priors_ = assembly.priors
         means = draws.variances.mean(axis=1).tolist()
         self.variances_ = {term.name: mean for term, mean in zip(terms, means, strict=True)}
