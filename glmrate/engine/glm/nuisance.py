@@ -1,4 +1,4 @@
-"""Maximum likelihood for what is not a coefficient: dispersion, Tweedie power and theta."""
+"""Maximum likelihood for a family's shape: the Tweedie power, and theta."""
 
 from dataclasses import replace
 
@@ -7,6 +7,7 @@ import numpy as np
 from glmrate.engine.families.counts import NegativeBinomial
 from glmrate.engine.families.observations import Observations
 from glmrate.engine.families.power import Poisson, PowerFamily
+from glmrate.engine.glm.dispersion import likelihood_dispersion, log_likelihood
 from glmrate.engine.glm.newton import Control, Solution
 from glmrate.engine.glm.penalty import NO_PENALTY, NoPenalty
 from glmrate.engine.glm.problem import Problem
@@ -14,37 +15,6 @@ from glmrate.engine.glm.solve import fit_baseline, resume, solve
 
 POWER_RANGE = (1.01, 1.99)
 _MAX_ROUNDS = 50
-
-
-def log_likelihood(problem: Problem, deviance: float, dispersion: float) -> float:
-    if not problem.family.has_dispersion:
-        dispersion = 1.0
-    if dispersion == 0:
-        return np.inf
-    saturated = problem.total(
-        None, lambda rows, _: problem.family.saturated_log_likelihood(rows, dispersion)
-    )
-    return float(saturated - deviance / (2 * dispersion))
-
-
-def estimate_dispersion(problem: Problem, deviance: float) -> tuple[float, float]:
-    """The dispersion of greatest likelihood, and that log-likelihood."""
-    from scipy import optimize
-
-    if deviance <= 0:
-        return 0.0, np.inf
-    if problem.family.is_normal:
-        variance = deviance / len(problem.rows)
-        return variance, log_likelihood(problem, deviance, variance)
-    # The saddlepoint estimate is near. A Tweedie's zeros have no density, so they do not count.
-    guess = np.log(deviance / np.count_nonzero(problem.rows.y))
-    best = optimize.minimize_scalar(
-        lambda shift: -log_likelihood(problem, deviance, np.exp(guess + shift)),
-        bounds=(-8, 2),
-        method="bounded",
-        options={"xatol": 1e-8},
-    )
-    return float(np.exp(guess + best.x)), -float(best.fun)
 
 
 def estimate_power(
@@ -71,7 +41,7 @@ def estimate_power(
             )
         )
         if dispersion is None:
-            return -estimate_dispersion(trial, deviance)[1]
+            return -likelihood_dispersion(trial, deviance)[1]
         return -log_likelihood(trial, deviance, dispersion)
 
     best = optimize.minimize_scalar(

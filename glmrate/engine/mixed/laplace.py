@@ -17,8 +17,8 @@ import numpy as np
 from scipy.linalg import LinAlgError
 
 from glmrate.engine.families.observations import Observations
+from glmrate.engine.glm.dispersion import log_likelihood
 from glmrate.engine.glm.newton import Control
-from glmrate.engine.glm.nuisance import log_likelihood
 from glmrate.engine.mixed.bfgs import BoundedBFGS, Trial
 from glmrate.engine.mixed.components import Components
 from glmrate.engine.mixed.matrix import MixedProblem

@@ -8,8 +8,8 @@ import numpy as np
 from glmrate.engine.families.base import Family
 from glmrate.engine.families.links import Link
 from glmrate.engine.families.observations import Observations
+from glmrate.engine.glm.dispersion import likelihood_dispersion
 from glmrate.engine.glm.newton import Baseline, Control, Solution, minimise
-from glmrate.engine.glm.nuisance import estimate_dispersion
 from glmrate.engine.mixed.components import Components, Coordinates, Given
 from glmrate.engine.mixed.information import GroupRidge, MixedFactorised, MixedGram
 from glmrate.engine.mixed.matrix import MixedProblem
@@ -142,7 +142,7 @@ def _dispersion(
     deviance = problem.total(
         coef, lambda rows, eta: problem.family.deviance(rows, problem.link.inverse(eta))
     )
-    return estimate_dispersion(problem, float(deviance))[0] * spare / left
+    return likelihood_dispersion(problem, float(deviance))[0] * spare / left
 
 
 def _coordinates(

@@ -12,6 +12,7 @@ from glmrate.engine.families.base import Family
 from glmrate.engine.families.registry import Tweedie, estimated_shape, has_free_dispersion
 from glmrate.engine.gee.equations import in_order, squared_group_scores
 from glmrate.engine.glm import nuisance
+from glmrate.engine.glm.dispersion import likelihood_dispersion, log_likelihood
 from glmrate.engine.glm.newton import Control, Solution
 from glmrate.engine.glm.nuisance import POWER_RANGE
 from glmrate.engine.glm.problem import Problem
@@ -132,16 +133,16 @@ def likelihood(
 ) -> tuple[float, float]:
     """The dispersion, and the log-likelihood."""
     if method.dispersion == "mle":
-        return nuisance.estimate_dispersion(problem, deviance)
+        return likelihood_dispersion(problem, deviance)
     if not isinstance(method.dispersion, str):
-        return method.dispersion, nuisance.log_likelihood(problem, deviance, method.dispersion)
+        return method.dispersion, log_likelihood(problem, deviance, method.dispersion)
     family = problem.family
     if problem.link.name == family.least_squares_link:
         # Least squares has one log-likelihood in every package, the maximum.
-        return pearson, nuisance.estimate_dispersion(problem, deviance)[1]
+        return pearson, likelihood_dispersion(problem, deviance)[1]
     if np.isnan(pearson) and family.has_dispersion:
         return pearson, np.nan
-    return pearson, nuisance.log_likelihood(problem, deviance, pearson)
+    return pearson, log_likelihood(problem, deviance, pearson)
 
 
 def glm_warnings(training: Training, fit: GLMFit) -> list[Warning]:

@@ -1,0 +1,195 @@
+"""The dispersion: the variance that was seen, the likelihood's, and which of them decides what.
+
+Real losses have heavier tails than any family, so the likelihood's estimate can be a small part of
+the variance seen. Whatever decides how far to trust the data therefore goes by what was seen.
+
+| Rule        | `dispersion_` | Errors, tests, shrinkage | Simulation     | Log-likelihood |
+|-------------|---------------|--------------------------|----------------|----------------|
+| a number    | that number   | that number              | that number    | that number    |
+| `"pearson"` | Pearson's     | Pearson's                | the total's    | its maximum    |
+| `"profile"` | likelihood's  | Pearson's                | the total's    | its maximum    |
+| `"mle"`     | likelihood's  | Pearson's                | likelihood's   | its maximum    |
+
+"profile" is the default where the Tweedie power is estimated, since the two are found together.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from glmrate._checks import is_real, tail_probability
+from glmrate.engine.families.base import Family
+from glmrate.engine.families.observations import Observations
+from glmrate.engine.glm.problem import Problem
+from glmrate.errors import check_choice
+
+Rule = str | float  # a row of the table above
+
+
+@dataclass(frozen=True)
+class Dispersion:
+    """A fit's estimates of its dispersion. Ask for the one that suits the purpose."""
+
+    rule: Rule
+    pearson: float  # NaN if no degree of freedom is left
+    likelihood: float  # where `log_likelihood` was taken
+    log_likelihood: float
+    of_total: float  # see `total_dispersion`
+    df_residual: float
+
+    @property
+    def is_estimated(self) -> bool:
+        return isinstance(self.rule, str)
+
+    @property
+    def reported(self) -> float:
+        if isinstance(self.rule, str):
+            return self.pearson if self.rule == "pearson" else self.likelihood
+        return self.rule
+
+    @property
+    def for_tests(self) -> float:
+        """What scales errors, tests and shrinkage."""
+        return self.pearson if isinstance(self.rule, str) else self.rule
+
+    @property
+    def for_simulation(self) -> float:
+        return self.of_total if self.rule in ("pearson", "profile") else self.reported
+
+    @property
+    def df(self) -> float:
+        """Of Student's t. It is infinite, which gives the normal, if nothing was estimated."""
+        return self.df_residual if self.is_estimated and self.df_residual > 0 else np.inf
+
+
+def dispersion_rule(asked: Any, family: Family, is_free: bool, shape: str | None = None) -> Rule:
+    """From a user's `dispersion=`. Unless it `is_free`, the default is to hold it at 1."""
+    if is_real(asked) and asked > 0:
+        return float(asked)
+    check_choice("dispersion, unless it is a positive number,", asked, [None, "pearson", "mle"])
+    if asked == "mle" and not (family.has_density and family.has_dispersion):
+        raise ValueError(
+            f'This {family.name} model has no likelihood for a dispersion. Use "pearson".'
+        )
+    return asked or ("profile" if shape == "power" else "pearson" if is_free else 1.0)
+
+
+def measure_dispersion(
+    problem: Problem, coef: np.ndarray, rule: Rule, deviance: float, statistic: float, rank: float
+) -> Dispersion:
+    """`statistic` is Pearson's, and `rank` the effective number of coefficients."""
+    family, n_rows = problem.family, len(problem.rows)
+    pearson = pearson_dispersion(statistic, n_rows, rank)
+    if not isinstance(rule, str):
+        at, value = rule, log_likelihood(problem, deviance, rule)
+    elif not family.has_dispersion:
+        at, value = 1.0, log_likelihood(problem, deviance, 1.0)
+    elif family.has_density and (rule != "pearson" or family.is_normal or n_rows > rank):
+        at, value = likelihood_dispersion(problem, deviance)
+    else:
+        at, value = np.nan, np.nan
+    is_seen = rule in ("pearson", "profile")
+    of_total = total_dispersion(problem, coef, rank, pearson) if is_seen else np.nan
+    return Dispersion(rule, pearson, at, value, of_total, n_rows - rank)
+
+
+def pearson_dispersion(statistic: float, n_rows: float, rank: float) -> float:
+    """The variance seen, from the sum of the squared Pearson residuals."""
+    return statistic / (n_rows - rank) if n_rows - rank > 1e-6 else np.nan
+
+
+def seen_dispersion(problem: Problem, coef: np.ndarray, rank: float) -> float:
+    """Pearson's estimate, for a caller that has not yet measured the residuals."""
+
+    def squares(rows: Observations, eta: np.ndarray) -> float:
+        residuals = problem.family.pearson_residuals(rows, problem.link.inverse(eta))
+        return float(residuals @ residuals)
+
+    return pearson_dispersion(float(problem.total(coef, squares)), len(problem.rows), rank)
+
+
+def total_dispersion(problem: Problem, coef: np.ndarray, rank: float, pearson: float) -> float:
+    """The dispersion at which the book's total varies as much as its rows were seen to.
+
+    Pearson's estimate counts each row alike, so one large loss on a week's exposure can multiply
+    it. Here a row counts as it does in the variance of the total.
+    """
+    if not problem.family.scales_with_dispersion:
+        return pearson
+
+    def sums(rows: Observations, eta: np.ndarray) -> np.ndarray:
+        return total_sums(problem.family, rows, problem.link.inverse(eta))
+
+    return dispersion_of_total(problem.total(coef, sums), rank, pearson)
+
+
+def total_sums(family: Family, rows: Observations, mu: np.ndarray) -> np.ndarray:
+    """What `dispersion_of_total` needs. They add up over blocks of rows."""
+    error, variance = (rows.y - mu) * rows.weight, family.variance(rows, mu) * rows.weight
+    return np.array([error @ error, variance.sum(), variance @ variance])
+
+
+def dispersion_of_total(sums: np.ndarray, rank: float, pearson: float) -> float:
+    squares, variance, concentration = map(float, sums)
+    if not (pearson > 0 and 0 < concentration < np.inf and np.isfinite(squares)):
+        return pearson
+    # Where a few rows hold most of the variance, the fit has bent to them, and they say too little.
+    n_rows = variance / concentration * variance
+    trust = min(n_rows / (10 * (rank + 10)) - 1, 1.0)
+    if trust <= 0:
+        return pearson
+    return trust * squares / variance * n_rows / (n_rows - rank) + (1 - trust) * pearson
+
+
+def log_likelihood(problem: Problem, deviance: float, dispersion: float) -> float:
+    if not problem.family.has_dispersion:
+        dispersion = 1.0
+    if dispersion == 0:
+        return np.inf
+    saturated = problem.total(
+        None, lambda rows, _: problem.family.saturated_log_likelihood(rows, dispersion)
+    )
+    return float(saturated - deviance / (2 * dispersion))
+
+
+def likelihood_dispersion(problem: Problem, deviance: float) -> tuple[float, float]:
+    """The dispersion of greatest likelihood, and that log-likelihood."""
+    from scipy import optimize
+
+    if deviance <= 0:
+        return 0.0, np.inf
+    if problem.family.is_normal:
+        variance = deviance / len(problem.rows)
+        return variance, log_likelihood(problem, deviance, variance)
+    # The saddlepoint estimate is near. A Tweedie's zeros have no density, so they do not count.
+    guess = np.log(deviance / np.count_nonzero(problem.rows.y))
+    best = optimize.minimize_scalar(
+        lambda shift: -log_likelihood(problem, deviance, np.exp(guess + shift)),
+        bounds=(-8, 2),
+        method="bounded",
+        options={"xatol": 1e-8},
+    )
+    return float(np.exp(guess + best.x)), -float(best.fun)
+
+
+def critical_value(confidence: float, df: float = np.inf) -> float:
+    """How many standard errors a two-sided interval reaches. `df` is the dispersion's."""
+    tail_probability(confidence)  # checks it
+    share = (1 + confidence) / 2
+    return float(special.ndtri(share) if np.isinf(df) else special.stdtrit(df, share))
+
+
+def two_sided_p(z: np.ndarray, df: float = np.inf) -> np.ndarray:
+    """For an estimate over its standard error."""
+    return 2 * (special.ndtr(-np.abs(z)) if np.isinf(df) else special.stdtr(df, -np.abs(z)))
+
+
+def term_p_value(statistic: float, n_tested: float, df: float = np.inf) -> float:
+    """For a chi-square statistic over the dispersion: the F test, if that was estimated."""
+    if not n_tested > 0:
+        return np.nan
+    if np.isinf(df):
+        return float(special.chdtrc(n_tested, statistic))
+    return float(special.fdtrc(n_tested, df, statistic / n_tested))
