@@ -108,7 +108,7 @@ def test_a_long_fit_shows_progress_and_stops_cleanly(folder, monkeypatch):
         import signal, sys
         from glmrate._distributed import values
         from glmrate.cli import cluster, main
-        from glmrate.models.glm.penalised import results as penalised
+        from glmrate.models.glm import base
 
         def endless(problem, method):
             print("fitting", file=sys.stderr)
@@ -116,7 +116,7 @@ def test_a_long_fit_shows_progress_and_stops_cleanly(folder, monkeypatch):
                 len(problem.rows.y)
 
         signal.signal(signal.SIGINT, signal.default_int_handler)
-        values._LOCAL_BYTES, cluster._LOG_SECONDS, penalised.fit_glm = 0, 0.05, endless
+        values._LOCAL_BYTES, cluster._LOG_SECONDS, base.fit_glm = 0, 0.05, endless
         sys.exit(main(sys.argv[1:]))
     """
     Path("scratch").mkdir()
