@@ -33,6 +33,7 @@ if TYPE_CHECKING:
         HierarchicalCredibility as HierarchicalCredibility,
     )
     from glmrate.models.credibility.regression import RegressionCredibility as RegressionCredibility
+    from glmrate.models.evaluation.factors.table import factor_table as factor_table
     from glmrate.models.evaluation.scoring import scorer as scorer
     from glmrate.models.gee.development import trend_and_development as trend_and_development
     from glmrate.models.gee.model import GEE as GEE
@@ -57,6 +58,8 @@ if TYPE_CHECKING:
     from glmrate.validation.experience_rating import bias_slope_by_size as bias_slope_by_size
     from glmrate.validation.experience_rating import efficiency as efficiency
     from glmrate.validation.experience_rating import quintile_test as quintile_test
+    from glmrate.validation.exploring.associations import associations as associations
+    from glmrate.validation.exploring.large_losses import large_losses as large_losses
     from glmrate.validation.gini import gini_index as gini_index
     from glmrate.validation.gini import gini_table as gini_table
     from glmrate.validation.gini import gini_test as gini_test
@@ -98,6 +101,9 @@ _HOMES = {
     "quintile_test": "validation.experience_rating",
     "scorer": "models.evaluation.scoring",
     "report": "reporting.report",
+    "associations": "validation.exploring.associations",
+    "large_losses": "validation.exploring.large_losses",
+    "factor_table": "models.evaluation.factors.table",
     "GLM": "models.glm.models",
     "GLMM": "models.mixed.model",
     "BayesianGLM": "models.bayes.model",

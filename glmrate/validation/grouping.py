@@ -1,6 +1,9 @@
 """Grouping rows by any column: its levels, or bands of a number."""
 
+import re
 from collections.abc import Sequence
+from dataclasses import replace
+from itertools import pairwise
 from numbers import Real
 from typing import Any
 
@@ -15,6 +18,11 @@ from glmrate.data.levels import MISSING, sort_key
 
 Bins = int | Sequence[float] | None
 
+_DIGITS = re.compile(r"([0-9]+(?:\.[0-9]+)?)")
+_DATE = re.compile(r"[0-9]{4}-[0-9]{2}-[0-9]{2}(T|$)")
+_FEW_DATES = 36
+_LAST = (MISSING, "Other")  # these stand at the end, whatever the order of the rest
+
 
 def group_rows(column: Column, exposure: np.ndarray, bins: Bins) -> Labels:
     """The levels that occur, in the order a model would list them, with missing values last."""
@@ -27,7 +35,8 @@ def group_rows(column: Column, exposure: np.ndarray, bins: Bins) -> Labels:
         seen.sort(key=lambda place: (place == missing, sort_key(names[place])))
     places = np.zeros(len(names), dtype=np.intp)
     places[seen] = np.arange(len(seen))
-    return Labels(places[codes], [names[place] for place in seen], labels.in_order)
+    values = [names[place] for place in seen]
+    return Labels(places[codes], values, labels.in_order, ranked=labels.ranked)
 
 
 def level_column(levels: Labels) -> pd.Series:
@@ -62,3 +71,45 @@ def checked_edges(argument: str, bins: Any) -> list[float]:
             f"{argument} must be a whole number, or finite edges in increasing order, not {bins!r}."
         )
     return edges.astype(np.float64).tolist()
+
+
+def reading_order(levels: Sequence[Any]) -> list[int]:
+    """The places of the levels, with P2 before P10. Any order but the alphabet's was chosen."""
+    places = [place for place, level in enumerate(levels) if isinstance(level, str)]
+    places = [place for place in places if levels[place] not in _LAST]
+    order = list(range(len(levels)))
+    if all(levels[a] <= levels[b] for a, b in pairwise(places)):
+        read = sorted(places, key=lambda place: _as_read(levels[place]))
+        for slot, place in zip(places, read, strict=True):
+            order[slot] = place
+    return order
+
+
+def readable(levels: Labels) -> Labels:
+    """The levels of `group_rows` in reading order, with a year as 2003 and not 2003.0."""
+    values = [int(v) if isinstance(v, float) and _is_whole(v) else v for v in levels.values]
+    order = reading_order(values)
+    if levels.ranked or order == sorted(order):
+        return replace(levels, values=values)
+    return replace(levels, codes=np.argsort(order)[levels.codes], values=[values[i] for i in order])
+
+
+def in_periods(column: Column) -> Column:
+    """Many dates become their years, or their months if they span under three years."""
+    if not isinstance(column, Labels) or len(column.values) <= _FEW_DATES:
+        return column
+    if not all(isinstance(value, str) and _DATE.match(value) for value in column.values):
+        return column
+    years = [str(value)[:4] for value in column.values]
+    periods = years if len(set(years)) > 2 else [str(value)[:7] for value in column.values]
+    names, places = np.unique(periods, return_inverse=True)
+    return Labels(np.append(places, -1)[column.codes], names.tolist())
+
+
+def _is_whole(value: float) -> bool:
+    return value.is_integer() and abs(value) < 1e15
+
+
+def _as_read(text: str) -> list[Any]:
+    parts = _DIGITS.split(text)
+    return [float(part) if place % 2 else part for place, part in enumerate(parts)]

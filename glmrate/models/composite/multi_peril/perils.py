@@ -109,14 +109,14 @@ def read_losses(
 
 def total_loss(y: Any, table: Table, roles: Mapping[str, Roles]) -> np.ndarray:
     """The sum over the perils. `y` may be that sum already."""
-    if y is not None and not _is_table(y):
+    if y is not None and not is_table(y):
         return vector(y, "y", table)
     return np.sum(list(read_losses(y, table, roles)[0].values()), axis=0)
 
 
 def summed_losses(y: Any, table: Table, perils: list[str]) -> Any:
     """`y` as one total, for a plan, which knows its perils but not their columns' names."""
-    if y is None or not _is_table(y):
+    if y is None or not is_table(y):
         return y
     names = _loss_table(y, perils).names
     if len(names) != len(perils):
@@ -133,14 +133,14 @@ def check_losses(peril: str, loss: np.ndarray, table: Table) -> None:
         )
 
 
-def _is_table(y: Any) -> bool:
+def is_table(y: Any) -> bool:
     return isinstance(y, Mapping) or len(getattr(y, "shape", ()) or np.shape(y)) >= 2
 
 
 def _loss_table(y: Any, perils: list[str] | None) -> Table:
     if isinstance(y, DistributedTable) or (is_dask(y) and hasattr(type(y), "columns")):
         return open_table(y)
-    if isinstance(y, str | Distributed) or not _is_table(y):
+    if isinstance(y, str | Distributed) or not is_table(y):
         raise DataError(
             'y must be a table with a loss column for each peril, as in X[["fire", "theft"]], '
             "but it is one vector or name."

@@ -1,0 +1,1 @@
+"""A column's whole effect on the price, over all terms, parts and perils."""

@@ -1,0 +1,164 @@
+"""The levels or bands to show a column in, so that no step of any model falls inside one."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glmrate._checks import whole_number
+from glmrate.data.bands import cut, fine_edges
+from glmrate.data.columns import Column, Labels, is_number, plain_value, to_labels
+from glmrate.data.levels import MISSING, match
+from glmrate.data.table import Table
+from glmrate.errors import DataError, first_few, relayed_warnings
+from glmrate.models.evaluation.factors.subject import Subject
+from glmrate.plan.core.variables import PlanFactor, expression
+from glmrate.validation.grouping import Bins, group_rows, in_periods, level_column, readable
+
+_CURVE_BANDS = 20
+
+
+@dataclass(frozen=True)
+class Levels:
+    """A column's levels on the rows that have exposure."""
+
+    name: str
+    rows: np.ndarray  # places in the user's table
+    labels: Labels  # of those rows
+    exposure: np.ndarray
+    donors: np.ndarray  # for each level, a row with the value at which it is priced
+    values: list[Any]  # those values
+    kind: str  # "factor" has no order, "band" is in steps, and "curve" is a smooth effect
+
+    @property
+    def names(self) -> pd.Series:
+        return level_column(self.labels)
+
+    def find(self, level: Any) -> int:
+        """The place of a level, or of the band that holds a number."""
+        level = MISSING if level is None else plain_value(level, "base")
+        if (place := match([level], self.labels.values)[0]) >= 0:
+            return int(place)
+        for place, (name, value) in enumerate(zip(self.labels.values, self.values, strict=True)):
+            if is_number(level) and is_number(value) and _holds(str(name), float(level)):
+                return place
+        raise DataError(
+            f"The base {level!r} is not a level of {self.name!r}: "
+            f"{first_few(self.labels.values, 10)}."
+        )
+
+
+def levels_of(
+    name: str,
+    table: Table,
+    exposure: np.ndarray,
+    subjects: Sequence[Subject],
+    bins: Bins = None,
+    unused_bins: int = 10,
+) -> Levels:
+    """`exposure` is of every row of `table`. Unless `bins` is given, the models decide."""
+    rows = np.flatnonzero(exposure)
+    column, volume = table.column(name).take(rows), exposure[rows]
+    users = [subject for subject in subjects if subject.may_use(name)]
+    if isinstance(column, Labels):
+        tables = [own for subject in users for own in subject.tables_of(name)]
+        labels = readable(group_rows(column if tables else in_periods(column), volume, None))
+        kind = "band" if column.ranked else "factor"
+    else:
+        edges, kind = _bands(name, column, volume, rows, users) if users else (unused_bins, "band")
+        if isinstance(bins, Real) and kind == "curve":
+            edges = _curve_edges(column, volume, whole_number("bins", bins))
+        elif bins is not None:
+            edges = bins
+        labels = group_rows(column, volume, edges)
+        labels = labels if edges is not None and labels.in_order else readable(labels)
+    donors = _medians(column, labels.codes, volume)
+    own = to_labels(column.take(donors), name)
+    values = [np.nan if code < 0 else own.values[code] for code in own.codes]
+    return Levels(name, rows, labels, np.bincount(labels.codes, volume), rows[donors], values, kind)
+
+
+def base_of(levels: Levels, subjects: Sequence[Subject]) -> int:
+    """The level with most exposure, among those at which the models' own tables are neutral."""
+    allowed = np.ones(len(levels.donors), dtype=bool)
+    for subject in subjects:
+        for part, table in subject.tables_of(levels.name):
+            if len(table.variables) > 1 or table.curves:
+                continue
+            try:
+                with relayed_warnings():
+                    codes = table.variables[0].encode(subject.table.take(levels.donors)).rows
+            except DataError:  # a peril need not price the rows that it does not cover
+                continue
+            values = table.values[table.locate([codes]), 0]
+            neutral = allowed & (np.abs(values - part.multiplies(table)) < 1e-12)
+            allowed = neutral if neutral.any() else allowed
+    volume = np.where(allowed, levels.exposure, 0)
+    return int(np.argmax(volume >= volume.max() * (1 - 1e-10)))
+
+
+def _bands(
+    name: str, x: np.ndarray, volume: np.ndarray, rows: np.ndarray, users: Sequence[Subject]
+) -> tuple[list[float] | None, str]:
+    """The edges, or None for a level at each value; and the kind of effect."""
+    edges, is_smooth = set[float](), False
+    for subject in users:
+        tables = [table for _, table in subject.tables_of(name)]
+        is_smooth |= not tables or subject.tariff is None
+        for variable in (v for t in tables for v in t.variables if subject.reads(v.source, name)):
+            source = expression(variable.source)
+            if not isinstance(variable, PlanFactor) or len(source.columns) > 1:
+                is_smooth = True
+            elif source.is_column and variable.edges is None:
+                return None, "band" if pd.Series(x).nunique() <= 100 else "factor"
+            elif source.is_column:
+                edges.update(variable.edges or [])
+            else:
+                edges.update(_steps(variable, subject.table, x, rows))
+    if is_smooth:
+        if (fine := _curve_edges(x, volume, _CURVE_BANDS)) is None:
+            return None, "curve"
+        edges.update(fine)
+    return sorted(edges), "curve" if is_smooth else "band"
+
+
+def _steps(factor: PlanFactor, table: Table, x: np.ndarray, rows: np.ndarray) -> list[float]:
+    """Where the factor of an expression, such as band(log(x)), changes on the column's scale."""
+    known = np.flatnonzero(np.isfinite(x))
+    values, firsts = np.unique(x[known], return_index=True)
+    with relayed_warnings():
+        codes = factor.encode(table.take(rows[known[firsts]])).rows
+    pairs = (values[place : place + 2] for place in np.flatnonzero(codes[1:] != codes[:-1]))
+    return [edge for pair in pairs for edge in fine_edges(pair, np.ones(2), 2)]
+
+
+def _curve_edges(x: np.ndarray, volume: np.ndarray, bands: int) -> list[float] | None:
+    known = np.isfinite(x)
+    codes, values = pd.factorize(x[known], sort=True)
+    if len(values) <= bands:
+        return None
+    # The root gives the thin ends, where a curve bends most, narrower bands than equal shares do.
+    weights = np.sqrt(np.bincount(codes, volume[known]))
+    return fine_edges(values, weights, bands) if bands > 1 else []
+
+
+def _medians(column: Column, codes: np.ndarray, volume: np.ndarray) -> np.ndarray:
+    """A row of each level. In a band, it has the median value by exposure."""
+    values = column.codes if isinstance(column, Labels) else column
+    places, distinct = pd.factorize(values, sort=True, use_na_sentinel=False)
+    rows = np.empty(len(distinct), np.intp)
+    rows[places] = np.arange(len(places))
+    order = np.argsort(codes[rows], kind="stable")
+    rows, below = rows[order], np.cumsum(np.bincount(places, volume)[order])
+    lasts = np.cumsum(np.bincount(codes[rows])) - 1
+    firsts = np.append(0, lasts[:-1] + 1)
+    halves = (np.append(0, below[lasts[:-1]]) + below[lasts]) / 2
+    return rows[np.clip(np.searchsorted(below, halves * (1 - 1e-12)), firsts, lasts)]
+
+
+def _holds(band: str, x: float) -> bool:
+    edges = [float(word) for word in band.strip("<>=[) ").split(",") if word[-1:].isdigit()]
+    return cut(np.array([x]), edges).values[int(np.sum(x >= np.array(edges)))] == band

@@ -1,0 +1,1 @@
+"""A book before any model: experience by column, associations, and large losses."""
