@@ -88,7 +88,9 @@ def test_the_bands_are_those_of_all_parts_and_the_base_can_be_moved(motor):
 
 
 def test_the_error_over_an_interaction_is_that_of_drawing_the_coefficients(motor):
-    model = gr.PoissonGLM(f"claims ~ {AGES} * log(density) + fuel * log(density)", **YEARS).fit(motor)
+    model = gr.PoissonGLM(f"claims ~ {AGES} * log(density) + fuel * log(density)", **YEARS).fit(
+        motor
+    )
     table = gr.factor_table(model, motor, "fuel")
     fitted, rng = model._estimates.coef.copy(), np.random.default_rng(0)
     rows = [motor[:2000].assign(fuel=level) for level in table.level]
