@@ -40,6 +40,21 @@ def in_years(instants: Any) -> np.ndarray:
     return 1970 + (month.astype(np.int64) + part) / 12
 
 
+def twelfths_between(first: np.ndarray, last: np.ndarray) -> np.ndarray:
+    """Years in which each calendar month is a twelfth, and so is 15 January to 15 February.
+
+    Months differ in length, so the last one is stretched on each side of `first`'s day.
+    """
+    opening, closing = first.astype(MONTH), last.astype(MONTH)
+    day, length = first - opening, (closing + 1).astype(INSTANT) - closing
+    gone = day / ((opening + 1).astype(INSTANT) - opening)
+    day = np.minimum(day, length - DAY + day % DAY)  # the 31st becomes a short month's last day
+    past = last - closing - day
+    before = gone * (past / np.maximum(day, np.timedelta64(1, "s")))
+    part = np.where(past < 0 * DAY, before, (1 - gone) * (past / (length - day)))
+    return ((closing - opening).astype(np.int64) + part) / 12
+
+
 def times(values: Any, name: str) -> np.ndarray:
     """Numbers as they are, dates in years, and periods at their middles."""
     kind = _kind(values)
@@ -75,6 +90,8 @@ def spans(periods: Any, name: str) -> tuple[np.ndarray, np.ndarray]:
 def years_between(start: Any, end: Any) -> Any:
     """Years from one date to another, counting every month as a twelfth of a year.
 
+    Dates on the same day of the month are a whole number of twelfths apart.
+
     Parameters
     ----------
     start, end : date or array-like
@@ -92,7 +109,9 @@ def years_between(start: Any, end: Any) -> Any:
     """
     if np.ndim(start) and np.ndim(end):
         check_paired(end, "end", start, "start")
-    years = in_years(dates(end, "end")) - in_years(dates(start, "start"))
+    first, last = dates(start, "start"), dates(end, "end")
+    years = twelfths_between(np.minimum(first, last), np.maximum(first, last))
+    years = np.where(last < first, -years, years)
     return like(years if np.ndim(start) or np.ndim(end) else years[0], start, end)
 
 

@@ -1,21 +1,18 @@
 """Link ratios, their credibility, and factors to ultimate."""
 
-import re
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from glmrate._checks import rows_at, whole_number
+from glmrate._checks import whole_number
 from glmrate._display import show
-from glmrate.data.arguments import column, frame, number, numbers, refuse, series
-from glmrate.data.columns import from_pandas, to_numbers
-from glmrate.errors import DataError, check_choice, count, first_few, warn
+from glmrate.data.arguments import number, numbers, series
+from glmrate.errors import DataError, check_choice, first_few
 from glmrate.ratemaking.credibility.standards import buhlmann_credibility
 from glmrate.ratemaking.exhibit import rounded
-
-_AGE = re.compile(r"\D*?(\d+(?:\.\d+)?)\D*")
+from glmrate.ratemaking.review.triangles import as_triangle, check_oldest_first, latest_ages
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -67,6 +64,7 @@ def link_ratios(
     tail: float | str | None = None,
     adjustment: Any = None,
     decimals: int | None = None,
+    absent: str | None = None,
 ) -> Development:
     """Develop losses or claim counts to ultimate by the chain ladder.
 
@@ -74,7 +72,8 @@ def link_ratios(
     ----------
     triangle : table
         Cumulative amounts, with cells not yet observed left missing. Either wide, with a
-        column for each age, or long, with a row for each origin and age.
+        column for each age, or long, with a row for each origin and age. Valuation years,
+        dates or periods in place of ages are turned into ages in months.
     origin : str, optional
         Column of accident or policy years. A wide table may have them as its index.
     age, value : str, optional
@@ -98,6 +97,10 @@ def link_ratios(
         Further factors on the factor to ultimate at some ages, such as for claim expenses.
     decimals : int, optional
         Round each stage as a printed exhibit does. By default nothing is rounded.
+    absent : {"unchanged", "unknown"}, optional
+        What an empty cell on or before the latest diagonal means: that nothing was paid or
+        reported there, or that it is to be left out of the links. By default there is a warning,
+        and cells that a long table has no row for are unchanged, while blank ones are unknown.
 
     Returns
     -------
@@ -112,13 +115,13 @@ def link_ratios(
     {12: 2.0, 24: 1.25, 36: 1.0}
     """
     check_choice("average", average, ["volume", "simple"])
+    check_choice("absent", absent, [None, "unchanged", "unknown"])
     if (complement is None) != (k is None):
         raise ValueError("complement= and k= go together: k sets the complement's weight.")
-    own = as_triangle(triangle, origin, age, value)
+    own = as_triangle(triangle, origin, age, value, absent)
     if latest is not None:
         whole_number("latest", latest, 1)
         check_oldest_first(own)
-    _query_zeros(own)
     wide = own if complement is None else own.reindex(columns=_shared_ages(own, complement))
     earlier, later = wide.iloc[:, :-1], wide.shift(-1, axis=1).iloc[:, :-1]
 
@@ -144,15 +147,6 @@ def link_ratios(
     table["to_ultimate"] = to_ultimate
     ratios = (later / earlier.where(earlier > 0)).dropna(axis=1, how="all")
     return Development(own, ratios, table, _ultimates(own, to_ultimate))
-
-
-def _query_zeros(triangle: pd.DataFrame) -> None:
-    fallen = ((triangle == 0) & (triangle.cummax(axis=1) > 0)).any(axis=1)
-    if fallen.any():
-        warn(
-            f"Cumulative amounts fall back to 0 for origin {first_few(triangle.index[fallen])}, "
-            "which drags the links down. Leave a cell that is not yet observed missing, not 0."
-        )
 
 
 def _shared_ages(triangle: pd.DataFrame, complement: Development) -> pd.Index:
@@ -241,83 +235,3 @@ def _ultimates(triangle: pd.DataFrame, to_ultimate: pd.Series) -> pd.DataFrame:
     table["to_ultimate"] = ages.map(to_ultimate)
     table["ultimate"] = table["latest"] * table["to_ultimate"]
     return table
-
-
-def as_triangle(data: Any, origin: str | None, age: str | None, value: str | None) -> pd.DataFrame:
-    """Cumulative amounts with origins down and ages across, both in order."""
-    table = frame(data, "triangle")
-    if age is None and value is None:
-        wide = table if origin is None else _indexed(table, origin)
-    elif origin is None or age is None or value is None:
-        raise DataError("A long table needs all of origin=, age= and value=.")
-    else:
-        wide = _widen(table, origin, age, value)
-    if wide.empty:
-        raise DataError("The triangle is empty.")
-    ages = pd.Index(_ages(wide.columns), name="age")
-    for labels, noun in ((wide.index, "origin"), (ages, "age")):
-        if labels.has_duplicates:
-            twice = first_few(labels[labels.duplicated()].unique())
-            raise DataError(f"The triangle has an {noun} more than once: {twice}. Sum them first.")
-    amounts = np.column_stack([_amounts(wide[name], str(value or name)) for name in wide.columns])
-    if (empty := np.isnan(amounts).all(axis=1)).any():
-        raise DataError(
-            f"The triangle has no amounts for origin {first_few(wide.index[empty])}. Remove it."
-        )
-    triangle = pd.DataFrame(amounts, index=wide.index, columns=ages)
-    return triangle.sort_index(axis=0).sort_index(axis=1)
-
-
-def latest_ages(triangle: pd.DataFrame) -> pd.Series:
-    return triangle.notna().iloc[:, ::-1].idxmax(axis=1)
-
-
-def check_oldest_first(triangle: pd.DataFrame) -> None:
-    """Years and dates sort by time. Names such as 'Q1 2024', and row numbers, may not."""
-    origins = triangle.index
-    doubtful = isinstance(origins[0], str) or origins.equals(pd.RangeIndex(len(origins)))
-    if doubtful and not latest_ages(triangle).is_monotonic_decreasing:
-        raise DataError(
-            f"latest= needs origins that sort from oldest to newest, and {first_few(origins)} "
-            "do not. Label them with years, dates or pandas periods."
-        )
-
-
-def _amounts(values: pd.Series, name: str) -> np.ndarray:
-    amounts = to_numbers(from_pandas(values, name), name)
-    rule = f"Column {name!r} must hold cumulative amounts, finite and at least 0"
-    refuse(np.isinf(amounts) | (amounts < 0), amounts, rule)
-    return amounts
-
-
-def _key(table: pd.DataFrame, name: str, role: str) -> pd.Series:
-    labels = column(table, name, role)
-    if (missing := labels.isna().to_numpy()).any():
-        raise DataError(f"Column {name!r} is missing in {rows_at(missing)}. Fill it in.")
-    return labels
-
-
-def _indexed(table: pd.DataFrame, origin: str) -> pd.DataFrame:
-    return table.drop(columns=_key(table, origin, "origin").name).set_axis(table[origin])
-
-
-def _widen(table: pd.DataFrame, origin: str, age: str, value: str) -> pd.DataFrame:
-    cells = pd.MultiIndex.from_arrays([_key(table, origin, "origin"), _key(table, age, "age")])
-    if (twice := cells.duplicated()).any():
-        raise DataError(
-            f"The same {origin!r} and {age!r} come again in {rows_at(twice)}: "
-            f"{first_few(cells[twice].tolist())}. Select one triangle, or sum the rows first."
-        )
-    return pd.Series(_amounts(column(table, value, "value"), value), index=cells).unstack()
-
-
-def _ages(labels: pd.Index) -> list[float]:
-    """The number in each label, so that 'age_108' sorts after 'age_24'."""
-    found = [_AGE.fullmatch(str(label)) for label in labels]
-    if strays := [label for label, match in zip(labels, found, strict=True) if not match]:
-        raise DataError(
-            f"The triangle has {count(len(strays), 'label')} with no age: {first_few(strays)}. "
-            "Name the origin's column with origin=, and a long table's others with age= and value=."
-        )
-    ages = [float(match[1]) for match in found if match]
-    return [int(age) if age.is_integer() else age for age in ages]

@@ -8,11 +8,12 @@ import pandas as pd
 
 from glmrate._checks import rows_at
 from glmrate.data.arguments import column, frame, names, numbers
-from glmrate.errors import DataError, check_choice, first_few
-from glmrate.ratemaking.review.dates import DAY, INSTANT, MONTH, dates, in_years, one_date
+from glmrate.errors import DataError, check_choice, first_few, warn
+from glmrate.ratemaking.review.dates import DAY, INSTANT, MONTH, dates, one_date, twelfths_between
 
 _PERIODS = {"year": (12, "Y"), "quarter": (3, "Q"), "month": (1, "M")}
 _LONGEST_TERM = 36_525 * DAY
+_LONGEST_USUAL_TERM = 7_306 * DAY  # 20 years
 
 
 def earned_exposure(
@@ -50,6 +51,7 @@ def earned_exposure(
         Column of units insured, such as vehicles, which multiplies the exposure.
     earn : str or list of str, optional
         Columns of amounts for the whole term, such as written premium, to earn pro rata.
+        An open-ended policy has no term, so its amounts are refused.
     keep : str or list of str, optional
         Columns to repeat on each piece, such as rating factors. Others are left behind, since
         repeating a policy's claims would count them twice.
@@ -79,10 +81,10 @@ def earned_exposure(
     first, last = _terms(table, start, end, end_inclusive)
     cutoff = None if as_of is None else one_date(as_of, "as_of").astype("datetime64[D]") + DAY
     stop = last if cutoff is None else np.maximum(first, np.minimum(last, cutoff))
+    _check_open_ends(last - first, end, earn, cutoff is not None)
     if (endless := stop - first > _LONGEST_TERM).any():
         raise DataError(
-            f"Policies run for over 100 years in {rows_at(endless)}. If {end!r} marks them as "
-            "open-ended, pass as_of= to say when earning stops."
+            f"Policies earn for over 100 years in {rows_at(endless)}. Correct {start!r} or as_of=."
         )
 
     policy, periods, opens, closes = _split(first, stop, period)
@@ -103,6 +105,25 @@ def earned_exposure(
     for name in earn:
         pieces[name] = share * numbers(column(table, name, "earn"), f"Column {name!r}")[policy]
     return pd.DataFrame(pieces, index=table.index[policy])
+
+
+def _check_open_ends(terms: np.ndarray, end: str, earn: list[str], has_cutoff: bool) -> None:
+    """Systems mark a policy that has no end with a far date, such as 9999-12-31 or 2099-12-31."""
+    if earn:
+        cure = (
+            f"there is no term to spread {first_few(earn)} over. Give each policy the end of the "
+            "term that was paid for. Or, for an amount a year, pass as_of=, list the column in "
+            "keep= and multiply it by the exposure"
+        )
+    elif has_cutoff:
+        return
+    else:
+        cure = "pass as_of= to say when earning stops"
+    advice = f"If {end!r} marks them as open-ended, {cure}."
+    if (endless := terms > _LONGEST_TERM).any():
+        raise DataError(f"Policies run for over 100 years in {rows_at(endless)}. {advice}")
+    if (long := terms > _LONGEST_USUAL_TERM).any():
+        warn(f"Policies run for over 20 years in {rows_at(long)}. {advice}")
 
 
 def _refuse_clashes(columns: list[str]) -> None:
@@ -163,7 +184,7 @@ def _policy_years(first: np.ndarray, instants: np.ndarray) -> np.ndarray:
 
 _DAY_COUNTS: dict[str, Callable[[np.ndarray, np.ndarray], np.ndarray]] = {
     "anniversary": _policy_years,
-    "months": lambda first, instants: in_years(instants) - in_years(first),
+    "months": twelfths_between,
     "actual/365": lambda first, instants: (instants - first) / DAY / 365,
     "actual/365.25": lambda first, instants: (instants - first) / DAY / 365.25,
 }

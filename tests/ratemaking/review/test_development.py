@@ -125,3 +125,66 @@ def test_bad_input(triangle, options, message):
 def test_two_triangles_in_one_table_are_refused(case):
     with pytest.raises(gr.DataError, match="Select one triangle"):
         link_ratios(case(GRAVES, "triangles"), **COLUMNS)
+
+
+PAID = pd.DataFrame(
+    [[100, 150, 165, 170], [80, 130, 140, None], [90, 120, None, None], [70, None, None, None]],
+    index=pd.Index(range(2020, 2024), name="year"),
+    columns=pd.Index([12, 24, 36, 48], name="age"),
+    dtype=float,
+)
+LONG = {"origin": "year", "age": "age", "value": "paid"}
+
+
+def listing(wide):
+    return wide.stack().dropna().rename("paid").reset_index()
+
+
+@pytest.mark.parametrize("unit", [1, 12])
+@pytest.mark.parametrize("cell", [(1, 0), (0, 1), (1, 1), (1, 2), (2, 1), (2, 0)])
+def test_a_cell_without_payments_may_have_no_row(cell, unit):
+    whole = PAID.set_axis(PAID.columns // unit, axis=1)
+    holed, (row, place) = whole.copy(), cell
+    whole.iloc[cell], holed.iloc[cell] = whole.iloc[row, place - 1] if place else 0, np.nan
+    wanted = link_ratios(whole).ultimates
+    named = f"1 cell .*'{2020 + row} at age {whole.columns[place]}'"
+    with pytest.warns(gr.RatingWarning, match=f"{named}.*taken as unchanged"):
+        assert_allclose(link_ratios(listing(holed), **LONG).ultimates, wanted)
+    with pytest.warns(gr.RatingWarning, match=f"{named}.*taken as unknown"):
+        left_out = link_ratios(holed).ultimates
+    assert_allclose(link_ratios(holed, absent="unchanged").ultimates, wanted)
+    assert_allclose(link_ratios(listing(holed), **LONG, absent="unknown").ultimates, left_out)
+
+
+def test_sound_shapes_have_no_absent_cells():
+    recent = listing(PAID).query("year + age / 12 >= 2023")
+    assert link_ratios(recent, **LONG).table.loc[12, "selected"] == 120 / 90
+    assert link_ratios(PAID.drop(2021)).table.loc[12, "selected"] == 270 / 190
+    quarterly = [(y, a, a) for y in (2021, 2022, 2023) for a in range(3, 12 * (2024 - y) + 1, 3)]
+    found = link_ratios(pd.DataFrame(quarterly, columns=["year", "age", "paid"]), **LONG)
+    assert_allclose(found.ultimates["ultimate"], 36)
+    with pytest.warns(gr.RatingWarning, match="2020 at age 12.*taken as unknown"):
+        link_ratios(listing(PAID)[1:], **LONG)
+
+
+@pytest.mark.parametrize(
+    "label", [int, "CY{}".format, "{}-12-31".format, "{}Q4".format, lambda y: pd.Period(str(y))]
+)
+def test_valuation_dates_become_ages(label):
+    rows = listing(PAID)
+    rows["age"] = [label(year) for year in rows["year"] + rows["age"] // 12 - 1]
+    wide = rows.pivot(index="year", columns="age", values="paid")
+    for found in (link_ratios(rows, **LONG), link_ratios(wide)):
+        pd.testing.assert_frame_equal(found.triangle, PAID)
+
+
+def test_other_layouts_do_not_pass_for_a_triangle():
+    rows = listing(PAID).eval("year = year - 2019").eval("age = year + age // 12 - 1")
+    with pytest.raises(gr.DataError, match="look like valuation periods"):
+        link_ratios(rows, **LONG)
+    with pytest.raises(gr.DataError, match="origins down the side"):
+        link_ratios(PAID.T)
+    with pytest.raises(gr.DataError, match="'Total' as an origin"):
+        link_ratios(pd.concat([PAID, PAID.sum().to_frame("Total").T]))
+    with pytest.warns(gr.RatingWarning, match="look incremental"):
+        link_ratios(PAID.diff(axis=1).fillna({12: PAID[12]}))

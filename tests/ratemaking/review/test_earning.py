@@ -116,3 +116,31 @@ def test_bad_input(start, end, options, message):
 
 def test_a_column_is_found_in_another_letter_case():
     assert earn("2024-01-01", "2025-01-01", earn="Premium")["Premium"].sum() == pytest.approx(100)
+
+
+@pytest.mark.parametrize("months", [1, 6, 12])
+def test_by_months_a_term_of_whole_months_earns_whole_twelfths(months):
+    starts = pd.Series(pd.date_range("2023-01-01", "2024-12-31"))
+    terms = pd.DataFrame({"a": starts, "b": starts + pd.DateOffset(months=months)})
+    pieces = gr.ratemaking.earned_exposure(
+        terms, start="a", end="b", period="month", day_count="months"
+    )["exposure"]
+    assert_allclose(pieces.groupby(level=0).sum(), months / 12, rtol=1e-12)
+    assert pieces.between(1e-9, 1 / 12 + 1e-12).all()
+    assert_allclose(gr.ratemaking.years_between(terms.b, terms.a), -months / 12, rtol=1e-12)
+
+
+@pytest.mark.parametrize("start", ["2023-01-31", "2023-02-28", "2024-02-29 18:00"])
+def test_by_months_every_day_earns_something(start):
+    years = gr.ratemaking.years_between(start, pd.Series(pd.date_range(start, periods=500)))
+    assert years[0] == 0
+    assert (years.diff()[1:] > 0).all()
+
+
+def test_an_open_ended_policy_has_no_term_to_spread_its_premium_over():
+    with pytest.raises(gr.DataError, match="no term to spread 'premium'"):
+        earn("2024-01-01", "9999-12-31", as_of="2024-12-31", earn="premium")
+    with pytest.warns(gr.RatingWarning, match="over 20 years.*no term to spread"):
+        earn("2024-01-01", "2099-12-31", as_of="2024-12-31", earn="premium")
+    with pytest.warns(gr.RatingWarning, match="over 20 years.*as_of="):
+        earn("2024-01-01", "2099-12-31")
