@@ -13,6 +13,7 @@ the variance seen. Whatever decides how far to trust the data therefore goes by 
 "profile" is the default where the Tweedie power is estimated, since the two are found together.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,12 +21,16 @@ import numpy as np
 from scipy import special
 
 from glmrate._checks import is_real, tail_probability
+from glmrate._distributed import Distributed
 from glmrate.engine.families.base import Family
 from glmrate.engine.families.observations import Observations
 from glmrate.engine.glm.problem import Problem
 from glmrate.errors import check_choice
 
 Rule = str | float  # a row of the table above
+
+_SAMPLE = 2_000  # rows with claims that stand for the rest while the likelihood is climbed
+_STEP = 0.02  # in the log of the dispersion
 
 
 @dataclass(frozen=True)
@@ -156,22 +161,50 @@ def log_likelihood(problem: Problem, deviance: float, dispersion: float) -> floa
 
 def likelihood_dispersion(problem: Problem, deviance: float) -> tuple[float, float]:
     """The dispersion of greatest likelihood, and that log-likelihood."""
-    from scipy import optimize
-
     if deviance <= 0:
         return 0.0, np.inf
-    if problem.family.is_normal:
-        variance = deviance / len(problem.rows)
+    family, rows = problem.family, problem.rows
+    if family.is_normal:
+        variance = deviance / len(rows)
         return variance, log_likelihood(problem, deviance, variance)
     # The saddlepoint estimate is near. A Tweedie's zeros have no density, so they do not count.
-    guess = np.log(deviance / np.count_nonzero(problem.rows.y))
+    n_claims = int(np.count_nonzero(rows.y if isinstance(rows, Distributed) else rows.y != 0))
+    guess = deviance / n_claims
+
+    def misfit(shift: float) -> float:
+        return n_claims / 2 * np.exp(-shift)
+
+    if isinstance(rows, Distributed) or n_claims < 4 * _SAMPLE:
+        shift, value = _peak(lambda t: log_likelihood(problem, deviance, guess * np.exp(t)))
+        return float(guess * np.exp(shift)), value
+
+    def saturated(some: Observations, shift: float) -> float:
+        total = family.saturated_log_likelihood(some, guess * np.exp(shift))
+        return total * n_claims / len(some)
+
+    # A density is dear. So climb a sample's, and correct it by a parabola through three full sums.
+    claims = rows[family.uncertain(rows.y)]
+    sample = claims[:: n_claims // _SAMPLE]
+    shift, value = _peak(lambda t: saturated(sample, t) - misfit(t))
+    for _ in range(10):
+        near = shift + _STEP * np.array([-1, 0, 1])
+        gaps = [saturated(claims, t) - saturated(sample, t) for t in near]
+        gap = np.polynomial.Polynomial.fit(near, gaps, 2)
+        shift, value = _peak(
+            lambda t, gap=gap: saturated(sample, t) + gap(t) - misfit(t), shift - 0.3, shift + 0.3
+        )
+        if near[0] <= shift <= near[2]:
+            break
+    return float(guess * np.exp(shift)), value
+
+
+def _peak(curve: Callable[..., float], low: float = -8, high: float = 2) -> tuple[float, float]:
+    from scipy import optimize
+
     best = optimize.minimize_scalar(
-        lambda shift: -log_likelihood(problem, deviance, np.exp(guess + shift)),
-        bounds=(-8, 2),
-        method="bounded",
-        options={"xatol": 1e-8},
+        lambda t: -curve(t), bounds=(low, high), method="bounded", options={"xatol": 1e-8}
     )
-    return float(np.exp(guess + best.x)), -float(best.fun)
+    return float(best.x), -float(best.fun)
 
 
 def critical_value(confidence: float, df: float = np.inf) -> float:

@@ -53,6 +53,11 @@ class Covariance:
             errors[np.abs(contrasts @ self.separation) > SEPARATION] = np.inf
         return errors
 
+    def block(self, columns: np.ndarray) -> np.ndarray:
+        """Written out, for some of the coefficients."""
+        loadings = self.loadings[columns]
+        return np.diag(self.diagonal[columns]) + loadings @ (loadings @ self.core).T
+
     def dense(self) -> np.ndarray:
         return np.diag(self.diagonal) + self.loadings @ (self.loadings @ self.core).T
 

@@ -150,7 +150,9 @@ SAVED = {
         "formula_ interactions_ left_out_ base_rate_ n_cells_ deviance_ null_deviance_ power_",
         "dispersion_ _title",
     ),
-    "Estimates": Kind("models.base.regression", "coef active covariance shift"),
+    "Estimates": Kind(
+        "models.base.regression", "coef active covariance shift", {"df": float("inf")}
+    ),
     "FitTotals": Kind("models.base.result", "n_rows exposure actual expected signed"),
     "Draws": Kind("models.bayes.draws", "chains effects variances shapes"),
     "BayesianGLM": Kind(

@@ -42,8 +42,8 @@ cov_group : str, optional
     A column of groups whose rows may be correlated, such as policies. The errors are then the
     sandwich's by group, whatever ``cov_type`` is.
 dispersion : {"pearson", "mle"} or float, optional
-    By default 1 for counts, and otherwise Pearson's estimate. Standard errors use Pearson's
-    estimate whenever the dispersion is estimated.
+    By default 1 for counts, and otherwise Pearson's estimate. Standard errors, tests and
+    penalised terms use Pearson's estimate whenever the dispersion is estimated.
 penalty : Penalty, optional
     A ridge, lasso or elastic net. The formula may also hold ``fuse``, ``smooth``, ``monotone``
     and ``spatial`` terms.
@@ -59,7 +59,8 @@ coef_, intercept_ : numpy.ndarray, float
 base_rate_ : float
     The rate with factors at their base and linear terms at 0.
 deviance_, null_deviance_, log_likelihood_ : float
-    The null model has an intercept and keeps the offsets.
+    The null model has an intercept and keeps the offsets. The log-likelihood is the maximum over
+    the dispersion, if that is estimated.
 aic_, aicc_, hqic_, bic_ : float
     They count every estimated parameter: dispersion, power and theta too.
 dispersion_, pearson_dispersion_ : float

@@ -12,12 +12,13 @@ from glmrate._threads import blocks
 from glmrate.design.effects import Effects
 from glmrate.engine.families.base import Family
 from glmrate.engine.families.links import Link, Power
+from glmrate.engine.glm.dispersion import critical_value, two_sided_p
 from glmrate.engine.glm.statistics import Statistics
 from glmrate.engine.matrix.covariance import Covariance
 from glmrate.errors import check_choice
 from glmrate.models.base.formula import FormulaModel, Training
 from glmrate.models.base.rating import Observed
-from glmrate.models.base.relativities import Exhibit, base_effect, normal_quantile
+from glmrate.models.base.relativities import Exhibit, base_effect
 from glmrate.models.base.result import FitTotals
 
 _CAPTIONS = {
@@ -36,6 +37,7 @@ class Estimates:
     active: np.ndarray  # False where a column is aliased, and its coefficient 0
     covariance: Covariance
     shift: float = 0.0  # from the linear predictor of the median to that of the mean
+    df: float = np.inf  # of Student's t, if the covariance has an estimated dispersion in it
 
     def std_errors(self, contrasts: sparse.csr_array) -> np.ndarray:
         """NaN for a combination that has aliased columns and no others."""
@@ -92,7 +94,8 @@ class RegressionModel(FormulaModel):
         pandas.DataFrame
             Columns ``term``, ``level``, ``coef``, ``std_error``, ``z``, ``p_value``, ``ci_low``
             and ``ci_high``. An aliased column's error is NaN. The error is infinite where the
-            data put no limit on a coefficient, as for a level without claims.
+            data put no limit on a coefficient, as for a level without claims. Where a GLM's
+            errors rest on an estimated dispersion, ``z`` is read against Student's t.
 
         Examples
         --------
@@ -107,7 +110,7 @@ class RegressionModel(FormulaModel):
         self._require_fitted()
         coef, names = self._estimates.coef, self._design.column_names()
         errors = self._estimates.std_errors(sparse.eye_array(len(coef), format="csr"))
-        margin = normal_quantile(confidence) * errors
+        margin = critical_value(confidence, self._estimates.df) * errors
         with np.errstate(all="ignore"):
             z = coef / errors
         return pd.DataFrame(
@@ -117,7 +120,7 @@ class RegressionModel(FormulaModel):
                 "coef": coef,
                 "std_error": errors,
                 "z": z,
-                "p_value": 2 * special.ndtr(-np.abs(z)),
+                "p_value": two_sided_p(z, self._estimates.df),
                 "ci_low": coef - margin,
                 "ci_high": coef + margin,
             }
@@ -151,7 +154,8 @@ class RegressionModel(FormulaModel):
         self._require_fitted()
         exhibit = Exhibit.of(self._design, self._link)
         effect = exhibit.contrasts @ self._estimates.coef
-        margin = normal_quantile(confidence) * self._estimates.std_errors(exhibit.contrasts)
+        reach = critical_value(confidence, self._estimates.df)
+        margin = reach * self._estimates.std_errors(exhibit.contrasts)
         return exhibit.table(effect, effect - margin, effect + margin)
 
     def predict_interval(
@@ -191,7 +195,7 @@ class RegressionModel(FormulaModel):
                 self._design.model_matrix(encoded, rows)
             )
         margin[self._priced_at_mean(encoded)] = np.nan
-        ends = eta + normal_quantile(confidence) * margin * np.array([[-1], [1]])
+        ends = eta + critical_value(confidence, self._estimates.df) * margin * np.array([[-1], [1]])
         if isinstance(link, Power):  # the interval stops where the link's branch does
             ends = np.where(ends * eta < 0, np.copysign(0, eta), ends)
         with np.errstate(all="ignore"):

@@ -7,9 +7,8 @@ from itertools import product
 
 import numpy as np
 import pandas as pd
-from scipy import sparse, special
+from scipy import sparse
 
-from glmrate._checks import tail_probability
 from glmrate.data.columns import Level
 from glmrate.design.design import Design
 from glmrate.design.effects import held_effects
@@ -17,6 +16,7 @@ from glmrate.design.factors import Factor
 from glmrate.design.relativities import TermRows, table_of_terms
 from glmrate.design.terms import Term
 from glmrate.engine.families.links import Link
+from glmrate.engine.glm.dispersion import critical_value
 
 NEW_GROUP = "(new group)"
 
@@ -89,8 +89,7 @@ def base_effect(design: Design, coef: np.ndarray) -> float:
 
 def normal_quantile(confidence: float) -> float:
     """How many standard errors a two-sided interval reaches."""
-    tail_probability(confidence)  # checks it
-    return float(special.ndtri((1 + confidence) / 2))
+    return critical_value(confidence)
 
 
 def _base_row(term: Term) -> sparse.csr_array | None:

@@ -113,7 +113,9 @@ def _likeliest(
                 "by policy or by year, or supply dispersion=."
             )
         none = np.zeros(0)
-        return Start(glm.problem, glm.solution, glm.estimates(), none, none, none, glm.dispersion)
+        return Start(
+            glm.problem, glm.solution, glm.estimates(), none, none, none, glm.dispersion.reported
+        )
     mixed = build_problem(training, family, link, groups=coded.groups)
     method = glmm_fit.MixedMethod("laplace", given, _ROUGH)
     glmm_fit.refuse_single_rows(mixed, method, names)

@@ -26,6 +26,7 @@ from glmrate.models.base.problem import build_problem
 from glmrate.models.base.regression import Estimates, RegressionModel
 from glmrate.models.base.response import choose_link, random_rows
 from glmrate.models.base.result import FitResult, convergence_line
+from glmrate.models.base.variance_warnings import lone_level_warnings, lone_levels
 from glmrate.models.base.warnings import not_converged
 from glmrate.models.gee.fit import GEEFit, common_scale, fit_gee, structure_name, working_structure
 from glmrate.models.glm.fit import GLMFit, fit_glm, glm_method, glm_warnings
@@ -116,6 +117,7 @@ class GEE(RegressionModel):
         structure = working_structure(grouping, self.correlation, self.max_lag)
         start = fit_glm(problem, glm_method(self.family, self.theta, family))
         warnings = glm_warnings(training, start)
+        warnings += lone_level_warnings(lone_levels(training, grouping), grouping)
         start = replace(start, problem=in_order(start.problem, grouping.order))
         fit = fit_gee(start, structure, control)
         self._record(training, grouping, start, fit)

@@ -36,6 +36,13 @@ from glmrate.models.base.problem import build_problem
 from glmrate.models.base.regression import RegressionModel
 from glmrate.models.base.response import choose_link, rate_form
 from glmrate.models.base.result import FitResult, convergence_line
+from glmrate.models.base.variance_warnings import (
+    criteria_notes,
+    held_at_one,
+    lone_level_warnings,
+    lone_levels,
+    weights_set_the_scale,
+)
 from glmrate.models.glm.fit import GLMFit, Method, fit_glm, glm_method, glm_warnings
 from glmrate.models.glm.penalised import maps
 from glmrate.models.glm.penalised.fit import (
@@ -90,11 +97,15 @@ class BaseGLM(RegressionModel):
             penalisation = fit.penalisation
         estimates, warnings = fit.estimates(grouping), glm_warnings(training, fit)
 
-        self._adopt_estimates(training, fit.problem.family, link, estimates, fit.dispersion)
+        self._adopt_estimates(
+            training, fit.problem.family, link, estimates, fit.dispersion.reported
+        )
         self._penalisation = penalisation
         self._record(fit)
 
         totals, notes = self._totals_from(training, fit.statistics), training.notes()
+        notes += criteria_notes(fit.dispersion, self.n_rows_)
+        warnings += self._variance_warnings(training, fit, grouping)
         setup, findings = training.summary_lines(self.formula), self._fit_lines(fit)
         if penalisation is not None:
             if len(setup["Formula"]) > _LONGEST_FORMULA:
@@ -108,6 +119,24 @@ class BaseGLM(RegressionModel):
             notes += grouping.notes()
             warnings += grouping.warnings(fit.rank)
         return FitResult(training.table, totals, warnings, setup, findings, notes)
+
+    def _variance_warnings(
+        self, training: Training, fit: GLMFit, grouping: Grouping | None
+    ) -> list[Warning]:
+        terms = pd.DataFrame(columns=TERM_COLUMNS)
+        terms = terms if self._penalisation is None else self._penalisation.terms
+        tuned = terms.term[terms.chosen_by.isin(["REML", "significance"])].tolist()
+        is_robust, warnings = grouping is not None or fit.method.robust, list[Warning]()
+        if self.dispersion is None and not fit.dispersion.is_estimated:
+            if tuned:
+                warnings += weights_set_the_scale(fit.problem, fit.pearson_dispersion, tuned)
+            if not warnings and (tuned or not is_robust):
+                advice = 'Set dispersion="pearson".'
+                warnings += held_at_one(fit.problem, fit.pearson_dispersion, advice)
+        if is_robust:
+            lone = lone_levels(training, grouping, set(terms.term[terms.alpha > 0]))
+            warnings += lone_level_warnings(lone, grouping)
+        return warnings
 
     def _record(self, fit: GLMFit) -> None:
         self.deviance_, self.null_deviance_ = fit.statistics.deviance, fit.null_deviance
@@ -129,9 +158,8 @@ class BaseGLM(RegressionModel):
             f"{figure(self.deviance_, 7)} on {round(self.df_residual_, 2):,} degrees of freedom"
         )
         lines["Null deviance"] = f"{figure(self.null_deviance_, 7)} ({explained:.2%} explained)"
-        how = {"pearson": "Pearson", "mle": "maximum likelihood"}.get(
-            str(method.dispersion), "fixed"
-        )
+        how = "Pearson" if method.dispersion == "pearson" else "maximum likelihood"
+        how = how if fit.dispersion.is_estimated else "fixed"
         lines["Dispersion"] = f"{figure(self.dispersion_)} ({how})"
         if how != "Pearson":
             lines["Dispersion"] += f"; Pearson's estimate is {figure(self.pearson_dispersion_)}"
@@ -144,7 +172,7 @@ class BaseGLM(RegressionModel):
         )
         criteria = {"AIC": self.aic_, "AICc": self.aicc_, "HQIC": self.hqic_, "BIC": self.bic_}
         lines["Criteria"] = "; ".join(f"{name} {figure(x, 7)}" for name, x in criteria.items())
-        scaled = ", with Pearson's dispersion" if isinstance(method.dispersion, str) else ""
+        scaled = ", with Pearson's dispersion and Student's t" * fit.dispersion.is_estimated
         lines["Covariance"] = "robust (sandwich)" if method.robust else f"model-based{scaled}"
         return lines | convergence_line(self.converged_, self.n_iter_)
 
@@ -178,7 +206,9 @@ class BaseGLM(RegressionModel):
         """Test each term as a whole, by refitting without it.
 
         A term that an interaction contains is not tested. An estimated power or theta stays at
-        the full model's. The test is the likelihood ratio's, whatever `cov_type` is.
+        the full model's. The test is the likelihood ratio's, at the dispersion of the standard
+        errors. With robust or grouped errors, each term's dispersion comes from the sandwich
+        (Rao and Scott's correction).
 
         Parameters
         ----------
@@ -189,8 +219,9 @@ class BaseGLM(RegressionModel):
         -------
         pandas.DataFrame
             A row for each ``term``: its ``df``; the ``deviance``, ``deviance_change`` and ``aic``
-            without it; the change over the dispersion as ``statistic``; and the chi-square
-            ``p_value``.
+            without it; the change over the dispersion as ``statistic``; and the ``p_value``, from
+            chi-square, or from F where the dispersion is estimated. ``aic`` is the model's own,
+            plus ``statistic``, less twice ``df``; for a Gaussian or lognormal it is the refit's.
 
         Examples
         --------
@@ -204,7 +235,10 @@ class BaseGLM(RegressionModel):
         with one_blas_thread():
             training = self._prepare(self._table(X), y, sample_weight)
             problem = build_problem(training, self._family, self._fitted_link())
-            return drop_each_term(training.design, fit_glm(problem, self._method(self._family)))
+            full = fit_glm(problem, self._method(self._family))
+            grouping = self._grouping(training.experience.table)
+            lone = lone_levels(training, grouping) if grouping or full.method.robust else {}
+            return drop_each_term(training.design, full, grouping, lone)
 
     def to_statsmodels(self, X: Any, y: Any = None, *, sample_weight: Any = None) -> Any:
         """The same model as a fitted statsmodels GLM, for the diagnostics that it has.
@@ -244,6 +278,7 @@ class BaseGLM(RegressionModel):
             self._estimates.coef,
             self._estimates.active,
             scale=pearson if isinstance(method.dispersion, str) else method.dispersion,
+            use_t=bool(np.isfinite(self._estimates.df)),
             **self._statsmodels_errors(experience.table, method),
         )
 

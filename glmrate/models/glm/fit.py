@@ -1,25 +1,31 @@
 """One GLM fit, from a problem to its estimates and statistics."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from glmrate._checks import is_real
 from glmrate._distributed import each
 from glmrate.design.effects import Effects
 from glmrate.engine.families.base import Family
 from glmrate.engine.families.registry import Tweedie, estimated_shape, has_free_dispersion
 from glmrate.engine.gee.equations import in_order, squared_group_scores
 from glmrate.engine.glm import nuisance
-from glmrate.engine.glm.dispersion import likelihood_dispersion, log_likelihood
+from glmrate.engine.glm.dispersion import (
+    Dispersion,
+    Rule,
+    dispersion_rule,
+    measure_dispersion,
+    pearson_dispersion,
+)
 from glmrate.engine.glm.newton import Control, Solution
 from glmrate.engine.glm.nuisance import POWER_RANGE
 from glmrate.engine.glm.problem import Problem
 from glmrate.engine.glm.solve import fit_baseline, solve
 from glmrate.engine.glm.statistics import Statistics, covariance_of, measure, squared_scores
 from glmrate.engine.matrix.covariance import uncentre
-from glmrate.errors import RatingWarning, check_choice
+from glmrate.errors import RatingWarning
 from glmrate.models.base.formula import Training
 from glmrate.models.base.grouping import Grouping
 from glmrate.models.base.regression import Estimates
@@ -31,7 +37,7 @@ class Method:
     """What to estimate besides the coefficients, and how."""
 
     control: Control
-    dispersion: str | float  # "pearson", "mle" or its value
+    dispersion: Rule
     shape: str | None = None  # "power" or "theta", if it is estimated
     robust: bool = False
 
@@ -43,9 +49,6 @@ class GLMFit:
     solution: Solution
     statistics: Statistics
     null_deviance: float
-    dispersion: float
-    pearson_dispersion: float
-    log_likelihood: float
     theta_std_error: float
 
     @property
@@ -58,11 +61,25 @@ class GLMFit:
         estimated = self.problem.family.has_dispersion and isinstance(self.method.dispersion, str)
         return self.rank + estimated + (self.method.shape is not None)
 
+    @cached_property
+    def dispersion(self) -> Dispersion:
+        """It takes passes of its own, which a fit that is only a start can spare."""
+        coef, rule, found = self.solution.coef, self.method.dispersion, self.statistics
+        return measure_dispersion(
+            self.problem, coef, rule, found.deviance, found.pearson, self.rank
+        )
+
+    @property
+    def pearson_dispersion(self) -> float:
+        return pearson_dispersion(self.statistics.pearson, len(self.problem.rows), self.rank)
+
     @property
     def error_dispersion(self) -> float:
-        """What scales the errors. Pearson's estimate needs only the variance to be right."""
-        given = self.method.dispersion
-        return self.pearson_dispersion if isinstance(given, str) else given
+        return self.dispersion.for_tests
+
+    @property
+    def log_likelihood(self) -> float:
+        return self.dispersion.log_likelihood
 
     def warnings(self, training: Training) -> list[Warning]:
         return solution_warnings(training, self.problem, self.solution)
@@ -78,8 +95,9 @@ class GLMFit:
         if meat is None:
             covariance = covariance.times(self.error_dispersion)
         coef = uncentre(solution.coef, problem.matrix.centres)
-        shift = problem.family.mean_shift(problem.rows, self.dispersion)
-        return Estimates(coef, solution.active, covariance, shift)
+        shift = problem.family.mean_shift(problem.rows, self.dispersion.reported)
+        df = self.dispersion.df if meat is None else np.inf  # a sandwich has no dispersion
+        return Estimates(coef, solution.active, covariance, shift, df)
 
 
 def glm_method(
@@ -87,17 +105,8 @@ def glm_method(
 ) -> Method:
     """`family` is the one that `asked` and `theta` name."""
     shape = estimated_shape(asked, theta)
-    if is_real(dispersion) and dispersion > 0:
-        return Method(Control(), float(dispersion), shape)
-    check_choice(
-        "dispersion, unless it is a positive number,", dispersion, [None, "pearson", "mle"]
-    )
-    if dispersion == "mle" and not (family.has_density and family.has_dispersion):
-        raise ValueError(
-            f'This {family.name} model has no likelihood for a dispersion. Use "pearson".'
-        )
-    default = "mle" if shape == "power" else "pearson" if has_free_dispersion(asked) else 1.0
-    return Method(Control(), dispersion or default, shape)
+    rule = dispersion_rule(dispersion, family, has_free_dispersion(asked), shape)
+    return Method(Control(), rule, shape)
 
 
 def fit_glm(problem: Problem, method: Method, allowed: np.ndarray | None = None) -> GLMFit:
@@ -111,38 +120,8 @@ def fit_glm(problem: Problem, method: Method, allowed: np.ndarray | None = None)
     baseline = fit_baseline(problem.rows, problem.family, problem.link, problem.threads)
     solution = solution or solve(problem, baseline, method.control, allowed=allowed)
     statistics = measure(problem, solution.coef, baseline)
-
-    spare = len(problem.rows) - int(solution.active.sum())
-    pearson = statistics.pearson / spare if spare > 0 else np.nan
-    dispersion, log_likelihood = likelihood(problem, statistics.deviance, method, pearson)
-    return GLMFit(
-        problem,
-        method,
-        solution,
-        statistics,
-        max(baseline.deviance, 0.0),
-        dispersion,
-        pearson,
-        log_likelihood,
-        theta_std_error,
-    )
-
-
-def likelihood(
-    problem: Problem, deviance: float, method: Method, pearson: float
-) -> tuple[float, float]:
-    """The dispersion, and the log-likelihood."""
-    if method.dispersion == "mle":
-        return likelihood_dispersion(problem, deviance)
-    if not isinstance(method.dispersion, str):
-        return method.dispersion, log_likelihood(problem, deviance, method.dispersion)
-    family = problem.family
-    if problem.link.name == family.least_squares_link:
-        # Least squares has one log-likelihood in every package, the maximum.
-        return pearson, likelihood_dispersion(problem, deviance)[1]
-    if np.isnan(pearson) and family.has_dispersion:
-        return pearson, np.nan
-    return pearson, log_likelihood(problem, deviance, pearson)
+    null_deviance = max(baseline.deviance, 0.0)
+    return GLMFit(problem, method, solution, statistics, null_deviance, theta_std_error)
 
 
 def glm_warnings(training: Training, fit: GLMFit) -> list[Warning]:

@@ -69,7 +69,9 @@ def test_the_gees_have_the_printed_estimates_and_ar1_wins(stacked):
 )
 def test_immature_years_drag_the_base_down_unless_controlled(cells, first, control, printed):
     latest = cells.drop_duplicates(["accident_year", "territory", "driver_class"], keep="last")
-    model = gr.PoissonGLM(CLASSES + " + C(accident_year)" * control, **OPTIONS)
+    model = gr.PoissonGLM(
+        CLASSES + " + C(accident_year)" * control, dispersion="pearson", **OPTIONS
+    )
     model.fit(latest[latest.accident_year >= first])
     at = {"accident_year": 2004} if control else None
     assert_allclose(class_estimates(model, at), printed, rtol=0, atol=1e-5)
@@ -99,7 +101,7 @@ def test_the_table_is_the_same_whatever_the_base_age(cells):
 def test_only_a_line_in_time_is_a_trend(cells, right):
     with pytest.raises(gr.FormulaError, match="'accident_year' in one term"):
         gr.trend_and_development(
-            gr.PoissonGLM(f"claims ~ {right}").fit(cells), time="accident_year"
+            gr.PoissonGLM(f"claims ~ {right}", dispersion=1).fit(cells), time="accident_year"
         )
 
 

@@ -339,8 +339,9 @@ def test_doubtful_fits_warn(panel, capsys):
     with pytest.warns(ConvergenceWarning, match="GEE did not converge"):
         assert not gr.GEE("claims ~ x", max_iter=1, verbose=1, **PANEL).fit(panel).converged_
     assert "iteration 1" in capsys.readouterr().err
-    with pytest.warns(gr.RatingWarning, match="3 groups for 3 parameters"):
+    with pytest.warns(gr.RatingWarning, match="3 groups for 3 parameters|within one group") as said:
         gr.PoissonGLM("claims ~ zone", cov_group="zone").fit(panel)
+    assert len(said) == 2
 
 
 def test_a_fit_that_is_far_from_balance_warns():

@@ -8,6 +8,7 @@ import patsy
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
+from scipy import optimize, stats
 
 import glmrate as gr
 
@@ -79,7 +80,22 @@ def theirs(data, y, name, link="log", cov_type="nonrobust", scale=None, **option
         model = sm.GLM(
             y, matrix, family(link=LINKS[link], check_link=False, **arguments), **options
         )
-    return model.fit(tol=1e-13, tol_criterion="params", maxiter=300, cov_type=cov_type, scale=scale)
+    is_estimated = scale == "X2" or name not in ("poisson", "binomial", "negative_binomial")
+    errors = {"cov_type": cov_type, "use_t": is_estimated and cov_type == "nonrobust"}
+    return model.fit(tol=1e-13, tol_criterion="params", maxiter=300, scale=scale, **errors)
+
+
+def greatest_likelihood(name, result):
+    """Over the dispersion. statsmodels' own figure is at Pearson's estimate."""
+    if name in ("poisson", "binomial", "negative_binomial"):
+        return result.llf
+    model = result.model
+
+    def misfit(shift):
+        scale = result.scale * np.exp(shift)
+        return -model.family.loglike(model.endog, result.mu, model.var_weights, scale=scale)
+
+    return -optimize.minimize_scalar(misfit, bounds=(-1, 1), options={"xatol": 1e-8}).fun
 
 
 def assert_same_fit(model, result):
@@ -100,7 +116,7 @@ def test_each_family_and_link_with_weights_and_an_offset(data, name, link):
     model = ours(name, link=link, weights="w", offset="off").fit(data)
     result = theirs(data, data[name], name, link, var_weights=data.w, offset=data.off)
     assert_same_fit(model, result)
-    assert_allclose(model.log_likelihood_, result.llf, rtol=1e-7)
+    assert_allclose(model.log_likelihood_, greatest_likelihood(name, result), rtol=1e-7)
     assert_allclose(model.predict(data), result.fittedvalues, rtol=1e-6)
     assert_allclose(model.residuals(data), result.resid_deviance, atol=1e-5)
     assert_allclose(model.residuals(data, kind="pearson"), result.resid_pearson, atol=1e-5)
@@ -116,8 +132,8 @@ def test_exposure_divides_y_and_weights_the_rate(data, name):
     model = ours(name, exposure="e").fit(data, sample_weight=data.w)
     result = theirs(data, data[name] / data.e, name, var_weights=data.e * data.w)
     assert_same_fit(model, result)
-    assert_allclose(model.log_likelihood_, result.llf, rtol=1e-7)
-    assert_allclose(model.aic_, result.aic + 2, rtol=1e-7)  # statsmodels omits the dispersion
+    best = greatest_likelihood(name, result)
+    assert_allclose([model.log_likelihood_, model.aic_], [best, 2 * (11 - best)], rtol=1e-7)
 
 
 @pytest.mark.parametrize("name", ["poisson", "negative_binomial"])
@@ -210,8 +226,9 @@ def test_drop1_equals_refits_and_spares_terms_inside_interactions(data):
     for term, right, df in [("a:b", "a + b + x", 6), ("x", "a * b", 1)]:
         less, row = fit(right), table.loc[term]
         assert row["df"] == df
-        held = gr.GammaGLM(less.formula, exposure="e", dispersion=full.dispersion_).fit(data)
-        assert_allclose([row.deviance, row.aic], [less.deviance_, held.aic_ + 2], rtol=1e-8)
+        assert_allclose(row.deviance, less.deviance_, rtol=1e-8)
+        assert_allclose(row.aic, full.aic_ + row.statistic - 2 * df)
+        assert_allclose(row.p_value, stats.f.sf(row.statistic / df, df, full.df_residual_))
         assert_allclose(row.statistic, (less.deviance_ - full.deviance_) / full.dispersion_)
 
 

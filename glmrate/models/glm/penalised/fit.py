@@ -17,23 +17,24 @@ from glmrate.design.penalised.bases import (
     with_variables,
 )
 from glmrate.design.penalised.ordering import merge_bands, merge_levels
-from glmrate.design.terms import Variable
+from glmrate.design.terms import Variable, join_levels
 from glmrate.engine.glm.statistics import measure
 from glmrate.engine.matrix.covariance import Covariance, uncentre
 from glmrate.engine.penalised.penalties import Roughness
 from glmrate.engine.penalised.tuning import degrees_of_freedom
-from glmrate.errors import RatingWarning, first_few
+from glmrate.errors import RatingWarning, count, first_few
 from glmrate.models.base.formula import Training
 from glmrate.models.base.grouping import Grouping
 from glmrate.models.base.regression import Estimates
 from glmrate.models.base.splitters import folds_text
 from glmrate.models.base.warnings import order_warnings, solution_warnings
-from glmrate.models.glm.fit import GLMFit, likelihood
+from glmrate.models.glm.fit import GLMFit
 from glmrate.models.glm.penalised.penalty import Penalty
 from glmrate.models.glm.penalised.search import StrengthSearch
 
 TERM_COLUMNS = ["term", "penalty", "alpha", "chosen_by", "edf"]
 _OFF_BALANCE = 0.02
+_FAR = np.log(10)
 _CAVEATS = {
     "ridge": "are shrunk, and so biased. Their errors take the penalty as a prior",
     "lasso|elastic net": (
@@ -90,6 +91,7 @@ class PenalisedFit(GLMFit):
         shrunk = set(terms.term[(terms.alpha > 0) | (terms.chosen_by == "significance")])
         solution = replace(solution, active=active, separation=separation)
         warnings = solution_warnings(training, self.problem, solution, reach, shrunk)
+        warnings += _barely_shrunk(training, self, shrunk)
         return warnings + _overlaps(training) + _undone(training, shrunk)
 
 
@@ -104,7 +106,7 @@ def mapped(estimates: Estimates, matrix: sparse.csr_array) -> Estimates:
         None if old.separation is None else matrix @ old.separation,
     )
     active = abs(matrix) @ estimates.active > 0
-    return Estimates(matrix @ estimates.coef, active, covariance, estimates.shift)
+    return replace(estimates, coef=matrix @ estimates.coef, active=active, covariance=covariance)
 
 
 def fit_penalised(search: StrengthSearch, base_levels: BaseLevels) -> tuple[Training, PenalisedFit]:
@@ -118,9 +120,6 @@ def fit_penalised(search: StrengthSearch, base_levels: BaseLevels) -> tuple[Trai
     for name, edf in search.held.items():
         columns = coordinates.columns[name]
         shares[columns[0]], aliased[columns] = edf, False
-    spare = problem.matrix.n_rows - shares.sum()
-    pearson = statistics.pearson / spare if spare > 1e-6 else np.nan
-    dispersion, log_likelihood = likelihood(problem, statistics.deviance, search.method, pearson)
     training, members = _merged(search, base_levels)
     fit = PenalisedFit(
         problem,
@@ -128,9 +127,6 @@ def fit_penalised(search: StrengthSearch, base_levels: BaseLevels) -> tuple[Trai
         replace(solution, active=free),
         replace(statistics, information=total.curved(statistics.information)),
         max(fitter.baseline.deviance, 0.0),
-        dispersion,
-        pearson,
-        log_likelihood,
         search.theta_std_error,
         float(shares.sum()),
         coordinates.to_design(training.design, members),
@@ -245,6 +241,37 @@ def _overlaps(training: Training) -> list[Warning]:
     for name, shape in training.shapes.items():
         if shape.spec.sign:
             warnings += order_warnings(name, shape.spec.source, training.design)
+    return warnings
+
+
+def _barely_shrunk(training: Training, fit: PenalisedFit, shrunk: set[str]) -> list[Warning]:
+    """A weak penalty leaves a level without claims next to zero, as no penalty would."""
+    problem, warnings = fit.problem, list[Warning]()
+    if not problem.link.unitless or not problem.family.has_zeros:
+        return warnings
+    coef = fit.to_design @ uncentre(fit.solution.coef, problem.matrix.centres)
+    outcomes = [("no claims", 0, -1)] + [("a claim on every row", 1, 1)] * problem.family.is_chance
+    for place, term in enumerate(training.design.terms):
+        if term.curves or term.name not in shrunk:
+            continue
+        effect, cells = term.basis[:-1] @ coef[term.columns], training.encoded.cells[place]
+        if np.ptp(effect) < _FAR:
+            continue
+        assert cells is not None
+        for outcome, value, side in outcomes:
+            has_other = np.bincount(cells[problem.rows.y != value], minlength=len(effect)) > 0
+            usual = np.average(effect[has_other], weights=term.exposure[has_other])
+            found = ~has_other & (term.exposure > 0) & (side * (effect - usual) > _FAR)
+            if found.any():
+                levels = term.cell_levels()
+                names = [join_levels(levels[cell]) for cell in np.flatnonzero(found)]
+                text = (
+                    f"{term.name} has {count(len(names), 'level')} with {outcome}, which the "
+                    f"penalty leaves over 10 times from the others' rate: {first_few(names, 10)}. "
+                    "The penalty alone sets that rate. Raise alpha, or merge thin levels with "
+                    "lump() or group()."
+                )
+                warnings.append(RatingWarning(text))
     return warnings
 
 

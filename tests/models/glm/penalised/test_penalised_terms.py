@@ -248,7 +248,8 @@ def test_an_empty_band_is_priced_with_its_neighbour(large):
 
 def test_a_fused_group_without_claims_is_not_priced_at_zero():
     rows = pd.DataFrame({"k": range(4), "years": 1000, "claims": [0, 100, 104, 98]})
-    rates = fit("fuse(k)", rows).predict_rate(rows)
+    with pytest.warns(gr.RatingWarning, match="no claims.*'< 1'"):
+        rates = fit("fuse(k)", rows).predict_rate(rows)
     assert 0.0004 < rates[0] < 0.076
 
 

@@ -259,5 +259,5 @@ def test_the_summary_notes_a_fit_that_a_penalty_puts_off_balance():
     assert f"actual total is {ratio:.3f} times" in model.summary()
     assert (
         "actual total"
-        not in gr.PoissonGLM("loss ~ zone", penalty=model.penalty).fit(losses).summary()
+        not in gr.TweedieGLM("loss ~ zone", power=1, penalty=model.penalty).fit(losses).summary()
     )
