@@ -7,6 +7,7 @@ import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
 from sklearn.base import clone
 from sklearn.compose import ColumnTransformer
 from sklearn.linear_model import GammaRegressor, LogisticRegression, PoissonRegressor
@@ -162,7 +163,8 @@ def test_both_parts_share_a_base_and_the_table_multiplies_to_the_rate(motor):
         for part in (model.frequency_, model.severity_)
     ]
     width = np.log(table.ci_high / table.relativity)["area", "A"]
-    assert width == pytest.approx(1.959964 * np.hypot(*errors))
+    reach = stats.norm.ppf(0.975), stats.t.ppf(0.975, model.severity_.df_residual_)
+    assert width == pytest.approx(np.hypot(*np.multiply(reach, errors)))
 
 
 def test_bands_that_each_part_learnt_differently_are_not_multiplied(motor):
