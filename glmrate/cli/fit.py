@@ -17,7 +17,7 @@ _FAMILIES = [
     "binomial",
     "gaussian",
 ]
-_PASSED_ON = ["exposure", "weights", "offset", "trials", "missing", "unseen"]
+_PASSED_ON = ["exposure", "weights", "offset", "trials", "missing", "unseen", "balance"]
 _AUTO_ONLY = ["interactions", "monotone", "cv", "cv_group"]
 ABOUT = "Fit a GLM, and print its summary and relativities."
 
@@ -36,6 +36,7 @@ def add_options(parser: ArgumentParser) -> None:
     add("--trials", metavar="COL", help="for binomial counts of successes")
     add("--missing", choices=["raise", "level"], default="raise", help="level prices them apart")
     add("--unseen", choices=["raise", "base", "mean"], default="raise", help="for new levels")
+    add("--balance", action="store_true", help="move the base rate to match the total")
     add("--cov-type", choices=["model", "robust"], default="model", help="the standard errors")
     add("--auto", action="store_true", help="let AutoGLM choose bands and interactions")
     add("--interactions", type=int, metavar="N", help="for --auto: the most two-way tables (10)")

@@ -42,6 +42,7 @@ class Family:
     adds_up = False  # amounts of one rate sum to one amount of their joint volume
     scales_with_dispersion = True  # the variance of a draw is in proportion to the dispersion
     takes_random_terms = True
+    fits_logs = False  # it fits the mean of log y, so its prices need smearing
     shape: str | None = None  # the field that holds its parameter, other than the dispersion
 
     def variance(self, rows: Observations, mu: np.ndarray) -> np.ndarray:
@@ -151,10 +152,6 @@ class Family:
     def level(self, link: Link, rows: Observations) -> float:
         """The best single linear predictor, or near it, with no offsets."""
         return float(link.link(rows.weight @ rows.y / rows.weight.sum()))
-
-    def mean_shift(self, rows: Observations, dispersion: float) -> float:
-        """From the linear predictor that is fitted to that of the mean."""
-        return 0.0
 
     def compiled_power(self, link: Link) -> float | None:
         """The power of its variance, if `kernels.power_pass` does what `loss_derivatives` does."""

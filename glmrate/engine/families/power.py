@@ -166,7 +166,7 @@ class Lognormal(Gaussian):
     name = "Lognormal"
     default_link = least_squares_link = "log"
     support = "above zero"
-    link_is_fixed = True
+    link_is_fixed = fits_logs = True
     signed = adds_up = scales_with_dispersion = takes_random_terms = False
     variance_power = None
     judge = 2.0
@@ -191,10 +191,6 @@ class Lognormal(Gaussian):
 
     def level(self, link: Link, rows: Observations) -> float:
         return rows.weight @ np.log(rows.y) / rows.weight.sum()
-
-    def mean_shift(self, rows: Observations, dispersion: float) -> float:
-        # Half the variance of log y on a typical row, so that the weights' unit cancels.
-        return float(np.nan_to_num(dispersion) / rows.weight.mean() / 2)
 
     def pearson_residuals(self, rows: Observations, mu: np.ndarray) -> np.ndarray:
         return np.log(rows.y / mu) * np.sqrt(rows.weight)

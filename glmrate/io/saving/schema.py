@@ -72,7 +72,7 @@ def _flattened(fields: Fields) -> Iterator[tuple[str, Any]]:
 
 _MODEL: Fields = (
     "_roles _family _columns _named _facts:_summary_lines warnings_",
-    {"_notes": [], "_fit_totals": None},
+    {"_notes": [], "_fit_totals": None, "balance": False},
 )
 _FORMULA = (
     _MODEL,
@@ -82,6 +82,7 @@ _REGRESSION = (
     _FORMULA,
     "_estimates _title dispersion_ deviance_ null_deviance_ n_rows_ converged_ power_",
     "theta_",
+    {"_base_shift": 0.0},
 )
 _GLM = (
     _REGRESSION,
@@ -164,12 +165,15 @@ SAVED = {
     ),
     "Tabulated": Kind("models.bayes.plan", "effects new errors"),
     "Prior": Kind("models.bayes.priors", "kind parameters"),
-    "Component": Kind("models.composite.components", "estimator exposure instruments inputs"),
+    "Component": Kind(
+        "models.composite.components", "estimator exposure instruments inputs", {"balancing": 1.0}
+    ),
     "FrequencySeverity": Kind(
         "models.composite.frequency_severity.model",
         _MODEL,
         "frequency severity claims nil_claims exposure cap excess _cell_exposure _frequency",
         "_severity load_ _expected_total:",
+        {"_balancing": 1.0},
     ),
     "MultiPeril": Kind(
         "models.composite.multi_peril.model",

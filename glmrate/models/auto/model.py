@@ -189,6 +189,9 @@ class AutoGLM(FormulaModel):
             )
         return notes
 
+    def _move_base(self, totals: FitTotals, X: Any, y: Any, sample_weight: Any) -> float:
+        return totals.expected  # its fit ends by balancing, so this gap is rounding
+
     def _effects(self) -> Effects:
         return Effects.of(self._design, self._coef, True)
 

@@ -3,7 +3,12 @@
 import re
 import textwrap
 
-FORMULA = """\
+BALANCE = """\
+balance : bool, default False
+    Move the base rate after the fit, so that the training rows' expected total is their actual
+    one. Otherwise a gap of over 3% gives a warning. ``balance_`` is actual ÷ expected."""
+
+FORMULA = f"""\
 formula : str, optional
     Such as ``"claims ~ area + band(age, [26, 71]) + log(density)"``. By default, every column
     that has no other role: text, boolean and categorical ones as factors, numbers as lines.
@@ -16,10 +21,11 @@ offset : str, optional
     A column of known effects on the scale of the link. It is part of the rate.
 base_levels : "first" or dict, optional
     By default a factor's base is its level with most exposure.
-missing : {"raise", "level"}, default "raise"
+missing : {{"raise", "level"}}, default "raise"
     ``"level"`` prices missing values as a level of their own.
-unseen : {"raise", "base", "mean"}, default "raise"
+unseen : {{"raise", "base", "mean"}}, default "raise"
     How to price a level that the training rows lack: as the base, or at the mean relativity.
+{BALANCE}
 n_jobs : int, optional
     Threads; by default one for each core. The answer does not depend on it."""
 
@@ -97,7 +103,8 @@ collective : {{"credibility", "exposure"}} or float
     The complement of credibility. By default the credibility-weighted mean, with which the
     estimates add up to the observed total; or the exposure-weighted mean; or this rate.
 missing : {{"raise", "level"}}, default "raise"
-    ``"level"`` makes the rows whose group is missing a group of their own."""
+    ``"level"`` makes the rows whose group is missing a group of their own.
+{BALANCE}"""
 
 _PARTS = {
     "formula": FORMULA,
@@ -108,6 +115,7 @@ _PARTS = {
     "glm_options": GLM_OPTIONS,
     "glm_attributes": GLM_ATTRIBUTES,
     "prior": PRIOR,
+    "balance": BALANCE,
     "credibility": CREDIBILITY,
 }
 

@@ -77,6 +77,7 @@ class FormulaModel(RatingModel):
     base_levels: BaseLevels = None
     missing: str = "raise"
     unseen: str = "raise"
+    balance: bool = False
     n_jobs: int | None = None
 
     def _adopt(self, training: Training, family: Family, link: Link) -> None:

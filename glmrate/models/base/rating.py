@@ -28,6 +28,7 @@ from glmrate.engine.families.observations import Observations
 from glmrate.engine.glm.solve import fit_baseline
 from glmrate.engine.simulation import Outcome, run_trials
 from glmrate.errors import DataError, warn
+from glmrate.models.base.balance import is_balanced, off_balance, wants_balance
 from glmrate.models.base.docstrings import filled
 from glmrate.models.base.response import choose_link, random_rows, rate_form
 from glmrate.models.base.result import FitResult, FitTotals
@@ -83,6 +84,11 @@ class RatingModel(RegressorMixin, BaseEstimator):
     _title: str
     _notes: Sequence[str] = ()
     _base_rate_at: str | None = None  # which risk pays `base_rate_`, if the summary shows it
+    _why_off_balance = (
+        "This family and link need not balance, and a few large rows or a missing term widen the "
+        "gap."
+    )
+    balance: bool
     warnings_: list[str]
 
     def __init_subclass__(cls, **options: Any) -> None:
@@ -117,9 +123,20 @@ class RatingModel(RegressorMixin, BaseEstimator):
         >>> round(model.base_rate_, 6)
         0.5
         """
+        balance = wants_balance(self.balance)
         with one_blas_thread():
             result = self._estimate(X, y, sample_weight)
+            if balance and not is_balanced(result.totals):
+                result = result.balanced(self._move_base(result.totals, X, y, sample_weight))
         return self._finish(result)
+
+    @property
+    def balance_(self) -> float:
+        """Actual ÷ expected over the training rows. NaN for a ``y`` of both signs."""
+        self._require_fitted()
+        if self._fit_totals is None:  # release 0.1 kept it only as the summary shows it
+            return float(self._summary_lines.get("Actual / expected", "nan").replace("n/a", "nan"))
+        return self._fit_totals.balance
 
     @lazy_on_dask
     def predict(self, X: Any, *, at: Mapping[str, Any] | None = None) -> np.ndarray:
@@ -294,11 +311,20 @@ class RatingModel(RegressorMixin, BaseEstimator):
             **self._total_lines(result.totals),
             **result.findings,
         }
+        if before := result.unbalanced:
+            self._summary_lines["Balanced"] = (
+                f"the base rate was moved after the fit, which expected {figure(before.expected)} "
+                f"of an actual {figure(before.actual)}"
+            )
+        result = replace(result, warnings=[*result.warnings, *self._balance_warnings(result)])
         # The warning about indexes was given when y was read.
         self.warnings_ = [*filter(None, [result.table.index_warning]), *map(str, result.warnings)]
         for warning in result.warnings:
             warn(str(warning), type(warning))
         return self
+
+    def _balance_warnings(self, result: FitResult) -> list[Warning]:
+        return off_balance(result.totals, self._why_off_balance, result.gap_by_chance)
 
     def _total_lines(self, totals: FitTotals) -> dict[str, str]:
         lines = {"Observed mean": figure(totals.actual / totals.exposure)}
@@ -312,6 +338,10 @@ class RatingModel(RegressorMixin, BaseEstimator):
 
     def _estimate(self, X: Any, y: Any, sample_weight: Any) -> FitResult:
         """Check the options, read the rows, and set the fitted attributes."""
+        raise NotImplementedError
+
+    def _move_base(self, totals: FitTotals, X: Any, y: Any, sample_weight: Any) -> float:
+        """Make the training rows' expected total their actual one, and return it."""
         raise NotImplementedError
 
     def _summary_tables(self) -> dict[str, pd.DataFrame]:

@@ -8,14 +8,17 @@ import numpy as np
 import pandas as pd
 from scipy import sparse, special
 
+from glmrate._distributed import total
 from glmrate._threads import blocks
+from glmrate.data.roles import Experience, multiply
 from glmrate.design.effects import Effects
 from glmrate.engine.families.base import Family
 from glmrate.engine.families.links import Link, Power
 from glmrate.engine.glm.dispersion import critical_value, two_sided_p
 from glmrate.engine.glm.statistics import Statistics
 from glmrate.engine.matrix.covariance import Covariance
-from glmrate.errors import check_choice
+from glmrate.errors import check_choice, relayed_warnings
+from glmrate.models.base.balance import balancing_step, require_total
 from glmrate.models.base.formula import FormulaModel, Training
 from glmrate.models.base.rating import Observed
 from glmrate.models.base.relativities import Exhibit, base_effect
@@ -51,6 +54,7 @@ class RegressionModel(FormulaModel):
     """`_estimate` calls `_adopt_estimates`."""
 
     _base_rate_at = "factors at their base and linear terms at 0"
+    _base_shift = 0.0  # what balance=True adds to the linear predictor; `_estimates` stay the fit's
 
     def _adopt_estimates(
         self,
@@ -62,6 +66,7 @@ class RegressionModel(FormulaModel):
     ) -> None:
         self._adopt(training, family, link)
         self._estimates, self.dispersion_ = estimates, dispersion
+        self._base_shift = 0.0
         self.n_rows_ = training.experience.table.n_rows
         self.power_, self.theta_ = family.variance_power, family.shapes.get("theta")
 
@@ -73,12 +78,13 @@ class RegressionModel(FormulaModel):
     @property
     def intercept_(self) -> float:
         self._require_fitted()
-        return float(self._estimates.coef[0]) if self._design.intercept else 0.0
+        return float(self._estimates.coef[0] + self._base_shift) if self._design.intercept else 0.0
 
     @property
     def base_rate_(self) -> float:
         self._require_fitted()
         eta = base_effect(self._design, self._estimates.coef) + self._estimates.shift
+        eta += self._base_shift
         with np.errstate(all="ignore"):
             return float(self._link.inverse(np.array([eta]))[0])
 
@@ -108,7 +114,7 @@ class RegressionModel(FormulaModel):
         1       zone     B  1.098612   0.912871
         """
         self._require_fitted()
-        coef, names = self._estimates.coef, self._design.column_names()
+        coef, names = self._priced_coef(), self._design.column_names()
         errors = self._estimates.std_errors(sparse.eye_array(len(coef), format="csr"))
         margin = critical_value(confidence, self._estimates.df) * errors
         with np.errstate(all="ignore"):
@@ -261,7 +267,32 @@ class RegressionModel(FormulaModel):
 
     def _effects(self) -> Effects:
         effects = Effects.of(self._design, self._estimates.coef, self._link.multiplicative)
-        return replace(effects, intercept=effects.intercept + self._estimates.shift)
+        shift = self._estimates.shift + self._base_shift
+        return replace(effects, intercept=effects.intercept + shift)
+
+    def _priced_coef(self) -> np.ndarray:
+        """The coefficients, with the intercept where balance=True left it."""
+        return np.append([self.intercept_] * self._design.intercept, self.coef_)
+
+    def _move_base(self, totals: FitTotals, X: Any, y: Any, sample_weight: Any) -> float:
+        link = self._fitted_link()
+        if link.name != "identity":
+            require_total(totals.actual)
+
+        def expected(step: float) -> float:
+            self._base_shift = step
+            return total(self._expected_total, rows)
+
+        with relayed_warnings():  # the fit has given them
+            rows = self._roles.experience(*self._read(X, y, sample_weight))
+            size = total(_trials, rows) if self._family.is_chance else totals.exposure
+            return expected(
+                balancing_step(lambda x: expected(x) / size, link, totals.actual / size)
+            )
+
+    def _expected_total(self, rows: Experience) -> float:
+        observed = Observed(rows, self._predict(rows.table))
+        return float(observed.weights @ observed.expected)
 
     def _as_mean(self, expected: np.ndarray) -> np.ndarray:
         return expected * np.exp(-self._estimates.shift) if self._estimates.shift else expected
@@ -278,3 +309,8 @@ class RegressionModel(FormulaModel):
                 caption += " of -log(1 - probability)"
             tables[f"{caption}, with 95% intervals"] = self.relativities()
         return tables
+
+
+def _trials(rows: Experience) -> float:
+    trials = multiply(rows.trials, rows.prior_weight)
+    return float(len(rows.y) if trials is None else trials.sum())

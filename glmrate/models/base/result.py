@@ -1,7 +1,7 @@
 """What every estimator's fit hands to `RatingModel._finish`."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -39,6 +39,11 @@ class FitResult:
     setup: Mapping[str, str]  # the summary's lines above the totals
     findings: Mapping[str, str] = field(default_factory=dict)  # and those below them
     notes: Sequence[str] = ()
+    gap_by_chance: float = 0.0  # between the totals, where a prior of the user's sets the level
+    unbalanced: FitTotals | None = None  # the totals before balance=True moved the base rate
+
+    def balanced(self, expected: float) -> "FitResult":
+        return replace(self, totals=replace(self.totals, expected=expected), unbalanced=self.totals)
 
 
 def convergence_line(converged: bool, n_iter: int) -> dict[str, str]:

@@ -166,6 +166,7 @@ class BayesianGLM(GroupedModel, RegressionModel):
 
     _unsaved = ("_run", "_idata")
     _base_rate_at = "factors at their base and all other effects at 0"
+    _why_off_balance = "The priors, a few large rows or thin groups may be pulling at the level."
 
     def _estimate(self, X: Any, y: Any, sample_weight: Any) -> FitResult:
         family = mixed_family(self.family, self.theta, "BayesianGLM")
@@ -185,7 +186,8 @@ class BayesianGLM(GroupedModel, RegressionModel):
         self._random_terms = terms
         self._record(training, start, assembly, draws)
         warnings = self._diagnose(statistics, schedule)
-        totals = self._price_training(training, coded).totals(self._signed)
+        observed = self._price_training(training, coded)
+        totals = observed.totals(self._signed)
         cases = None
         if len(coded) * len(draws) <= MAX_CELLS:  # copied, since the user's table may change
             identities = [rows.codes for rows in groups]
@@ -194,7 +196,8 @@ class BayesianGLM(GroupedModel, RegressionModel):
         self._run = Run(statistics, cases, int(rng.integers(2**63)))
         warnings = [*training.warnings, *start.warnings(training, beliefs), *warnings]
         setup, findings = training.summary_lines(self.formula), self._fit_lines(schedule)
-        return FitResult(training.table, totals, warnings, setup, findings, training.notes())
+        notes, by_chance = training.notes(), self._gap_by_chance(observed)
+        return FitResult(training.table, totals, warnings, setup, findings, notes, by_chance)
 
     def predict_interval(
         self, X: Any, *, confidence: float = 0.95, at: Mapping[str, Any] | None = None
@@ -311,6 +314,7 @@ class BayesianGLM(GroupedModel, RegressionModel):
             sign, so it is under 0.05 where the 95% interval leaves out 0.
         """
         table, coef = super().coef_table(), self._draws.effects[: self._design.width]
+        coef = coef + (self._priced_coef() - self._estimates.coef)[:, None]
         low, high = np.quantile(coef, _tails(confidence), axis=1)
         above = (coef > 0).mean(axis=1)
         columns = {"p_value": 2 * np.minimum(above, 1 - above), "ci_low": low, "ci_high": high}
@@ -433,7 +437,15 @@ class BayesianGLM(GroupedModel, RegressionModel):
 
     def _effects(self) -> Effects:
         coef = self._tabulated.effects[: self._design.width]
-        return Effects.of(self._design, coef, self._link.multiplicative)
+        effects = Effects.of(self._design, coef, self._link.multiplicative)
+        return replace(effects, intercept=effects.intercept + self._base_shift)
+
+    def _gap_by_chance(self, observed: Observed) -> float:
+        """The user's priors are meant to pull the total, so only a conflict with them warns."""
+        if not self.priors:
+            return 0.0
+        rows, mu = self._beside(observed, self._family)
+        return 2 * float(np.sqrt(self.dispersion_ * rows.weight @ self._family.variance(rows, mu)))
 
     def _as_tariff(self) -> PlanTariff:
         tables = self._tabulated.group_tables(self._random_terms, self._design, self._link)
@@ -612,6 +624,8 @@ class BayesianGLM(GroupedModel, RegressionModel):
 
     def _coded(self, encoded: Encoded, groups: list[GroupedRows]) -> Coded:
         coded = Coded.of(self._design, encoded, groups, self._link)
+        if self._base_shift:
+            coded = coded.shifted(np.full(len(coded), self._base_shift))
         if not encoded.at_mean:
             return coded
         effects = Effects.of(self._design, self._estimates.coef, self._link.multiplicative)

@@ -36,6 +36,7 @@ class Component:
     exposure: str | None = None
     instruments: list[str] = field(default_factory=list)
     inputs: list[str] = field(default_factory=list)  # of a pipeline, or another library's model
+    balancing: float = 1.0  # multiplies the rate of another library's model
 
     @classmethod
     def of(
@@ -93,13 +94,21 @@ class Component:
         self.model.fit(self._with_instruments(features, table), rate, **self._weights(rows))
         return self
 
+    def balance_to(self, table: View, y: np.ndarray, weight: np.ndarray | None) -> None:
+        """For another library's model, which has no balance= of its own."""
+        rows = Roles(exposure=self.exposure).experience(table, y, weight)
+        expected = float(rows.volume @ self.rate(View.of(rows.table)))
+        if not expected > 0:
+            raise DataError(f"It cannot be balanced, since its prices add up to {expected:g}.")
+        self.balancing *= float(np.sum(rows.y * _or_one(rows.prior_weight))) / expected
+
     def rate(self, table: View) -> np.ndarray:
         if self.is_ours:
             return self.model.predict_rate(self.reach(table))
         if not table.n_rows:
             return np.zeros(0)
         rate = self.model.predict(self._with_instruments(self._features(table), table))
-        return np.asarray(rate, dtype=np.float64).reshape(table.n_rows)
+        return np.asarray(rate, dtype=np.float64).reshape(table.n_rows) * self.balancing
 
     def expected(self, table: View) -> np.ndarray:
         if self.is_ours:

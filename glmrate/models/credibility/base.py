@@ -23,6 +23,7 @@ from glmrate.engine.families.links import Link, Log
 from glmrate.engine.families.observations import Observations
 from glmrate.engine.families.power import Gaussian, Poisson
 from glmrate.errors import DataError, RatingWarning, check_choice, count
+from glmrate.models.base.balance import require_total
 from glmrate.models.base.formula import Training
 from glmrate.models.base.rating import RatingModel
 from glmrate.models.base.relativities import new_group_row
@@ -54,6 +55,9 @@ class TieredCredibility(RatingModel):
     between_variance: Any = None
     collective: float | str = "credibility"
     missing: str = "raise"
+    balance: bool = False
+
+    _why_off_balance = 'Only collective="credibility" gives estimates that add up to the total.'
 
     def _tier_names(self) -> list[str]:
         """The grouping columns from the top down, once the subclass's own options are checked."""
@@ -97,7 +101,8 @@ class TieredCredibility(RatingModel):
         actual, expected = totals.weight @ totals.mean, totals.weight @ fit.tiers[-1].estimate
         overall = FitTotals.of(experience, actual, expected, self._signed)
         warnings = self._warnings(given, parents)
-        return FitResult(training.table, overall, warnings, setup, self._fit_lines(given))
+        lines, by_chance = self._fit_lines(given), self._gap_by_chance()
+        return FitResult(training.table, overall, warnings, setup, lines, (), by_chance)
 
     def predict_interval(
         self, X: Any, *, confidence: float = 0.95, at: Mapping[str, Any] | None = None
@@ -138,6 +143,29 @@ class TieredCredibility(RatingModel):
         size = self._expected(table, np.ones(table.n_rows) if prior is None else prior)
         columns = {name: size * rate for name, rate in ({"expected": estimate} | rates).items()}
         return pd.DataFrame(columns, table.index)
+
+    def _gap_by_chance(self) -> float:
+        """A supplied collective is meant to pull the total, so only a conflict with it warns."""
+        if isinstance(self.collective, str):
+            return 0.0
+        fit, weight = self._fit, self._weight
+        variance = sum(tier.between for tier in fit.tiers) + fit.within / weight
+        pulled = weight * (1 - fit.tiers[-1].credibility)
+        return float(np.nan_to_num(2 * np.sqrt(pulled**2 @ variance), nan=np.inf))
+
+    def _move_base(self, totals: FitTotals, X: Any, y: Any, sample_weight: Any) -> float:
+        times, plus = 1.0, (totals.actual - totals.expected) / self._weight.sum()
+        if not self._signed and totals.expected > 0:
+            require_total(totals.actual)
+            times, plus = totals.actual / totals.expected, 0.0
+        fit = self._fit
+        tiers = [
+            replace(tier, estimate=tier.estimate * times + plus, error=tier.error * times**2)
+            for tier in fit.tiers
+        ]
+        self.collective_ = fit.collective * times + plus
+        self._fit = replace(fit, collective=self.collective_, tiers=tiers)
+        return float(self._weight @ tiers[-1].estimate)
 
     def _summary_tables(self) -> dict[str, pd.DataFrame]:
         tables = {}

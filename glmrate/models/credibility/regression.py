@@ -15,7 +15,7 @@ from glmrate.design.design import Encoded
 from glmrate.design.random.groups import learn_groups
 from glmrate.engine.families.links import Link
 from glmrate.engine.families.power import Gaussian
-from glmrate.errors import check_choice
+from glmrate.errors import FormulaError, check_choice, relayed_warnings
 from glmrate.models.base.formula import FormulaModel
 from glmrate.models.base.result import FitResult, FitTotals
 from glmrate.models.credibility.lines import Options, coefficient_names, fit_lines
@@ -45,7 +45,7 @@ class RegressionCredibility(FormulaModel):
         Such as ``"severity ~ quarter"``. Every coefficient varies by group.
     group : str
         The column of groups.
-    exposure, weights, base_levels, missing, unseen, n_jobs
+    exposure, weights, base_levels, missing, unseen, balance, n_jobs
         As for `GLM`. `unseen` concerns the formula's factors, not the groups.
     offset : str, optional
         A column that is added to the rate.
@@ -101,6 +101,7 @@ class RegressionCredibility(FormulaModel):
     tol: float = 1e-9
 
     _title = "Regression credibility"
+    _why_off_balance = "Lines that are drawn towards the collective's need not add up to the total."
 
     def _estimate(self, X: Any, y: Any, sample_weight: Any) -> FitResult:
         options, training = self._options(), self._prepare(X, y, sample_weight)
@@ -202,6 +203,18 @@ class RegressionCredibility(FormulaModel):
         size = self._expected(table, self._times_prior(table, np.ones(table.n_rows)))
         rates = {"expected": self._checked(rate, table)} | rates
         return pd.DataFrame({name: size * values for name, values in rates.items()}, table.index)
+
+    def _move_base(self, totals: FitTotals, X: Any, y: Any, sample_weight: Any) -> float:
+        if not self._design.intercept:
+            raise FormulaError("balance=True moves the intercept, but the formula has none.")
+        with relayed_warnings():  # the fit has given them
+            rows = self._roles.experience(*self._read(X, y, sample_weight))
+        weight = self._times_prior(rows.table, rows.volume)
+        step = np.eye(self._design.width)[0] * (totals.actual - totals.expected) / weight.sum()
+        fit = self._lines.fit
+        fit = replace(fit, collective=fit.collective + step, coef=fit.coef + step)
+        self._lines, self.collective_ = replace(self._lines, fit=fit), fit.collective
+        return float(weight @ self._moments(self._encode(rows.table), self._codes(rows.table))[0])
 
     def _summary_tables(self) -> dict[str, pd.DataFrame]:
         table, fit = self.credibility_table(), self._lines.fit

@@ -18,6 +18,7 @@ from glmrate.engine.families.registry import Tweedie, get_family
 from glmrate.engine.gee.correlations import Exchangeable, Independence, Patterned
 from glmrate.engine.gee.equations import in_order
 from glmrate.engine.glm.newton import Control
+from glmrate.engine.glm.smearing import smearing_shift
 from glmrate.engine.simulation import Outcome
 from glmrate.errors import DataError, RatingWarning, first_few, warn
 from glmrate.models.base.formula import Training
@@ -30,8 +31,6 @@ from glmrate.models.base.variance_warnings import lone_level_warnings, lone_leve
 from glmrate.models.base.warnings import not_converged
 from glmrate.models.gee.fit import GEEFit, common_scale, fit_gee, structure_name, working_structure
 from glmrate.models.glm.fit import GLMFit, fit_glm, glm_method, glm_warnings
-
-_OFF_BALANCE = 0.1
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -106,6 +105,11 @@ class GEE(RegressionModel):
     max_iter: int = 100
     tol: float = 1e-7
     verbose: int = 0
+
+    _why_off_balance = (
+        "The groups' risk may go with their size or exposure: add that to the formula, or use "
+        'correlation="independence".'
+    )
 
     def _estimate(self, X: Any, y: Any, sample_weight: Any) -> FitResult:
         group, control = self._checked_options()
@@ -212,7 +216,7 @@ class GEE(RegressionModel):
     def _record(self, training: Training, grouping: Grouping, start: GLMFit, fit: GEEFit) -> None:
         problem, name = start.problem, structure_name(self.correlation)
         family, dispersion = problem.family, float(self.dispersion or fit.scale)
-        shift = family.mean_shift(problem.rows, dispersion)
+        shift = smearing_shift(problem, fit.solution.coef)
         estimates = Estimates(fit.coef, start.solution.active, fit.robust, shift)
         self._adopt_estimates(training, family, problem.link, estimates, dispersion)
         self._model_covariance = fit.model_based.times(dispersion)
@@ -255,14 +259,6 @@ class GEE(RegressionModel):
                 "The working correlation is singular or no valid correlation, so it was drawn in "
                 "until it is valid. The rows of a group may be copies, or their variances may not "
                 'be the family\'s. Choose a simpler structure, such as "independence".'
-            )
-            warnings.append(RatingWarning(text))
-        ours, independent = fit.statistics.expected, start.statistics.expected
-        if not self._signed and abs(ours - independent) > _OFF_BALANCE * independent:
-            text = (
-                f"The GEE's expected total is {ours / independent - 1:+.1%} from the GLM's, so it "
-                "does not balance to the training rows. The groups' risk may go with their size or "
-                'exposure. Add that to the formula, or use correlation="independence".'
             )
             warnings.append(RatingWarning(text))
         if not self.converged_:

@@ -113,7 +113,7 @@ class BaseGLM(RegressionModel):
             findings["Covariance"] += "; not valid in the ordinary way: see the notes"
             if penalty is not None:
                 findings["Penalty"] = penalty_text(penalisation, penalty)
-            notes += penalty_notes(penalisation.terms, totals.balance)
+            notes += penalty_notes(penalisation.terms)
         if grouping is not None:
             findings["Covariance"] = f"robust (sandwich) by group: {grouping.describe()}"
             notes += grouping.notes()

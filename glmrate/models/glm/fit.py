@@ -22,6 +22,7 @@ from glmrate.engine.glm.dispersion import (
 from glmrate.engine.glm.newton import Control, Solution
 from glmrate.engine.glm.nuisance import POWER_RANGE
 from glmrate.engine.glm.problem import Problem
+from glmrate.engine.glm.smearing import smearing_error, smearing_shift
 from glmrate.engine.glm.solve import fit_baseline, solve
 from glmrate.engine.glm.statistics import Statistics, covariance_of, measure, squared_scores
 from glmrate.engine.matrix.covariance import uncentre
@@ -30,6 +31,8 @@ from glmrate.models.base.formula import Training
 from glmrate.models.base.grouping import Grouping
 from glmrate.models.base.regression import Estimates
 from glmrate.models.base.warnings import negative_rates, rates_as_counts, solution_warnings
+
+_UNEVEN_SMEARING = 0.05
 
 
 @dataclass(frozen=True)
@@ -95,7 +98,7 @@ class GLMFit:
         if meat is None:
             covariance = covariance.times(self.error_dispersion)
         coef = uncentre(solution.coef, problem.matrix.centres)
-        shift = problem.family.mean_shift(problem.rows, self.dispersion.reported)
+        shift = smearing_shift(problem, solution.coef)
         df = self.dispersion.df if meat is None else np.inf  # a sandwich has no dispersion
         return Estimates(coef, solution.active, covariance, shift, df)
 
@@ -133,6 +136,7 @@ def glm_warnings(training: Training, fit: GLMFit) -> list[Warning]:
         if rate.min() < -1e-9 * rate.max():
             warnings.append(negative_rates(training, rate))
     warnings += rates_as_counts(problem, fit.statistics.actual)
+    warnings += _uneven_smearing(fit)
     if fit.theta_std_error == np.inf:
         text = "The counts vary no more than a Poisson's, so theta has no limit. Use PoissonGLM."
         warnings.append(RatingWarning(text))
@@ -144,3 +148,14 @@ def glm_warnings(training: Training, fit: GLMFit) -> list[Warning]:
         )
         warnings.append(RatingWarning(text))
     return warnings
+
+
+def _uneven_smearing(fit: GLMFit) -> list[Warning]:
+    information, dispersion = fit.statistics.information, fit.pearson_dispersion
+    error = smearing_error(fit.problem, fit.solution, information, dispersion)
+    text = (
+        "The rows' claim counts or weights go with the rating variables. The log of a mean of "
+        "several claims lies above that of one claim, so the lognormal's relativities are biased, "
+        f'by roughly {error:.0%}. Fit a row for each claim, or use family="gamma".'
+    )
+    return [RatingWarning(text)] if error > _UNEVEN_SMEARING else []

@@ -89,6 +89,20 @@ def fit_bias(totals: CellTotals, recipe: Recipe) -> BiasFit:
     return BiasFit(_rebase(design, tariff), path, unit, fitted, aliased)
 
 
+def balanced(totals: CellTotals, fit: BiasFit, structure: str) -> BiasFit:
+    """The same tables, on the base rate at which the cells add up to their total."""
+    tariff, gap = fit.tariff, totals.weight @ (totals.rate - fit.fitted)
+    if structure == "additive":
+        per_unit = np.ones(len(fit.fitted))
+    else:
+        terms = zip(tariff.tables, totals.codes, tariff.adds, strict=True)
+        added = sum(table[codes] for table, codes, adds in terms if adds)
+        per_unit = (fit.fitted - added) / tariff.base_rate
+    step = float(gap / (totals.weight @ per_unit))
+    tariff = replace(tariff, base_rate=tariff.base_rate + step)
+    return replace(fit, tariff=tariff, fitted=fit.fitted + step * per_unit)
+
+
 def base_cell(term: Term) -> int:
     """The cell of the base levels, or the largest if the training rows lack that."""
     at_base = (term.cells == [factor.base for factor in term.factors]).all(axis=1)

@@ -19,13 +19,14 @@ from glmrate.engine.classical.fixed_point import check_limits
 from glmrate.engine.families.links import Link, Log
 from glmrate.engine.families.observations import Observations
 from glmrate.errors import check_choice, count
+from glmrate.models.base.balance import is_balanced
 from glmrate.models.base.formula import FormulaModel
 from glmrate.models.base.rating import RatingModel
 from glmrate.models.base.result import FitResult, FitTotals
 from glmrate.models.minimum_bias import checks, exhibits
 from glmrate.models.minimum_bias.cells import CellTotals
 from glmrate.models.minimum_bias.differentials import Differentials
-from glmrate.models.minimum_bias.fit import Recipe, fit_bias
+from glmrate.models.minimum_bias.fit import Recipe, balanced, fit_bias
 from glmrate.models.minimum_bias.plan import mixed_part, undoing_part
 from glmrate.plan.core.parts import PlanTariff
 from glmrate.plan.operations.combining import multiply
@@ -97,6 +98,7 @@ class MinimumBias(FormulaModel):
     tol: float = 1e-10
 
     _base_rate_at = "factors at their base"
+    _why_off_balance = 'Of the methods, only "bailey" balances every level.'
 
     def _estimate(self, X: Any, y: Any, sample_weight: Any) -> FitResult:
         method = checks.read_method(self.method, self.structure)
@@ -119,6 +121,9 @@ class MinimumBias(FormulaModel):
             checks.check_response(totals, recipe)
             fit = fit_bias(totals, recipe)
             checks.require_finite(fit)
+            overall = _overall(totals, fit.fitted)
+            if moves := self.balance and not is_balanced(overall):
+                fit = balanced(totals, fit, self.structure)
             warnings = [*training.warnings, *checks.bias_warnings(totals, recipe, fit)]
 
         family = exhibits.scoring_family(recipe, training.experience.y)
@@ -141,12 +146,8 @@ class MinimumBias(FormulaModel):
             "Chi-square": figure(self.chi_square_),
             "Converged": f"{'yes' if self.converged_ else 'NO'}, after {sweeps}",
         }
-        weight, rate = totals.weight, totals.rate
-        actual, expected = float(weight @ rate), float(weight @ fit.fitted)
-        overall = FitTotals(
-            rows.n_rows, float(weight.sum()), actual, expected, bool(rate.min() < 0)
-        )
-        return FitResult(training.table, overall, warnings, setup, findings)
+        result = FitResult(training.table, overall, warnings, setup, findings)
+        return result.balanced(float(totals.weight @ fit.fitted)) if moves else result
 
     @property
     def history_(self) -> pd.DataFrame:
@@ -268,3 +269,9 @@ class MinimumBias(FormulaModel):
         if self._structure == "mixed" or self._differentials is not None:
             return RatingModel._null_model(self, experience)
         return super()._null_model(experience)
+
+
+def _overall(totals: CellTotals, fitted: np.ndarray) -> FitTotals:
+    weight, rate, n_rows = totals.weight, totals.rate, totals.training.experience.table.n_rows
+    actual, expected = float(weight @ rate), float(weight @ fitted)
+    return FitTotals(n_rows, float(weight.sum()), actual, expected, bool(rate.min() < 0))

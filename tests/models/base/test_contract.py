@@ -95,6 +95,7 @@ def test_the_totals_of_a_fit_are_those_of_its_prices(fitted, policies):
 
 
 @pytest.mark.parametrize(("model", "response"), ESTIMATORS, ids=lambda x: type(x).__name__)
+@pytest.mark.filterwarnings("ignore:.*does not balance")
 def test_the_totals_of_a_fit_count_weights_and_leave_out_idle_rows(policies, model, response):
     y, weight = policies[response], np.arange(len(policies)) % 3
     model = clone(model).fit(policies, y, sample_weight=weight)
@@ -105,6 +106,12 @@ def test_the_totals_of_a_fit_count_weights_and_leave_out_idle_rows(policies, mod
         [weight @ policies.years, weight @ by_row, weight @ model.predict(policies)],
         rtol=1e-7,
     )
+
+
+def test_balance_is_actual_over_expected(fitted, policies):
+    model, y = fitted
+    assert_allclose(model.balance_, y.to_numpy().sum() / model.predict(policies).sum(), rtol=1e-7)
+    assert model.get_params()["balance"] is False
 
 
 def test_shared_parameter_text_is_filled_in():

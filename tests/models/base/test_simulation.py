@@ -42,6 +42,7 @@ VARIANCES = [
 
 
 @pytest.mark.parametrize(("y", "options", "variance"), VARIANCES)
+@pytest.mark.filterwarnings("ignore:.*does not balance")
 def test_totals_have_the_models_mean_and_variance(rows, y, options, variance):
     model = gr.GLM(f"{y} ~ x", exposure="years", **options).fit(rows)
     book = pd.concat([rows, rows.head(1).assign(years=0.0)]).drop(columns=y)

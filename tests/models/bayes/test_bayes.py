@@ -197,6 +197,7 @@ def test_a_believed_relativity_is_weighed_against_the_data(book):
     assert fit.priors_.source.tolist() == ["given", "given"]
 
 
+@pytest.mark.filterwarnings("ignore:.*does not balance")
 def test_default_priors_do_not_depend_on_units_or_origins():
     rng = np.random.default_rng(3)
     rows = pd.DataFrame({"a": list("AB") * 6, "x": rng.normal(size=12), "y": rng.gamma(2, 1, 12)})
@@ -330,6 +331,7 @@ def test_it_is_a_part_of_composite_models(cells, tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore:.*(effective draws|chains disagree)")
+@pytest.mark.filterwarnings("ignore:.*does not balance")
 def test_a_severitys_plan_states_its_error_on_the_policies_without_claims_too():
     rng, n = np.random.default_rng(6), 300
     rows = pd.DataFrame({"a": rng.choice(list("ABCD"), n), "g": rng.integers(25, size=n)})
@@ -397,6 +399,7 @@ def test_names_that_arviz_reserves_and_too_many_rows(book, monkeypatch):
     assert fit.to_arviz(rows).log_likelihood["claims"].shape == (1, 601, 4)
 
 
+@pytest.mark.filterwarnings("ignore:.*does not balance")
 def test_a_seed_repeats_a_run_which_shows_progress_and_warns_if_short(book, capsys, error_stream):
     stream, is_watched = error_stream()
 
@@ -405,7 +408,7 @@ def test_a_seed_repeats_a_run_which_shows_progress_and_warns_if_short(book, caps
             fit = sampled(
                 "claims ~ zone", book, draws=20, tune=20, random_state=seed, progress=progress
             )
-        assert "effective draws" in str(caught[-1].message)
+        assert any("effective draws" in str(found.message) for found in caught)
         assert not fit.converged_
         return fit.predict_draws(book)
 
@@ -418,6 +421,7 @@ def test_a_seed_repeats_a_run_which_shows_progress_and_warns_if_short(book, caps
     assert not np.array_equal(first[:20], first[20:])
 
 
+@pytest.mark.filterwarnings("ignore:.*does not balance")
 def test_divergences_and_chains_apart_say_what_to_do(book, az):
     with pytest.warns(ConvergenceWarning) as caught:
         fit = sampled("claims ~ (1 | zone)", book, draws=50, target_accept=0.05)

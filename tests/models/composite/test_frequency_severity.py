@@ -310,6 +310,7 @@ def test_an_array_has_the_count_among_its_columns(motor):
     assert_allclose(model.fit(rows, motor.loss).predict(rows), expected)
 
 
+@pytest.mark.filterwarnings("ignore:.*does not balance")
 def test_the_users_parts_are_left_alone_and_can_be_searched(motor):
     model = both("1", "loss ~ vehicle_group")
     before = [dict(vars(part)) for part in (model.frequency, model.severity)]
@@ -375,6 +376,7 @@ def test_a_regressor_without_weights_is_refused(book):
 
 
 @pytest.mark.parametrize("frequency", [gr.PoissonGLM, gr.BinomialGLM])
+@pytest.mark.filterwarnings("ignore:.*does not balance")
 def test_simulated_totals_have_the_compound_mean_and_variance(motor, frequency):
     model = both(severity="loss ~ vehicle_group")
     model.set_params(frequency=frequency("area", exposure="exposure")).fit(motor)
@@ -398,6 +400,7 @@ def test_simulation_warns_of_a_cap_and_needs_a_distribution(book):
         both("1").set_params(severity=GammaRegressor()).fit(rows, book.loss).simulate(rows)
 
 
+@pytest.mark.filterwarnings("ignore:.*does not balance")
 def test_minimum_bias_parts_price_as_the_glms_they_equal(motor):
     rows = motor.assign(area=motor.area.mask((motor.index < 50) & (motor.claims == 0), "Z"))
     model = gr.FrequencySeverity(
@@ -410,6 +413,7 @@ def test_minimum_bias_parts_price_as_the_glms_they_equal(motor):
     assert_allclose(*prices, rtol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:.*does not balance")
 def test_a_credibility_severity_borrows_for_a_group_without_claims(thin):
     severity = gr.BuhlmannStraub("zone")
     model = both("1").set_params(severity=severity).fit(thin, thin.loss)

@@ -99,6 +99,7 @@ def test_each_form_equals_its_two_stages_in_statsmodels(train, new, form, logist
     assert_allclose(prices.sum(axis=1), model.predict(new))
 
 
+@pytest.mark.filterwarnings("ignore:.*does not balance")
 def test_the_pure_premium_form_equals_statsmodels_with_a_power_and_cover_for_each_peril(train, new):
     powers, rng = dict(zip(PERILS, (1.3, 1.5, 1.7), strict=True)), np.random.default_rng(0)
     train, new = (
@@ -124,6 +125,7 @@ def test_the_pure_premium_form_equals_statsmodels_with_a_power_and_cover_for_eac
     assert 0 < model.score(train, y) == model.score(train, y.sum(axis=1))
 
 
+@pytest.mark.filterwarnings("ignore:.*does not balance")
 def test_both_stages_are_saved(train, new, tmp_path):
     for model in (split("C").fit(train), whole("pure_premium").fit(train)):
         gr.save(model, tmp_path / "model.json")
@@ -159,6 +161,7 @@ def test_a_row_without_cover_need_not_be_priced(train):
         gr.MultiPeril(each, instruments="pure_premium").fit(rows)
 
 
+@pytest.mark.filterwarnings("ignore:.*does not balance")
 def test_a_dot_takes_nothing_of_the_claims_or_of_another_peril(train):
     rows = train.assign(total=train.filter(like="loss_").sum(axis=1))
     rows = rows.assign(**{f"years_{p}": rows.years * (2 + i) for i, p in enumerate(PERILS)})
@@ -235,6 +238,7 @@ def test_covariates_explain_dependence_that_is_only_theirs(build):
     assert (table.adjusted_t.abs() < 3).all()
 
 
+@pytest.mark.filterwarnings("ignore:.*does not balance")
 def test_another_librarys_pipeline_is_given_the_instruments(train, new):
     def theirs(peril):
         keep = ColumnTransformer([("own", "passthrough", [f"x_{peril}"])])
@@ -249,6 +253,7 @@ def test_another_librarys_pipeline_is_given_the_instruments(train, new):
     assert "TweedieRegressor" in model.summary()
 
 
+@pytest.mark.filterwarnings("ignore:.*does not balance")
 def test_forms_and_each_perils_arguments_can_be_searched(train):
     each = {peril: gr.TweedieGLM("loss_{peril} ~ x_{peril}") for peril in PERILS}
     model = gr.MultiPeril(each, exposure="years")
@@ -267,6 +272,7 @@ def test_forms_and_each_perils_arguments_can_be_searched(train):
     assert shared.estimators_["wind"].frequency_.formula == "1"
 
 
+@pytest.mark.filterwarnings("ignore:.*does not balance")
 def test_odd_peril_names_stay_names(train, new):
     names = ["fire & smoke", "l'eau", "vol à main"]
     each = {n: gr.TweedieGLM(f"zone + x_{p}") for n, p in zip(names, PERILS, strict=True)}
@@ -338,6 +344,7 @@ def test_both_composites_work_in_a_report(train, tmp_path):
 
 
 @pytest.mark.parametrize("model", [split("C"), whole("pure_premium")])
+@pytest.mark.filterwarnings("ignore:.*does not balance")
 def test_a_simulated_total_is_the_sum_of_independent_perils(train, new, model):
     model = clone(model).fit(train)
     year = model.simulate(new, n_trials=6000, random_state=0)

@@ -97,6 +97,7 @@ CASES = [(*f, s) for f in FAMILIES for s in ("exchangeable", "ar1")] + [
 
 
 @pytest.mark.parametrize(("family", "y", "structure"), CASES)
+@pytest.mark.filterwarnings("ignore:.*does not balance")
 def test_the_fit_solves_the_equations_written_out(panel, family, y, structure):
     options = {"family": family, "correlation": structure, "max_lag": 2, **PANEL}
     model = gr.GEE(f"{y} ~ {RIGHT}", exposure="years", weights="w", **options).fit(panel)
@@ -349,7 +350,7 @@ def test_a_fit_that_is_far_from_balance_warns():
     years = np.tile([10, 1], 200)
     policy = np.arange(400).repeat(years)
     claims = np.random.default_rng(0).poisson(years[policy] * (1 + policy % 3))
-    with pytest.warns(gr.RatingWarning, match=r"total is -\d\d.*does not balance"):
+    with pytest.warns(gr.RatingWarning, match=r"does not balance.* \d\d\.\d% below.*independence"):
         gr.GEE("claims ~ 1", group="policy").fit({"policy": policy, "claims": claims})
 
 

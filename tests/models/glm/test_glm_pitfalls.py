@@ -47,6 +47,7 @@ def test_counts_with_exposure_equal_weighted_rates(book):
     assert_allclose(rate_and_relativity(model), [0.5, 3])
 
 
+@pytest.mark.filterwarnings("ignore:.*does not balance")
 def test_exposure_weights_a_tweedie_rate():
     book = {"loss": [0, 100, 500], "e": [0.5, 1, 2.5]}
     assert_allclose(gr.TweedieGLM("loss ~ 1", exposure="e").fit(book).base_rate_, 150)
@@ -108,6 +109,7 @@ def test_zero_exposure(book):
         poisson().fit(idle.assign(claims=1))
 
 
+@pytest.mark.filterwarnings("ignore:.*does not balance")
 def test_inputs_are_left_unchanged(book):
     book["x"], y, weight = [1.0, 2, 4, 3], book.claims.to_numpy(float), np.array([1.0, 2, 1, 2])
     before = book.copy(), y.copy(), weight.copy()
@@ -186,6 +188,7 @@ def test_a_copied_factor_is_named_and_changes_nothing(book):
 @pytest.mark.parametrize("base", ["A", "B"])
 @pytest.mark.parametrize("cov_type", ["model", "robust"])
 @pytest.mark.parametrize("family", ["poisson", "binomial", gr.Tweedie(1.5)])
+@pytest.mark.filterwarnings("ignore:.*does not balance")
 def test_a_level_without_claims_is_not_an_estimate(book, base, cov_type, family):
     book["claims"] = [1, 0, 0, 0] if family == "binomial" else [1, 1, 0, 0]
     model = gr.GLM("claims ~ zone", family=family, exposure="exposure", cov_type=cov_type)
@@ -212,6 +215,7 @@ def test_units_do_not_matter(unit):
     assert_allclose(model.predict(book), [1.181335, 2.192819, 4.070358, 7.555488], rtol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:.*does not balance")
 def test_the_iteration_limit_is_never_called_convergence(book):
     with pytest.warns(ConvergenceWarning):
         model = poisson(max_iter=1).fit(book)

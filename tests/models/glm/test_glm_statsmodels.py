@@ -137,6 +137,7 @@ def test_exposure_divides_y_and_weights_the_rate(data, name):
 
 
 @pytest.mark.parametrize("name", ["poisson", "negative_binomial"])
+@pytest.mark.filterwarnings("ignore:.*does not balance")
 def test_exposure_is_a_log_offset_for_counts(data, name):
     model = ours(name, exposure="e", weights="w").fit(data)
     # As arrays, since statsmodels 0.14 gives NaN for these two as Series.
@@ -151,6 +152,7 @@ def test_exposure_is_a_log_offset_for_counts(data, name):
     assert_allclose(model.predict_interval(data, confidence=0.8), expected, rtol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:.*does not balance")
 def test_a_binomial_with_exposure_is_cloglog_with_an_offset(data):
     model = ours("binomial", exposure="e").fit(data)
     result = theirs(data, data.binomial, "binomial", "cloglog", offset=np.log(data.e))
@@ -197,12 +199,14 @@ def test_lognormal_is_least_squares_on_logs_and_predicts_the_mean(data):
     result = sm.OLS(np.log(data.gamma), patsy.dmatrix(RIGHT, data)).fit()
     assert_allclose(model.coef_table().coef, result.params, rtol=1e-8)
     assert_allclose(model.coef_table().std_error, result.bse, rtol=1e-8)
-    assert_allclose(model.predict(data), np.exp(result.fittedvalues + result.scale / 2), rtol=1e-9)
+    smeared = np.exp(result.fittedvalues) * np.exp(result.resid).mean()
+    assert_allclose(model.predict(data), smeared, rtol=1e-9)
     assert_allclose(model.log_likelihood_, result.llf - np.log(data.gamma).sum(), rtol=1e-9)
     assert_allclose(model.score(data), result.rsquared, rtol=1e-9)
     assert_allclose(model.to_statsmodels(data).params, result.params, rtol=1e-8)
 
 
+@pytest.mark.filterwarnings("ignore:.*does not balance")
 def test_theta_by_maximum_likelihood(data):
     formula = f"negative_binomial ~ {RIGHT}"
     model = gr.NegativeBinomialGLM(formula, exposure="e", base_levels="first").fit(data)

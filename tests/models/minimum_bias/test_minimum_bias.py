@@ -60,6 +60,7 @@ def test_the_balance_principle_on_four_cells():
         "lump(b, 0.2) + band(o, 3)",
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*does not balance")
 def test_any_formula_of_factors_gives_its_glms_table(right, structure):
     rows, family = portfolio_of(), "poisson" if structure == "multiplicative" else "gaussian"
     model = bias(f"claims ~ {right}", structure=structure).fit(rows)
@@ -144,6 +145,7 @@ class TestDifferentials:
         return cars.assign(now=now, premium=premium, ratio=cars["claims"] / premium)
 
     @pytest.mark.parametrize("method", METHODS)
+    @pytest.mark.filterwarnings("ignore:.*does not balance")
     def test_loss_ratios_give_the_pure_premium_relativities(self, cars, method):
         cars, expected = self.priced(cars), bias(method=method, base_levels="first").fit(cars)
         for model in (

@@ -26,6 +26,7 @@ def fit_cars(name, **options):
 
 
 @pytest.mark.parametrize("name", ["balance", "chi_square", "exponential", "additive"])
+@pytest.mark.filterwarnings("ignore:.*does not balance")
 def test_the_printed_sweeps(name):
     start = {"age": {1: 0, 2: 3} if name == "additive" else {1: 1, 2: 4}}
     model = fit_cars(name, start=start, relative_to="base")
@@ -38,6 +39,7 @@ def test_the_printed_sweeps(name):
 @pytest.mark.parametrize(
     "row", list(holler("expected_relativities").itertuples()), ids=lambda r: r.method
 )
+@pytest.mark.filterwarnings("ignore:.*does not balance")
 def test_relativities(row):
     model = fit_cars(row.method)
     expected = [1, row.car_medium, row.car_small, 1, row.age_2]
@@ -49,6 +51,7 @@ def test_relativities(row):
 
 @pytest.mark.filterwarnings("ignore:The rate is negative")
 @pytest.mark.parametrize("name", holler("expected_fitted_frequency").columns[2:])
+@pytest.mark.filterwarnings("ignore:.*does not balance")
 def test_fitted_frequencies(name):
     cells = holler("expected_fitted_frequency")
     assert_allclose(fit_cars(name).predict_rate(cells), cells[name], atol=1e-6)

@@ -71,6 +71,7 @@ def test_it_beats_a_fixed_factor_and_no_factor_on_held_out_rows():
     assert mixed > max(others)
 
 
+@pytest.mark.filterwarnings("ignore:.*does not balance")
 def test_a_new_group_gets_the_population_mean():
     rows = {"g": list("AB"), "prior": np.log([0.1, 0.1]), "years": [1e-6, 50], "y": [0, 9]}
     model = gr.GLMM("y ~ 0 + (1 | g)", offset="prior", variances=0.25, **YEARS).fit(rows)
@@ -236,6 +237,7 @@ def test_counts_with_no_excess_variance_have_no_theta():
     assert_allclose(model.predict(rows), gr.GLMM("y ~ (1 | g)").fit(rows).predict(rows), rtol=1e-3)
 
 
+@pytest.mark.filterwarnings("ignore:.*does not balance")
 def test_pql_warns_where_thin_groups_would_be_overpriced():
     rows = simulate(2, levels=2000, spread=1, base=0.2)
     with pytest.warns(gr.RatingWarning, match="too thin"):

@@ -212,6 +212,7 @@ def test_a_power_is_estimated_beside_a_given_k_or_variance(rows, given):
 
 
 @pytest.mark.parametrize("name", ["poisson", "gamma", "negative_binomial", "binomial"])
+@pytest.mark.filterwarnings("ignore:.*does not balance")
 def test_a_group_is_priced_at_its_conditional_mean(rows, name):
     response, options, extra, density = DENSITIES[name]
     rows = rows.assign(g=np.arange(len(rows)) // 3)

@@ -16,8 +16,9 @@ from glmrate.data.view import View
 from glmrate.design.claim_free import BorrowingDesign, borrowing
 from glmrate.design.penalised.ordering import join_neighbours
 from glmrate.design.relativities import Legend
-from glmrate.engine.simulation import Outcome
+from glmrate.engine.simulation import Outcome, Sum
 from glmrate.errors import DataError, RatingWarning, check_choice, count, first_few, warn
+from glmrate.models.base.balance import but_balance, is_balanced, wants_balance
 from glmrate.models.base.formula import FormulaModel
 from glmrate.models.base.result import FitResult, FitTotals
 from glmrate.models.bayes.model import BayesianGLM
@@ -86,6 +87,7 @@ class FrequencySeverity(CompositeModel):
     excess : str, optional
         In place of `cap`, a column with the part of each row's loss that lies above a cap, as
         `join_claims` makes. This caps claim by claim where a row has several.
+    {balance}
 
     Attributes
     ----------
@@ -94,7 +96,7 @@ class FrequencySeverity(CompositeModel):
     load_ : float
         Total loss over total capped loss.
     base_rate_ : float
-        The product of the parts' base rates and the load.
+        The product of the parts' base rates and the load, and any move by ``balance``.
     warnings_ : list of str
 
     Examples
@@ -116,8 +118,10 @@ class FrequencySeverity(CompositeModel):
     exposure: str | None = None
     cap: float | None = None
     excess: str | None = None
+    balance: bool = False
 
     _title = "Frequency-severity model"
+    _balancing = 1.0  # what balance=True multiplies the severity by
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Fit both parts.
@@ -191,7 +195,7 @@ class FrequencySeverity(CompositeModel):
         array([200., 200., 200.])
         """
         table = self._table_at(X, at)
-        return self._severity.rate(table) * self.load_
+        return self._severity.rate(table) * self._whole_load
 
     def relativities(self, *, confidence: float = 0.95) -> pd.DataFrame:
         """A row for each level: its frequency and severity relativities, and their product.
@@ -236,7 +240,20 @@ class FrequencySeverity(CompositeModel):
     @property
     def base_rate_(self) -> float:
         self._require_fitted()
-        return self._frequency.base_rate * self._severity.base_rate * self.load_
+        return self._frequency.base_rate * self._severity.base_rate * self._whole_load
+
+    @property
+    def _whole_load(self) -> float:
+        return self.load_ * self._balancing
+
+    @property
+    def _why_off_balance(self) -> str:  # type: ignore[override]
+        parts = [
+            f"The {role}'s own is {part.model.balance_:.3f}."
+            for role, part in self._parts.items()
+            if part.is_ours
+        ]
+        return " ".join([*parts, "A product need not balance even where its parts do."])
 
     def _summary_tables(self) -> dict[str, pd.DataFrame]:
         table = self.relativities()
@@ -258,7 +275,7 @@ class FrequencySeverity(CompositeModel):
 
     def _as_tariff(self) -> PlanTariff:
         frequency, severity = self._frequency.tariff(), self._severity.tariff()
-        return combining.multiply(frequency, severity, self.load_, self._cell_exposure)
+        return combining.multiply(frequency, severity, self._whole_load, self._cell_exposure)
 
     def _approximations(self) -> list[Approximation]:
         return [own for role, part in self._parts.items() for own in part.approximations(role)]
@@ -275,7 +292,8 @@ class FrequencySeverity(CompositeModel):
         return self._checked(expected, table)
 
     def _outcome(self, table: Table) -> Outcome:
-        return compound_outcome(self._frequency, self._severity, self.load_, View.of(table))
+        outcome = compound_outcome(self._frequency, self._severity, self.load_, View.of(table))
+        return Sum([outcome], self._balancing)
 
     def _priced_columns(self) -> list[str]:
         return [name for name in priced_columns(self._parts.values()) if name != self.claims]
@@ -322,12 +340,18 @@ class FrequencySeverity(CompositeModel):
         self._roles, self._family = roles, loss_family()
         totals = FitTotals.of(rows, actual, expected, signed=False)
         setup = self._fit_lines(rows, claims, capped)
-        return self._finish(FitResult(given, totals, warnings, setup))
+        result = FitResult(given, totals, but_balance(warnings), setup)
+        self._balancing = 1.0
+        if self.balance and not is_balanced(totals):
+            self._balancing = actual / expected
+            result = result.balanced(expected * self._balancing)
+        return self._finish(result)
 
     def _checked_roles(self) -> Roles:
         check_part(self.frequency, "frequency")
         if self.severity is not None:
             check_part(self.severity, "severity")
+        wants_balance(self.balance)
         check_choice("nil_claims", self.nil_claims, ["raise", "exclude"])
         for name in ("claims", "excess", "exposure"):
             check_column_name(name, getattr(self, name))

@@ -11,9 +11,11 @@ from glmrate.data.roles import Roles, check_column_name, vector
 from glmrate.data.table import Table
 from glmrate.data.view import View
 from glmrate.engine.simulation import Outcome
-from glmrate.errors import DataError, check_choice, first_few
-from glmrate.models.base.rating import Observed
+from glmrate.errors import DataError, RatingWarning, check_choice, first_few
+from glmrate.models.base.balance import but_balance, is_off_balance, off_balance, wants_balance
+from glmrate.models.base.rating import Observed, RatingModel
 from glmrate.models.base.result import FitResult, FitTotals
+from glmrate.models.composite.arguments import last_step
 from glmrate.models.composite.base import CompositeModel, columns_of_parts
 from glmrate.models.composite.components import attributed
 from glmrate.models.composite.multi_peril import fit as peril_fit
@@ -56,6 +58,9 @@ class MultiPeril(CompositeModel):
         peril's exposure is zero where it is not covered.
     perils : list of str, optional
         The perils of a shared estimator; by default, the columns of ``y``.
+    balance : bool, default False
+        Move each peril's base rate, so that its expected total on the training rows is its actual
+        one. Otherwise a gap of over 3% gives a warning. ``balance_`` is actual ÷ expected in all.
 
     Attributes
     ----------
@@ -82,6 +87,7 @@ class MultiPeril(CompositeModel):
     instruments: str | None = None
     exposure: str | None = None
     perils: Sequence[str] | None = None
+    balance: bool = False
 
     _title = "Multi-peril model"
 
@@ -112,6 +118,10 @@ class MultiPeril(CompositeModel):
         check_choice("instruments", self.instruments, forms.FORMS)
         check_column_name("exposure", self.exposure)
         estimators = estimators_by_peril(self.estimators, self.perils, y)
+        if wants_balance(self.balance):
+            for model in map(last_step, estimators.values()):
+                if isinstance(model, RatingModel):
+                    model.balance = True
         return self._fit(*self._read_for(X, y, sample_weight, estimators), estimators)
 
     def predict_perils(
@@ -399,6 +409,10 @@ class MultiPeril(CompositeModel):
             book, final = peril_fit.second_stage(
                 book, estimators, first, self.instruments, warnings
             )
+        for peril, model in final.items():
+            if self.balance and not model.is_ours:
+                with attributed(peril):
+                    model.balance_to(book.seen_by(peril), book.losses[peril], book.weight)
         self._first, self._final, self._form = first, final, self.instruments
         self._peril_roles, self._family = book.roles, peril_fit.total_family(final)
         exposures = {roles.exposure for roles in book.roles.values()}
@@ -411,7 +425,26 @@ class MultiPeril(CompositeModel):
         actual, expected = (float(self._totals[name].sum()) for name in ("actual", "expected"))
         totals = FitTotals(book.table.n_rows, exposure_total, actual, expected)
         setup = peril_tables.summary_lines(book, first, self.instruments, given.n_rows)
-        return self._finish(FitResult(given, totals, warnings, setup))
+        return self._finish(FitResult(given, totals, but_balance(warnings), setup))
+
+    def _balance_warnings(self, result: FitResult) -> list[Warning]:
+        """By peril, since gaps that cancel in the total still misprice each cover."""
+        warnings: list[Warning] = []
+        for row in self._totals.itertuples():
+            part = self._final[row.peril]
+            if part.is_ours:
+                found = list(filter(is_off_balance, part.model.warnings_))
+            else:
+                totals = FitTotals(0, row.exposure, row.actual, row.expected)
+                found = off_balance(totals, f"A {part.describe()} need not balance.")
+            warnings += [RatingWarning(f"{row.peril}: {text}") for text in found]
+        return warnings
+
+    @property
+    def balance_(self) -> float:
+        """Actual ÷ expected over the training rows, for all perils together."""
+        self._require_fitted()
+        return float(self._totals["actual"].sum() / self._totals["expected"].sum())
 
     def _read_for(
         self, X: Any, y: Any, sample_weight: Any, estimators: dict[str, Any]

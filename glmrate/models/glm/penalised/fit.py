@@ -33,7 +33,6 @@ from glmrate.models.glm.penalised.penalty import Penalty
 from glmrate.models.glm.penalised.search import StrengthSearch
 
 TERM_COLUMNS = ["term", "penalty", "alpha", "chosen_by", "edf"]
-_OFF_BALANCE = 0.02
 _FAR = np.log(10)
 _CAVEATS = {
     "ridge": "are shrunk, and so biased. Their errors take the penalty as a prior",
@@ -306,7 +305,7 @@ def penalty_text(found: Penalisation, penalty: Penalty) -> str:
     return text
 
 
-def penalty_notes(terms: pd.DataFrame, balance: float) -> list[str]:
+def penalty_notes(terms: pd.DataFrame) -> list[str]:
     texts = [
         "A penalty makes ordinary standard errors invalid, so the penalised terms have no z or "
         "p-value. The other terms' errors take the penalties as given. Parameters are counted as "
@@ -315,11 +314,4 @@ def penalty_notes(terms: pd.DataFrame, balance: float) -> list[str]:
     for kinds, caveat in _CAVEATS.items():
         if names := terms.term[terms.penalty.astype(str).str.contains(kinds)].tolist():
             texts.append(f"These terms {caveat}: {first_few(names)}.")
-    # Shrinkage upsets the total most where a few large losses pull at the fit.
-    if abs(balance - 1) > _OFF_BALANCE:
-        texts.append(
-            f"The training rows' actual total is {balance:.3f} times the expected. Under this "
-            "family and link a fit need not balance, and a penalty can widen the gap. Cap large "
-            "losses, or rebalance the plan."
-        )
     return texts

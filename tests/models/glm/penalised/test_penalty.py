@@ -253,10 +253,11 @@ def test_the_lasso_gives_a_factor_of_two_levels_one_coefficient(policies):
 
 def test_the_summary_notes_a_fit_that_a_penalty_puts_off_balance():
     losses = {"zone": list("AAAABBBB"), "loss": [1, 1, 1, 1, 1, 1, 1, 400]}
-    model = gr.GammaGLM("loss ~ zone", penalty=gr.Penalty(1.0)).fit(losses)
+    with pytest.warns(gr.RatingWarning, match="does not balance"):
+        model = gr.GammaGLM("loss ~ zone", penalty=gr.Penalty(1.0)).fit(losses)
     ratio = 407 / model.predict(losses).sum()
     assert ratio > 1.1
-    assert f"actual total is {ratio:.3f} times" in model.summary()
+    assert f"actual / expected is {ratio:.3f}" in model.warnings_[-1]
     assert (
         "actual total"
         not in gr.TweedieGLM("loss ~ zone", power=1, penalty=model.penalty).fit(losses).summary()
