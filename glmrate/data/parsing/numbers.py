@@ -195,6 +195,23 @@ def is_figure(cells: Any) -> np.ndarray:
     return Figures(trimmed).where(lambda form: True)
 
 
+def form_of(cell: str) -> Form:
+    """The form of one trimmed cell."""
+    if len(cell) >= _LONGEST or re.search(r"(?![0-9])\d", cell):
+        return _NO_NUMBER
+    return _form(re.sub(r"[1-9]|(?<=[0-9])0", "1", cell))
+
+
+def read_figure(cell: str, mark: str) -> int | float:
+    """One trimmed cell, whose form fits this decimal mark."""
+    if re.fullmatch(r"-?[0-9]+", cell):
+        return int(cell)
+    if mark == "." and re.fullmatch(r"-?[0-9]+\.[0-9]+", cell):
+        return float(cell)
+    value = Figures(pa.array([cell], pa.large_string())).read(np.ones(1, bool), mark).tolist()[0]
+    return int(value) if isinstance(value, str) else value
+
+
 def _is_whole(form: Form, mark: str) -> bool:
     return form.whole or (form.is_ambiguous and form.decimals[mark] == 0)
 

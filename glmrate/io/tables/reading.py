@@ -13,10 +13,10 @@ import pyarrow.compute as pc
 from glmrate._files import StrPath
 from glmrate._threads import BLOCK_ROWS, ordered_map, thread_count
 from glmrate.data.parsing.cells import Conventions, Typed, typed_column
+from glmrate.data.parsing.charsets import as_utf8
 from glmrate.data.parsing.numbers import SURE_POINT
 from glmrate.data.spellings import find_name
 from glmrate.errors import DataError, check_choice, count, first_few, suggestion, warn
-from glmrate.io.tables.charsets import as_utf8
 from glmrate.io.tables.delimited import split_cells
 from glmrate.io.tables.grid import CellGrid, has_values, tidy
 from glmrate.io.tables.sources import read_source

@@ -11,8 +11,8 @@ import pyarrow.compute as pc
 import pyarrow.feather as feather
 import pyarrow.parquet as pq
 
+from glmrate.data.parsing.charsets import as_utf8
 from glmrate.errors import DataError
-from glmrate.io.tables.charsets import as_utf8
 
 # Takes a file's column names, and gives the places of those that are wanted.
 Chooser = Callable[[Sequence[str]], list[int]]

@@ -80,7 +80,7 @@ def test_an_edge_can_be_moved_in_every_sheet_that_has_it(plan, edited):
     [
         ({"area!B6": None}, "Sheet 'area', cell B6: the relativity is blank"),
         ({"area!B6": "=1+1"}, "Sheet 'area', cell B6: .* if it is a formula"),
-        ({"area!B6": "1,2"}, "Sheet 'area', cell B6: the relativity must be a number, not '1,2'"),
+        ({"area!B6": "1;2"}, "Sheet 'area', cell B6: the relativity must be a number, not '1;2'"),
         ({"area!B6": True}, "Sheet 'area', cell B6: the relativity must be a number"),
         ({"area!B6": -1}, "Sheet 'area', cell B6: the relativity cannot be negative"),
         ({"area!A6": None}, "Sheet 'area', cell A6: the level is blank"),

@@ -1,7 +1,7 @@
 """A plan as a workbook."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -48,11 +48,13 @@ from glmrate.plan.export.sheets.cells import (
     safe_json,
     shown,
 )
+from glmrate.plan.export.sheets.grid import Grid, warn_of_unread
 from glmrate.plan.export.sheets.layout import LOAD_LABELS, SUMMARY, Layout, Sheet, lay_out
 from glmrate.plan.export.sheets.reading import read_contents
 from glmrate.plan.export.translation import bare_column
 
 _STRUCTURE = "Structure"
+_NOT_READ_BACK = ("Calculator", "Curves", "Record", "Workings", _STRUCTURE)
 _CHUNK = 20_000  # letters of the structure in one cell
 _MOST_ROWS = 1_048_576 - FIRST_ROW - SPARE_ROWS
 _LINK = Font(name="Calibri", size=11, color="0563C1", underline="single")
@@ -102,12 +104,18 @@ def read_workbook(path: StrPath) -> Contents:
             "has been changed or removed."
         ) from None
 
-    def fetch(name: str) -> tuple[str, list[tuple[Any, ...]]]:
+    read = {*_NOT_READ_BACK}
+
+    def fetch(name: str, headings: Sequence[str]) -> Grid:
+        read.add(name)
         if name not in book:
             raise DataError(f"{str(path)!r} has no sheet {name!r}. Put it back under that name.")
-        return f"Sheet {name!r}", book[name]
+        return Grid(f"Sheet {name!r}", book[name])
 
-    return read_contents(structure, fetch, file.name)
+    contents = read_contents(structure, fetch, file.name)
+    filled = (name for name, rows in book.items() if any(map(any, rows)))
+    warn_of_unread((name for name in filled if name not in read), "sheet", source)
+    return contents
 
 
 def _rows(page: Any, source: str) -> list[tuple[Any, ...]]:

@@ -10,6 +10,7 @@ from typing import Any
 
 from glmrate.data.columns import Level, is_number, plain_value
 from glmrate.data.levels import number_text
+from glmrate.data.parsing.numbers import form_of
 from glmrate.errors import DataError
 from glmrate.plan.core.tables import ANY_LABEL
 
@@ -18,6 +19,13 @@ NO_LIMIT = "no limit"
 _EXACTLY = "(exactly) "
 _FRAGILE = re.compile(r"[\x00-\x1f\x7f\ud800-\udfff\ufffe\uffff]|_x[0-9A-Fa-f]{4}_")
 _NUMBER = re.compile(r"\s*[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?\s*")
+_DATE_PARTS = re.compile(r"[0-9]{1,4}(?: ?[-/] ?[0-9]{1,4}){1,2}|(?:[0-9]{1,4}\.){2}[0-9]{0,4}")
+_MONTH = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]{0,6}"
+_SPECIAL = re.compile(  # times, fractions, dates with a month's name, and truth in other languages
+    rf"(?:[0-9/.-]+[ T])?[0-9]+(?::[0-9.]+)+(?: ?[ap]m)?|[0-9]{{1,2}} ?[ap]m?|[0-9]+ [0-9]+/[0-9]+"
+    rf"|[0-9]+[-/ ]?{_MONTH}[-/ 0-9]*|{_MONTH}[-/ ]?[0-9][-/, 0-9]*|wahr|falsch|vrai|faux",
+    re.IGNORECASE,
+)
 _LONGEST_CELL = 32_767
 
 
@@ -54,7 +62,8 @@ class Cell:
         if self.is_blank:
             raise self.error(
                 f"the {subject} is blank. Fill it in; if it is a formula, open the workbook and "
-                "save it, so that its value is stored."
+                "save it, so that its value is stored. A note under a table needs an empty row "
+                "above it."
             )
         if not is_number(value) or not abs(value) < 1e308:
             raise self.error(f"the {subject} must be a number, not {self.value!r}.")
@@ -131,7 +140,12 @@ def column_letters(column: int) -> str:
 
 
 def reads_as_value(text: str) -> bool:
-    return not isinstance(_typed(Untyped(text)), str)
+    """Whether some spreadsheet would open this CSV cell as a number, a date or a truth value."""
+    text = text.strip()
+    if _DATE_PARTS.fullmatch(text):
+        return any(1 <= int(part) <= 12 for part in re.findall("[0-9]+", text))
+    is_figure = bool(form_of(text.removesuffix("+").strip()).decimals)
+    return is_figure or bool(_SPECIAL.fullmatch(text)) or not isinstance(_typed(Untyped(text)), str)
 
 
 def _typed(value: Any) -> Any:

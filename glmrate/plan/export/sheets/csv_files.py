@@ -10,10 +10,12 @@ from pathlib import Path
 from typing import Any
 
 from glmrate._files import StrPath, atomic_write
+from glmrate.data.parsing.charsets import as_utf8
 from glmrate.errors import DataError
 from glmrate.plan.core.parts import Contents
 from glmrate.plan.export.excel import notes
 from glmrate.plan.export.sheets.cells import Untyped, reads_as_value
+from glmrate.plan.export.sheets.grid import Grid, warn_of_unread
 from glmrate.plan.export.sheets.layout import SUMMARY, lay_out
 from glmrate.plan.export.sheets.reading import read_contents
 
@@ -55,17 +57,32 @@ def read_folder(path: StrPath) -> Contents:
             f"{str(path)!r} is not a folder from to_csv: it has no readable {_STRUCTURE}."
         ) from None
 
-    def fetch(sheet: str) -> tuple[str, list[list[Any]]]:
+    read = set()
+
+    def fetch(sheet: str, headings: Sequence[str]) -> Grid:
         name = Path(f"{sheet}.csv").name
+        read.add(name.casefold())
         try:
-            with (folder / name).open(encoding="utf-8-sig", newline="") as stream:
-                return f"File {name!r}", [list(map(_read, row)) for row in csv.reader(stream)]
+            text = as_utf8((folder / name).read_bytes(), f"File {name!r}", None).decode()
         except FileNotFoundError:
             raise DataError(f"{str(path)!r} has no file {name!r}. Put it back.") from None
-        except (UnicodeDecodeError, csv.Error) as error:
-            raise DataError(f"Cannot read {name!r}: {error}. Save it as UTF-8 CSV.") from None
+        grids = (_split(text, name, separator) for separator in ",;\t|")
+        headed = (grid for grid in grids if grid.header_row(headings) is not None)
+        return next(headed, None) or _split(text, name, ",")
 
-    return read_contents(structure, fetch, folder.resolve().name)
+    contents = read_contents(structure, fetch, folder.resolve().name)
+    names = sorted(file.name for file in folder.iterdir() if not file.name.startswith("."))
+    unread = [n for n in names if n.casefold().endswith(".csv") and n.casefold() not in read]
+    warn_of_unread(unread, "file", repr(str(path)))
+    return contents
+
+
+def _split(text: str, name: str, separator: str) -> Grid:
+    try:
+        rows = csv.reader(io.StringIO(text, newline=""), delimiter=separator)
+        return Grid(f"File {name!r}", [list(map(_read, row)) for row in rows], separator)
+    except csv.Error as error:
+        raise DataError(f"Cannot read {name!r}: {error}. Save it as UTF-8 CSV.") from None
 
 
 def _write(files: dict[str, bytes], folder: Path) -> None:
@@ -81,7 +98,7 @@ def _csv(rows: Iterable[Sequence[Any]]) -> bytes:
 
 
 def _marked(value: Any) -> Any:
-    """An apostrophe before text that a spreadsheet would take for a formula or a number."""
+    """An apostrophe before text that a spreadsheet would take for a formula or a value."""
     if isinstance(value, str) and (value.lstrip()[:1] in tuple("=+-@'") or reads_as_value(value)):
         return f"'{value}"
     return value

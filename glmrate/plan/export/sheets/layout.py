@@ -177,6 +177,8 @@ def _table(
     layout.tables[owner, table.name] = sheet
     return {
         **_description(sheet),
+        # So that a relativity of 1 on 25 years can be told from one typed as 1,25.
+        "whole_exposures": sorted({n for v in exposure if v for n in (int(v), round(v))}),
         "powers": table.powers,
         "added": table.added,
         "warns": table.warns,

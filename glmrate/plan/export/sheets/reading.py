@@ -1,7 +1,7 @@
 """A plan from sheets that a person may have changed."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
@@ -27,11 +27,11 @@ from glmrate.plan.core.parts import (
 )
 from glmrate.plan.core.tables import ANY, ANY_LABEL, PlanTable
 from glmrate.plan.core.variables import OTHER, PlanCurve, PlanFactor, Span, Variable
-from glmrate.plan.export.sheets.cells import NO_LIMIT, Cell, fingerprint
+from glmrate.plan.export.sheets.cells import NO_LIMIT, Cell, Untyped, fingerprint
+from glmrate.plan.export.sheets.figures import Notation
+from glmrate.plan.export.sheets.grid import Fetch, Grid
 from glmrate.plan.export.sheets.layout import FORMAT, LOAD_LABELS, SUMMARY
 
-# By a sheet's name: how to refer to it in a message, and its rows from the first.
-Fetch = Callable[[str], tuple[str, Sequence[Sequence[Any]]]]
 Key = tuple[Cell, ...]  # a level; or a from and a to
 Mapping = list[tuple[Key, Cell]]
 _Read = Level | Span | None  # None stands for any other combination
@@ -61,11 +61,10 @@ class _Reader:
     def __init__(self, structure: dict[str, Any], fetch: Fetch, name: str) -> None:
         self._structure, self._fetch, self._name = structure, fetch, name
         self._changes: list[Edit] = []
-        self._where, rows = fetch(SUMMARY)
-        self._summary: dict[Any, list[Cell]] = {}
-        for number, row in enumerate(rows, 1):
-            label, value = [*row, None, None][:2]
-            self._summary.setdefault(label, []).append(Cell(value, self._where, number, 2))
+        grid = fetch(SUMMARY, ["item", "value"])
+        self._where, self._summary = grid.where, _summary(grid)
+        figures = (row[0] for label in structure["figures"] for row in self._summary.get(label, []))
+        self._notation = Notation(figures, grid.separator)
 
     def contents(self) -> Contents:
         structure = self._structure
@@ -81,13 +80,14 @@ class _Reader:
     def _cell(self, label: str) -> Cell:
         cells = self._summary.get(label, [])
         if len(cells) > 1:
-            raise cells[1].error(f"{label!r} is repeated. Keep one of its rows.")
+            raise cells[1][0].error(f"{label!r} is repeated. Keep one of its rows.")
         if not cells:
-            raise DataError(f"{self._where} has no row {label!r}. Put it back in column A.")
-        return cells[0]
+            raise DataError(f"{self._where} has no row {label!r}. Put it back.")
+        self._notation.refuse_split(cells[0])
+        return cells[0][0]
 
     def _figure(self, label: str, *, signed: bool = False, optional: bool = False) -> Any:
-        cell = self._cell(label)
+        cell = self._notation.read(self._cell(label))
         value = None if optional and cell.is_blank else cell.number(label.lower(), signed=signed)
         if fingerprint([value]) != self._structure["figures"][label]:
             self._changes.append(Edit("changed in file", "", f"{label} to {value}", self._name))
@@ -109,13 +109,14 @@ class _Reader:
 
     def _part(self, spec: dict[str, Any]) -> Part:
         link = get_link(spec["link"])
-        sheets = [self._rows(table) for table in spec["tables"]]
+        kinds = {own["name"]: own.get("level_kind", "number") for own in spec["variables"]}
+        sheets = [self._rows(table, kinds) for table in spec["tables"]]
         variables: dict[str, Variable] = {}
         codes: dict[str, list[list[int]]] = {}
         for own in spec["variables"]:
             name, mapping = own["name"], None
             if own.get("mapping"):
-                listed = self._rows(own["mapping"])
+                listed = self._rows(own["mapping"], {name: own["value_kind"]}, own["level_kind"])
                 mapping = list(zip(listed.keys[name], (r[0] for r in listed.values), strict=True))
             columns = [rows.keys.get(name, []) for rows in sheets]
             variables[name], codes[name] = _read_variable(own, columns, mapping)
@@ -136,26 +137,16 @@ class _Reader:
             0.0 if spec["constant"] is None else self._figure(spec["constant"], signed=True),
         )
 
-    def _rows(self, spec: dict[str, Any]) -> _Rows:
-        where, grid = self._fetch(spec["sheet"])
-        header = spec["header"]
-        top = next((i for i, row in enumerate(grid) if set(header) <= set(row)), None)
-        if top is None:
-            raise DataError(f"{where} has no row with the headings {first_few(header, 10)}.")
-        found = list(grid[top])
-        places = [found.index(name) for name in header]
-        volume = found.index(spec["exposure"]) if spec["exposure"] in filter(None, found) else None
-        rows, exposure = [], []
-        for number, row in enumerate(grid[top + 1 :], top + 2):
-            padded = [*row, *[None] * (len(found) - len(row))]
-            cells = [Cell(padded[place], where, number, place + 1) for place in places]
-            if not all(cell.is_blank for cell in cells):
-                rows.append(cells)
-                amount = None if volume is None else Cell(padded[volume], where, number, volume + 1)
-                exposure.append(None if amount is None or amount.is_blank else amount)
-        if not rows:
-            raise DataError(f"{where} has no rows under its headings.")
-        n_keys = sum(map(len, spec["keys"].values()))
+    def _rows(self, spec: dict[str, Any], kinds: dict[str, str], kind: str = "number") -> _Rows:
+        """`kinds` are those of the variables' levels, and `kind` that of the values."""
+        header, n_keys = spec["header"], sum(map(len, spec["keys"].values()))
+        column_kinds = [
+            kinds[name] if len(columns) == 1 else "number"
+            for name, columns in sorted(spec["keys"].items(), key=lambda item: item[1])
+            for _ in columns
+        ]
+        column_kinds += [kind] * (len(header) - n_keys)
+        rows, exposure = _read_cells(self._fetch(spec["sheet"], header), spec, column_kinds)
         self._record_changes(spec, rows, n_keys)
         keys = {
             name: [tuple(row[column - 1] for column in columns) for row in rows]
@@ -181,6 +172,65 @@ class _Reader:
         if details:
             edit = Edit("changed in file", spec["sheet"], "; ".join(details), self._name)
             self._changes.append(edit)
+
+
+def _summary(grid: Grid) -> dict[Any, list[list[Cell]]]:
+    """By its label, each row's value and the cell after it."""
+    labels, values = 0, 1
+    for headings in (["item", "value"], ["Figure", "Value"]):
+        if (top := grid.header_row(headings)) is not None:
+            labels, values = (grid.column(top, heading) or 0 for heading in headings)
+            grid.refuse_long_rows(top)
+            grid.query_rivals(top, headings[1], headings)
+            break
+    found: dict[Any, list[list[Cell]]] = {}
+    for row in range(len(grid.rows)):
+        value, beside = grid.cell(row, values), grid.cell(row, values + 1)
+        is_headed = top is not None and not grid.cell(top, values + 1).is_blank
+        cells = [value, replace(beside, value=None) if is_headed else beside]
+        found.setdefault(grid.cell(row, labels).value, []).append(cells)
+    return found
+
+
+def _read_cells(
+    grid: Grid, spec: dict[str, Any], kinds: list[str]
+) -> tuple[list[list[Cell]], list[Cell | None]]:
+    """The cells under the headings with their figures read, and each row's exposure."""
+    header = spec["header"]
+    if (top := grid.header_row(header)) is None:
+        raise DataError(f"{grid.where} has no row with the headings {first_few(header, 10)}.")
+    known = [*header, *filter(None, [spec["exposure"]])]
+    found = [grid.column(top, heading, known) for heading in known]
+    places = [place for place in found[: len(header)] if place is not None]
+    if len(places) < len(header):
+        raise DataError(f"{grid.where} has no row with the headings {first_few(header, 10)}.")
+    volume, after = found[-1] if spec["exposure"] else None, places[-1] + 1
+    grid.refuse_long_rows(top)
+    grid.query_rivals(top, header[-1], known)
+    if not (body := grid.body(top, places)):
+        raise DataError(f"{grid.where} has no rows under its headings.")
+    numeric = [place for place, kind in zip(places, kinds, strict=True) if kind == "number"]
+    numeric += [] if volume is None else [volume]
+    notation = Notation((grid.cell(i, place) for i in body for place in numeric), grid.separator)
+    due = None if "whole_exposures" not in spec else set(spec["whole_exposures"])
+
+    def read(row: int, place: int, kind: str) -> Cell:
+        cell = grid.cell(row, place)
+        # Where levels are of both kinds, a bare 0,5 is text between commas, and else a number.
+        is_bare = kind == "mixed" and grid.separator != "," and isinstance(cell.value, Untyped)
+        is_ratio = place == places[-1] and header[-1].startswith("relativity")
+        return notation.read(cell, is_ratio=is_ratio) if kind == "number" or is_bare else cell
+
+    rows, exposure = [], list[Cell | None]()
+    for i in body:
+        last = [grid.cell(i, places[-1]), grid.cell(i, after)]
+        is_unheaded = grid.cell(top, after).is_blank or len(grid.rows[i]) < len(grid.rows[top])
+        if places[-1] in numeric and (after == volume or is_unheaded):
+            notation.refuse_split(last, due if after == volume else ())
+        rows.append([read(i, place, kind) for place, kind in zip(places, kinds, strict=True)])
+        amount = None if volume is None else read(i, volume, "number")
+        exposure.append(None if amount is None or amount.is_blank else amount)
+    return rows, exposure
 
 
 def _table(
