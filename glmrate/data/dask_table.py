@@ -4,12 +4,14 @@ import pickle
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, wraps
+from inspect import signature
 from typing import Any, Self, TypeVar, cast
 
 import numpy as np
 import pandas as pd
 
-from glmrate._distributed import Distributed, each, gather, kept, total
+from glmrate._distributed import Distributed, each, gather, kept, knowing, total
+from glmrate._distributed.collections import in_step, is_shuffled
 from glmrate._distributed.tasks import in_partition
 from glmrate.data.columns import Column, Labels
 from glmrate.data.roles import vector
@@ -21,10 +23,10 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 @dataclass(frozen=True)
 class Partitioned:
-    """A table that has not been read. `read` gives some of its columns, a frame a partition."""
+    """A table that has not been read. `read` gives some of its columns, as partitions or lazily."""
 
     names: list[str]
-    read: Callable[[list[str]], Distributed]
+    read: Callable[[list[str]], Any]
     is_array = False
 
     def find(self, name: str) -> str | None:
@@ -87,7 +89,7 @@ def open_table(X: Any) -> Any:
     names = as_table(pd.DataFrame(columns=X.columns)).names
     if names != list(X.columns):
         X = X.rename(columns=dict(zip(X.columns, names, strict=True)))
-    return Partitioned(names, lambda wanted: partitions_of(X[wanted]))
+    return Partitioned(names, lambda wanted: X[wanted])
 
 
 def read_columns(table: Any, wanted: Iterable[str | None], **beside: Any) -> tuple[Any, ...]:
@@ -96,8 +98,7 @@ def read_columns(table: Any, wanted: Iterable[str | None], **beside: Any) -> tup
         return table, *beside.values()
     chosen = {table.find(name) for name in wanted if name is not None}
     names = [name for name in dict.fromkeys(table.names) if name in chosen]
-    frames = table.read(names or table.names[:1])
-    given = {name: _aligned(values, name, frames) for name, values in beside.items()}
+    frames, given = _partitions_beside(table.read(names or table.names[:1]), beside)
     parts = kept(each(_converted, frames, table.names, given))
     others = (_read_beside(parts[1][name], beside[name], value) for name, value in given.items())
     is_paired = any(isinstance(values, Distributed) for values in given.values())
@@ -107,16 +108,36 @@ def read_columns(table: Any, wanted: Iterable[str | None], **beside: Any) -> tup
     return DistributedTable.viewing(parts[0], names=table.names, index_warning=text), *others
 
 
-def partitions_of(collection: Any) -> Distributed:
-    if isinstance(collection, Distributed):
-        return collection
-    import dask
+def rows_together(measure: F) -> F:
+    """Compute all the Dask columns that a measure is given in one pass, so that they pair up."""
+    parameters = signature(measure)
 
-    # Tuning joins small partitions, which would then match neither y's nor the user's numbers.
-    with dask.config.set({"optimization.tune.active": False}):
-        parts = collection.to_delayed()
-    parts = parts.ravel().tolist() if isinstance(parts, np.ndarray) else parts
-    return Distributed.of(parts, map("partition {}".format, range(len(parts))))
+    @wraps(measure)
+    def dispatch(*arguments: Any, **options: Any) -> Any:
+        found: dict[str, Any] = {}
+        for name, value in [*zip(parameters.parameters, arguments, strict=False), *options.items()]:
+            members = value.items() if isinstance(value, Mapping) else [(None, value)]
+            for key, own in members:
+                if is_dask(own) and not isinstance(own, Distributed):
+                    found[name if key is None else f"{name}[{key!r}]"] = own
+        if not any(map(is_shuffled, found.values())):
+            return measure(*arguments, **options)
+        parts = kept(each(dict, in_step(found)))
+        views = {id(own): _view(parts[name], own) for name, own in found.items()}
+
+        def replaced(value: Any) -> Any:
+            if isinstance(value, Mapping):
+                return {key: views.get(id(own), own) for key, own in value.items()}
+            return views.get(id(value), value)
+
+        return measure(*map(replaced, arguments), **{k: replaced(v) for k, v in options.items()})
+
+    return cast(F, dispatch)
+
+
+def _view(parts: Distributed, collection: Any) -> Distributed:
+    known = "columns" if collection.ndim == 2 else "name"
+    return knowing(parts, **{known: getattr(collection, known)})
 
 
 def lazy_on_dask(method: F) -> F:
@@ -136,6 +157,10 @@ def lazy_on_dask(method: F) -> F:
         # A copy, so that a later fit or edit cannot change prices that are not yet computed.
         job = cloudpickle.dumps((self, method.__name__, options))
         name = method.__name__.partition("_")[2] or "expected"
+        if is_shuffled(X):
+            # Asked for a whole table here and a column elsewhere, Dask would shuffle twice.
+            first, *others = (X[label] for label in X.columns)
+            return first.map_partitions(_price_columns, job, name, *others, meta=(name, "float64"))
         return X.map_partitions(_price, job, name, meta=(name, "float64"))
 
     return cast(F, dispatch)
@@ -159,21 +184,25 @@ def _price(frame: pd.DataFrame, job: bytes, name: str, partition_info: Any = Non
     return pd.Series(prices, frame.index, name=name)
 
 
-def _aligned(values: Any, name: str, frames: Distributed) -> Any:
-    if values is None or isinstance(values, int | float | str):
-        return values
-    if not is_dask(values):
-        raise DataError(
-            f'X is a Dask table, so {name} must be one of its columns, as in X["claims"], '
-            f"not a {type(values).__name__} in memory."
-        )
-    parts = partitions_of(values)
-    if parts.n_partitions != frames.n_partitions:
-        raise DataError(
-            f"{name} has {count(parts.n_partitions, 'partition')}, but X has "
-            f"{frames.n_partitions:,}. Take both from the same Dask table."
-        )
-    return parts
+def _price_columns(
+    first: pd.Series, job: bytes, name: str, *others: pd.Series, partition_info: Any = None
+) -> pd.Series:
+    frame = pd.DataFrame({own.name: own.array for own in (first, *others)}, first.index)
+    return _price(frame, job, name, partition_info)
+
+
+def _partitions_beside(frames: Any, beside: dict[str, Any]) -> tuple[Distributed, dict[str, Any]]:
+    lazy = {"X": frames}
+    for name, values in beside.items():
+        if is_dask(values):
+            lazy[name] = values
+        elif not (values is None or isinstance(values, int | float | str)):
+            raise DataError(
+                f'X is a Dask table, so {name} must be one of its columns, as in X["claims"], '
+                f"not a {type(values).__name__} in memory."
+            )
+    parts = in_step(lazy)
+    return parts.pop("X"), beside | parts
 
 
 def _read_beside(parts: Distributed, original: Any, aligned: Any) -> Any:

@@ -11,6 +11,7 @@ import pandas as pd
 
 from glmrate._checks import Refuse, compare_indexes, refuse_rows, rows_at
 from glmrate._distributed import Distributed, each, gather, kept
+from glmrate._distributed.collections import is_shuffled, partitions_of
 from glmrate.data.columns import (
     Column,
     Labels,
@@ -19,7 +20,7 @@ from glmrate.data.columns import (
     refuse_non_finite,
     to_numbers,
 )
-from glmrate.data.dask_table import partitions_of, rows_named
+from glmrate.data.dask_table import rows_named
 from glmrate.data.table import is_dask
 from glmrate.errors import DataError, count, first_few, warn
 
@@ -136,6 +137,11 @@ class Inputs:
             raise DataError(
                 f"Some columns are Dask columns and others are in memory, as {name} shows. "
                 "Take them all from one Dask table."
+            )
+        if is_shuffled(values):  # `rows_together` has computed those that it could find
+            raise DataError(
+                f"{name} comes from a merge or a shuffle, and computed alone its rows may be in "
+                "another order than the other columns'. Call persist() on its table first."
             )
         parts = kept(each(_read_partition, partitions_of(values), name))
         layout, kinds = map(list, zip(*gather(tuple, parts[1]), strict=True))

@@ -15,6 +15,7 @@ import pandas as pd
 from glmrate._checks import tail_probability
 from glmrate._distributed import Distributed, total
 from glmrate._threads import blocks
+from glmrate.data.dask_table import rows_together
 from glmrate.data.inputs import ROUNDING, Inputs, named_scores
 from glmrate.errors import DataError
 from glmrate.validation.distributed import distributed_lorenz
@@ -57,6 +58,7 @@ class GiniTest:
         return _interval(self.difference, self.std_error, confidence)
 
 
+@rows_together
 def gini_index(
     y_true: Any, y_pred: Any, *, exposure: Any = None, premium: Any = None, normalize: bool = False
 ) -> GiniIndex:
@@ -102,6 +104,7 @@ def gini_index(
     return GiniIndex(value, error, lorenz.curve(book.kind))
 
 
+@rows_together
 def gini_test(
     y_true: Any, a: Any, b: Any, *, exposure: Any = None, premium: Any = None
 ) -> GiniTest:
@@ -139,6 +142,7 @@ def gini_test(
     return GiniTest(difference, error, p_value, first.index(book.kind), second.index(book.kind))
 
 
+@rows_together
 def gini_table(
     y_true: Any, scores: Any, *, exposure: Any = None, premium: Any = None
 ) -> pd.DataFrame:

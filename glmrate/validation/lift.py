@@ -9,6 +9,7 @@ import pandas as pd
 from glmrate._checks import whole_number
 from glmrate._distributed import Distributed
 from glmrate.data.columns import Labels, plain_value
+from glmrate.data.dask_table import rows_together
 from glmrate.data.inputs import Inputs
 from glmrate.data.levels import match
 from glmrate.errors import DataError, first_few
@@ -18,6 +19,7 @@ from glmrate.validation.intervals import divide, total_interval
 from glmrate.validation.ranking import equal_bins
 
 
+@rows_together
 def lift_table(
     y_true: Any,
     y_pred: Any,
@@ -70,6 +72,7 @@ def lift_table(
     return _with_ratio(table)
 
 
+@rows_together
 def double_lift_table(
     y_true: Any,
     a: Any,
@@ -120,6 +123,7 @@ def double_lift_table(
     return table.assign(a_over_b=table["expected_a"] / table["expected_b"])
 
 
+@rows_together
 def actual_vs_expected(
     y_true: Any,
     y_pred: Any,
@@ -177,6 +181,7 @@ def actual_vs_expected(
     return table
 
 
+@rows_together
 def one_way_table(
     y_true: Any,
     by: Any,

@@ -2,19 +2,33 @@
 
 import os
 from dataclasses import dataclass
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
+from urllib.parse import unquote
 
+import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from glmrate._distributed import Distributed, each
 from glmrate._files import StrPath
+from glmrate.data.columns import Unread
 from glmrate.data.dask_table import Partitioned
+from glmrate.data.parsing.cells import Conventions, typed_column
 from glmrate.errors import DataError, count, first_few, warn
+from glmrate.io.tables import delta
+from glmrate.io.tables.stored import Chooser, column_names, know_pandas_types, to_frame
 
 _PARTITION_ROWS = 2_000_000
 _MAGIC = b"PAR1"
+_NULL_KEY = "__HIVE_DEFAULT_PARTITION__"
+_LOGS = {
+    delta.LOG: "a Delta table",
+    ".hoodie": "a Hudi table",
+    "metadata/*.metadata.json": "an Iceberg table",
+    "_spark_metadata": "a Spark stream",
+}
 
 
 @dataclass(frozen=True)
@@ -23,24 +37,28 @@ class Part:
 
     path: str
     groups: tuple[int, ...]
-    keys: dict[str, Any]
+    keys: dict[str, pa.Scalar]
     name: str
 
-    def read(self, columns: list[str] | None = None) -> pa.Table:
+    def read(self, columns: list[str] | None = None, *, coded: bool = True) -> pa.Table:
         """With `columns`, text comes as codes, which is quicker to read and to rate."""
+        know_pandas_types()
         try:
             own = pq.read_schema(self.path)
-            stored = [name for name in columns or own.names if name not in self.keys]
+            # polars keeps a key in the files too, with its own type.
+            keys = {name: value for name, value in self.keys.items() if name not in own.names}
+            stored = [name for name in columns or column_names(own) if name not in keys]
             if absent := [name for name in stored if name not in own.names]:
                 raise DataError(f"The table has no column {first_few(absent)}, which others have.")
             text = [
                 name for name in stored if own.field(name).type in (pa.string(), pa.large_string())
             ]
-            with pq.ParquetFile(self.path, read_dictionary=text if columns else None) as file:
+            text = text if columns and coded else []
+            with pq.ParquetFile(self.path, read_dictionary=text or None) as file:
                 table = file.read_row_groups(self.groups, stored, use_threads=False)
         except (pa.ArrowException, OSError) as error:
             raise DataError(f"It cannot be read as Parquet: {error}") from None
-        for name, value in self.keys.items():
+        for name, value in keys.items():
             if columns is None or name in columns:
                 table = table.append_column(name, pa.repeat(value, table.num_rows))
         return table
@@ -48,46 +66,123 @@ class Part:
 
 def open_folder(path: StrPath) -> tuple[Partitioned, Distributed]:
     """The table, and its parts. `path` may also be one file."""
-    import pyarrow.dataset as ds
-
-    root = Path(path).expanduser().resolve()
-    files = _parquet_files(root, os.fspath(path))
-    layout = ds.dataset(
-        files, schema=None, partitioning="hive", partition_base_dir=str(root), format="parquet"
-    )
-    parts = []
-    for fragment in layout.get_fragments():
-        keys = ds.get_partition_keys(fragment.partition_expression)
-        name = os.path.relpath(fragment.path, root.parent)
-        parts += _parts(fragment.path, keys, name)
-    if not parts:
-        raise DataError(f"{os.fspath(path)} is empty: its files have 0 rows.")
+    names, parts = list_parts(path)
     spread = Distributed.of(parts, (part.name for part in parts))
-    return Partitioned(layout.schema.names, lambda names: each(Part.read, spread, names)), spread
+    return Partitioned(names, lambda wanted: each(Part.read, spread, wanted)), spread
 
 
-def _parquet_files(root: Path, shown: str) -> list[str]:
-    """Names that start with a dot or an underscore are a writer's own notes, as in Spark."""
+def read_folder(path: StrPath, choose: Chooser) -> pd.DataFrame:
+    """The whole folder in memory."""
+    names, parts = list_parts(path)
+    names, tables = [names[place] for place in choose(names)], []
+    for part in parts:
+        try:
+            tables.append(part.read(names, coded=False).select(names))
+        except DataError as error:
+            raise DataError(f"In {part.name}: {error}") from None
+    try:
+        return to_frame(pa.concat_tables(tables, promote_options="permissive"))
+    except pa.ArrowException as error:
+        raise DataError(f"The files of {os.fspath(path)} differ in their types: {error}") from None
+
+
+def list_parts(path: StrPath) -> tuple[list[str], list[Part]]:
+    """The names of the columns, and the parts in order."""
+    root, shown = Path(path).expanduser().resolve(), os.fspath(path)
     root.stat()
-    found = [root] if root.is_file() else _visible_files(root)
+    know_pandas_types()
+    if (root / delta.LOG).is_dir():
+        files, names = delta.current_files(root, shown)
+    else:
+        found = _parquet_files(root, shown)
+        schema = _metadata(found[0], shown).schema.to_arrow_schema()
+        files = dict(zip(found, _hive_keys(found, root, schema), strict=True))
+        keys = (name for own in files.values() for name in own)
+        names = list(dict.fromkeys([*column_names(schema), *keys]))
+    parts = [
+        part
+        for file, keys in files.items()
+        for part in _parts(file, keys, os.path.relpath(file, root.parent))
+    ]
+    if not parts:
+        raise DataError(f"{shown} is empty: its files have 0 rows.")
+    return names, parts
+
+
+def _hive_keys(files: list[Path], root: Path, schema: pa.Schema) -> list[dict[str, pa.Scalar]]:
+    """What folders named as year=2024 say of each file. A key has one type in all of them."""
+    paths = [
+        dict(map(unquote, step.split("=", 1)) for step in steps if "=" in step[1:])
+        for steps in (file.relative_to(root).parts[:-1] for file in files)
+    ]
+    described = (schema.pandas_metadata or {}).get("columns", [])
+    text = {own["name"] for own in described if _is_text(own)}
+    values = {}
+    for name in dict.fromkeys(name for own in paths for name in own):
+        cells = [own.get(name, "") for own in paths]
+        cells = ["" if cell == _NULL_KEY else cell for cell in cells]
+        values[name] = _key_values(name, cells, files, as_text=name in text)
+    return [{name: values[name][i] for name in own} for i, own in enumerate(paths)]
+
+
+def _is_text(column: dict[str, Any]) -> bool:
+    """By pandas' note of the type that a column had before it became the names of folders."""
+    return column.get("pandas_type") == "unicode" or column.get("numpy_type") in ("str", "string")
+
+
+def _key_values(name: str, cells: list[str], files: list[Path], *, as_text: bool) -> pa.Array:
+    def typed(as_text: bool) -> pd.Series:
+        column, rules = pa.chunked_array([cells], pa.string()), Conventions(separator=",")
+        return typed_column(column, rules, lambda i: str(files[i].parent), as_text=as_text).series
+
+    values = typed(as_text)
+    if unread := [value for value in values if isinstance(value, Unread)]:
+        warn(f"The folders' key {name!r} was read as text, since it {unread[0].doubt}.")
+        values = typed(True)
+    if values.dtype.kind == "f" and all(cell.isdecimal() for cell in filter(None, cells)):
+        values = values.astype("Int64")  # a gap alone does not make years into decimals
+    array = pa.array(values, from_pandas=True)
+    return array.cast(pa.string()) if array.null_count == len(array) else array
+
+
+def _parquet_files(root: Path, shown: str) -> list[Path]:
+    """Names that start with a dot or an underscore are a writer's own notes, as in Spark."""
+    if root.is_dir():
+        for folder in takewhile(lambda own: "=" in own.name, [root, *root.parents]):
+            _refuse_logged(folder.parent, shown)
+    found = [root] if root.is_file() else _visible_files(root, shown)
     others = [file for file in found if not _is_parquet(file)]
     if broken := [
         file.name for file in others if file.suffix.lower() in (".parquet", ".parq", ".pq")
     ]:
         raise DataError(f"{shown} has damaged or unfinished Parquet files: {first_few(broken)}.")
     if len(others) == len(found):
-        raise DataError(f"{shown} has no Parquet files. Only Parquet can be read in partitions.")
+        raise DataError(
+            f"{shown} is a folder with no Parquet files. Name one file of another kind."
+        )
     if others:
         names = first_few([file.name for file in others])
         warn(f"{shown} has {count(len(others), 'file')} other than Parquet, left out: {names}.")
-    return [str(file) for file in found if file not in others]
+    return [file for file in found if file not in others]
 
 
-def _visible_files(folder: Path) -> list[Path]:
+def _refuse_logged(folder: Path, shown: str) -> None:
+    """Such tables keep the files of rows that were changed, deleted or never committed."""
+    for pattern, kind in _LOGS.items():
+        if any(folder.glob(pattern)):
+            whole = "Name that table's own folder, or save" if pattern == delta.LOG else "Save"
+            raise DataError(
+                f"{shown} has files of {kind}, {folder.name!r}, and only its log says which are "
+                f"current. {whole} its rows as plain Parquet."
+            )
+
+
+def _visible_files(folder: Path, shown: str) -> list[Path]:
+    _refuse_logged(folder, shown)
     files = []
     for entry in sorted(folder.iterdir()):
-        if not entry.name.startswith((".", "_")) or "=" in entry.name:
-            files += _visible_files(entry) if entry.is_dir() else [entry]
+        if not entry.name.startswith((".", "_")) or ("=" in entry.name and entry.is_dir()):
+            files += _visible_files(entry, shown) if entry.is_dir() else [entry]
     return files
 
 
@@ -99,12 +194,16 @@ def _is_parquet(file: Path) -> bool:
         return stream.read() == _MAGIC
 
 
-def _parts(path: str, keys: dict[str, Any], name: str) -> list[Part]:
-    """Runs of row groups. Positions in messages count from the start of a run."""
+def _metadata(path: Path, name: str) -> pq.FileMetaData:
     try:
-        metadata = pq.read_metadata(path)
+        return pq.read_metadata(path)
     except (pa.ArrowException, OSError) as error:
         raise DataError(f"{name} cannot be read as Parquet: {error}") from None
+
+
+def _parts(path: Path, keys: dict[str, pa.Scalar], name: str) -> list[Part]:
+    """Runs of row groups. Positions in messages count from the start of a run."""
+    metadata = _metadata(path, name)
     runs: dict[int, list[int]] = {}
     start = end = 0
     for group in range(metadata.num_row_groups):
@@ -114,7 +213,7 @@ def _parts(path: str, keys: dict[str, Any], name: str) -> list[Part]:
             end += size
     return [
         Part(
-            path,
+            str(path),
             tuple(groups),
             keys,
             f"{name} (counting from position {first:,})" if first else name,

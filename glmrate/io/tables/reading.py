@@ -1,6 +1,7 @@
 """Reading a portfolio from a file, as people really save it."""
 
 import codecs
+import os
 import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Sequence
@@ -18,6 +19,7 @@ from glmrate.data.parsing.numbers import SURE_POINT
 from glmrate.data.spellings import find_name
 from glmrate.errors import DataError, check_choice, count, first_few, suggestion, warn
 from glmrate.io.tables.delimited import split_cells
+from glmrate.io.tables.folders import read_folder
 from glmrate.io.tables.grid import CellGrid, has_values, tidy
 from glmrate.io.tables.sources import read_source
 from glmrate.io.tables.stored import read_stored
@@ -49,7 +51,8 @@ def read_table(
     Parameters
     ----------
     path : str or path-like
-        A local file, which may be compressed with gzip, bzip2, xz, Zstandard or zip.
+        A local file, which may be compressed with gzip, bzip2, xz, Zstandard or zip. Or a
+        folder of Parquet files, or a Delta table.
     columns : list of str, optional
         The columns to read, in this order. By default, all.
     sheet : str or int, optional
@@ -160,10 +163,13 @@ def read_book(
     path: StrPath, options: Options, columns: Sequence[str] | None = None, *, unique: bool = False
 ) -> Book:
     """Unless names must be `unique`, a repeated one is left for a model that uses it to refuse."""
-    content, kind, source = read_source(path)
-    choose = partial(_chosen, columns=columns, source=source, unique=unique)
     if columns is not None and not columns:
         raise ValueError("columns is empty. Name at least one column, or leave it out for all.")
+    choose = partial(_chosen, columns=columns, unique=unique)
+    if isinstance(path, str | os.PathLike) and os.path.isdir(os.path.expanduser(path)):
+        return Book(read_folder(path, partial(choose, source=f"The folder {os.fspath(path)!r}")))
+    content, kind, source = read_source(path)
+    choose = partial(choose, source=source)
     if kind in ("xlsx", "xls"):
         read = read_xlsx if kind == "xlsx" else read_xls
         grid = read(content, source, options.sheet, options.header_row)

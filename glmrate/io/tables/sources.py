@@ -80,8 +80,6 @@ def _content(path: StrPath) -> tuple[bytes, str]:
     if not isinstance(path, str | os.PathLike):
         raise DataError(f"path must be the name of a file, not a {type(path).__name__}.")
     file, source = Path(os.path.expanduser(path)), f"The file {os.fspath(path)!r}"
-    if os.path.isdir(file):
-        raise DataError(f"{os.fspath(path)!r} is a folder. Name one file.")
     try:
         return file.read_bytes(), source
     except FileNotFoundError:

@@ -4,6 +4,7 @@ import io
 import re
 import warnings
 from collections.abc import Callable, Sequence
+from functools import cache
 
 import pandas as pd
 import pyarrow as pa
@@ -23,6 +24,7 @@ _TRANSPORT_ZERO = 16.0**-65  # what pandas makes of a zero in a SAS transport fi
 def read_stored(
     content: bytes, kind: str, source: str, choose: Chooser, encoding: str | None
 ) -> pd.DataFrame:
+    know_pandas_types()
     try:
         if kind == "Parquet":
             file = pq.ParquetFile(pa.BufferReader(content))
@@ -39,20 +41,35 @@ def read_stored(
     return frame.iloc[:, choose(list(frame.columns))]
 
 
+@cache
+def know_pandas_types() -> None:
+    """Until pandas has handed Arrow a period, Arrow reads periods as counts since 1970."""
+    pa.array(pd.array([], dtype="period[D]"))
+
+
+def column_names(schema: pa.Schema) -> list[str]:
+    """Without pandas' unnamed index. A named one is read as a column."""
+    return [name for name in schema.names if not re.fullmatch(r"__index_level_\d+__", name)]
+
+
 def _from_arrow(
     schema: pa.Schema, n_rows: int, read: Callable[[list[str]], pa.Table], choose: Chooser
 ) -> pd.DataFrame:
-    # pandas stores an unnamed index under this name. A named one is read as a column.
-    stored = [name for name in schema.names if not re.fullmatch(r"__index_level_\d+__", name)]
+    stored = column_names(schema)
     ranges = {name: rows for name, rows in _named_ranges(schema).items() if len(rows) == n_rows}
     names = [*stored, *(name for name in ranges if name not in stored)]
     names = [names[place] for place in choose(names)]
     if len(set(names)) < len(names):  # choose() lets these through only where none may be used
         names = [name for name in names if names.count(name) == 1]
     columns = read([name for name in names if name in stored])
-    table = pa.table({n: columns[n] if n in stored else pa.array(ranges[n]) for n in names})
-    frame = table.to_pandas()
-    for name, column in zip(names, table.columns, strict=True):
+    return to_frame(
+        pa.table({n: columns[n] if n in stored else pa.array(ranges[n]) for n in names})
+    )
+
+
+def to_frame(table: pa.Table) -> pd.DataFrame:
+    frame = table.to_pandas(ignore_metadata=True)
+    for name, column in zip(table.column_names, table.columns, strict=True):
         if pa.types.is_integer(column.type) and column.null_count:  # a float would lose digits
             whole = pd.array(pc.fill_null(column, 0).to_numpy())
             whole[column.is_null().to_numpy()] = pd.NA
