@@ -35,7 +35,12 @@ def add_options(parser: ArgumentParser) -> None:
     add("--offset", metavar="COL", help="known effects, on the scale of the link")
     add("--trials", metavar="COL", help="for binomial counts of successes")
     add("--missing", choices=["raise", "level"], default="raise", help="level prices them apart")
-    add("--unseen", choices=["raise", "base", "mean"], default="raise", help="for new levels")
+    add(
+        "--unseen",
+        choices=["raise", "base", "mean", "other"],
+        default="raise",
+        help="for new levels",
+    )
     add("--balance", action="store_true", help="move the base rate to match the total")
     add("--cov-type", choices=["model", "robust"], default="model", help="the standard errors")
     add("--auto", action="store_true", help="let AutoGLM choose bands and interactions")

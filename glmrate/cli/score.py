@@ -22,7 +22,11 @@ def add_options(parser: ArgumentParser) -> None:
     add("model", metavar="MODEL", help=MODEL_HELP)
     add("data", metavar="DATA", help=f"{DATA_HELP}, {FOLDER_HELP}")
     add("--out", metavar="FILE", help="a CSV or Parquet file; CSV on standard output by default")
-    add("--unseen", choices=["raise", "base", "mean"], help="override the rule for new levels")
+    add(
+        "--unseen",
+        choices=["raise", "base", "mean", "other"],
+        help="override the rule for new levels",
+    )
     add("--prefix", default="", help="put this before the names of the two new columns")
     add_scheduler_option(parser)
     add_reading_options(parser)

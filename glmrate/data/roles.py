@@ -53,6 +53,25 @@ class Experience:
 
 
 @dataclass(frozen=True)
+class Cap:
+    """How the losses of a severity were limited: to `limit` a claim, or by a column of excesses."""
+
+    limit: float | None
+    claims: str | None
+    excess: str | None
+
+    def apply(self, table: Table, loss: np.ndarray) -> np.ndarray:
+        if not loss.any():
+            return loss
+        if self.limit is not None:
+            claims = 1.0 if self.claims is None else read_amounts(table, self.claims, "claims")
+            return np.minimum(loss, self.limit * claims)
+        above = read_amounts(table, str(self.excess), "excess")
+        # No whole loss is as small as its excess, so such losses have been capped already.
+        return loss if ((above > 0) & (above >= loss)).any() else loss - above
+
+
+@dataclass(frozen=True)
 class Roles:
     """Which column does what."""
 
@@ -60,6 +79,7 @@ class Roles:
     exposure: str | None = None
     weights: str | None = None
     trials: str | None = None
+    cap: Cap | None = None
 
     def __post_init__(self) -> None:
         for role in ("exposure", "weights", "trials"):
@@ -130,6 +150,8 @@ class Roles:
             exposure, trials, prior, size = (
                 _take(a, live) for a in (exposure, trials, prior, size)
             )
+        if self.cap is not None:
+            observed = self.cap.apply(table, observed)
         volume = multiply(size, prior)
         return Experience(
             table=table,

@@ -1,6 +1,7 @@
 """Learning a design from the training rows."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from glmrate.design.contrasts import choose_codings
 from glmrate.design.curves import learn_curve
 from glmrate.design.dask_summaries import coded_rows, learn_spline, stand_ins
 from glmrate.design.design import Design, Encoded
-from glmrate.design.factors import MISSING_ADVICE, Factor, learn_factor
+from glmrate.design.factors import MISSING_ADVICE, Factor, default_base, learn_factor
 from glmrate.design.formula.parser import Terms
 from glmrate.design.formula.specs import FactorSpec, PenalisedSpec, Spec, SplineSpec
 from glmrate.design.terms import Rows, Variable, learn_term, refuse_identifier
@@ -87,6 +88,10 @@ def learn_design(
     if isinstance(base_levels, Mapping):
         settled = {s.name for s in specs if isinstance(s, FactorSpec) and s.base is not None}
         set_bases(base_levels, variables, settled, table)
+    for _, *later in shared_gaps(list(variables.values()), rows) if allow_missing else []:
+        for factor in later:
+            if isinstance(factor, Factor) and not _has_chosen_base(factor, specs, base_levels):
+                _leave_the_gap(factor)
     codings = choose_codings(
         names, factors, held, formula.intercept, _coarser(names, factors, rows)
     )
@@ -99,6 +104,37 @@ def learn_design(
     in_order = [variables[spec.name] for spec in specs]
     design = Design(formula.intercept, in_order, terms, formula.offsets, allow_missing)
     return design, design.assemble(rows, table)
+
+
+def shared_gaps(variables: Sequence[Variable], rows: Rows) -> list[list[Variable]]:
+    """Each set of variables, from different columns, that are missing on just the same rows."""
+    sets: list[tuple[Any, list[Variable]]] = []
+    for variable in variables:
+        if isinstance(variable, Factor) and variable.missing_level is not None:
+            gaps = rows[variable.name] == variable.missing_level
+        elif not isinstance(variable, Factor) and variable.has_missing:
+            gaps = np.isnan(rows[variable.name])
+        else:
+            continue
+        alike = next((found for known, found in sets if np.array_equal(known, gaps)), None)
+        if alike is None:
+            sets.append((gaps, [variable]))
+        elif all(variable.source.columns != other.source.columns for other in alike):
+            alike.append(variable)
+    return [alike for _, alike in sets if len(alike) > 1]
+
+
+def _has_chosen_base(factor: Factor, specs: Sequence[Spec], base_levels: BaseLevels) -> bool:
+    named = set(base_levels) if isinstance(base_levels, Mapping) else set()
+    named |= {spec.name for spec in specs if getattr(spec, "base", None) is not None}
+    return factor.held is not None or bool(named & {factor.name, *factor.source.columns})
+
+
+def _leave_the_gap(factor: Factor) -> None:
+    """An earlier term prices this gap. Were it the base, a real level would be aliased instead."""
+    if factor.base == factor.missing_level:
+        is_real = np.arange(len(factor.levels)) != factor.base
+        factor.base = default_base(replace(factor, exposure=factor.exposure * is_real), False)
 
 
 def _coarser(terms: list[list[str]], factors: dict[str, Factor], rows: Rows) -> list[str]:

@@ -20,6 +20,8 @@ from glmrate.design.territories import Territories
 from glmrate.errors import DataError, count, first_few, warn
 
 INTERCEPT = "Intercept"
+UNSEEN_RULES = ["raise", "base", "mean", "other"]
+AT_MEAN = ("mean", "other")  # the rules under which a new cell gets the mean relativity
 
 
 @dataclass
@@ -76,7 +78,7 @@ class Design:
         for place, (term, cells) in enumerate(zip(self.terms, encoded.cells, strict=True)):
             if cells is not None and cells.max(initial=-1) == len(term.cells):
                 _report_empty_cells(term, rows, cells, unseen)
-                if unseen == "mean":
+                if unseen in AT_MEAN:
                     encoded.at_mean.append(place)
         return encoded
 
@@ -141,11 +143,17 @@ def _fall_back(
     if isinstance(variable, Factor):
         found += variants_hint(unseen_levels, variable.values)
     if unseen == "raise":
-        raise DataError(f'{found} Map them to known levels, or set unseen="base" or unseen="mean".')
+        rules = 'unseen="base" or unseen="mean"'
+        if isinstance(variable, Factor) and variable.other_level is not None:
+            rules = f'unseen="other", {rules}'
+        raise DataError(f"{found} Map them to known levels, or set {rules}.")
     price = f"at the mean {'relativity' if is_factor else 'value'}"
     if unseen == "base" and isinstance(variable, Factor):
         price = f"as the base level, {variable.levels[variable.base]!r}"
         values = np.where(rows, np.intp(variable.base), values)
+    elif unseen == "other" and isinstance(variable, Factor) and variable.other_level is not None:
+        price = f"as {variable.levels[variable.other_level]!r}"
+        values = np.where(rows, np.intp(variable.other_level), values)
     if (key := (variable.source.text, *unseen_levels)) not in reported:
         reported.add(key)
         warn(f"{found} They are priced {price}.")

@@ -39,6 +39,16 @@ class Factor:
     missing_level: int | None
     held: np.ndarray | None = None  # given relativities, NaN where a level is fitted
     base: int = 0
+    lumped: Level | None = (
+        None  # a value that lump() merged, whose level is so found after any merge
+    )
+
+    @property
+    def other_level(self) -> int | None:
+        """The level that holds lump()'s thin values, if there were any."""
+        if self.lumped is None or self.lumped not in self.values:
+            return None
+        return int(self.targets[self.values.index(self.lumped)])
 
     def encode(self, table: Table, *, allow_missing: bool) -> tuple[np.ndarray, list[Level]]:
         """Each row's level, and the values that have none."""
@@ -98,11 +108,14 @@ def learn_factor(
 
     level_of = {labels.values[place]: labels.values[place] for place in seen}
     volumes = _sum_by([labels.values[place] for place in seen], totals[seen].tolist())
+    lumped = None
     for step in spec.regroupings:
         if isinstance(step, dict):
             level_of, volumes = _group(step, level_of, volumes, spec.name)
         else:
-            level_of, volumes = _lump(step * totals.sum(), level_of, volumes)
+            floor = step * totals.sum() * (1 - 1e-10)
+            lumped = next((v for v, level in level_of.items() if volumes[level] < floor), lumped)
+            level_of, volumes = _lump(floor, level_of, volumes)
     if gaps:
         volumes[MISSING] = volumes.get(MISSING, 0.0) + totals[-1]
     held = _hold(spec, level_of, volumes) if spec.held else None
@@ -118,6 +131,7 @@ def learn_factor(
         exposure=np.array(list(volumes.values())),
         missing_level=place_of.get(MISSING),
         held=held,
+        lumped=lumped,
     )
     factor.base = default_base(factor, first_as_base)
     if spec.base is not None:
@@ -173,7 +187,7 @@ def _rename(names: _LevelOf, level_of: _LevelOf, volumes: _Volumes) -> tuple[_Le
 
 
 def _lump(floor: float, level_of: _LevelOf, volumes: _Volumes) -> tuple[_LevelOf, _Volumes]:
-    thin = [level for level, volume in volumes.items() if volume < floor * (1 - 1e-10)]
+    thin = [level for level, volume in volumes.items() if volume < floor]
     other = "Other"
     while other in volumes and other not in thin:
         other += " (lumped)"

@@ -16,7 +16,7 @@ from glmrate.design.design import Design, Encoded
 from glmrate.design.factors import Factor
 from glmrate.design.formula.parser import Terms
 from glmrate.design.terms import Variable
-from glmrate.errors import DataError, FormulaError, count
+from glmrate.errors import DataError, FormulaError, RatingWarning, count
 
 _ID_NAME = re.compile(r"(?i:(^|[_ ])(id|key)$|^id[_ ]|^pol(icy)?[_ ]?(no|nr|num|number|id)$)|^ID")
 _CAMEL_ID = re.compile(r"[a-z](ID|Id)$")
@@ -24,6 +24,10 @@ _MANY = 50  # fewer values than this say nothing about a column, whatever the si
 _MAX_LEVELS = 60_000
 _LEAK = 0.9  # no rating variable accounts for this share of who claims
 _SAMPLE = 20_000
+_LEAK_SAMPLE = 8_000  # rows that every fit reads for each variable
+_LARGEST_LOG = 30  # the logarithm of ten trillion
+_LOG_NAME = re.compile(r"(?i:log|(^|[^a-z])ln)")
+_DECISIVE = 15  # a scaled deviance that chance gives once in 10,000 times
 _GLIMPSE = 2_000  # rows enough to clear almost every column without reading the rest
 _CODE_NAME = re.compile(r"(?i:(^|_)(id|no|num)$|^id_|code|zip)|^ID|[a-z](ID|Id)$")
 
@@ -70,6 +74,52 @@ def _refuse_exposure_in_offset(terms: Terms, roles: Roles, experience: Experienc
                 f"The offset {offset.name} is built from {roles.exposure!r}, which exposure= "
                 "already allows for, so exposure would count twice. Remove the offset."
             )
+
+
+class UnloggedOffset(RatingWarning):
+    """It holds only where effects multiply, which the design does not know."""
+
+
+def unlogged_offsets(terms: Terms, experience: Experience) -> list[Warning]:
+    """Warn of each offset that looks like an exposure or a rate, and not like its logarithm."""
+    warnings: list[Warning] = []
+    for offset in terms.offsets:
+        x = offset.numbers(experience.table, allow_missing=False)
+        if x.min() < 0:
+            continue
+        if (largest := x.max()) > _LARGEST_LOG:
+            cause = f"it reaches {largest:,.6g}"
+        elif not _LOG_NAME.search(offset.name) and _log_fits_better(x, experience):
+            cause = "its logarithm fits these rows far better"
+        else:
+            continue
+        warnings.append(
+            UnloggedOffset(
+                f"The offset {offset.name} multiplies the rate by exp({offset.name}), but {cause}, "
+                f"so it seems not to have been logged. Take its logarithm, as in "
+                f"offset(log({offset.name})), or if it is the exposure, name it in exposure=."
+            )
+        )
+    return warnings
+
+
+def _log_fits_better(x: np.ndarray, experience: Experience) -> bool:
+    """By the Poisson's quasi-likelihood of one rate, at a dispersion that errs on the high side."""
+
+    def sums(own: np.ndarray, rows: Experience) -> tuple[float, ...]:
+        live = own > 0
+        y = np.maximum(rows.y if rows.prior_weight is None else rows.y * rows.prior_weight, 0)
+        own, y, volume = own[live], y[live], rows.volume[live]
+        unround = np.count_nonzero(np.abs(own - own.round(2)) > 1e-6)
+        gain, plain, logged = y @ (np.log(own) - own), volume @ np.exp(own), volume @ own
+        return y.sum(), y @ y, gain, plain, logged, volume.sum(), unround
+
+    actual, squares, gain, plain, logged, volume, unround = total(sums, x, experience)
+    # Above 1 a logarithm is merely flatter, which may suit a true log offset too. But that is not
+    # a round number, as months and relativities are.
+    if not actual or (unround and logged > volume):
+        return False
+    return bool(2 * (gain + actual * np.log(plain / logged)) > _DECISIVE * squares / actual)
 
 
 def _is_log_of(values: np.ndarray, exposure: np.ndarray) -> bool:
@@ -207,14 +257,48 @@ def leak_warning(name: str, bins: np.ndarray, n_ordered: int, experience: Experi
     if len(y) < _MANY or 5 * len(np.unique(bins)) > len(y):
         return None
     claims = np.count_nonzero(y)
-    if min(claims, len(y) - claims) >= 10 and _explained(bins, (y > 0) * 1.0) > _LEAK:
+    is_enough = min(claims, len(y) - claims) >= 10
+    if (is_enough and _explained(bins, (y > 0) * 1.0) > _LEAK) or marks_claims(bins, y > 0):
         what = "which rows have a claim"
     elif n_ordered > 10 and claims == len(y) and _settles_size(bins, experience, step):
         what = "the size of y"
     else:
         return None
+    return _leak_text(repr(name), what)
+
+
+def marks_claims(bins: np.ndarray, claimed: np.ndarray) -> bool:
+    """Whether a few bins hold nearly every claim and few other rows, as reported claims would."""
+    claims, rows = np.bincount(bins, claimed), np.bincount(bins)
+    n_claims = claims.sum()
+    # Where most rows have claims, as cells do, a level without any is no sign of a leak.
+    if not 30 <= n_claims <= 0.4 * len(bins) or 20 * np.count_nonzero(rows) > len(bins):
+        return False
+    marked = claims >= 0.3 * rows
+    caught = claims[marked].sum()
+    return caught >= 0.98 * n_claims and rows[marked].sum() - caught <= 0.1 * (len(bins) - n_claims)
+
+
+def named_leaks(design: Design, encoded: Encoded, experience: Experience) -> dict[str, str]:
+    """A warning for each of the formula's variables that marks the rows with claims."""
+    glimpse = slice(None, None, (experience.table.n_rows // _LEAK_SAMPLE) | 1)
+
+    def sampled(own: Encoded, y: np.ndarray) -> list[np.ndarray]:
+        columns = [own.rows[variable.name][glimpse] for variable in design.variables]
+        return [y[glimpse] > 0, *(np.abs(x) > 0 if x.dtype.kind == "f" else x for x in columns)]
+
+    parts = gather(sampled, encoded, experience.y) if design.variables else [[np.zeros(0)]]
+    claimed, *columns = map(np.concatenate, zip(*parts, strict=True))
+    return {
+        variable.name: _leak_text(f"Column {variable.name!r}", "which rows have a claim")
+        for variable, bins in zip(design.variables, columns, strict=True)
+        if marks_claims(bins.astype(np.intp), claimed)
+    }
+
+
+def _leak_text(subject: str, what: str) -> str:
     return (
-        f"{name!r} all but settles {what}, so it probably gives the answer away. "
+        f"{subject} all but settles {what}, so it probably gives the answer away. "
         "Leave it out, unless it will be known when a policy is priced."
     )
 

@@ -19,6 +19,7 @@ from glmrate.data.dask_table import rows_together
 from glmrate.data.inputs import ROUNDING, Inputs, named_scores
 from glmrate.errors import DataError
 from glmrate.validation.distributed import distributed_lorenz
+from glmrate.validation.intervals import check_large_losses
 from glmrate.validation.ranking import Ranking, rank
 
 _NOISE = 1e-11  # what adding up in another order can leave of a Gini index of 0
@@ -191,6 +192,7 @@ def gini_table(
     }
     if clash := bases.keys() & totals.keys():
         raise DataError(f"A score has the name of the argument {clash.pop()!r}. Rename the score.")
+    check_large_losses(losses[live], next(iter(totals.values())))
     rows = []
     for base, amounts in ({name: base[live] for name, base in bases.items()} | totals).items():
         for name, score in totals.items():
@@ -263,6 +265,7 @@ class _Book:
         inputs = Inputs(takes_dask=True)
         losses = inputs.losses(y_true)
         kind, base = inputs.base(losses, exposure, premium)
+        check_large_losses(losses, base)
         live = slice(None) if base.min() > 0 else base > 0
         return cls(inputs, kind, losses[live], base[live], live)
 

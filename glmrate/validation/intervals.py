@@ -6,10 +6,14 @@ import numpy as np
 from scipy import special
 
 from glmrate._checks import tail_probability
-from glmrate._distributed import each
+from glmrate._display import figure
+from glmrate._distributed import each, gather
+from glmrate.errors import warn
 
 # A group's own dispersion gets half the weight once it has this many rows with a claim.
 _HALF_CREDIBLE = 10
+_FEW, _VERY_FEW = 20, 10  # losses that make the variance
+_MANY_LOSSES = 200  # with fewer, it is plain that each one counts
 
 
 class LossFree(NamedTuple):
@@ -36,9 +40,13 @@ def total_interval(
     to the group's total. It is near 1 for claim counts, and of the order of a claim's size for
     losses. A thin group borrows it from the book, so a group without claims has an interval too.
     Every group needs a row of its own, besides any `others`.
+
+    Where a few large losses make most of the variance, most groups lack them by luck. No upper
+    limit then rests on less than the book's dispersion.
     """
     tail = tail_probability(confidence)
     total, scatter, freedom = _scatter(groups, actual, expected, others)
+    is_heavy = check_large_losses(actual, expected, others)
     if actual.min() < 0:  # amounts of both signs are nothing like counts
         margin = -special.ndtri(tail) * np.sqrt(divide(scatter, freedom))
         return total - margin, total + margin
@@ -56,8 +64,40 @@ def total_interval(
     dispersion = credibility * np.nan_to_num(own) + (1 - credibility) * book
     claims = divide(total, dispersion)
     low = np.where(total > 0, dispersion * special.gammaincinv(claims, tail), 0)
-    high = dispersion * special.gammaincinv(claims + 1, 1 - tail)
+    upward = np.maximum(dispersion, book) if is_heavy else dispersion
+    high = upward * special.gammaincinv(divide(total, upward) + 1, 1 - tail)
     return np.where(dispersion == 0, total, low), np.where(dispersion == 0, total, high)
+
+
+def check_large_losses(
+    actual: np.ndarray, size: np.ndarray, others: LossFree | None = None
+) -> bool:
+    """Whether a few large losses make most of the variance. It warns if they are very few."""
+
+    def moments(y: np.ndarray, expected: np.ndarray) -> list[float]:
+        if not len(y):
+            return [0.0] * 7
+        top, losses = y.argmax(), y[y > 0]
+        squares = losses**2
+        sums = [len(losses), losses.sum(), squares.sum(), squares @ squares, expected.sum()]
+        return [y[top], expected[top], *sums]
+
+    with np.errstate(all="ignore"):
+        parts = np.array(gather(moments, actual, size))
+        largest, its_size = parts[parts[:, 0].argmax(), :2]
+        n_losses, loss, squares, fourths, whole_size = parts[:, 2:].sum(axis=0)
+        whole_size += 0.0 if others is None else others.expected.sum()
+        # A large cell or a large risk that cost about its share is no large loss.
+        stands_out = largest > 10 * loss / n_losses and largest > 5 * loss * its_size / whole_size
+        deciding = squares**2 / fourths if stands_out else np.inf  # as if so many were equal
+    if deciding < _VERY_FEW and n_losses >= _MANY_LOSSES:
+        warn(
+            f"A few large losses decide these figures: the largest, {figure(largest)}, is "
+            f"{largest / loss:.0%} of the total and {largest**2 / squares:.0%} of its variance. "
+            "Intervals and tests are then rough, and cannot allow for larger losses that the rows "
+            "lack. Cap the losses, and judge the excess apart."
+        )
+    return bool(deciding < _FEW)
 
 
 def _scatter(

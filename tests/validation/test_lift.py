@@ -127,3 +127,28 @@ def test_one_way_relativities_of_holler_sommer_and_trahair(case):
 def test_wrong_options_are_refused(options, message):
     with pytest.raises(ValueError, match=message):
         gr.one_way_table([1, 2], [1, 2], exposure=1, **options)
+
+
+def test_intervals_cover_on_french_losses_and_say_that_a_few_decide(portfolio):
+    """Books drawn from the real claims, so that each bin's true rate is known."""
+    claims, rng = portfolio("freMTPL2sev").ClaimAmount.to_numpy(), np.random.default_rng(0)
+    frequency = np.linspace(0.05, 0.3, 10).repeat(3_000)
+    truth, covered = frequency * claims.mean(), []
+    with pytest.warns(gr.RatingWarning, match="A few large losses decide"):  # noqa: PT031
+        for _ in range(40):
+            loss = (rng.random(len(truth)) < frequency) * rng.choice(claims, len(truth))
+            table = gr.lift_table(loss, truth, exposure=1)
+            covered += list((table.ratio_low <= 1) & (table.ratio_high >= 1))
+    assert np.mean(covered) > 0.9
+
+
+def test_one_huge_loss_warns_but_one_huge_cell_does_not():
+    rng = np.random.default_rng(0)
+    size = rng.uniform(1, 2, 1_000)
+    loss = rng.gamma(size)
+    loss[0] = 400
+    for measure in (gr.lift_table, gr.gini_index):
+        with pytest.warns(gr.RatingWarning, match="the largest, 400"):
+            measure(loss, size**2, exposure=size)
+    size[0] = 390
+    assert len(gr.lift_table(loss, size * np.linspace(1, 2, 1_000), exposure=size)) > 1

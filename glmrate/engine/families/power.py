@@ -245,6 +245,36 @@ class Poisson(PowerFamily):
 
 
 @dataclass(frozen=True)
+class NetPoisson(Poisson):
+    """The Poisson's equations, which need only totals above zero, on rows net of recoveries."""
+
+    in_statsmodels = ("Poisson", {})  # type: ignore[var-annotated]
+
+    def impossible(self, y: np.ndarray) -> np.ndarray:
+        return np.zeros(len(y), dtype=bool)
+
+    def unit_deviance(self, rows: Observations, mu: np.ndarray) -> np.ndarray:
+        # A row below zero has no saturated fit, but differences between models hold all the same.
+        return 2 * (np.sign(rows.y) * log_ratio(np.abs(rows.y), mu) - (rows.y - mu))
+
+    def saturated_log_density(self, rows: Observations, dispersion: float) -> np.ndarray:
+        with np.errstate(invalid="ignore"):
+            return super().saturated_log_density(rows, dispersion)
+
+    def saturated_quasi_likelihood(self, rows: Observations) -> float:
+        k = rows.total(rows.y)
+        return float(rows.prior_weight @ (special.xlogy(k, np.abs(k)) - k))
+
+    def cdf(self, rows: Observations, mu: np.ndarray, dispersion: float) -> Bounds:
+        if rows.y.min() < 0:
+            raise ValueError("A row with a net recovery has no quantile residual.")
+        return super().cdf(rows, mu, dispersion)
+
+    def compiled_power(self, link: Link) -> float | None:
+        return None
+
+
+@dataclass(frozen=True)
 class Gamma(PowerFamily):
     power: float = field(default=2.0, init=False)
     name = "Gamma"

@@ -11,6 +11,7 @@ from glmrate.engine.families.power import (
     Gaussian,
     InverseGaussian,
     Lognormal,
+    NetPoisson,
     Poisson,
     PowerFamily,
 )
@@ -75,6 +76,19 @@ def get_family(family: str | Tweedie, theta: float | str = "mle") -> Family:
     if not is_real(theta) or float(theta) <= 0:
         raise ValueError(f'theta must be "mle" or a positive number, not {theta!r}.')
     return FAMILIES[family].with_shape(float(theta))
+
+
+def with_recoveries(family: Family, negative: str) -> Family:
+    """The family under an estimator's `negative=`."""
+    check_choice("negative", negative, ["raise", "allow"])
+    if negative == "raise":
+        return family
+    if family != Poisson():
+        raise ValueError(
+            f'negative="allow" is for the Poisson family, not the {family.name}. For amounts net '
+            'of recoveries, use PoissonGLM with dispersion="pearson".'
+        )
+    return NetPoisson()
 
 
 def estimated_shape(family: str | Tweedie, theta: float | str = "mle") -> str | None:

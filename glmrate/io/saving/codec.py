@@ -18,6 +18,7 @@ from glmrate.models.base.splitters import is_splitter
 MAX_UNPACKED_BYTES = 2_000_000_000
 
 _READABLE = 2_000  # arrays up to this size are written as numbers, and larger ones packed
+_SKLEARN_STATE = ("_metadata_request", "_skl_callbacks")  # they steer fits, and no price needs them
 _DTYPES = {"b": "bool", "i": "int64", "u": "int64", "f": "float64"}
 
 
@@ -95,7 +96,7 @@ def _fields(value: Any, name: str) -> dict[str, dict[str, Any]]:
     held = {key: getattr(value, key) for key in arguments_of(cls)}
     body: dict[str, dict[str, Any]] = {"arguments": {}}
     if isinstance(value, BaseEstimator):  # any other kind is whole once it is constructed
-        unsaved = {*caches_of(cls), *getattr(value, "_unsaved", ())}
+        unsaved = {*caches_of(cls), *getattr(value, "_unsaved", ()), *_SKLEARN_STATE}
         held |= {key: item for key, item in vars(value).items() if key not in unsaved}
         body["fitted"] = {}
     for key, item in held.items():

@@ -90,18 +90,33 @@ _GLM = (
     "log_likelihood_ n_parameters_ df_residual_ aic_ aicc_ bic_ hqic_ n_iter_ theta_std_error_",
     "_penalisation?",
 )
+_NEGATIVE = {"negative": "raise"}
 _CREDIBILITY = (
     _MODEL,
     "exposure weights prior offset method k within_variance between_variance collective missing",
     "_nesting _fit _prior _offset _allow_missing _signed _weight _exposure n_rows_ collective_",
     "within_variance_",
 )
-_FACTOR = "name source edges values targets levels exposure missing_level held base"
+
+
+def _lumped(saved: Mapping[str, Any]) -> Any:
+    """Release 0.1 marked the thin values only by the name of their level."""
+    levels = [str(saved["levels"][target]) for target in saved["targets"]]
+    pairs = zip(saved["values"], levels, strict=True) if "lump(" in saved["name"] else []
+    thin = (value for value, level in pairs if level.startswith("Other") and value != level)
+    return next(thin, None)
+
+
+_FACTOR: Fields = (
+    "name source edges values targets levels exposure missing_level held base",
+    {"lumped": _lumped},
+)
 _DESIGN = "intercept variables terms offsets allow_missing width"
 
 SAVED = {
     "Expression": Kind("data.expressions", "text"),
-    "Roles": Kind("data.roles", "response exposure weights trials"),
+    "Roles": Kind("data.roles", "response exposure weights trials", {"cap": None}),
+    "Cap": Kind("data.roles", "limit claims excess"),
     "BorrowingDesign": Kind("design.claim_free", _DESIGN, "book"),
     "Curve": Kind(
         "design.curves",
@@ -138,6 +153,7 @@ SAVED = {
     "InverseGaussian": Kind("engine.families.power"),
     "Lognormal": Kind("engine.families.power"),
     "Poisson": Kind("engine.families.power"),
+    "NetPoisson": Kind("engine.families.power"),
     "PowerFamily": Kind("engine.families.power", "power"),
     "Tweedie": Kind("engine.families.registry", "power"),
     "Covariance": Kind("engine.matrix.covariance", "diagonal loadings core drift:separation"),
@@ -196,12 +212,13 @@ SAVED = {
         "family group time correlation max_lag link trials theta dispersion max_iter tol verbose",
         "_model_covariance correlation_ times_ time_step_ n_groups_ n_parameters_ n_iter_",
         "_quasi_likelihood _trace qic_dispersion_ qic_ qicu_",
+        _NEGATIVE,
     ),
     "BinomialGLM": Kind("models.glm.models", _GLM, "trials"),
-    "GLM": Kind("models.glm.models", _GLM, "family trials theta"),
+    "GLM": Kind("models.glm.models", _GLM, "family trials theta", _NEGATIVE),
     "GammaGLM": Kind("models.glm.models", _GLM),
     "NegativeBinomialGLM": Kind("models.glm.models", _GLM, "theta"),
-    "PoissonGLM": Kind("models.glm.models", _GLM),
+    "PoissonGLM": Kind("models.glm.models", _GLM, _NEGATIVE),
     "TweedieGLM": Kind("models.glm.models", _GLM, "power"),
     "Penalisation": Kind("models.glm.penalised.fit", "alpha terms cv_results"),
     "Penalty": Kind(
@@ -216,6 +233,7 @@ SAVED = {
         "method structure additive differentials start relative_to max_iter tol _tariff",
         "_differentials _structure _sweeps _changes _balance base_rate_ n_cells_ n_iter_",
         "converged_ absolute_bias_ chi_square_ _title",
+        _NEGATIVE,
     ),
     "GLMM": Kind(
         "models.mixed.model",
@@ -263,7 +281,9 @@ _PICKLED = {
     "Coded": Kind("models.bayes.draws", "design encoded groups"),
     "Run": Kind("models.bayes.model", "statistics cases seed"),
     "Cases": Kind("models.bayes.rows", "coded identities rows totals positions response"),
-    "Scorer": Kind("models.evaluation.scoring", "name family exposure premium predicts"),
+    "Scorer": Kind(
+        "models.evaluation.scoring", "name family exposure premium predicts", {"_request": True}
+    ),
     "PoissonGamma": Kind("ratemaking.credibility.poisson_gamma", "shape rate"),
     "RiskMix": Kind(
         "ratemaking.credibility.risk_mix", "_means _variances _weights _types _likelihood"

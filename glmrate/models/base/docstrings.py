@@ -23,8 +23,9 @@ base_levels : "first" or dict, optional
     By default a factor's base is its level with most exposure.
 missing : {{"raise", "level"}}, default "raise"
     ``"level"`` prices missing values as a level of their own.
-unseen : {{"raise", "base", "mean"}}, default "raise"
+unseen : {{"raise", "base", "mean", "other"}}, default "raise"
     How to price a level that the training rows lack: as the base, or at the mean relativity.
+    ``"other"`` puts it in the ``Other`` of a ``lump`` term, and is otherwise as ``"mean"``.
 {BALANCE}
 n_jobs : int, optional
     Threads; by default one for each core. The answer does not depend on it."""
@@ -32,6 +33,11 @@ n_jobs : int, optional
 TRIALS = """\
 trials : str, optional
     A column with the number of trials, where ``y`` counts a binomial's successes."""
+
+NEGATIVE = """\
+negative : {"raise", "allow"}, default "raise"
+    ``"allow"`` takes rows with a net recovery, while each level's total is above zero. It is for
+    the Poisson family and for Bailey's method."""
 
 THETA = """\
 theta : float or "mle", default "mle"
@@ -112,6 +118,7 @@ _PARTS = {
     "roles": FORMULA[FORMULA.index("exposure :") :],
     "trials": TRIALS,
     "theta": THETA,
+    "negative": NEGATIVE,
     "glm_options": GLM_OPTIONS,
     "glm_attributes": GLM_ATTRIBUTES,
     "prior": PRIOR,

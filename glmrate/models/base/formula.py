@@ -1,7 +1,7 @@
 """Estimators that turn a formula into a table of effects for each term."""
 
 from dataclasses import KW_ONLY, dataclass, field, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -12,18 +12,26 @@ from glmrate.data.expressions import Expression
 from glmrate.data.roles import Experience, Roles, check_column_name
 from glmrate.data.table import Table
 from glmrate.design.build import BaseLevels, learn_design
-from glmrate.design.design import Design, Encoded
+from glmrate.design.design import UNSEEN_RULES, Design, Encoded
 from glmrate.design.effects import Effects, known_offset
 from glmrate.design.factors import Factor
 from glmrate.design.formula.parser import Formula, Terms
 from glmrate.design.penalised.bases import PenalisedBasis
-from glmrate.design.screening import code_notes, screen, spelling_warnings
+from glmrate.design.screening import (
+    UnloggedOffset,
+    code_notes,
+    named_leaks,
+    screen,
+    spelling_warnings,
+    unlogged_offsets,
+)
 from glmrate.engine.families.base import Family
 from glmrate.engine.families.links import CLogLog, Link, Log
 from glmrate.engine.families.observations import Observations
 from glmrate.errors import DataError, RatingWarning, check_choice, count
 from glmrate.models.base.rating import RatingModel
 from glmrate.models.base.response import rate_form
+from glmrate.models.base.result import FitResult
 from glmrate.plan.core.parts import Part, PlanTariff
 from glmrate.plan.operations.from_model import part_of_effects
 
@@ -86,14 +94,19 @@ class FormulaModel(RatingModel):
         is_hazard = family.is_chance and training.roles.exposure is not None
         self._roles, self._design = training.roles, training.design
         self._family, self._link = family, Log() if is_hazard else link
-        self._signed = bool(training.experience.y.min() < 0)
+        self._signed = family.signed and bool(training.experience.y.min() < 0)
+
+    def _finish(self, result: FitResult) -> Self:
+        adds = not self._link.multiplicative
+        kept = [w for w in result.warnings if not (adds and isinstance(w, UnloggedOffset))]
+        return super()._finish(replace(result, warnings=kept))
 
     def _effects(self) -> Effects:
         raise NotImplementedError
 
     def _prepare(self, X: Any, y: Any, sample_weight: Any) -> Training:
         check_choice("missing", self.missing, ["raise", "level"])
-        check_choice("unseen", self.unseen, ["raise", "base", "mean"])
+        check_choice("unseen", self.unseen, UNSEEN_RULES)
         formula, (table, y, sample_weight) = self._formula(), self._read(X, y, sample_weight)
         roles = self._roles_in(formula)
         terms = self._terms(formula, table, roles)
@@ -101,6 +114,10 @@ class FormulaModel(RatingModel):
         warnings: list[Warning] = [RatingWarning(text) for text in screen(terms, roles, experience)]
         design, encoded, shapes = self._learn(terms, experience)
         warnings += map(RatingWarning, spelling_warnings(design))
+        for name, text in named_leaks(design, encoded, experience).items():
+            if not any(f"Column {name!r} is filled" in str(known) for known in warnings):
+                warnings.append(RatingWarning(text))
+        warnings += unlogged_offsets(terms, experience)
         threads = self._threads(experience.table)
         return Training(table, roles, experience, design, encoded, warnings, shapes, threads)
 
@@ -119,7 +136,8 @@ class FormulaModel(RatingModel):
         return design, encoded, {}
 
     def _roles_in(self, formula: Formula) -> Roles:
-        return Roles(formula.response, self.exposure, self.weights, getattr(self, "trials", None))
+        trials, cap = getattr(self, "trials", None), self._cap()
+        return Roles(formula.response, self.exposure, self.weights, trials, cap)
 
     def _formula_columns(self, table: Table) -> list[str | None]:
         """For the `_columns_to_fit` of a subclass that can fit a Dask table."""
@@ -167,7 +185,7 @@ class FormulaModel(RatingModel):
 
     def _encode(self, table: Table) -> Encoded:
         # Read here and not frozen, so that it can be changed on a fitted or loaded model.
-        check_choice("unseen", self.unseen, ["raise", "base", "mean"])
+        check_choice("unseen", self.unseen, UNSEEN_RULES)
         return self._design.encode(table, self.unseen, self._threads(table, PRICING_THREADS_FROM))
 
     def _rate(self, table: Table) -> np.ndarray:
@@ -193,7 +211,7 @@ class FormulaModel(RatingModel):
 
     def _part(self) -> Part:
         """The effects as tables."""
-        check_choice("unseen", self.unseen, ["raise", "base", "mean"])
+        check_choice("unseen", self.unseen, UNSEEN_RULES)
         return part_of_effects(self._effects(), self._link, self.unseen)
 
     def _null_model(self, experience: Experience) -> tuple[Observations, Link]:

@@ -15,6 +15,7 @@ from glmrate.engine.mixed.distributed import mixed_problem_of
 from glmrate.engine.mixed.matrix import MixedProblem
 from glmrate.models.base.formula import Training
 from glmrate.models.base.response import rate_form, require_claims
+from glmrate.models.base.warnings import require_positive_totals
 
 
 @overload
@@ -43,4 +44,6 @@ def build_problem(
     else:
         problem = mixed_problem_of(blocks, groups, rows, family, link, threads)
     require_claims(problem.rows, family, experience.name)
+    if not family.signed:
+        require_positive_totals(training)
     return problem

@@ -20,7 +20,7 @@ from glmrate.data.dask_table import (
     open_table,
     read_columns,
 )
-from glmrate.data.roles import Experience, Roles, multiply
+from glmrate.data.roles import Cap, Experience, Roles, multiply
 from glmrate.data.table import Table, as_table, refuse_dask
 from glmrate.engine.families.base import Family
 from glmrate.engine.families.links import Link
@@ -124,6 +124,8 @@ class RatingModel(RegressorMixin, BaseEstimator):
         0.5
         """
         balance = wants_balance(self.balance)
+        if self._cap() is not None:  # a new fit is of the losses as they are given
+            self._roles = replace(self._roles, cap=None)
         with one_blas_thread():
             result = self._estimate(X, y, sample_weight)
             if balance and not is_balanced(result.totals):
@@ -420,6 +422,10 @@ class RatingModel(RegressorMixin, BaseEstimator):
         return expected
 
     # What scorers, reports and composite models call.
+
+    def _cap(self) -> Cap | None:
+        """Of a fitted severity, whose diagnostics must read the losses as its fit did."""
+        return self._roles.cap if "_roles" in vars(self) else None
 
     def _table(self, X: Any) -> Table:
         self._require_fitted()

@@ -90,6 +90,8 @@ def _impossible(experience: Experience, family: Family, bad: np.ndarray) -> str:
     advice = "Correct or remove those rows."
     if not values.any():
         advice = "Fit severity on the rows with a loss, or pure premium with a Tweedie."
+    elif family.variance_power == 1:
+        advice += ' If they are net recoveries, a Poisson GLM takes negative="allow".'
     return (
         f"The {family.name} family needs {experience.name!r} to be {family.support}, but "
         f"{experience.table.where(bad)} {'has' if len(values) == 1 else 'have'} "

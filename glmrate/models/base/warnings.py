@@ -11,6 +11,8 @@ from sklearn.exceptions import ConvergenceWarning
 from glmrate._distributed import gather
 from glmrate.data.columns import Level
 from glmrate.data.expressions import Expression
+from glmrate.data.roles import multiply
+from glmrate.design.build import shared_gaps
 from glmrate.design.design import Design, Encoded
 from glmrate.design.factors import Factor
 from glmrate.design.terms import join_levels
@@ -18,8 +20,8 @@ from glmrate.engine.families.observations import Observations
 from glmrate.engine.glm.bounds import on_bound
 from glmrate.engine.glm.newton import Solution
 from glmrate.engine.glm.problem import Problem
-from glmrate.engine.matrix.covariance import SEPARATION
-from glmrate.errors import RatingWarning, count, first_few
+from glmrate.engine.matrix.covariance import SEPARATION, uncentre
+from glmrate.errors import DataError, RatingWarning, count, first_few
 from glmrate.models.base.formula import Training
 
 CELL_WIDTH = 1_000  # a cell is named in full, however many factors it has
@@ -38,7 +40,7 @@ def solution_warnings(
         texts.append(
             f"Earlier terms already explain {count(int((~solution.active).sum()), 'column')}. "
             f"An aliased column gets coefficient 0: {name_columns(design, ~solution.active)}. "
-            "Remove or regroup one of the terms that overlap."
+            + overlap_advice(training)
         )
     extreme = []
     # Under the usual links a level without claims separates, so a clean fit has none.
@@ -47,8 +49,10 @@ def solution_warnings(
         extreme = one_sided_levels(training, problem.rows.y, problem.family.is_chance, shrunk)
     texts += extreme
     if solution.separation is not None and not extreme:
-        reach = problem.matrix.reach if reach is None else reach
-        separated = np.abs(solution.separation) * reach > SEPARATION
+        direction = solution.separation
+        if reach is None:  # the solver's intercept is at the columns' means, and the user's at 0
+            direction, reach = uncentre(direction, problem.matrix.centres), problem.matrix.reach
+        separated = np.abs(direction) * reach > SEPARATION
         texts.append(
             f"The data put no limit on {name_columns(design, separated)}: together they separate "
             "rows with claims from rows without. These are not estimates. Simplify those terms."
@@ -66,6 +70,18 @@ def solution_warnings(
         advice = "Raise max_iter, simplify the formula, or use the family's usual link."
         warnings.append(not_converged(solution.n_iter, advice))
     return warnings
+
+
+def overlap_advice(training: Training) -> str:
+    """What to do about aliased columns."""
+    shared = shared_gaps(training.design.variables, training.encoded.rows)
+    causes = [
+        f"{first_few([variable.name for variable in alike], 10)} are missing on the same rows, so "
+        "the first carries the whole effect of that gap, and a policy that lacks only some of them "
+        "has no sound price. "
+        for alike in shared
+    ]
+    return "".join(causes) + "Remove or regroup one of the terms that overlap."
 
 
 def not_converged(n_iter: int, advice: str, subject: str = "fit") -> ConvergenceWarning:
@@ -97,6 +113,32 @@ def one_sided_levels(
                     "estimate. Merge thin levels with lump() or group()."
                 )
     return texts
+
+
+def require_positive_totals(training: Training) -> None:
+    """A rate above zero cannot match a level whose recoveries outweigh its losses."""
+    experience = training.experience
+    if experience.y.min() >= 0:
+        return
+    y: Any = multiply(experience.y, experience.prior_weight)
+    cure = "Merge thin levels with lump() or group(), or correct those rows."
+    if not y.sum() > 0:
+        raise DataError(f"{experience.name!r} adds up to {y.sum():g}, so there is no rate to fit.")
+    for place, term in enumerate(training.design.terms):
+        if term.curves:
+            continue
+        net, gross = (
+            np.bincount(training.encoded.cells[place], x, len(term.cells))  # type: ignore[arg-type]
+            for x in (y, abs(y))
+        )
+        lost = (gross > 0) & (net <= 1e-12 * gross)
+        if (lost := lost if term.held is None else lost & np.isnan(term.held)).any():
+            levels = term.cell_levels()
+            names = [join_levels(levels[cell]) for cell in np.flatnonzero(lost)]
+            raise DataError(
+                f"{experience.name!r} adds up to zero or less in {count(len(names), 'level')} of "
+                f"{term.name}: {first_few(names, 10)}. {cure}"
+            )
 
 
 def negative_rates(training: Training, rate: np.ndarray) -> RatingWarning:

@@ -16,7 +16,7 @@ from glmrate.data.table import Table
 from glmrate.design.build import learn_design
 from glmrate.design.formula.parser import Terms
 from glmrate.design.random.nesting import learn_nesting
-from glmrate.design.screening import screen
+from glmrate.design.screening import screen, unlogged_offsets
 from glmrate.design.terms import join_levels
 from glmrate.engine.classical.credibility import Given, GroupTotals, fit_credibility, group_totals
 from glmrate.engine.families.links import Link, Log
@@ -100,7 +100,7 @@ class TieredCredibility(RatingModel):
             setup["A priori rate"] = f"{self.prior}; the estimates are factors on it"
         actual, expected = totals.weight @ totals.mean, totals.weight @ fit.tiers[-1].estimate
         overall = FitTotals.of(experience, actual, expected, self._signed)
-        warnings = self._warnings(given, parents)
+        warnings = [*training.warnings, *self._warnings(given, parents)]
         lines, by_chance = self._fit_lines(given), self._gap_by_chance()
         return FitResult(training.table, overall, warnings, setup, lines, (), by_chance)
 
@@ -215,7 +215,9 @@ class TieredCredibility(RatingModel):
         terms, experience = Terms(True, [], offsets, []), roles.experience(table, y, sample_weight)
         screen(terms, roles, experience)
         design, encoded = learn_design(terms, experience.table, experience.volume)
-        return Training(table, roles, experience, design, encoded, [])
+        return Training(
+            table, roles, experience, design, encoded, unlogged_offsets(terms, experience)
+        )
 
     def _fit_lines(self, given: Given) -> dict[str, str]:
         fit, lines = self._fit, {}

@@ -1,16 +1,17 @@
 """Scorers for scikit-learn's model selection, which find the exposure by themselves."""
 
-from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any, Self
 
 import numpy as np
+from sklearn.utils.metadata_routing import MetadataRequest
 
 from glmrate.data.columns import to_numbers
 from glmrate.data.inputs import Inputs
 from glmrate.data.roles import Experience, Roles, check_column_name
 from glmrate.data.table import as_table
 from glmrate.engine.families.registry import Tweedie, estimated_shape, get_family
-from glmrate.errors import DataError, check_choice, warn
+from glmrate.errors import DataError, check_choice, relayed_warnings, warn
 from glmrate.models.base.rating import Observed, RatingModel
 from glmrate.models.evaluation.wrappers import own_columns, unwrap
 from glmrate.validation.gini import gini_index
@@ -77,6 +78,7 @@ class Scorer:
     exposure: str | None
     premium: str | None
     predicts: str
+    _request: bool | str | None = field(default=True, init=False, repr=False, compare=False)
 
     def __call__(self, estimator: Any, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         model, table = unwrap(estimator, X) or (None, X)
@@ -96,7 +98,19 @@ class Scorer:
         elif model is not None and self.exposure is not None and _lacks(model, self.exposure):
             years = _amounts(X, "exposure", self.exposure, observed, None)
             base = {"exposure": years * observed.weights}
-        return gini_index(actual, expected, normalize=self.name != "gini", **base).value
+        with relayed_warnings():  # they are of its error, which a score leaves out
+            return gini_index(actual, expected, normalize=self.name != "gini", **base).value
+
+    def get_metadata_routing(self) -> MetadataRequest:
+        """It asks for `sample_weight`, so that scikit-learn's routing changes no score."""
+        request = MetadataRequest(owner=type(self).__name__)
+        request.score.add_request(param="sample_weight", alias=self._request)
+        return request
+
+    def set_score_request(self, *, sample_weight: bool | str | None = True) -> Self:
+        """As for scikit-learn's scorers: False declines the weights, and a name is their alias."""
+        object.__setattr__(self, "_request", sample_weight)
+        return self
 
     def _accept_sample_weight(self) -> bool:
         """scikit-learn's searches ask this of every scorer in a dict."""

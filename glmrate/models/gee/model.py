@@ -14,7 +14,7 @@ from glmrate.data.levels import match
 from glmrate.data.table import Table
 from glmrate.engine.classical.fixed_point import check_limits
 from glmrate.engine.families.observations import Observations
-from glmrate.engine.families.registry import Tweedie, get_family
+from glmrate.engine.families.registry import Tweedie, get_family, with_recoveries
 from glmrate.engine.gee.correlations import Exchangeable, Independence, Patterned
 from glmrate.engine.gee.equations import in_order
 from glmrate.engine.glm.newton import Control
@@ -54,7 +54,7 @@ class GEE(RegressionModel):
         or a fixed matrix with a row and a column for each time.
     max_lag : int, default 1
         Under ``"m_dependent"``, rows more than this many steps apart are uncorrelated.
-    link, trials, theta
+    link, trials, theta, negative
         As in `GLM`.
     dispersion : float, optional
         A known scale, for the model-based errors, QIC and `simulate`.
@@ -101,6 +101,7 @@ class GEE(RegressionModel):
     link: str | float | None = None
     trials: str | None = None
     theta: float | str = "mle"
+    negative: str = "raise"
     dispersion: float | None = None
     max_iter: int = 100
     tol: float = 1e-7
@@ -113,7 +114,7 @@ class GEE(RegressionModel):
 
     def _estimate(self, X: Any, y: Any, sample_weight: Any) -> FitResult:
         group, control = self._checked_options()
-        family = get_family(self.family, self.theta)
+        family = with_recoveries(get_family(self.family, self.theta), self.negative)
         link = choose_link(self.link, family, self.exposure is not None)
         training = self._prepare(X, y, sample_weight)
         problem = build_problem(training, family, link)

@@ -27,6 +27,7 @@ from glmrate.engine.families.links import Link
 from glmrate.engine.families.registry import (
     Tweedie,
     get_family,
+    with_recoveries,
 )
 from glmrate.engine.glm.newton import Control
 from glmrate.errors import check_choice
@@ -415,6 +416,7 @@ class BaseGLM(RegressionModel):
 
     def _setting(self) -> tuple[Family, Link, Method]:
         family = get_family(self._family_asked(), getattr(self, "theta", "mle"))
+        family = with_recoveries(family, getattr(self, "negative", "raise"))
         link = choose_link(self.link, family, self.exposure is not None)
         return family, link, self._method(family)
 

@@ -19,6 +19,7 @@ class GLM(BaseGLM):
         least squares on log y, and its predictions are means, not medians.
     {trials}
     {theta}
+    {negative}
     {glm_options}
 
     Attributes
@@ -36,6 +37,7 @@ class GLM(BaseGLM):
     family: str | Tweedie = "poisson"
     trials: str | None = None
     theta: float | str = "mle"
+    negative: str = "raise"
 
     def _family_asked(self) -> str | Tweedie:
         return self.family
@@ -48,6 +50,7 @@ class PoissonGLM(BaseGLM):
     Parameters
     ----------
     {formula}
+    {negative}
     {glm_options}
 
     Attributes
@@ -61,6 +64,8 @@ class PoissonGLM(BaseGLM):
     >>> gr.PoissonGLM("claims ~ zone", exposure="years").fit(book).predict_rate(book)
     array([0.5, 0.5, 1.5, 1.5])
     """
+
+    negative: str = "raise"
 
     def _family_asked(self) -> str | Tweedie:
         return "poisson"

@@ -12,7 +12,13 @@ from glmrate.design.lookups import find_factor
 from glmrate.design.terms import join_levels
 from glmrate.engine.classical.minimum_bias import METHODS, Powers
 from glmrate.errors import DataError, FormulaError, RatingWarning, check_choice, count, first_few
-from glmrate.models.base.warnings import name_columns, negative_rates, one_sided_levels
+from glmrate.models.base.warnings import (
+    name_columns,
+    negative_rates,
+    one_sided_levels,
+    overlap_advice,
+    require_positive_totals,
+)
 from glmrate.models.minimum_bias.cells import CellTotals
 from glmrate.models.minimum_bias.fit import BiasFit, Recipe, terms_overlap
 
@@ -73,15 +79,20 @@ def additive_terms(design: Design, structure: str, additive: Any) -> list[bool]:
     return [name in chosen for name in terms]
 
 
-def check_response(totals: CellTotals, recipe: Recipe) -> None:
+def check_response(totals: CellTotals, recipe: Recipe, negative: str) -> None:
     experience = totals.training.experience
     may_be_negative = recipe.structure != "multiplicative" and recipe.method in LINEAR_METHODS
-    if not may_be_negative and experience.y.min() < 0:
-        negative = experience.y < 0
+    check_choice("negative", negative, ["raise", "allow"])
+    if negative == "allow" and not may_be_negative:
+        if recipe.method != "bailey":
+            raise ValueError(f'negative="allow" is for method="bailey", not {recipe.method!r}.')
+        require_positive_totals(totals.training)
+    elif not may_be_negative and experience.y.min() < 0:
+        below = experience.y < 0
         raise DataError(
-            f"{experience.name!r} is negative in {experience.table.where(negative)}: "
-            f"{first_few(experience.y[negative])}. Correct those rows, or use Bailey's method "
-            'with structure="additive".'
+            f"{experience.name!r} is negative in {experience.table.where(below)}: "
+            f"{first_few(experience.y[below])}. Correct those rows, or use Bailey's method "
+            'with negative="allow" or structure="additive".'
         )
     if not totals.rate.any():
         raise DataError(f"{experience.name!r} is zero in every cell, so there is no rate to fit.")
@@ -117,7 +128,7 @@ def bias_warnings(totals: CellTotals, recipe: Recipe, fit: BiasFit) -> list[Warn
         texts.append(
             f"Earlier terms already explain {count(int(fit.aliased.sum()), 'level')}, which are "
             f"aliased and get no effect: {name_columns(training.design, fit.aliased)}. "
-            "Remove or regroup one of the terms that overlap."
+            + overlap_advice(training)
         )
     empty = np.zeros(len(totals.rate), dtype=bool)
     for codes in totals.codes:

@@ -8,7 +8,7 @@ from glmrate.design.relativities import table_of_terms
 from glmrate.design.terms import join_levels
 from glmrate.engine.classical.minimum_bias import POWERS
 from glmrate.engine.families.base import Family
-from glmrate.engine.families.power import Gaussian, Poisson
+from glmrate.engine.families.power import Gaussian, NetPoisson, Poisson
 from glmrate.engine.families.registry import Tweedie, get_family
 from glmrate.models.base.relativities import term_rows
 from glmrate.models.minimum_bias.cells import CellTotals
@@ -17,11 +17,13 @@ from glmrate.models.minimum_bias.differentials import Differentials
 from glmrate.models.minimum_bias.fit import Recipe, Tariff, base_cell
 
 
-def scoring_family(recipe: Recipe, y: np.ndarray) -> Family:
+def scoring_family(recipe: Recipe, y: np.ndarray, negative: str) -> Family:
     """The family of the method's GLM, or the nearest that these rows allow."""
     method = recipe.method
     if recipe.structure != "multiplicative" and method in LINEAR_METHODS:
         return Gaussian()
+    if negative == "allow":
+        return NetPoisson()
     if isinstance(method, str):
         method = POWERS.get("gamma" if method == "lognormal" else method, POWERS["bailey"])
     power = 2 - method[2]

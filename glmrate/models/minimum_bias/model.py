@@ -59,6 +59,7 @@ class MinimumBias(FormulaModel):
     relative_to : {"mean", "base"} or float
         The rate that counts as 1 in `start` and ``history_``: the overall mean, the observed
         rate of the base cell, or this number. It does not change the result.
+    {negative}
     max_iter : int, default 1000
     tol : float, default 1e-10
         The fit ends with a sweep that moves no value by more than this, relative to its size
@@ -94,6 +95,7 @@ class MinimumBias(FormulaModel):
     differentials: str | Mapping[str, Any] | None = None
     start: Mapping[str, Any] | None = None
     relative_to: float | str = "mean"
+    negative: str = "raise"
     max_iter: int = 1000
     tol: float = 1e-10
 
@@ -118,15 +120,15 @@ class MinimumBias(FormulaModel):
             totals = CellTotals.of(
                 training, each(current.of_rows, rows, training.encoded) if current else None
             )
-            checks.check_response(totals, recipe)
+            checks.check_response(totals, recipe, self.negative)
             fit = fit_bias(totals, recipe)
             checks.require_finite(fit)
-            overall = _overall(totals, fit.fitted)
+            family = exhibits.scoring_family(recipe, training.experience.y, self.negative)
+            overall = _overall(totals, fit.fitted, family.signed)
             if moves := self.balance and not is_balanced(overall):
                 fit = balanced(totals, fit, self.structure)
             warnings = [*training.warnings, *checks.bias_warnings(totals, recipe, fit)]
 
-        family = exhibits.scoring_family(recipe, training.experience.y)
         self._adopt(training, family, Link() if self.structure == "additive" else Log())
         self._tariff, self._differentials, self._structure = fit.tariff, current, self.structure
         self._sweeps, self._changes = fit.path.points, fit.path.changes
@@ -271,7 +273,7 @@ class MinimumBias(FormulaModel):
         return super()._null_model(experience)
 
 
-def _overall(totals: CellTotals, fitted: np.ndarray) -> FitTotals:
+def _overall(totals: CellTotals, fitted: np.ndarray, signed: bool) -> FitTotals:
     weight, rate, n_rows = totals.weight, totals.rate, totals.training.experience.table.n_rows
     actual, expected = float(weight @ rate), float(weight @ fitted)
-    return FitTotals(n_rows, float(weight.sum()), actual, expected, bool(rate.min() < 0))
+    return FitTotals(n_rows, float(weight.sum()), actual, expected, signed and bool(rate.min() < 0))

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from glmrate.design.claim_free import BorrowingDesign
-from glmrate.design.design import Design
+from glmrate.design.design import AT_MEAN, Design
 from glmrate.design.effects import Effects
 from glmrate.engine.families.links import Link
 from glmrate.errors import DataError
@@ -30,7 +30,7 @@ def mixed_part(design: Design, unseen: str, tariff: Tariff) -> Part:
         mean = np.average(values, weights=design.terms[place].exposure)
         if isinstance(design, BorrowingDesign):
             values = np.append(values, mean)[design.own_cells(place)]
-        rest = mean if unseen == "mean" else float(not adds)
+        rest = mean if unseen in AT_MEAN else float(not adds)
         column = np.append(values, np.full(len(table.cells) - len(values), rest))
         tables.append(replace(table, values=column[:, None], added=adds))
     return replace(frame, link="log", base=tariff.base_rate, tables=tables)

@@ -112,8 +112,11 @@ def _factor(factor: Factor, unseen: str, allow_missing: bool) -> PlanFactor:
         unseen = "raise"  # no value can be new, so a row for new ones would only puzzle
     if isinstance(factor, Territories) and factor.places is not None:
         unseen = "raise"  # the model prices a new one by its coordinates, which no table can
+    if unseen == "other" and factor.other_level is None:
+        unseen = "mean"
     levels = [*factor.levels, other_label(factor.levels)] if unseen == "mean" else factor.levels
-    fallback = {"raise": None, "base": factor.base, "mean": len(factor.levels)}[unseen]
+    fallbacks = {"base": factor.base, "mean": len(factor.levels), "other": factor.other_level}
+    fallback = fallbacks.get(unseen)
     pairs = zip(factor.values, factor.targets.tolist(), strict=True)
     listed = {value: level for value, level in pairs if value != MISSING}
     return PlanFactor(

@@ -8,7 +8,7 @@ import pandas as pd
 
 from glmrate.data.columns import Labels, missing_rows
 from glmrate.data.spellings import twins, twins_warning
-from glmrate.design.screening import filled_only_with_claims
+from glmrate.design.screening import filled_only_with_claims, marks_claims
 from glmrate.errors import count, first_few
 from glmrate.validation.data_check.portfolio import Finding, Portfolio, by_level, rows_of
 
@@ -177,4 +177,8 @@ def _marks_claims(
         with_claims, without = book.numbers[name][claimed], book.numbers[name][~claimed]
         if with_claims.min() > without.max() or with_claims.max() < without.min():
             return f"has one range where {target!r} is positive and another elsewhere"
+    if labels is None and name in book.numbers:
+        codes = np.abs(book.numbers[name]) > 0
+    if codes is not None and marks_claims(codes.astype(np.int64), claimed):
+        return f"marks out a few rows that hold nearly every positive {target!r}"
     return None

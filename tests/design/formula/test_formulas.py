@@ -62,6 +62,7 @@ def fit(right, data, **options):
         "a + a:cr(age, df=3)",
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*does not balance")
 def test_a_formula_spans_what_patsy_builds(data, right):
     matrix = np.asarray(patsy.dmatrix(right, data))
     coef, _, rank, _ = np.linalg.lstsq(matrix, data.y, rcond=1e-10)

@@ -10,7 +10,7 @@ import pandas as pd
 from glmrate._checks import is_real
 from glmrate._display import figure
 from glmrate.data.dask_table import lazy_on_dask
-from glmrate.data.roles import Experience, Roles, check_column_name
+from glmrate.data.roles import Cap, Experience, Roles, check_column_name
 from glmrate.data.table import Table
 from glmrate.data.view import View
 from glmrate.design.claim_free import BorrowingDesign, borrowing
@@ -92,7 +92,8 @@ class FrequencySeverity(CompositeModel):
     Attributes
     ----------
     frequency_, severity_ : estimator
-        The fitted parts. ``severity_`` is of capped losses, and without the load.
+        The fitted parts. ``severity_`` is of capped losses, and without the load. Its ``score``,
+        ``residuals`` and ``drop1`` cap the losses that they are given.
     load_ : float
         Total loss over total capped loss.
     base_rate_ : float
@@ -430,6 +431,10 @@ class FrequencySeverity(CompositeModel):
         weight = None if weight is None else weight[claimed]
         part.fit(table.take(claimed), capped[claimed], weight, None if stage else frequency.bases)
         refuse_outcomes(part, self._outcomes())
+        if part.is_ours and (self.cap, self.excess) != (None, None):
+            part.model._roles = replace(
+                part.model._roles, cap=Cap(self.cap, self.claims, self.excess)
+            )
         if isinstance(part.model, BaseGLM):
             part.model._list_territories(part.reach(table))
         if isinstance(part.model, FormulaModel):

@@ -84,7 +84,9 @@ class PenalisedFit(GLMFit):
         sizes, solution = abs(self.to_design), self.solution
         active = sizes @ self.aliased == 0
         active[: training.design.intercept] = True
-        separation = None if solution.separation is None else self.to_design @ solution.separation
+        separation = solution.separation
+        if separation is not None:
+            separation = self.to_design @ uncentre(separation, self.problem.matrix.centres)
         reach = sizes @ self.problem.matrix.reach / np.maximum(sizes.sum(axis=1), 1e-100)
         terms = self.penalisation.terms
         shrunk = set(terms.term[(terms.alpha > 0) | (terms.chosen_by == "significance")])
