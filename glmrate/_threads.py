@@ -54,6 +54,12 @@ def even_blocks(rows: slice, most: int) -> list[slice]:
     return blocks(rows.stop, math.ceil(n / math.ceil(n / most)), rows.start)
 
 
+def stripes(n_rows: int, least: int) -> list[slice]:
+    """Runs of rows that each have their own sums. They never depend on the thread count."""
+    count = 1 << max((n_rows // least).bit_length() - 1, 0)
+    return [slice(n_rows * i // count, n_rows * (i + 1) // count) for i in range(count)]
+
+
 @cache
 def _pool(threads: int, process: int) -> ThreadPoolExecutor:
     # Keyed by process, since a forked child inherits the pool but not its threads.

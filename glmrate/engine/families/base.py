@@ -4,6 +4,7 @@ A log-likelihood is the saturated one less deviance / (2 × dispersion).
 """
 
 from dataclasses import replace
+from enum import IntEnum
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,14 @@ from glmrate.engine.families.sampling import draw_counts
 Derivatives = tuple[float, np.ndarray, np.ndarray]
 Bounds = tuple[np.ndarray, np.ndarray]
 PoissonGamma = tuple[np.ndarray, float, np.ndarray]
+
+
+class CompiledForm(IntEnum):
+    """The losses that have a compiled loop. All but the logistic are under the log link."""
+
+    POWER = 0
+    LOGISTIC = 1
+    NEGATIVE_BINOMIAL = 2
 
 
 class Family:
@@ -153,8 +162,8 @@ class Family:
         """The best single linear predictor, or near it, with no offsets."""
         return float(link.link(rows.weight @ rows.y / rows.weight.sum()))
 
-    def compiled_power(self, link: Link) -> float | None:
-        """The power of its variance, if `kernels.power_pass` does what `loss_derivatives` does."""
+    def compiled_form(self, link: Link) -> tuple[CompiledForm, float] | None:
+        """With its power or theta, if `kernels.score_pass` does what `loss_derivatives` does."""
         return None
 
     def loss_derivatives(

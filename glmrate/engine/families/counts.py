@@ -5,7 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from glmrate.engine.families.base import Bounds, Derivatives, Family, log_ratio, whole_counts
+from glmrate.engine.families.base import (
+    Bounds,
+    CompiledForm,
+    Derivatives,
+    Family,
+    log_ratio,
+    whole_counts,
+)
 from glmrate.engine.families.links import Link, Log
 from glmrate.engine.families.observations import Observations
 from glmrate.engine.families.sampling import draw_successes
@@ -60,6 +67,9 @@ class Binomial(Family):
             return np.where(k < 0, 0.0, np.where(k >= trials, 1.0, share))
 
         return up_to(k - 1), up_to(k)
+
+    def compiled_form(self, link: Link) -> tuple[CompiledForm, float] | None:
+        return (CompiledForm.LOGISTIC, 0.0) if link.name == "logit" else None
 
     def loss_derivatives(
         self, link: Link, rows: Observations, eta: np.ndarray, observed: bool
@@ -127,6 +137,9 @@ class NegativeBinomial(Family):
         chance = shape / (shape + mean)
         below = np.where(k > 0, special.betainc(shape, np.maximum(k, 1), chance), 0.0)
         return below, special.betainc(shape, k + 1, chance)
+
+    def compiled_form(self, link: Link) -> tuple[CompiledForm, float] | None:
+        return (CompiledForm.NEGATIVE_BINOMIAL, self.theta) if isinstance(link, Log) else None
 
     def loss_derivatives(
         self, link: Link, rows: Observations, eta: np.ndarray, observed: bool

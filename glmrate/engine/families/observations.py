@@ -1,6 +1,7 @@
 """What was observed on each row, in the form that every family works with."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -21,16 +22,20 @@ class Observations:
         offset, size = (None if a is None else a[rows] for a in (self.offset, self.size))
         return Observations(self.y[rows], self.weight[rows], offset, size)
 
+    @cached_property
+    def claims(self) -> np.ndarray:
+        """The places of the rows where y is not 0."""
+        return np.flatnonzero(self.y != 0)
+
     def pooled(self) -> "Observations":
         """The rows with claims, and one row for all the others. It suits one rate for all."""
-        is_claim = self.y != 0
-        claims = np.flatnonzero(is_claim)
+        claims = self.claims
         if 2 * len(claims) > len(self):
             return self
         y, weight = self.y[claims], self.weight[claims]
         rest = self.weight.sum() - weight.sum()
         if rest < weight.sum():  # the difference has lost digits
-            rest = self.weight[~is_claim].sum()
+            rest = self.weight[self.y == 0].sum()
         return Observations(np.append(y, 0.0), np.append(weight, rest))
 
     def total(self, rate: np.ndarray) -> np.ndarray:

@@ -8,6 +8,7 @@ from scipy import special
 from glmrate.engine.families import tweedie_series
 from glmrate.engine.families.base import (
     Bounds,
+    CompiledForm,
     Derivatives,
     Family,
     PoissonGamma,
@@ -107,9 +108,9 @@ class PowerFamily(Family):
         expected, actual = np.exp(a * eta) / a, rows.y * np.exp(-b * eta) / b
         return float(rows.weight @ (expected * (1 / a - eta) - actual * (1 / b + eta)))
 
-    def compiled_power(self, link: Link) -> float | None:
+    def compiled_form(self, link: Link) -> tuple[CompiledForm, float] | None:
         is_usual = 1.001 < self.power < 1.999 or isinstance(self, Poisson | Gamma)
-        return self.power if is_usual and isinstance(link, Log) else None
+        return (CompiledForm.POWER, self.power) if is_usual and isinstance(link, Log) else None
 
     def loss_derivatives(
         self, link: Link, rows: Observations, eta: np.ndarray, observed: bool

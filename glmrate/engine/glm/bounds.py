@@ -44,7 +44,7 @@ def minimise_within(
 ) -> Solution:
     """As `minimise`, and if that stalls or ends on a bound, again behind a fading barrier."""
     direct = minimise(problem, point, active, baseline, control, penalty)
-    if not _is_bounded(problem) or (direct.converged and not on_bound(problem, direct.coef)):
+    if not is_bounded(problem) or (direct.converged and not on_bound(problem, direct.coef)):
         return direct
     coef, n_iter, mean = point.coef, 0, _mean(problem)
     for share in _SHARES:
@@ -62,7 +62,7 @@ def minimise_within(
 
 def on_bound(problem: Problem, coef: np.ndarray) -> int:
     """How many rows have a mean that the family's bound holds back."""
-    if not _is_bounded(problem):
+    if not is_bounded(problem):
         return 0
     mean = _mean(problem)
     low = -np.inf if problem.link.unitless else _NEAR * mean
@@ -75,7 +75,7 @@ def on_bound(problem: Problem, coef: np.ndarray) -> int:
     return int(problem.total(coef, count))
 
 
-def _is_bounded(problem: Problem) -> bool:
+def is_bounded(problem: Problem) -> bool:
     """Whether finite coefficients can put a mean on a bound that y can reach too."""
     family, link = problem.family, problem.link
     if not family.has_zeros:

@@ -15,7 +15,7 @@ from glmrate._distributed import Distributed, each, gather, kept, total
 from glmrate.engine.families.base import Family
 from glmrate.engine.families.links import Link
 from glmrate.engine.families.observations import Observations
-from glmrate.engine.glm.problem import Point, Problem, Sums, Visit
+from glmrate.engine.glm.problem import Point, Problem, ScoreVisit, Slope, Sums, Visit
 from glmrate.engine.matrix.coded import CodedMatrix
 from glmrate.engine.matrix.gram import Gram
 
@@ -52,7 +52,8 @@ def described(matrix: Distributed, rows: Distributed) -> tuple[Any, Any]:
     own = np.array([part["centres"] for part in parts])
     centres = own[0] + np.average(own - own[0], axis=0, weights=sizes)
     reach = np.max([part["reach"] + np.abs(part["centres"] - centres) for part in parts], axis=0)
-    shared = {name: first[name] for name in ("width", "has_intercept", "eliminated")}
+    shared = {name: first[name] for name in ("width", "has_intercept", "eliminated", "gram_cost")}
+    shared["is_indicator"] = np.all([part["is_indicator"] for part in parts], axis=0)
     matrix = Distributed.viewing(matrix, **shared, n_rows=sum(sizes), centres=centres, reach=reach)
     low, high = min(part["low"] for part in parts), max(part["high"] for part in parts)
     y = Distributed.viewing(
@@ -76,6 +77,29 @@ class DistributedProblem(Problem):
 
         return Point(coef, *self._tabulated(own, coef))
 
+    def slope(self, coef: np.ndarray) -> Slope:
+        def own(problem: Problem, shift: np.ndarray) -> tuple[float, np.ndarray]:
+            slope = problem.slope(own_coef(coef, shift))
+            return slope.loss, slope.score + shift * slope.score[0]
+
+        return Slope(coef, *total(own, self.parts, self.shifts))
+
+    def scores(self, coef: np.ndarray | None, visit: ScoreVisit) -> tuple[Any, np.ndarray]:
+        def own(problem: Problem, shift: np.ndarray) -> tuple[Any, np.ndarray]:
+            numbers, score = problem.scores(None if coef is None else own_coef(coef, shift), visit)
+            return numbers, score + shift * score[0]
+
+        return total(own, self.parts, self.shifts)
+
+    @property
+    def gram_cost(self) -> float:
+        """Even a pass for the score waits on the scheduler, so the information adds less to it."""
+        return self.matrix.gram_cost / 4
+
+    @property
+    def repays_score_passes(self) -> bool:
+        return self.gram_cost > 1
+
     def survey(self, coef: np.ndarray) -> Sums:
         return self._tabulated(lambda problem, coef: problem.survey(coef), coef)
 
@@ -90,11 +114,11 @@ class DistributedProblem(Problem):
 
         return total(own, self.parts, self.shifts)
 
-    def sample(self, step: int) -> "DistributedProblem":
+    def sample(self, step: int, whole: np.ndarray | None = None) -> "DistributedProblem":
         """The same rows as in memory, so that both fits take the same path."""
         are_rare = 4 * self.rows.n_claims < len(self.rows)
         starts = self.rows.beside((-np.cumsum([0, *self.rows.sizes[:-1]]) % step).tolist())
-        return self.narrowed(each(Problem.thinned, self.parts, step, are_rare, starts))
+        return self.narrowed(each(Problem.thinned, self.parts, step, are_rare, starts, whole))
 
     def subset(self, chosen: np.ndarray) -> Self:
         return self.narrowed(each(Problem.subset, self.parts, chosen))
@@ -148,7 +172,7 @@ def moved(table: Any, shift: np.ndarray) -> Any:
 
 def _layout(matrix: CodedMatrix) -> dict[str, Any]:
     names = ("n_rows", "width", "has_intercept", "eliminated", "centres", "reach")
-    return {name: getattr(matrix, name) for name in names}
+    return {name: getattr(matrix, name) for name in (*names, "is_indicator", "gram_cost")}
 
 
 def _partition_summary(matrix: CodedMatrix, rows: Observations) -> dict[str, Any]:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import LinAlgError
 
 from glmrate.engine.glm.penalty import NO_PENALTY, NoPenalty
-from glmrate.engine.glm.problem import Point, Problem
+from glmrate.engine.glm.problem import Point, Problem, Sums
 from glmrate.engine.matrix.covariance import SEPARATION
 
 _SETTLED = 1e-4  # a step this small leaves an error of about its square
@@ -42,6 +42,7 @@ class Solution:
     converged: bool
     separation: np.ndarray | None = None  # the direction in which the coefficients have no limit
     last: Point | None = None  # where the rows were last read, one small step before `coef`
+    survey: Sums | None = None  # `Problem.survey` there, if that step is too small to change it
 
 
 def minimise(
@@ -70,9 +71,7 @@ def minimise(
         # A thin level hardly shows in the deviance, so it is watched until it settles or separates.
         settling = (moves > settled) & (moves < before / 2)
         if small and not settling.any():
-            separated = moves > max(SEPARATION, settled)
-            separation = np.where(moves > _SETTLED, step, 0.0) if separated.any() else None
-            coef = point.coef + step
+            coef, separation = point.coef + step, separation_of(step, moves, settled)
             if not unitless and not problem.evaluate(coef).is_valid:  # the optimum is on a bound
                 coef = point.coef
             return Solution(coef, active, iteration, True, separation, point)
@@ -81,6 +80,12 @@ def minimise(
             return Solution(point.coef, active, iteration, False)
         point, before = better, moves
     return Solution(point.coef, active, control.max_iter, False)
+
+
+def separation_of(step: np.ndarray, moves: np.ndarray, settled: float = 0.0) -> np.ndarray | None:
+    """The part of a last step that would be taken for ever."""
+    separated = moves > max(SEPARATION, settled)
+    return np.where(moves > _SETTLED, step, 0.0) if separated.any() else None
 
 
 def _direction(

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from glmrate.engine.glm.problem import Point
+from glmrate.engine.glm.problem import Point, Slope
 from glmrate.engine.matrix.gram import Factorised, Gram
 
 
@@ -17,6 +17,10 @@ class NoPenalty:
     def curved(self, gram: Gram) -> Gram:
         """The information with the penalty's own curvature added."""
         return gram
+
+    def net_score(self, slope: Slope) -> np.ndarray:
+        """The score, less the pull of the penalty's smooth part."""
+        return slope.score
 
     def step(self, point: Point, active: np.ndarray) -> tuple[np.ndarray, float]:
         """The step to the minimum of the local quadratic, and the deviance that it should save."""
@@ -36,8 +40,11 @@ class Ridge(NoPenalty):
     def curved(self, gram: Gram) -> Gram:
         return gram.plus_diagonal(self.strengths)
 
+    def net_score(self, slope: Slope) -> np.ndarray:
+        return slope.score - self.strengths * slope.coef
+
     def step(self, point: Point, active: np.ndarray) -> tuple[np.ndarray, float]:
-        score = point.score - self.strengths * point.coef
+        score = self.net_score(point)
         step = Factorised(self.curved(point.gram), active).solve(score)
         return step, float(step @ score)
 

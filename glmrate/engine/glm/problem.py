@@ -6,33 +6,43 @@ from typing import Any
 
 import numpy as np
 
-from glmrate._threads import even_blocks, ordered_map
+from glmrate._threads import blocks, even_blocks, ordered_map, stripes
 from glmrate.engine.families.base import Family
 from glmrate.engine.families.links import Link
 from glmrate.engine.families.observations import Observations
-from glmrate.engine.matrix.coded import CodedMatrix
+from glmrate.engine.matrix.coded import STRIPE_ROWS, CodedMatrix
 from glmrate.engine.matrix.gram import Gram
 
 # From a block's rows and linear predictor: numbers to add up, each row's score, and its weight.
 Visit = Callable[[Observations, np.ndarray], tuple[Any, np.ndarray, np.ndarray]]
 Sums = tuple[Any, np.ndarray, Gram]  # the total of those numbers, X' score and X' W X
-
-_COMPILED_STRIPE = 100_000  # rows that repay a thread's waking, and the clearing of its sums
+ScoreVisit = Callable[[Observations, np.ndarray], tuple[Any, np.ndarray]]
 
 
 @dataclass(frozen=True)
-class Point:
-    """Half the deviance (up to a constant), the score and the information at `coef`."""
+class Slope:
+    """Half the deviance (up to a constant) and the score at `coef`."""
 
     coef: np.ndarray
     loss: float
     score: np.ndarray
+
+    @property
+    def is_valid(self) -> bool:
+        with np.errstate(all="ignore"):
+            return bool(np.isfinite(self.loss + self.score.sum()))
+
+
+@dataclass(frozen=True)
+class Point(Slope):
+    """With the information too."""
+
     gram: Gram
 
     @property
     def is_valid(self) -> bool:
         with np.errstate(all="ignore"):
-            return bool(np.isfinite(self.loss + self.score.sum() + self.gram.main_diagonal().sum()))
+            return super().is_valid and bool(np.isfinite(self.gram.main_diagonal().sum()))
 
 
 @dataclass(frozen=True)
@@ -44,20 +54,32 @@ class Problem:
     threads: int = 1
 
     def evaluate(self, coef: np.ndarray, observed: bool = True) -> Point:
-        if (found := self._compiled_pass(coef, observed)) is not None:
-            return Point(coef, float(found[0][0]), *found[1:])
+        if self._is_compiled:
+            totals, score, gram = self._compiled_pass(coef, observed)
+            return Point(coef, float(totals[0]), score, gram)
         loss, score, gram = self.tabulate(
             coef, lambda rows, eta: self.family.loss_derivatives(self.link, rows, eta, observed)
         )
         return Point(coef, float(loss), score, gram)
+
+    def slope(self, coef: np.ndarray) -> Slope:
+        """As `evaluate` without the information, which spares every cross-tab."""
+        if self._is_compiled:
+            totals, score = self._compiled_scores(coef, True, np.zeros(0))
+            return Slope(coef, float(totals[0]), score)
+        loss, score = self.scores(
+            coef, lambda rows, eta: self.family.loss_derivatives(self.link, rows, eta, False)[:2]
+        )
+        return Slope(coef, float(loss), score)
 
     def survey(self, coef: np.ndarray) -> Sums:
         """The loss, Pearson's statistic, the actual, the expected and the count of negative means.
 
         Then the score, and the expected information.
         """
-        if (found := self._compiled_pass(coef, observed=False)) is not None:
-            return np.append(found[0], 0), *found[1:]
+        if self._is_compiled:
+            totals, score, gram = self._compiled_pass(coef, observed=False)
+            return np.append(totals, 0), score, gram
         family, link = self.family, self.link
 
         def visit(rows: Observations, eta: np.ndarray) -> tuple[Any, np.ndarray, np.ndarray]:
@@ -71,14 +93,35 @@ class Problem:
         return self.tabulate(coef, visit)
 
     def tabulate(self, coef: np.ndarray, visit: Visit) -> Sums:
+        matrix = self.matrix
+        weights = np.empty(matrix.n_rows) if isinstance(matrix, CodedMatrix) else None
+
         def add(block: slice, eta: np.ndarray, sums: np.ndarray) -> Any:
             numbers, score, weight = visit(self.rows[block], eta)
-            self.matrix.add_rows(sums, block, score, weight)
+            if weights is None:
+                matrix.add_rows(sums, block, score, weight)
+            else:
+                weights[block] = weight
+                matrix.add_scores(sums, block, score)
             return numbers
 
-        total, sums = self.sweep(coef, add, self.matrix.n_sums)
+        total, sums = self.sweep(coef, add, matrix.n_sums if weights is None else matrix.n_effects)
         with np.errstate(all="ignore"):
-            return total, *self.matrix.assemble(sums)
+            if weights is None:
+                return total, *matrix.assemble(sums)
+            return total, matrix.score(sums), matrix.gram(weights, self._gram_threads)
+
+    def scores(self, coef: np.ndarray | None, visit: ScoreVisit) -> tuple[Any, np.ndarray]:
+        """As `tabulate`, for a `visit` that gives no weights. With no `coef`, eta is the offset."""
+
+        def add(block: slice, eta: np.ndarray, sums: np.ndarray) -> Any:
+            numbers, score = visit(self.rows[block], eta)
+            self.matrix.add_scores(sums, block, score)
+            return numbers
+
+        total, sums = self.sweep(coef, add, self.matrix.n_effects)
+        with np.errstate(all="ignore"):
+            return total, self.matrix.score(sums)
 
     def total(
         self, coef: np.ndarray | None, measure: Callable[[Observations, np.ndarray], Any]
@@ -109,28 +152,45 @@ class Problem:
                     total = total + np.asarray(add(block, eta, sums))
             return total, sums
 
-        size, stripes = self.matrix.block_rows, self._stripes(n_sums)
-        return self._added(work, [even_blocks(stripe, size) for stripe in stripes])
+        size = self.matrix.block_rows
+        return self._added(work, [even_blocks(stripe, size) for stripe in self._stripes(n_sums)])
 
-    def _compiled_pass(self, coef: np.ndarray, observed: bool) -> Sums | None:
+    @property
+    def _is_compiled(self) -> bool:
+        is_large = isinstance(self.matrix, CodedMatrix) and self.matrix.is_compiled
+        return is_large and self.family.compiled_form(self.link) is not None
+
+    @property
+    def _gram_threads(self) -> int:
+        return self.threads if self.matrix.n_rows * self.matrix.gram_cost > 2 * STRIPE_ROWS else 1
+
+    def _compiled_pass(self, coef: np.ndarray, observed: bool) -> Sums:
+        weights = np.empty(self.matrix.n_rows)
+        totals, score = self._compiled_scores(coef, observed, weights)
+        return totals, score, self.matrix.gram(weights, self._gram_threads)
+
+    def _compiled_scores(
+        self, coef: np.ndarray, observed: bool, weights: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The usual families' pass in one call for each stripe, so that threads seldom wait."""
-        matrix, power = self.matrix, self.family.compiled_power(self.link)
-        if power is None or not (isinstance(matrix, CodedMatrix) and matrix.suits_kernels):
-            return None
+        matrix, form = self.matrix, self.family.compiled_form(self.link)
+        assert form is not None
 
         def work(stripe: slice) -> tuple[np.ndarray, np.ndarray]:
-            sums, rows = np.zeros(matrix.n_sums), self.rows[stripe]
-            return matrix.add_power_rows(sums, stripe.start, effects, rows, power, observed), sums
+            sums, rows = np.zeros(matrix.n_effects), self.rows[stripe]
+            given = stripe.start, effects, rows, form, observed
+            return matrix.add_family_scores(sums, weights[stripe], *given), sums
 
         with np.errstate(all="ignore"):
             effects = matrix.effects(coef)
-            total, sums = self._added(work, self._stripes(max(matrix.n_sums, _COMPILED_STRIPE)))
-            return total, *matrix.assemble(sums)
+            least = max(matrix.n_effects, STRIPE_ROWS)
+            total, sums = self._added(work, stripes(matrix.n_rows, least))
+            return total, matrix.score(sums)
 
     def _added(
-        self, work: Callable[[Any], tuple[Any, np.ndarray]], stripes: list[Any]
+        self, work: Callable[[Any], tuple[Any, np.ndarray]], parts: list[Any]
     ) -> tuple[Any, np.ndarray]:
-        results = ordered_map(work, stripes, self.threads)
+        results = ordered_map(work, parts, self.threads)
         total, sums = next(results)
         with np.errstate(all="ignore"):
             for more, more_sums in results:
@@ -139,25 +199,45 @@ class Problem:
         return total, sums
 
     def _stripes(self, least: int) -> list[slice]:
-        """Runs of rows that share one set of sums. They never depend on the thread count."""
-        n = self.matrix.n_rows
-        count = 1 << max((n // max(self.matrix.block_rows // 2, least)).bit_length() - 1, 0)
-        return [slice(n * i // count, n * (i + 1) // count) for i in range(count)]
+        return stripes(self.matrix.n_rows, max(self.matrix.block_rows // 2, least))
 
-    def sample(self, step: int) -> "Problem":
-        """Every `step`-th row, weighted to stand for the rest. Rare claims are all kept."""
-        return self.thinned(step, 4 * int(np.count_nonzero(self.rows.y != 0)) < len(self.rows))
+    def sample(self, step: int, whole: np.ndarray | None = None) -> "Problem":
+        """Every `step`-th row, weighted to stand for the rest.
+
+        Rare claims are all kept, and so are the rows of the indicator columns that `whole` marks.
+        """
+        return self.thinned(step, 4 * len(self.rows.claims) < len(self.rows), 0, whole)
 
     def subset(self, chosen: np.ndarray) -> "Problem":
         """The problem of the rows that a mask chooses."""
         places = np.flatnonzero(chosen)
         return replace(self, matrix=self.matrix.take(places), rows=self.rows[places])
 
-    def thinned(self, step: int, keep_claims: bool, start: int = 0) -> "Problem":
-        keep = self.rows.y != 0 if keep_claims else np.zeros(len(self.rows), dtype=bool)
+    def thinned(
+        self, step: int, keep_claims: bool, start: int = 0, whole: np.ndarray | None = None
+    ) -> "Problem":
+        keep = np.zeros(len(self.rows), dtype=bool)
+        if whole is not None:
+            effects = self.matrix.effects(1.0 * whole)
+            for block in blocks(len(keep)):
+                marks = np.zeros(block.stop - block.start)
+                self.matrix.add_effects(marks, effects, block)
+                keep[block] = marks != 0
+        if keep_claims:
+            keep[self.rows.claims] = True
         chosen = keep.copy()
         chosen[start::step] = True
         places = np.flatnonzero(chosen)
         rows = self.rows[places]
-        rows = replace(rows, weight=rows.weight * np.where(keep[places], 1, step))
+        rows = replace(rows, weight=rows.weight * np.where(keep[places], 1.0, step))
         return replace(self, matrix=self.matrix.take(places), rows=rows)
+
+    @property
+    def gram_cost(self) -> float:
+        """Roughly how many passes for the score the information adds to a pass."""
+        return self.matrix.gram_cost
+
+    @property
+    def repays_score_passes(self) -> bool:
+        """Whether several passes for the score are quicker than a few exact ones."""
+        return True

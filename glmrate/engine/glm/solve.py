@@ -13,15 +13,13 @@ from glmrate.engine.families.links import Link
 from glmrate.engine.families.observations import Observations
 from glmrate.engine.glm.bounds import minimise_within
 from glmrate.engine.glm.distributed import problem_of
+from glmrate.engine.glm.large import SAMPLE_FROM, SAMPLE_STEP, is_large, sample_of, solve_large
 from glmrate.engine.glm.newton import Baseline, Control, Solution, minimise
 from glmrate.engine.glm.penalty import NO_PENALTY, NoPenalty, Ridge
 from glmrate.engine.glm.problem import Point, Problem
 from glmrate.engine.matrix.aliasing import clearly_independent, find_aliased
 from glmrate.engine.matrix.gram import Factorised
 from glmrate.errors import DataError
-
-_SAMPLE_FROM = 100_000
-_SAMPLE_STEP = 17  # a prime, so that a panel's period does not divide it
 
 
 def solve(
@@ -34,16 +32,37 @@ def solve(
 ) -> Solution:
     """Fit the `allowed` columns, less those that are aliased."""
     active = np.ones(problem.matrix.width, dtype=bool) if allowed is None else allowed
+    if penalty is NO_PENALTY and is_large(problem, control):
+        if (solution := _solve_large(problem, baseline, control, active)) is not None:
+            return solution
     point = _start(problem, baseline, active)
     if point is None or not clearly_independent(penalty.curved(point.gram), active):
-        counts = problem.tabulate(0.0 * active, lambda _, eta: (0, eta, np.ones(len(eta))))[2]
-        aliased = find_aliased(penalty.curved(counts), active)
-        if aliased.any():
+        if (aliased := _aliased(problem, active, penalty)).any():
             active = active & ~aliased
             point = _start(problem, baseline, active)
     if point is None:
         raise _no_start(problem.family, problem.link)
     return minimise_within(problem, point, active, baseline, control, penalty)
+
+
+def _solve_large(
+    problem: Problem, baseline: Baseline, control: Control, active: np.ndarray
+) -> Solution | None:
+    coef, sample = np.zeros(problem.matrix.width), sample_of(problem)
+    coef[0] = baseline.intercept
+    origin = sample.evaluate(coef)
+    if not origin.is_valid:
+        return None
+    if not clearly_independent(origin.gram, active):
+        active = active & ~_aliased(problem, active, NO_PENALTY)
+        if sample is not problem and not clearly_independent(origin.gram, active):
+            sample, origin = problem, problem.evaluate(coef)  # it lacks the rows that tell two apart
+    return solve_large(problem, sample, origin, active, baseline, control)
+
+
+def _aliased(problem: Problem, active: np.ndarray, penalty: NoPenalty) -> np.ndarray:
+    counts = problem.tabulate(0.0 * active, lambda _, eta: (0, eta, np.ones(len(eta))))[2]
+    return find_aliased(penalty.curved(counts), active)
 
 
 def resume(
@@ -113,8 +132,8 @@ def _start(problem: Problem, baseline: Baseline, active: np.ndarray) -> Point | 
         return _start_without_intercept(problem, baseline, active)
     coef = np.zeros(matrix.width)
     coef[0] = baseline.intercept
-    if matrix.n_rows >= _SAMPLE_FROM and problem.link.multiplicative and not matrix.eliminated.size:
-        sample = problem.sample(_SAMPLE_STEP)
+    if matrix.n_rows >= SAMPLE_FROM and problem.link.multiplicative and not matrix.eliminated.size:
+        sample = problem.sample(SAMPLE_STEP)
         first = sample.evaluate(coef)
         # A faint ridge holds the levels that the sample lacks.
         ridge = Ridge(1e-7 * baseline.size * matrix.reach**2 * (np.arange(matrix.width) > 0))

@@ -6,7 +6,7 @@ import numpy as np
 
 from glmrate.engine.families.observations import Observations
 from glmrate.engine.glm.newton import Baseline, Solution
-from glmrate.engine.glm.problem import Problem
+from glmrate.engine.glm.problem import Problem, Sums
 from glmrate.engine.matrix.covariance import Covariance
 from glmrate.engine.matrix.gram import Gram, factorise
 
@@ -21,10 +21,15 @@ class Statistics:
     information: Gram  # expected, as R has it, at a dispersion of 1
 
 
-def measure(problem: Problem, coef: np.ndarray, baseline: Baseline | None = None) -> Statistics:
+def measure(
+    problem: Problem,
+    coef: np.ndarray,
+    baseline: Baseline | None = None,
+    survey: Sums | None = None,
+) -> Statistics:
     """With the `baseline`, the deviance can usually be had without a pass of its own."""
     family, link = problem.family, problem.link
-    totals, _, information = problem.survey(coef)
+    totals, _, information = survey or problem.survey(coef)
     loss, pearson, actual, expected, negative = map(float, totals)
     deviance = 0.0 if baseline is None else baseline.deviance_at(loss)
     # A difference of losses keeps too few digits of a deviance that is far smaller than they are.

@@ -1,17 +1,21 @@
 """The model matrix as codes and a few dense columns. Its n × p form never exists."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import combinations
+from types import ModuleType
+from typing import Any
 
 import numpy as np
-import pandas as pd
 from scipy import sparse
 
-from glmrate._threads import BLOCK_ROWS, blocks, ordered_map
+from glmrate._threads import BLOCK_ROWS, blocks, even_blocks, ordered_map, stripes
 from glmrate.design.column_blocks import Piece
+from glmrate.engine.families.base import CompiledForm
 from glmrate.engine.families.observations import Observations
+from glmrate.engine.matrix import numpy_loops
+from glmrate.engine.matrix.cells import number_cells
 from glmrate.engine.matrix.gram import Gram
 from glmrate.engine.matrix.joint_codes import (
     JointCode,
@@ -26,25 +30,33 @@ from glmrate.engine.matrix.joint_codes import (
 from glmrate.errors import DataError
 
 MAX_DENSE_PARAMETERS = 10_000  # outside the largest factor; their Gram matrix takes 800 MB
-_FEW_DENSE = 6
+COMPILED_FROM = 50_000  # rows; on fewer, NumPy is done sooner than numba is loaded
+STRIPE_ROWS = 100_000  # these repay a thread's waking
+_FEW_DENSE = 6  # a matrix product is slow to start, so this many are left to the loops
 _FULL_TABLE = 1 << 18
 _DENSE_BORDER = 20_000_000
+_PAIR_ROWS = 1 << 20  # their weights stay in the shared cache from one pair to the next
 
 
 @dataclass(frozen=True)
 class _Pair:
-    """Where the cross-tab of two channels lies. A large one keeps only the cells that occur."""
+    """The cross-tab of two codes. A large one keeps only the cells that occur."""
 
     first: JointCode
     second: JointCode
-    place: slice
-    cells: tuple[np.ndarray, np.ndarray] | None
+    place: slice  # among the sums of `add_rows`
+    cells: tuple[np.ndarray, np.ndarray] | None = None
+    cell_code: int = -1  # the code that numbers those cells
 
-    def table(self, sums: np.ndarray) -> Matrix:
+    def block(self, sums: np.ndarray) -> Matrix:
+        """The table's sums, as a block of X' W X."""
         shape = (self.first.levels, self.second.levels)
-        if self.cells is None:
-            return sums[self.place].reshape(shape)
-        return sparse.csr_array((sums[self.place], self.cells), shape)
+        table = (
+            sums.reshape(shape)
+            if self.cells is None
+            else sparse.csr_array((sums, self.cells), shape)
+        )
+        return self.first.by_column(self.second.by_column(table, axis=1))
 
 
 class CodedMatrix:
@@ -60,6 +72,8 @@ class CodedMatrix:
         self.has_intercept = any(p.codes is None and p.values is None for p in pieces)
         self.centres = np.zeros(self.width)
         self.reach = np.ones(self.width)  # the largest size of each column
+        self.is_indicator = np.zeros(self.width, dtype=bool)
+        self.is_compiled = n_rows >= COMPILED_FROM
 
         diagonal = [p for p in pieces if p.codes is not None and is_large(p) and selects(p)]
         largest = max(diagonal, key=lambda piece: len(piece.columns), default=None)
@@ -68,6 +82,8 @@ class CodedMatrix:
         _refuse_too_wide(pieces, largest, len(self.rest))
 
         factors = [p for p in pieces if p.codes is not None and p.values is None]
+        for piece in factors:
+            self.is_indicator[piece.columns] = (piece.basis.data == 1).all()
         groups = group_small_factors([p for p in factors if not is_large(p)], n_rows)
         dense = [piece for piece in pieces if piece.codes is None]
         if groups and self.has_intercept:
@@ -83,13 +99,14 @@ class CodedMatrix:
     def _store(self, groups: list[list[Piece]], dense: list[Piece], threads: int) -> None:
         valued = dense + [group[0] for group in groups if group[0].values is not None]
         self._dense = np.array([piece.columns[0] for piece in dense], dtype=int)
-        self._codes = np.empty((len(groups), self.n_rows), dtype=np.uint32)
         self._values = np.empty((len(valued), self.n_rows))
         value_of = {id(piece): place for place, piece in enumerate(valued)}
         self._joint_codes = [
             JointCode(code, value_of.get(id(group[0]), -1), *join_bases(group))
             for code, group in enumerate(groups)
         ]
+        levels = max((joint.levels for joint in self._joint_codes), default=0)
+        self._codes = np.empty((len(groups), self.n_rows), _code_type(levels))
 
         def store(place: int) -> None:
             if place < len(groups):
@@ -105,48 +122,69 @@ class CodedMatrix:
         if piece.values is None:
             out[:] = 1.0
             return
-        low, high, centre = piece.values.min(), piece.values.max(), 0.0
+        centre, ends = 0.0, []
         if piece.codes is None and self.has_intercept:
             centre = self.centres[piece.columns] = piece.values[:: self.n_rows // 1000 + 1].mean()
-            if high - low <= 1e-13 * abs(centre):  # a constant, whatever rounding did to it
-                out[:] = 0.0
-                return
-        np.subtract(piece.values, centre, out=out)
-        self.reach[piece.columns] = max(high - centre, centre - low)
+        for rows in blocks(self.n_rows, 2 * BLOCK_ROWS):
+            part = np.subtract(piece.values[rows], centre, out=out[rows])
+            ends += [part.min(), part.max()]
+        low, high = min(ends), max(ends)
+        is_centred = piece.codes is None and self.has_intercept
+        if is_centred and high - low <= 1e-13 * abs(centre):  # a constant, but for rounding
+            out[:] = 0.0
+        else:
+            self.reach[piece.columns] = max(high, -low)
 
     def _lay_out(self) -> None:
-        """Give every table its place in one vector of sums."""
+        """Give every table its place in one vector of sums: the margins, pairs and scores."""
         m = len(self._dense)
-        end, margins, pairs = m * (m + 1), [], []
-        joint_codes: list[np.ndarray] = []
-        self._pairs: list[_Pair] = []
-        for joint in self._joint_codes:
-            margins.append((joint.code, joint.value, end))
-            end += joint.levels * (2 + m)
-        for a, b in combinations(self._joint_codes, 2):
-            size, cells, job = a.levels * b.levels, None, (a.code, b.code)
-            if size > max(_FULL_TABLE, self.n_rows):
-                keys = self._codes[a.code].astype(np.int64) * b.levels + self._codes[b.code]
-                joint, seen = pd.factorize(keys, sort=True)
-                size, cells = len(seen), np.divmod(seen, b.levels)
-                job = (len(self._joint_codes) + len(joint_codes), -1)
-                joint_codes.append(joint.astype(np.uint32))
-            pairs.append((*job, a.value, b.value, b.levels, end))
-            self._pairs.append(_Pair(a, b, slice(end, end + size), cells))
-            end += size
-        if joint_codes:
-            self._codes = np.vstack([self._codes, *joint_codes])
-        self.n_sums = end
-        self._margin_jobs = np.array(margins, dtype=np.int64).reshape(-1, 3)
-        self._pair_jobs = np.array(pairs, dtype=np.int64).reshape(-1, 6)
-        firsts = np.cumsum([m] + [joint.levels for joint in self._joint_codes])
+        end, margins, first = m * m, [], m
         jobs = [(-1, j, j) for j in range(m)]
-        jobs += [
-            (c.code, c.value, first) for c, first in zip(self._joint_codes, firsts, strict=False)
-        ]
+        for joint in self._joint_codes:
+            margins.append((joint.code, joint.value, joint.levels, end))
+            jobs.append((joint.code, joint.value, first))
+            end, first = end + joint.levels * (1 + m), first + joint.levels
+        self._margin_jobs = np.array(margins, dtype=np.int64).reshape(-1, 4)
         self._gather_jobs = np.array(jobs, dtype=np.int64).reshape(-1, 3)
+        self._n_margins, self.n_effects = end, first
+
+        cell_codes: list[np.ndarray] = []
+        self._pairs: list[_Pair] = []
+        for a, b in combinations(self._joint_codes, 2):
+            if b is self._large:
+                a, b = b, a
+            if a.levels * b.levels <= max(_FULL_TABLE, 3 * self.n_rows):
+                pair = _Pair(a, b, slice(end, end + a.levels * b.levels))
+            else:
+                own = [self._codes[joint.code].astype(np.int32) for joint in (a, b)]
+                cells = number_cells(own, [a.levels, b.levels], self.n_rows)
+                seen = own[0][cells.sample], own[1][cells.sample]
+                code = len(self._codes) + len(cell_codes)
+                pair = _Pair(a, b, slice(end, end + len(cells)), seen, code)
+                cell_codes.append(cells.of_row.astype(_code_type(len(cells))))
+            self._pairs.append(pair)
+            end = pair.place.stop
+        if cell_codes:
+            self._codes = np.vstack([self._codes, *cell_codes])
+        self.n_sums = end + self.n_effects
         # Threads hand the GIL over at every call, which costs more than a block this long loses.
         self.block_rows = max(3 * BLOCK_ROWS // (1 + m // 4), 1024)
+
+    @property
+    def gram_cost(self) -> float:
+        """Roughly how many passes for the score take as long as building and factorising X' W X."""
+        k, m, rest = len(self._joint_codes), len(self._dense), len(self.rest)
+        by_row = 2 * len(self._pairs) + k * (1 + m) + m * m / 10
+        fixed = 4 * self.n_sums + rest**2 * (len(self.eliminated) + rest / 2) / 15
+        return (by_row + fixed / max(self.n_rows, 1)) / (2 * k + m + 4)
+
+    @property
+    def _loops(self) -> ModuleType:
+        if not self.is_compiled:
+            return numpy_loops
+        from glmrate.engine.matrix import kernels
+
+        return kernels
 
     def take(self, rows: np.ndarray) -> "CodedMatrix":
         """Some rows, with the same columns and centres."""
@@ -174,59 +212,104 @@ class CodedMatrix:
     def eliminated_codes(self) -> np.ndarray | None:
         return None if self._large is None else self._codes[self._large.code]
 
-    @property
-    def suits_kernels(self) -> bool:
-        """A matrix product is slow to start, so a few dense columns are left to the kernels."""
-        return bool(self._joint_codes) and len(self._dense) <= _FEW_DENSE
-
     def add_effects(self, eta: np.ndarray, effects: np.ndarray, rows: slice) -> None:
-        if not self._joint_codes:
-            eta += effects @ self._values[:, rows]
-            return
-        from glmrate.engine.matrix.kernels import gather
+        loops = self._loops if self._joint_codes else numpy_loops
+        loops.gather(eta, self._codes, self._values, rows.start, self._gather_jobs, effects)
 
-        gather(eta, self._codes, self._values, rows.start, self._gather_jobs, effects)
+    def add_scores(self, totals: np.ndarray, rows: slice, score: np.ndarray) -> None:
+        """Add a block's scores to `totals`, which starts as `n_effects` zeros."""
+        loops = self._loops if self._joint_codes else numpy_loops
+        loops.scatter(score, self._codes, self._values, rows.start, self._gather_jobs, totals)
+
+    def add_family_scores(
+        self,
+        totals: np.ndarray,
+        curvatures: np.ndarray,
+        start: int,
+        effects: np.ndarray,
+        rows: Observations,
+        form: tuple[CompiledForm, float],
+        observed: bool,
+    ) -> np.ndarray:
+        """A whole pass over the `rows` from `start`, as `kernels.score_pass` describes it."""
+        layout = self._codes, self._values, self._gather_jobs
+        columns = tuple(map(_of_one_type, (rows.y, rows.weight, rows.offset, rows.size)))
+        family = int(form[0]), float(form[1]), observed
+        return self._loops.score_pass(totals, curvatures, layout, start, effects, columns, *family)
+
+    def score(self, totals: np.ndarray) -> np.ndarray:
+        """X' score, from the totals over all rows."""
+        score = np.zeros(self.width)
+        score[self._dense] = totals[: len(self._dense)]
+        for joint, (_, _, first) in zip(
+            self._joint_codes, self._gather_jobs[len(self._dense) :], strict=True
+        ):
+            score[joint.columns] = joint.by_column(totals[first : first + joint.levels])
+        return score
+
+    def gram(self, weight: np.ndarray, threads: int = 1) -> Gram:
+        """X' W X. Each cross-tab is filled from a long run of rows, so it stays in the cache."""
+
+        def work(task: tuple[int, slice]) -> Any:
+            place, rows = task
+            with np.errstate(all="ignore"):
+                if place >= 0:
+                    pair = self._pairs[place]
+                    table = np.zeros(pair.place.stop - pair.place.start)
+                    self._add_pair(table, pair, rows, weight[rows])
+                    return pair.block(table)
+                sums = np.zeros(self._n_margins)
+                self._add_margins(sums, rows, weight[rows])
+                return sums
+
+        runs = even_blocks(slice(0, self.n_rows), max(_PAIR_ROWS, self.n_sums // 16))
+        tasks = [(place, rows) for rows in runs for place in range(len(self._pairs))]
+        tasks += [(-1, rows) for rows in stripes(self.n_rows, max(STRIPE_ROWS, self._n_margins))]
+        found: dict[int, Any] = {}
+        with np.errstate(all="ignore"):
+            for (place, _), part in zip(tasks, ordered_map(work, tasks, threads), strict=True):
+                found[place] = found[place] + part if place in found else part
+            return self._gram(found.pop(-1), found.values())
 
     def add_rows(
         self, sums: np.ndarray, rows: slice, score: np.ndarray, weight: np.ndarray
     ) -> None:
         """Add a block of rows to `sums`, which starts as `n_sums` zeros."""
-        m = len(self._dense)
-        if self.suits_kernels:
-            weighted = np.empty((m, len(weight)))
-        else:
-            x = self._values[:m, rows]
-            weighted = x * weight
-            sums[:m] += x @ score
-            sums[m : m * (m + 1)] += (weighted @ x.T).ravel()
-        if self._joint_codes:
-            from glmrate.engine.matrix.kernels import scatter
-
-            data = (self._codes, self._values, rows.start, self._margin_jobs, self._pair_jobs)
-            scatter(sums, *data, score, weight, weighted, self.suits_kernels)
-
-    def add_power_rows(
-        self,
-        sums: np.ndarray,
-        start: int,
-        effects: np.ndarray,
-        rows: Observations,
-        power: float,
-        observed: bool,
-    ) -> np.ndarray:
-        """A whole pass over the `rows` from `start`, as `kernels.power_pass` describes it."""
-        from glmrate.engine.matrix.kernels import power_pass
-
-        jobs = self._gather_jobs, self._margin_jobs, self._pair_jobs
-        layout = (self._codes, self._values, *jobs, len(self._dense))
-        offset = np.zeros(0) if rows.offset is None else rows.offset
-        columns = tuple(map(_of_one_type, (rows.y, rows.weight, offset)))
-        return power_pass(sums, layout, start, effects, columns, float(power), observed)
+        self.add_scores(sums[self.n_sums - self.n_effects :], rows, score)
+        self._add_margins(sums, rows, weight)
+        for pair in self._pairs:
+            self._add_pair(sums[pair.place], pair, rows, weight)
 
     def assemble(self, sums: np.ndarray) -> tuple[np.ndarray, Gram]:
         """X' score and X' W X, from the sums over all rows."""
-        m, score = len(self._dense), np.zeros(self.width)
-        place = np.zeros(self.width, int)
+        gram = self._gram(sums, (pair.block(sums[pair.place]) for pair in self._pairs))
+        return self.score(sums[self.n_sums - self.n_effects :]), gram
+
+    def _add_margins(self, sums: np.ndarray, rows: slice, weight: np.ndarray) -> None:
+        m = len(self._dense)
+        is_few = m <= _FEW_DENSE and bool(self._joint_codes)
+        if self._joint_codes:
+            data = self._codes, self._values, rows.start, self._margin_jobs
+            self._loops.add_margins(sums, *data, weight, m, is_few)
+        if is_few:
+            return
+        for part in blocks(len(weight), BLOCK_ROWS // (m + 1) + 512):
+            x = self._values[:m, rows][:, part]
+            sums[: m * m] += ((x * weight[part]) @ x.T).ravel()
+
+    def _add_pair(self, table: np.ndarray, pair: _Pair, rows: slice, weight: np.ndarray) -> None:
+        for joint in (pair.first, pair.second):
+            if joint.value >= 0:
+                weight = weight * self._values[joint.value, rows]
+        if pair.cells is None:
+            first, second = (self._codes[joint.code, rows] for joint in (pair.first, pair.second))
+            self._loops.add_pair(table, first, pair.second.levels, second, weight)
+        else:
+            cell = self._codes[pair.cell_code, rows]
+            self._loops.add_pair(table, cell, 0, cell, weight)
+
+    def _gram(self, margins: np.ndarray, pair_blocks: Iterable[Matrix]) -> Gram:
+        m, place = len(self._dense), np.zeros(self.width, int)
         place[self.rest] = np.arange(len(self.rest))
         core, diagonal = np.zeros((len(self.rest),) * 2), np.zeros(0)
         border: list[tuple[np.ndarray, Matrix]] = []
@@ -236,41 +319,47 @@ class CodedMatrix:
             core[rows[:, None], columns] = values
             core[columns[:, None], rows] = values.T
 
-        score[self._dense] = sums[:m]
-        put(self._dense, self._dense, sums[m : m * (m + 1)].reshape(m, m))
-        for joint, start in zip(self._joint_codes, self._margin_jobs[:, 2], strict=True):
-            table = sums[start : start + joint.levels * (2 + m)].reshape(-1, 2 + m)
-            basis, totals = joint.basis, joint.basis.T @ table
-            score[joint.columns] = totals[:, 0]
+        put(self._dense, self._dense, margins[: m * m].reshape(m, m))
+        for joint, start in zip(self._joint_codes, self._margin_jobs[:, 3], strict=True):
+            table = margins[start : start + joint.levels * (1 + m)].reshape(-1, 1 + m)
+            basis, with_dense = joint.basis, joint.by_column(table[:, 1:])
             if joint is self._large:
-                diagonal = (basis * basis).T @ table[:, 1]
-                border.append((self._dense, totals[:, 2:]))
+                diagonal = (basis * basis).T @ table[:, 0]
+                border.append((place[self._dense], with_dense))
+                continue
+            own = basis.T @ (basis * table[:, :1])
+            if isinstance(own, np.ndarray):
+                put(joint.columns, joint.columns, own)
             else:
-                put(joint.columns, joint.columns, basis.T @ (basis * table[:, 1:2]))
-                put(joint.columns, self._dense, totals[:, 2:])
-        for pair in self._pairs:
-            a, b, table = pair.first, pair.second, pair.table(sums)
-            if b is self._large:
-                a, b, table = b, a, table.T
-            block = a.basis.T @ (table @ b.basis)
-            if a is self._large:
-                border.append((b.columns, block))
+                entries, places = own.tocoo(), place[joint.columns]
+                core[places[entries.row], places[entries.col]] = entries.data
+            put(joint.columns, self._dense, with_dense)
+        for pair, block in zip(self._pairs, pair_blocks, strict=True):
+            if pair.first is self._large:
+                border.append((place[pair.second.columns], block))
             else:
-                put(a.columns, b.columns, block)
-        return score, Gram(self.eliminated, self.rest, diagonal, self._join(border), core)
+                put(pair.first.columns, pair.second.columns, block)
+        return Gram(self.eliminated, self.rest, diagonal, self._join(border), core)
 
     def _join(self, parts: list[tuple[np.ndarray, Matrix]]) -> Matrix:
-        if not parts:
-            return np.zeros((0, len(self.rest)))
-        order = np.argsort(np.concatenate([columns for columns, _ in parts]))
-        if len(self.eliminated) * len(self.rest) <= _DENSE_BORDER:
-            return np.hstack([to_dense(block) for _, block in parts])[:, order]
-        return sparse.hstack([sparse.csr_array(block) for _, block in parts], "csr")[:, order]
+        if len(self.eliminated) * len(self.rest) > _DENSE_BORDER:
+            order = np.argsort(np.concatenate([places for places, _ in parts]))
+            return sparse.hstack([sparse.csr_array(block) for _, block in parts], "csr")[:, order]
+        border = np.empty((len(self.eliminated), len(self.rest)))
+        for places, block in parts:
+            is_run = len(places) > 1 and (np.diff(places) == 1).all()
+            border[:, slice(places[0], places[-1] + 1) if is_run else places] = to_dense(block)
+        return border
 
 
-def _of_one_type(values: np.ndarray) -> np.ndarray:
+def _code_type(levels: int) -> type:
+    """numba compiles anew for each type, and a byte is read no faster than two."""
+    return np.uint16 if levels <= 1 << 16 else np.uint32
+
+
+def _of_one_type(values: np.ndarray | None) -> np.ndarray:
     """numba compiles anew for arrays that are strided, or that cannot be written to."""
-    view = np.ascontiguousarray(values, dtype=np.float64).view()
+    view = np.ascontiguousarray(() if values is None else values, dtype=np.float64).view()
     view.flags.writeable = False
     return view
 

@@ -1,6 +1,7 @@
 """X' W X with the diagonal block of one large factor set apart, and its factorisation."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import linalg, sparse
@@ -52,6 +53,15 @@ class Gram:
         """The regression of the rest on the large factor, and the Schur complement."""
         if not len(self.eliminated):
             return self.border, self.core
+        return self._elimination
+
+    @cached_property
+    def _elimination(self) -> tuple[Matrix, np.ndarray]:
+        if isinstance(self.border, np.ndarray) and self.diagonal.min() > 0:
+            scale = self.diagonal[:, None] ** -0.5
+            root = self.border * scale
+            schur = self.core - root.T @ root  # a symmetric product is half the work
+            return np.multiply(root, scale, out=root), schur
         slopes = scale_rows(self.border, 1 / self.diagonal)
         return slopes, self.core - to_dense(self.border.T @ slopes)
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
@@ -28,6 +29,21 @@ class JointCode:
     @property
     def levels(self) -> int:
         return self.basis.shape[0]
+
+    @cached_property
+    def _picked(self) -> np.ndarray | None:
+        """The level of each column, for a large basis whose columns are each one level."""
+        if isinstance(self.basis, np.ndarray):
+            return None
+        by_column = self.basis.tocsc()
+        is_plain = (np.diff(by_column.indptr) == 1).all() and (by_column.data == 1).all()
+        return by_column.indices if is_plain else None
+
+    def by_column(self, table: Matrix, axis: int = 0) -> Matrix:
+        """Sums by level along an axis, as sums by column."""
+        if self._picked is not None and isinstance(table, np.ndarray):
+            return table.take(self._picked, axis)
+        return table @ self.basis if axis else self.basis.T @ table
 
 
 def is_large(piece: Piece) -> bool:
@@ -64,10 +80,12 @@ def join_codes(group: Sequence[Piece], rows: slice, out: np.ndarray) -> None:
     if len(coded) == 1:
         out[rows] = coded[0][0]
         return
-    joint = coded[0][0].astype(np.int16)
+    # Where the levels allow it the work is in bytes, as a categorical's own codes are.
+    kind = np.uint8 if math.prod(levels for _, levels in coded) < 256 else np.uint16
+    joint = coded[0][0].astype(kind)
     for codes, levels in coded[1:]:
         joint *= levels
-        joint += codes.astype(np.int16, copy=False)
+        joint += codes.view(kind) if codes.itemsize == joint.itemsize else codes.astype(kind)
     out[rows] = joint
 
 

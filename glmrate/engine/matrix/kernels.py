@@ -3,6 +3,7 @@
 `codes` and `values` hold whole columns, and a call works on the rows from `start`. Indexes are
 unsigned, which spares numba a check for negative ones on every row. Loops that call one another
 share this file, since numba would not notice a change to one that it had cached from another.
+`numpy_loops` has the same loops for small tables.
 """
 
 import math
@@ -10,11 +11,15 @@ import math
 import numpy as np
 
 from glmrate._compiled import compiled, compiled_in_order
+from glmrate.engine.families.base import CompiledForm
 
+_POWER, _LOGISTIC = int(CompiledForm.POWER), int(CompiledForm.LOGISTIC)
 _CHUNK = 2048  # rows whose working arrays stay in a core's nearest caches
 _ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest integer in a float's last bits
 _LN2_HIGH, _LN2_LOW = 0.6931471803691238, 1.9082149292705877e-10
 _SERIES = tuple(1 / math.factorial(k) for k in range(13, -1, -1))
+_ODD_SERIES = tuple(2 / k for k in range(21, 1, -2))
+_ROOT_HALF = int(np.float64(0.5**0.5).view(np.int64))
 
 
 @compiled
@@ -27,106 +32,132 @@ def gather(
     effects: np.ndarray,
 ) -> None:
     """Add effects to `eta`. A job is (code or -1, value or -1, where its effects begin)."""
-    n = len(eta)
-    for job in range(len(jobs)):
-        a, v, first = jobs[job, 0], jobs[job, 1], jobs[job, 2]
-        table = effects[first:]
+    n, job = len(eta), 0
+    while job < len(jobs):
+        a, v, table = jobs[job, 0], jobs[job, 1], effects[jobs[job, 2] :]
+        job += 1
         if a < 0:
             x, slope = values[v, start : start + n], table[0]
             for i in range(n):
                 eta[i] += slope * x[i]
-        elif v < 0:
-            code = codes[a, start : start + n]
-            for i in range(n):
-                eta[i] += table[code[i]]
-        else:
-            code, x = codes[a, start : start + n], values[v, start : start + n]
+            continue
+        code = codes[a, start : start + n]
+        if v >= 0:
+            x = values[v, start : start + n]
             for i in range(n):
                 eta[i] += table[code[i]] * x[i]
+        elif job < len(jobs) and jobs[job, 1] < 0:  # two codes share the loop's own work
+            other, second = codes[jobs[job, 0], start : start + n], effects[jobs[job, 2] :]
+            job += 1
+            for i in range(n):
+                eta[i] += table[code[i]] + second[other[i]]
+        else:
+            for i in range(n):
+                eta[i] += table[code[i]]
 
 
 @compiled
 def scatter(
+    score: np.ndarray,
+    codes: np.ndarray,
+    values: np.ndarray,
+    start: int,
+    jobs: np.ndarray,
+    totals: np.ndarray,
+) -> None:
+    """The transpose of `gather`: add each row's score to the totals of its effects."""
+    n, job = len(score), 0
+    while job < len(jobs):
+        a, v, table = jobs[job, 0], jobs[job, 1], totals[jobs[job, 2] :]
+        job += 1
+        if a < 0:
+            x, total = values[v, start : start + n], 0.0
+            for i in range(n):
+                total += score[i] * x[i]
+            table[0] += total
+            continue
+        code = codes[a, start : start + n]
+        if v >= 0:
+            x = values[v, start : start + n]
+            for i in range(n):
+                table[code[i]] += score[i] * x[i]
+        elif job < len(jobs) and jobs[job, 1] < 0:
+            other, second = codes[jobs[job, 0], start : start + n], totals[jobs[job, 2] :]
+            job += 1
+            for i in range(n):
+                amount = score[i]
+                table[code[i]] += amount
+                second[other[i]] += amount
+        else:
+            for i in range(n):
+                table[code[i]] += score[i]
+
+
+@compiled
+def add_margins(
     sums: np.ndarray,
     codes: np.ndarray,
     values: np.ndarray,
     start: int,
-    margins: np.ndarray,
-    pairs: np.ndarray,
-    score: np.ndarray,
-    weight: np.ndarray,
-    weighted: np.ndarray,
+    jobs: np.ndarray,
+    weights: np.ndarray,
+    m: int,
     with_dense: bool,
 ) -> None:
-    """Add rows to the tables in `sums`. `weighted` is the weight times each dense column.
+    """Add up each code against itself and against the `m` dense columns.
 
-    `with_dense` asks for that to be filled in here, and for the dense columns' own sums.
-    A margin is (code, value or -1, where its table begins). Its table has, for each level,
-    the score, the weight and each row of `weighted`.
-    A pair is (code, code or -1, value or -1, value or -1, row length, where its table begins).
+    A job is (code, value or -1, levels, where its table begins). The table has, for each level,
+    the weight, then the weight times each dense column.
+    `with_dense` asks also for the dense columns' own m × m sums, with which `sums` begins.
     """
-    n, m = len(weight), len(weighted)
-    for j in range(m if with_dense else 0):
-        x, column, total = values[j, start : start + n], weighted[j], 0.0
+    work, width = np.empty((m + 2, _CHUNK)), np.uint64(1 + m)
+    one, two = np.uint64(1), np.uint64(2)
+    for first in range(0, len(weights), _CHUNK):
+        weight = weights[first : first + _CHUNK]
+        n, row = len(weight), start + first
         for i in range(n):
-            column[i] = weight[i] * x[i]
-            total += score[i] * x[i]
-        sums[j] += total
-        for k in range(j + 1):
-            x, total = values[k, start : start + n], 0.0
+            work[0, i] = weight[i]
+        for j in range(m):
+            x, column = values[j, row : row + n], work[j + 1]
             for i in range(n):
-                total += column[i] * x[i]
-            sums[m + j * m + k] += total
-            sums[m + k * m + j] = sums[m + j * m + k]
-
-    width, one, two, three = np.uint64(2 + m), np.uint64(1), np.uint64(2), np.uint64(3)
-    for job in range(len(margins)):
-        code, v = codes[margins[job, 0], start : start + n], margins[job, 1]
-        table, done = sums[margins[job, 2] :], 0
-        if v >= 0:
-            x = values[v, start : start + n]
-            for i in range(n):
-                at = code[i] * width
-                table[at] += score[i] * x[i]
-                table[at + one] += weight[i] * x[i] * x[i]
-                for j in range(m):
-                    table[at + two + np.uint64(j)] += weighted[j, i] * x[i]
-            continue
-        if m >= 2:
-            first, second, done = weighted[0], weighted[1], 2
-            for i in range(n):
-                at = code[i] * width
-                table[at] += score[i]
-                table[at + one] += weight[i]
-                table[at + two] += first[i]
-                table[at + three] += second[i]
-        else:
-            for i in range(n):
-                at = code[i] * width
-                table[at] += score[i]
-                table[at + one] += weight[i]
-        for j in range(done, m):
-            column, part = weighted[j], table[2 + j :]
-            for i in range(n):
-                part[code[i] * width] += column[i]
-
-    product = np.empty(n)
-    for job in range(len(pairs)):
-        amount = weight
-        for side in range(2, 4):
-            if pairs[job, side] >= 0:
-                x = values[pairs[job, side], start : start + n]
+                column[i] = weight[i] * x[i]
+            for k in range(j + 1 if with_dense else 0):
+                x, total = values[k, row : row + n], 0.0
                 for i in range(n):
-                    product[i] = amount[i] * x[i]
-                amount = product
-        code, table = codes[pairs[job, 0], start : start + n], sums[pairs[job, 5] :]
-        if pairs[job, 1] < 0:
-            for i in range(n):
-                table[code[i]] += amount[i]
-        else:
-            other, length = codes[pairs[job, 1], start : start + n], np.uint64(pairs[job, 4])
-            for i in range(n):
-                table[code[i] * length + other[i]] += amount[i]
+                    total += column[i] * x[i]
+                sums[j * m + k] += total
+                sums[k * m + j] = sums[j * m + k]
+
+        for job in range(len(jobs)):
+            code, v, j = codes[jobs[job, 0], row : row + n], jobs[job, 1], 0
+            while j <= m:
+                table, column = sums[jobs[job, 3] + j :], work[j]
+                if v >= 0:
+                    x = values[v, row : row + n]
+                    for i in range(n):
+                        table[code[i] * width] += column[i] * x[i] * (x[i] if j == 0 else 1.0)
+                elif j + 2 <= m:  # three neighbours are in one line of the cache
+                    second, third = work[j + 1], work[j + 2]
+                    j += 2
+                    for i in range(n):
+                        at = code[i] * width
+                        table[at] += column[i]
+                        table[at + one] += second[i]
+                        table[at + two] += third[i]
+                else:
+                    for i in range(n):
+                        table[code[i] * width] += column[i]
+                j += 1
+
+
+@compiled
+def add_pair(
+    table: np.ndarray, code: np.ndarray, length: int, other: np.ndarray, amount: np.ndarray
+) -> None:
+    """Add each amount to `table`, at code × length + other."""
+    stride = np.uint64(length)
+    for i in range(len(amount)):
+        table[code[i] * stride + other[i]] += amount[i]
 
 
 @compiled_in_order
@@ -147,74 +178,168 @@ def exponentials(out: np.ndarray, x: np.ndarray, scale: float) -> None:
         out[i] = total * np.int64((twos - half + 1023) << 52).view(np.float64)
 
 
+@compiled_in_order
+def logs_of_one_plus(out: np.ndarray, x: np.ndarray) -> None:
+    """log(1 + x) where x is not negative, to the last digit or so. An infinite x gives NaN."""
+    for i in range(len(x)):
+        whole = 1 + x[i]
+        bits = np.float64(whole).view(np.int64)
+        twos = (bits - _ROOT_HALF) >> 52
+        rest = np.int64(bits - (twos << 52)).view(np.float64)  # from √½ to √2
+        # What rounding took from 1 + x is put back, scaled as the rest was.
+        lost = (x[i] - (whole - 1)) * np.int64((1023 - min(twos, 1022)) << 52).view(np.float64)
+        ratio, total = (rest - 1 + lost) / (rest + 1 + lost), 0.0
+        for term in _ODD_SERIES:
+            total = total * (ratio * ratio) + term
+        out[i] = twos * _LN2_HIGH + (2 * ratio + (ratio * ratio * ratio * total + twos * _LN2_LOW))
+
+
 @compiled
-def power_pass(
-    sums: np.ndarray,
-    layout: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray, int],
+def _power_terms(
+    work: np.ndarray, y: np.ndarray, weight: np.ndarray, power: float, observed: bool
+) -> float:
+    n, loss = len(y), 0.0
+    eta, score, curvature, mu = work[0, :n], work[1, :n], work[2, :n], work[3, :n]
+    if power == 1 or not observed:
+        exponentials(mu, eta, 1.0)
+    if power == 1:
+        for i in range(n):
+            expected, actual = weight[i] * mu[i], weight[i] * y[i]
+            loss += expected - actual * eta[i]
+            score[i], curvature[i] = actual - expected, expected
+        return loss
+    a, b = 2 - power, power - 1
+    exponentials(score, eta, -b)
+    if power == 2:
+        for i in range(n):
+            actual = weight[i] * y[i] * score[i]
+            loss += actual + weight[i] * eta[i]
+            score[i], curvature[i] = actual - weight[i], actual if observed else weight[i]
+        return loss
+    if power == 1.5:
+        for i in range(n):
+            curvature[i] = 1 / score[i]
+    else:
+        exponentials(curvature, eta, a)
+    all_expected = all_actual = 0.0
+    for i in range(n):
+        expected, actual = weight[i] * curvature[i], weight[i] * y[i] * score[i]
+        actual = actual if y[i] != 0 else 0.0
+        all_expected += expected
+        all_actual += actual
+        score[i] = actual - expected
+        curvature[i] = a * expected + b * actual if observed else expected
+    return all_expected / a + all_actual / b
+
+
+@compiled_in_order
+def _logistic_terms(work: np.ndarray, y: np.ndarray, weight: np.ndarray) -> float:
+    n, shares = len(y), 0
+    eta, score, curvature, mu = work[0, :n], work[1, :n], work[2, :n], work[3, :n]
+    for i in range(n):
+        score[i] = abs(eta[i])
+        shares += (y[i] > 0) & (y[i] < 1)
+    exponentials(mu, score, -1.0)  # the odds of the less likely outcome
+    logs_of_one_plus(score, mu)
+    for i in range(n):
+        likely = 1 / (1 + mu[i])
+        unlikely, is_up = mu[i] * likely, eta[i] > 0
+        mu[i], curvature[i] = likely if is_up else unlikely, unlikely if is_up else likely
+    for i in range(n):
+        eta[i] = weight[i] * (score[i] + eta[i] * (1 - y[i] if eta[i] > 0 else -y[i]))
+    for i in range(n):
+        score[i] = weight[i] * (y[i] * curvature[i] - (1 - y[i]) * mu[i])
+        curvature[i] *= weight[i] * mu[i]
+    for i in range(n if shares else 0):
+        if 0 < y[i] < 1:
+            eta[i] += weight[i] * (y[i] * math.log(y[i]) + (1 - y[i]) * math.log1p(-y[i]))
+    return _total(eta)
+
+
+@compiled
+def _total(x: np.ndarray) -> float:
+    total = 0.0
+    for i in range(len(x)):
+        total += x[i]
+    return total
+
+
+@compiled
+def _negative_binomial_terms(
+    work: np.ndarray,
+    y: np.ndarray,
+    weight: np.ndarray,
+    size: np.ndarray,
+    theta: float,
+    observed: bool,
+) -> float:
+    n, loss = len(y), 0.0
+    eta, score, curvature, mu = work[0, :n], work[1, :n], work[2, :n], work[3, :n]
+    shape = work[4, :n]
+    exponentials(mu, eta, 1.0)
+    for i in range(n):
+        shape[i] = theta / size[i] if len(size) else theta
+        curvature[i] = mu[i] / shape[i]
+    logs_of_one_plus(score, curvature)
+    for i in range(n):
+        loss += weight[i] * ((y[i] + shape[i]) * score[i] - y[i] * eta[i])
+    for i in range(n):
+        share = 1 / (mu[i] + shape[i])
+        gain = weight[i] * shape[i] * share
+        score[i] = gain * (y[i] - mu[i])
+        curvature[i] = gain * mu[i] * ((y[i] + shape[i]) * share if observed else 1.0)
+    return loss
+
+
+@compiled
+def score_pass(
+    totals: np.ndarray,
+    curvatures: np.ndarray,
+    layout: tuple[np.ndarray, np.ndarray, np.ndarray],
     start: int,
     effects: np.ndarray,
-    rows: tuple[np.ndarray, np.ndarray, np.ndarray],
-    power: float,
+    rows: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
+    form: int,
+    shape: float,
     observed: bool,
 ) -> np.ndarray:
-    """Gather, `loss_derivatives` under the log link, and scatter, without taking the GIL.
+    """Gather, a family's `loss_derivatives`, and scatter, without taking the GIL.
 
-    `rows` is y, the weight and the offset, which may be empty, of the rows from `start`. The
-    result is the loss and, unless `observed`, Pearson's statistic and the actual and expected.
+    `rows` is y, the weight, the offset and the size of the rows from `start`. The last two may be
+    empty, and so may `curvatures`, which gets each row's. `form` is a `CompiledForm`.
+    The result is the loss and, unless `observed`, Pearson's statistic and the actual and expected.
     """
-    codes, values, jobs, margins, pairs, n_dense = layout
-    work, spare, totals = np.empty((4, _CHUNK)), np.empty(n_dense * _CHUNK), np.zeros(4)
-    for first in range(0, len(rows[0]), _CHUNK):
-        y, weight = rows[0][first : first + _CHUNK], rows[1][first : first + _CHUNK]
-        offset, n = rows[2][first : first + _CHUNK], len(y)
+    codes, values, jobs = layout
+    # With many dense columns, a shorter chunk is still in the cache when it is scattered.
+    chunk = _CHUNK if len(values) < 24 else _CHUNK // 2
+    work, numbers = np.empty((5, chunk)), np.zeros(4)
+    for first in range(0, len(rows[0]), chunk):
+        y, weight = rows[0][first : first + chunk], rows[1][first : first + chunk]
+        offset, size, n = rows[2][first : first + chunk], rows[3][first : first + chunk], len(y)
         eta, score, curvature, mu = work[0, :n], work[1, :n], work[2, :n], work[3, :n]
         for i in range(n):
             eta[i] = 0.0
         for i in range(len(offset)):
             eta[i] = offset[i]
         gather(eta, codes, values, start + first, jobs, effects)
-
-        loss = 0.0
-        if power == 1:
-            exponentials(mu, eta, 1.0)
-            for i in range(n):
-                expected, actual = weight[i] * mu[i], weight[i] * y[i]
-                loss += expected - actual * eta[i]
-                score[i], curvature[i] = actual - expected, expected
-        elif power == 2:
-            exponentials(score, eta, -1.0)
-            for i in range(n):
-                actual = weight[i] * y[i] * score[i]
-                loss += actual + weight[i] * eta[i]
-                score[i], curvature[i] = actual - weight[i], actual if observed else weight[i]
+        if form == _POWER:
+            numbers[0] += _power_terms(work, y, weight, shape, observed)
+        elif form == _LOGISTIC:
+            numbers[0] += _logistic_terms(work, y, weight)
         else:
-            a, b = 2 - power, power - 1
-            exponentials(curvature, eta, a)
-            exponentials(score, eta, -b)
-            all_expected = all_actual = 0.0
-            for i in range(n):
-                expected, actual = weight[i] * curvature[i], weight[i] * y[i] * score[i]
-                actual = actual if y[i] != 0 else 0.0
-                all_expected += expected
-                all_actual += actual
-                score[i] = actual - expected
-                curvature[i] = a * expected + b * actual if observed else expected
-            loss = all_expected / a + all_actual / b
-        totals[0] += loss
+            numbers[0] += _negative_binomial_terms(work, y, weight, size, shape, observed)
+        scatter(score, codes, values, start + first, jobs, totals)
 
+        kept = curvatures[first : first + chunk]
+        for i in range(len(kept)):
+            kept[i] = curvature[i]
         if not observed:
-            if power != 1:
-                exponentials(mu, eta, 1.0)
             pearson = all_actual = all_expected = 0.0
             for i in range(n):
                 pearson += score[i] / max(curvature[i], 1e-290) * score[i]
                 all_actual += weight[i] * y[i]
                 all_expected += weight[i] * mu[i]
-            totals[1] += pearson
-            totals[2] += all_actual
-            totals[3] += all_expected
-        weighted = spare[: n_dense * n].reshape(n_dense, n)
-        scatter(
-            sums, codes, values, start + first, margins, pairs, score, curvature, weighted, True
-        )
-    return totals
+            numbers[1] += pearson
+            numbers[2] += all_actual
+            numbers[3] += all_expected
+    return numbers

@@ -122,7 +122,7 @@ def fit_glm(problem: Problem, method: Method, allowed: np.ndarray | None = None)
         problem, solution, theta_std_error = nuisance.estimate_theta(problem, method.control)
     baseline = fit_baseline(problem.rows, problem.family, problem.link, problem.threads)
     solution = solution or solve(problem, baseline, method.control, allowed=allowed)
-    statistics = measure(problem, solution.coef, baseline)
+    statistics = measure(problem, solution.coef, baseline, solution.survey)
     null_deviance = max(baseline.deviance, 0.0)
     return GLMFit(problem, method, solution, statistics, null_deviance, theta_std_error)
 
