@@ -74,18 +74,38 @@ def ordered_map(work: Callable[[T], R], items: Sequence[T], threads: int) -> Ite
     if threads == 1 or len(items) < 2 or _is_alone.get():
         yield from map(work, items)
         return
-    pool = _pool(threads, os.getpid())
-    pending: deque[Future[R]] = deque()
+    pool = _pool(threads - 1, os.getpid())
+    pending: deque[tuple[T, Future[R]]] = deque()
+
+    def first_result() -> R:
+        # This thread works while it waits, so it loses nothing if the others are slow to wake.
+        for place, (item, future) in enumerate(list(pending)):
+            if pending[0][1].done():
+                break
+            if future.cancel():
+                pending[place] = item, _done_here(work, item)
+        return pending.popleft()[1].result()
+
     try:
         for item in items:
-            pending.append(pool.submit(work, item))
-            if len(pending) > 2 * threads:
-                yield pending.popleft().result()
+            pending.append((item, pool.submit(work, item)))
+            if len(pending) > 4 * threads:
+                yield first_result()
         while pending:
-            yield pending.popleft().result()
+            yield first_result()
     finally:
-        for future in pending:
+        for _, future in pending:
             future.cancel()
+
+
+def _done_here(work: Callable[[T], R], item: T) -> Future[R]:
+    """An error waits for its turn, so the first item's is raised whichever thread met it."""
+    future: Future[R] = Future()
+    try:
+        future.set_result(work(item))
+    except Exception as error:
+        future.set_exception(error)
+    return future
 
 
 @cache

@@ -27,12 +27,15 @@ class Observations:
         """The places of the rows where y is not 0."""
         return np.flatnonzero(self.y != 0)
 
+    @cached_property
+    def with_claims(self) -> "Observations":
+        return self if len(self.claims) == len(self) else self[self.claims]
+
     def pooled(self) -> "Observations":
         """The rows with claims, and one row for all the others. It suits one rate for all."""
-        claims = self.claims
-        if 2 * len(claims) > len(self):
+        if 2 * len(self.claims) > len(self):
             return self
-        y, weight = self.y[claims], self.weight[claims]
+        y, weight = self.with_claims.y, self.with_claims.weight
         rest = self.weight.sum() - weight.sum()
         if rest < weight.sum():  # the difference has lost digits
             rest = self.weight[self.y == 0].sum()

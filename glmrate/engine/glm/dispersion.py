@@ -153,9 +153,13 @@ def log_likelihood(problem: Problem, deviance: float, dispersion: float) -> floa
         dispersion = 1.0
     if dispersion == 0:
         return np.inf
-    saturated = problem.total(
-        None, lambda rows, _: problem.family.saturated_log_likelihood(rows, dispersion)
-    )
+
+    def measure(rows: Observations, _: Any = None) -> float:
+        return problem.family.saturated_log_likelihood(rows, dispersion)
+
+    # At a mean of zero, a y of zero is certain.
+    has_zeros = problem.family.has_zeros
+    saturated = problem.claims_total(measure) if has_zeros else problem.total(None, measure)
     return float(saturated - deviance / (2 * dispersion))
 
 

@@ -114,6 +114,9 @@ class DistributedProblem(Problem):
 
         return total(own, self.parts, self.shifts)
 
+    def claims_total(self, measure: Callable[[Observations], Any]) -> Any:
+        return total(Problem.claims_total, self.parts, measure)
+
     def sample(self, step: int, whole: np.ndarray | None = None) -> "DistributedProblem":
         """The same rows as in memory, so that both fits take the same path."""
         are_rare = 4 * self.rows.n_claims < len(self.rows)

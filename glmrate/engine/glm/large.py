@@ -19,8 +19,10 @@ from glmrate.engine.matrix.gram import Factorised, Gram
 SAMPLE_FROM = 100_000
 SAMPLE_STEP = 17  # a prime, so that a panel's period does not divide it
 _LARGE_FROM = 50_000
+_ROWS_EACH = 80  # for each parameter; the curvature of fewer is too rough
 _THIN = 30  # a level with fewer rows than this in the sample is taken whole
-_NEGLIGIBLE = 4e-9  # a step on the link's scale that changes no error or statistic by 1e-8
+_LOST = 1e-6  # a pivot of the scaled information
+_NEGLIGIBLE = 5e-9  # a step on the link's scale that changes no error or statistic by 1e-8
 
 
 def is_large(problem: Problem, control: Control) -> bool:
@@ -41,10 +43,13 @@ def sample_of(problem: Problem) -> Problem:
     matrix = problem.matrix
     if matrix.n_rows < SAMPLE_FROM or matrix.eliminated.size:
         return problem
-    sample = problem.sample(SAMPLE_STEP)
+    enough = (
+        step for step in (SAMPLE_STEP, 7) if matrix.n_rows >= _ROWS_EACH * step * matrix.width
+    )
+    sample = problem.sample(step := next(enough, 3))
     counts = sample.scores(None, lambda rows, _: (0, np.ones(len(rows))))[1]
     if (thin := matrix.is_indicator & (counts < _THIN)).any():
-        sample = problem.sample(SAMPLE_STEP, thin)
+        sample = problem.sample(step, thin)
     return sample if 2 * sample.matrix.n_rows < matrix.n_rows else problem
 
 
@@ -91,7 +96,7 @@ def close_in(
         here,
         curvature,
         active,
-        goal=_NEGLIGIBLE / 5,
+        goal=_NEGLIGIBLE / 2,
         limit=control.max_iter // 2,
         rounding=1e-13 * baseline.size,
         report=tell and (lambda n, loss: tell(n, baseline.deviance_at(loss))),
@@ -105,20 +110,25 @@ def finish(
     baseline: Baseline,
     control: Control,
     claim_free: np.ndarray,
-) -> Solution:
-    """An exact pass and its step. If that step matters, Newton's method goes on from there."""
+) -> Solution | None:
+    """An exact pass and its step. If that step matters, Newton's method goes on from there.
+
+    None means that some direction's curvature is lost in rounding, so the step proves nothing.
+    """
     coef, done, tell = descent.coef, descent.n_passes, control.report
     if descent.arrived:
         survey = problem.survey(coef)
         point = Point(coef, float(survey[0][0]), *survey[1:])
         try:
-            step = Factorised(point.gram, active).solve(point.score)
+            factorised = Factorised(point.gram, active)
         except LinAlgError:
-            step = np.full(len(coef), np.inf)
+            return None
+        if factorised.lower.diagonal()[~claim_free[point.gram.rest]].min(initial=1) < _LOST:
+            return None
+        step = factorised.solve(point.score)
         moves, deviance = np.abs(step) * problem.matrix.reach, baseline.deviance_at(point.loss)
-        if (
-            moves[~claim_free].max() <= _NEGLIGIBLE
-            and step @ point.score <= control.tol * (deviance + 0.1 * baseline.deviance)
+        if moves[~claim_free].max() <= _NEGLIGIBLE and step @ point.score <= control.tol * (
+            deviance + 0.1 * baseline.deviance
         ):
             if tell:
                 tell(done + 1, deviance)
@@ -138,7 +148,7 @@ def _rough(
     strengths[0] = 0.0
     rounding, ridge = 1e-13 * baseline.size, Ridge(strengths)
     return descend(
-        sample, start, curvature, active, goal=0.01, limit=20, rounding=rounding, penalty=ridge
+        sample, start, curvature, active, goal=0.02, limit=20, rounding=rounding, penalty=ridge
     ).coef
 
 

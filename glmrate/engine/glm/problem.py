@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from glmrate._threads import blocks, even_blocks, ordered_map, stripes
+from glmrate._threads import BLOCK_ROWS, blocks, even_blocks, ordered_map, stripes
 from glmrate.engine.families.base import Family
 from glmrate.engine.families.links import Link
 from glmrate.engine.families.observations import Observations
@@ -129,6 +129,17 @@ class Problem:
         """The sum of `measure(rows, eta)` over the blocks. With no `coef`, eta is the offset."""
         return self.sweep(coef, lambda block, eta, _: measure(self.rows[block], eta), 0)[0]
 
+    def claims_total(self, measure: Callable[[Observations], Any]) -> Any:
+        """The sum of `measure(rows)`, to which rows where y is 0 add nothing."""
+        rows = self.rows.with_claims
+        parts = even_blocks(slice(0, len(rows)), BLOCK_ROWS)
+
+        def work(part: slice) -> np.ndarray:
+            with np.errstate(all="ignore"):
+                return np.asarray(measure(rows[part]))
+
+        return sum(ordered_map(work, parts or [slice(0, 0)], self.threads))
+
     def sweep(
         self,
         coef: np.ndarray | None,
@@ -210,8 +221,7 @@ class Problem:
 
     def subset(self, chosen: np.ndarray) -> "Problem":
         """The problem of the rows that a mask chooses."""
-        places = np.flatnonzero(chosen)
-        return replace(self, matrix=self.matrix.take(places), rows=self.rows[places])
+        return self._taken(np.flatnonzero(chosen))
 
     def thinned(
         self, step: int, keep_claims: bool, start: int = 0, whole: np.ndarray | None = None
@@ -228,9 +238,14 @@ class Problem:
         chosen = keep.copy()
         chosen[start::step] = True
         places = np.flatnonzero(chosen)
-        rows = self.rows[places]
-        rows = replace(rows, weight=rows.weight * np.where(keep[places], 1.0, step))
-        return replace(self, matrix=self.matrix.take(places), rows=rows)
+        part = self._taken(places)
+        weight = part.rows.weight * np.where(keep[places], 1.0, step)
+        return replace(part, rows=replace(part.rows, weight=weight))
+
+    def _taken(self, places: np.ndarray) -> "Problem":
+        takers = [self.matrix.take, self.rows.__getitem__]
+        matrix, rows = ordered_map(lambda take: take(places), takers, self.threads)
+        return replace(self, matrix=matrix, rows=rows)
 
     @property
     def gram_cost(self) -> float:

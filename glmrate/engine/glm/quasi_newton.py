@@ -9,12 +9,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from glmrate.engine.glm.penalty import NO_PENALTY, NoPenalty
-from glmrate.engine.glm.problem import Problem, Slope
+from glmrate.engine.glm.problem import Point, Problem, Slope
+from glmrate.engine.matrix.covariance import SEPARATION
 from glmrate.engine.matrix.gram import Factorised, Gram, factorise
 
 _MEMORY = 12
 _SLOW = 0.3  # a step that is more than this share of the last gains little
+_USUAL_RATE = 0.05  # that share, with curvature from a sample
 _LONGEST = 5.0  # on the link's scale
+_DEEPEST = 12.0
 _LAST_STEP = 1e-5  # from here one exact step ends the fit, so new curvature would be wasted
 
 
@@ -49,14 +52,19 @@ def descend(
     history: list[tuple[np.ndarray, np.ndarray]] = []
     moves: list[float] = []
     score, wasted, n_passes = penalty.net_score(here), 0, 0
+    levels = problem.matrix.is_indicator & active
+    is_fresh = False  # the curvature is exact, and from near the optimum
     while n_passes < limit:
         step = _step(curvature, history, score * active)
         moves.append(move := float(np.abs(step * problem.matrix.reach).max()))
-        rates = [new / old for old, new in zip(moves[-3:-1], moves[-2:], strict=False)]
-        rate = min(max(rates), 1.0) if len(moves) > 2 else 1.0
+        rate = _rate(moves)
         if move * rate <= goal:
             loss = here.loss - float(step @ (here.score - score / 2))
             return Descent(here.coef + step, n_passes, True, loss, curvature)
+        # Separation is left to Newton's method, which names it while it still shows above rounding.
+        is_deep = np.abs(here.coef[levels]).max(initial=0) > _DEEPEST
+        if is_deep or (move > SEPARATION and step @ score < 1e4 * rounding):
+            break
         wasted += len(moves) > 1 and move > _SLOW * moves[-2]
         # New curvature is bought once its lack has cost as much, which is never far from best.
         if wasted > problem.gram_cost + 1:
@@ -66,8 +74,10 @@ def descend(
             history, moves, wasted, n_passes = [], [], 0, n_passes + 1
             continue
         start, share = here.loss + penalty.value(here.coef), min(1.0, _LONGEST / move)
+        is_exact = not is_fresh and _repays_exact_pass(problem, move, rate, goal)
         while n_passes < limit:
-            trial, n_passes = problem.slope(here.coef + share * step), n_passes + 1
+            trial = (problem.evaluate if is_exact else problem.slope)(here.coef + share * step)
+            n_passes += 1
             rise = trial.loss + penalty.value(trial.coef) - start
             is_better = trial.is_valid and rise <= rounding + 1e-14 * abs(start)
             if report:
@@ -76,10 +86,31 @@ def descend(
                 change = score - (score := penalty.net_score(trial))
                 if step @ change > 0:
                     history = [*history[1 - _MEMORY :], (share * step, change * active)]
+                if isinstance(trial, Point):
+                    curvature, is_fresh = factorise(penalty.curved(trial.gram), active), True
+                    history, moves, wasted = [], [], 0
                 here = trial
                 break
             share, wasted = share * 0.3, wasted + 1
     return Descent(here.coef, n_passes, False, here.loss, curvature)
+
+
+def _rate(moves: list[float]) -> float:
+    """A cautious guess at the next step's size over the last one's."""
+    if len(moves) < 2:
+        return 1.0
+    last = moves[-1] / moves[-2]
+    return min(3 * last if len(moves) == 2 else max(last, moves[-2] / moves[-3]), 1.0)
+
+
+def _repays_exact_pass(problem: Problem, move: float, rate: float, goal: float) -> bool:
+    """Near the optimum, exact curvature shrinks each step by as much as the distance left."""
+    rate = _USUAL_RATE if rate == 1 else rate
+    left = move * rate
+    if not goal < left < 5e-3:
+        return False
+    digits = np.log(goal / left)
+    return bool(problem.gram_cost + np.ceil(digits / np.log(left)) < digits / np.log(rate))
 
 
 def _step(

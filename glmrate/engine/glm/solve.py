@@ -32,12 +32,13 @@ def solve(
 ) -> Solution:
     """Fit the `allowed` columns, less those that are aliased."""
     active = np.ones(problem.matrix.width, dtype=bool) if allowed is None else allowed
-    if penalty is NO_PENALTY and is_large(problem, control):
-        if (solution := _solve_large(problem, baseline, control, active)) is not None:
-            return solution
+    is_quick = penalty is NO_PENALTY and is_large(problem, control)
+    if is_quick and (solution := _solve_large(problem, baseline, control, active)):
+        return solution
     point = _start(problem, baseline, active)
     if point is None or not clearly_independent(penalty.curved(point.gram), active):
-        if (aliased := _aliased(problem, active, penalty)).any():
+        aliased = _aliased(problem, active, penalty)
+        if aliased.any():
             active = active & ~aliased
             point = _start(problem, baseline, active)
     if point is None:
@@ -56,7 +57,10 @@ def _solve_large(
     if not clearly_independent(origin.gram, active):
         active = active & ~_aliased(problem, active, NO_PENALTY)
         if sample is not problem and not clearly_independent(origin.gram, active):
-            sample, origin = problem, problem.evaluate(coef)  # it lacks the rows that tell two apart
+            sample, origin = (
+                problem,
+                problem.evaluate(coef),
+            )  # it lacks the rows that tell two apart
     return solve_large(problem, sample, origin, active, baseline, control)
 
 

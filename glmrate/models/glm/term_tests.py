@@ -47,7 +47,7 @@ def drop_each_term(
                 f"The test of {term.name} rests on a fit that did not converge.", ConvergenceWarning
             )
         df = full.rank - int(less.active.sum())
-        deviance = measure(problem, less.coef, baseline).deviance
+        deviance = measure(problem, less.coef, baseline, less.survey).deviance
         change = np.float64(max(deviance - full.statistics.deviance, 0.0))
         scale, evenness = dispersion.for_tests, 1.0
         if is_robust and df:

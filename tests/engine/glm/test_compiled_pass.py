@@ -1,5 +1,6 @@
 """The one-call pass of the usual families, against NumPy and the matrix written out."""
 
+import copy
 from dataclasses import replace
 
 import numpy as np
@@ -12,16 +13,21 @@ from numpy.testing import assert_allclose, assert_array_equal
 from glmrate.data.table import as_table
 from glmrate.design.build import learn_design
 from glmrate.design.formula.parser import Formula
-from glmrate.engine.families.links import Log
+from glmrate.engine.families.counts import Binomial, NegativeBinomial
+from glmrate.engine.families.links import Log, Logit
 from glmrate.engine.families.observations import Observations
 from glmrate.engine.families.power import Gamma, Poisson, PowerFamily
-from glmrate.engine.glm import problem as problem_module
 from glmrate.engine.glm.problem import Problem
-from glmrate.engine.matrix import kernels
+from glmrate.engine.matrix import coded, kernels
 from glmrate.engine.matrix.coded import CodedMatrix
 from glmrate.engine.matrix.gram import Factorised
 
 FAMILIES = [Poisson(), PowerFamily(1.01), PowerFamily(1.6), Gamma()]
+
+
+@pytest.fixture(autouse=True)
+def compiled(monkeypatch):
+    monkeypatch.setattr(coded, "COMPILED_FROM", 0)
 
 
 def exponentials(x):
@@ -41,6 +47,13 @@ def test_the_exponential_at_the_ends_of_the_floats():
         assert_allclose(exponentials(x), np.exp(x), rtol=5e-16, atol=5e-324)
 
 
+@given(st.lists(st.floats(0, 1e300) | st.floats(0, 3), min_size=1, max_size=40))
+def test_the_logarithm_is_numpys_to_the_last_digit_or_so(x):
+    out = np.empty(len(x))
+    kernels.logs_of_one_plus(out, np.array(x))
+    assert_allclose(out, np.log1p(x), rtol=1e-15, atol=1e-320)
+
+
 def problem_of(formula, family, n=5003):
     """A problem with offsets and strided arrays, its matrix written out, and coefficients."""
     rng = np.random.default_rng(4)
@@ -51,7 +64,7 @@ def problem_of(formula, family, n=5003):
     matrix = CodedMatrix(list(design.pieces(encoded)), n)
     y, weight, offset = rng.uniform(0.1, 2, (n, 3)).T
     rows = Observations(y if family.power == 2 else y * (rng.random(n) < 0.3), weight, offset)
-    written = design.model_matrix(encoded, slice(None)).toarray() - matrix.centres
+    written = design.model_matrix(encoded, slice(10_000)).toarray() - matrix.centres
     return Problem(matrix, rows, family, Log()), written, rng.normal(0, 0.3, design.width)
 
 
@@ -62,7 +75,7 @@ def test_a_pass_gives_the_textbook_sums(formula, family, with_offset):
     problem, x, coef = problem_of(formula, family)
     if not with_offset:
         problem = replace(problem, rows=replace(problem.rows, offset=None))
-    assert problem._compiled_pass(coef, True) is not None
+    assert problem._is_compiled
     rows, p = problem.rows, family.power
     eta = x @ coef + (rows.offset if with_offset else 0)
     mu, w, y = np.exp(eta), rows.weight, rows.y
@@ -82,6 +95,27 @@ def test_a_pass_gives_the_textbook_sums(formula, family, with_offset):
     assert_allclose(problem.survey(coef)[0][1:], expected, rtol=1e-13)
 
 
+@pytest.mark.parametrize("spread", [1, 30])
+@pytest.mark.parametrize("with_size", [False, True])
+@pytest.mark.parametrize("family", [Binomial(), NegativeBinomial(0.7), PowerFamily(1.5)], ids=str)
+def test_a_compiled_family_agrees_with_its_own_arithmetic(family, with_size, spread):
+    problem, _, coef = problem_of("a + b + x", Poisson())
+    rows, coef = problem.rows, coef * spread
+    rows = replace(rows, y=np.minimum(rows.y, 1), size=rows.weight / 2 if with_size else None)
+    fast = replace(problem, rows=rows, family=family, link=Logit() if family.is_chance else Log())
+    plain = replace(fast, matrix=copy.copy(fast.matrix))
+    plain.matrix.is_compiled = False
+    assert fast._is_compiled
+    for observed in (False, True):
+        found, wanted = (own.evaluate(coef, observed) for own in (fast, plain))
+        assert_allclose(found.loss, wanted.loss, rtol=1e-12)
+        assert_allclose(found.score, wanted.score, rtol=1e-10)
+        assert_allclose(found.gram.core, wanted.gram.core, rtol=1e-10)
+    assert_allclose(fast.survey(coef)[0], plain.survey(coef)[0], rtol=1e-9)
+    for own in (fast, plain):
+        assert_allclose(own.slope(coef).score, wanted.score, rtol=1e-10)
+
+
 @pytest.mark.parametrize("family", FAMILIES, ids=lambda family: str(family.power))
 def test_a_step_that_overflows_is_not_valid(family):
     problem, _, coef = problem_of("a + x", family)
@@ -90,10 +124,10 @@ def test_a_step_that_overflows_is_not_valid(family):
 
 
 def test_threads_change_no_bit(monkeypatch):
-    monkeypatch.setattr(problem_module, "_COMPILED_STRIPE", 1)
-    problem, _, coef = problem_of("a + b + x", PowerFamily(1.5), n=150_001)
-    assert len(problem._stripes(1)) > 1
+    monkeypatch.setattr(coded, "_PAIR_ROWS", 70_000)
+    problem, _, coef = problem_of("a + b + big + x", PowerFamily(1.5), n=400_001)
     alone, shared = problem.evaluate(coef), replace(problem, threads=3).evaluate(coef)
     assert alone.loss == shared.loss
     assert_array_equal(alone.score, shared.score)
-    assert_array_equal(alone.gram.main_diagonal(), shared.gram.main_diagonal())
+    for part in ("diagonal", "border", "core"):
+        assert_array_equal(getattr(alone.gram, part), getattr(shared.gram, part))

@@ -22,6 +22,7 @@ FORMULAS = [
     "big + other + a",
     "big:x + a + z",
     "big - 1",
+    "x + z + I(x * z) + I(x**2) + I(z**2) + log(z + 9) + I(x**3) + b",
 ]
 
 
@@ -36,9 +37,11 @@ def table():
     )
 
 
+@pytest.mark.parametrize("compiled", [True, False])
 @pytest.mark.parametrize("dense_border", [True, False])
 @pytest.mark.parametrize("formula", FORMULAS)
-def test_products_solves_and_covariances(table, formula, dense_border, monkeypatch):
+def test_products_solves_and_covariances(table, formula, dense_border, compiled, monkeypatch):
+    monkeypatch.setattr(matrix_module, "COMPILED_FROM", 0 if compiled else N + 1)
     if not dense_border:
         monkeypatch.setattr(matrix_module, "_DENSE_BORDER", 0)
     design, encoded = learn_design(Formula(formula).expand(table.names, []), table, np.ones(N))
@@ -57,7 +60,8 @@ def test_products_solves_and_covariances(table, formula, dense_border, monkeypat
             matrix.add_rows(totals, rows, score[rows], weight[rows])
         return matrix.assemble(totals)
 
-    (right, gram), (_, meat) = sums(weight), sums(score**2)
+    monkeypatch.setattr(matrix_module, "_PAIR_ROWS", N // 2)
+    (right, gram), meat = sums(weight), matrix.gram(score**2)
     active = np.arange(design.width) % 7 != 3
     x, factorised = x[:, active], Factorised(gram, active)
     inverse = np.linalg.inv(x.T @ (x * weight[:, None]))
