@@ -57,8 +57,7 @@ def descend(
     while n_passes < limit:
         step = _step(curvature, history, score * active)
         moves.append(move := float(np.abs(step * problem.matrix.reach).max()))
-        rate = _rate(moves)
-        if move * rate <= goal:
+        if move * _rate(moves) <= goal:
             loss = here.loss - float(step @ (here.score - score / 2))
             return Descent(here.coef + step, n_passes, True, loss, curvature)
         # Separation is left to Newton's method, which names it while it still shows above rounding.
@@ -74,7 +73,7 @@ def descend(
             history, moves, wasted, n_passes = [], [], 0, n_passes + 1
             continue
         start, share = here.loss + penalty.value(here.coef), min(1.0, _LONGEST / move)
-        is_exact = not is_fresh and _repays_exact_pass(problem, move, rate, goal)
+        is_exact = not is_fresh and _repays_exact_pass(problem, moves, goal)
         while n_passes < limit:
             trial = (problem.evaluate if is_exact else problem.slope)(here.coef + share * step)
             n_passes += 1
@@ -103,10 +102,10 @@ def _rate(moves: list[float]) -> float:
     return min(3 * last if len(moves) == 2 else max(last, moves[-2] / moves[-3]), 1.0)
 
 
-def _repays_exact_pass(problem: Problem, move: float, rate: float, goal: float) -> bool:
+def _repays_exact_pass(problem: Problem, moves: list[float], goal: float) -> bool:
     """Near the optimum, exact curvature shrinks each step by as much as the distance left."""
-    rate = _USUAL_RATE if rate == 1 else rate
-    left = move * rate
+    rate = min((moves[-1] / moves[0]) ** (1 / (len(moves) - 1)), 0.9) if moves[1:] else _USUAL_RATE
+    left = moves[-1] * rate
     if not goal < left < 5e-3:
         return False
     digits = np.log(goal / left)

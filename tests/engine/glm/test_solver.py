@@ -104,6 +104,10 @@ def test_a_large_mean_is_not_taken_for_aliasing():
 FAMILIES = st.sampled_from(["poisson", "gamma", "inverse_gaussian", gr.Tweedie(1.3)])
 
 
+# These tests give amounts to a Poisson too.
+AMOUNTS = pytest.mark.filterwarnings("ignore:The dispersion is held at 1")
+
+
 def random_book(seed, spread=1.0):
     rng, n = np.random.default_rng(seed), 60
     book = pd.DataFrame({"g": (np.arange(n) % 4).astype(str), "x": rng.normal(size=n)})
@@ -111,6 +115,7 @@ def random_book(seed, spread=1.0):
     return book.assign(e=rng.uniform(0.1, 2, n), y=rng.gamma(3, rate), w=rng.integers(1, 4, n))
 
 
+@AMOUNTS
 @given(st.integers(0, 10**6), FAMILIES, st.floats(0, 4))
 def test_one_factor_gives_each_level_its_own_mean_however_far_apart(seed, family, spread):
     book = random_book(seed, spread)
@@ -118,6 +123,7 @@ def test_one_factor_gives_each_level_its_own_mean_however_far_apart(seed, family
     assert_balanced(model, book, "g", "y")
 
 
+@AMOUNTS
 @given(st.integers(0, 10**6), FAMILIES, st.integers(-9, 9))
 def test_the_currency_scales_prices_and_no_relativity(seed, family, digits):
     book, model = random_book(seed), gr.GLM("y ~ g + x", family=family, exposure="e")
@@ -126,6 +132,7 @@ def test_the_currency_scales_prices_and_no_relativity(seed, family, digits):
     assert_allclose(scaled, prices * 10.0**digits, rtol=1e-6)
 
 
+@AMOUNTS
 @given(st.integers(0, 10**6), FAMILIES)
 def test_a_weight_is_a_repeated_row_and_part_years_are_a_whole_one(seed, family):
     book = random_book(seed)
