@@ -19,6 +19,8 @@ from glmrate.engine.glm.problem import Point, Problem, ScoreVisit, Slope, Sums, 
 from glmrate.engine.matrix.coded import CodedMatrix
 from glmrate.engine.matrix.gram import Gram
 
+_TASK_ROWS = 200_000  # a task takes about as long to schedule as these take to score
+
 
 class DistributedRows(Distributed):
     """`Observations` in each partition."""
@@ -94,7 +96,8 @@ class DistributedProblem(Problem):
     @property
     def gram_cost(self) -> float:
         """Even a pass for the score waits on the scheduler, so the information adds less to it."""
-        return self.matrix.gram_cost / 4
+        rows = max(self.rows.sizes)
+        return self.matrix.gram_cost * rows / (rows + _TASK_ROWS)
 
     @property
     def repays_score_passes(self) -> bool:

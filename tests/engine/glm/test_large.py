@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import glmrate as gr
-from glmrate.engine.glm import large
+from glmrate.engine.glm import distributed, large
 from glmrate.engine.matrix.coded import CodedMatrix
 
 N = 120_000
@@ -151,7 +151,8 @@ def test_a_wide_model_builds_its_information_from_all_rows_once(plain, trap, exa
     assert exact_passes.count(N) == 1
 
 
-def test_so_does_one_on_dask(plain, exact_passes):
+def test_so_does_one_on_dask(plain, exact_passes, monkeypatch):
+    monkeypatch.setattr(distributed, "_TASK_ROWS", 0)  # as with partitions of millions
     dd = pytest.importorskip("dask.dataframe")
     book, model = wide(in_order(plain)), gr.PoissonGLM("claims ~ .", exposure="years")
     spread = gr.PoissonGLM(**model.get_params()).fit(dd.from_pandas(book, npartitions=2))
