@@ -104,8 +104,10 @@ def test_a_large_mean_is_not_taken_for_aliasing():
 FAMILIES = st.sampled_from(["poisson", "gamma", "inverse_gaussian", gr.Tweedie(1.3)])
 
 
-# These tests give amounts to a Poisson too.
-AMOUNTS = pytest.mark.filterwarnings("ignore:The dispersion is held at 1")
+# These tests give amounts to a Poisson too, and to families that need not balance.
+AMOUNTS = pytest.mark.filterwarnings(
+    "ignore:The dispersion is held at 1", "ignore:.*does not balance"
+)
 
 
 def random_book(seed, spread=1.0):
