@@ -1,6 +1,7 @@
 """Compiling an inner loop. Import this only in `fit`: scoring needs no numba."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numba
@@ -19,6 +20,31 @@ def compiled_in_order(function: Callable[..., Any]) -> Any:
 def _compile(function: Callable[..., Any], liberties: set[str]) -> Any:
     options: dict[str, Any] = {"nogil": True, "fastmath": liberties, "error_model": "numpy"}
     try:
-        return numba.njit(cache=True, **options)(function)
+        kernel = numba.njit(cache=True, **options)(function)
     except RuntimeError:  # nowhere to write the cache
         return numba.njit(**options)(function)
+    if hasattr(kernel, "_cache"):
+        kernel._cache = _ForgivingCache(kernel._cache)
+    return kernel
+
+
+class _ForgivingCache:
+    """numba's cache on disk. A damaged file costs one compilation, and is then written again."""
+
+    def __init__(self, cache: Any) -> None:
+        self._cache = cache
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._cache, name)
+
+    def load_overload(self, *arguments: Any) -> Any:
+        try:
+            return self._cache.load_overload(*arguments)
+        except Exception:  # unpickling damaged bytes can raise anything
+            with suppress(OSError):
+                self._cache.flush()
+            return None
+
+    def save_overload(self, *arguments: Any) -> None:
+        with suppress(Exception):  # a full disk, or a damaged index that cannot be replaced
+            self._cache.save_overload(*arguments)

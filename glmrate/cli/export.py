@@ -19,6 +19,13 @@ def add_options(parser: ArgumentParser) -> None:
     add("--unseen", choices=["raise", "base", "mean"], help="override the rule for new levels")
     add("--table", default="policies", help="the table that the SQL reads; policies by default")
     add("--schema", help="that table's schema")
+    add("--rate", default="rate", help="the name of the SQL's column for the rate")
+    add(
+        "--expected",
+        metavar="NAME",
+        help="a further column, for the price with exposure; by default named expected where "
+        "perils have their own exposure, and otherwise left out",
+    )
     dialects = ["duckdb", "sqlite", "postgresql"]
     add("--dialect", choices=dialects, default="duckdb", help="of the SQL; duckdb by default")
 
@@ -36,7 +43,12 @@ def run(options: Namespace) -> None:
     plan = model._held(at) if isinstance(model, gr.RatingPlan) else model.to_plan(at)
     if kind == ".sql":
         table = (options.schema, options.table) if options.schema else options.table
-        query = plan.to_sql(table, dialect=options.dialect)
+        expected = options.expected
+        if expected is None and len({peril.exposure for peril in plan._tariff.perils}) > 1:
+            expected = "expected"  # the rate alone would charge for perils that are not covered
+        query = plan.to_sql(
+            table, dialect=options.dialect, rate=options.rate, expected=expected or None
+        )
         with atomic_write(out) as stream:
             stream.write(f"{query};\n".encode())
     elif kind == ".json":

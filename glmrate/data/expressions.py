@@ -1,6 +1,8 @@
 """Arithmetic on columns, from a fixed list of operations. Nothing is ever passed to `eval`."""
 
 import ast
+import datetime
+import math
 import operator
 import threading
 from collections.abc import Callable
@@ -15,13 +17,15 @@ from glmrate.data.columns import (
     Column,
     Labels,
     all_finite,
-    is_number,
+    is_dated,
     missing_rows,
+    read_numbers,
+    to_instants,
     to_labels,
-    to_numbers,
 )
 from glmrate.data.levels import match
 from glmrate.data.table import Table
+from glmrate.data.values import Instant, instant, is_number, plain_value, twin
 from glmrate.errors import DataError, FormulaError, first_few, suggestion
 
 TERM_FUNCTIONS: tuple[str, ...] = ("C", "band", "lump", "group", "fixed", "bs", "cr", "offset")
@@ -70,6 +74,20 @@ _COMPARISONS: dict[type, Callable[..., Any]] = {
     ast.NotEq: operator.ne,
 }
 
+_NAMED: dict[str, bool | float] = {
+    **dict.fromkeys(["inf", "np.inf", "numpy.inf", "math.inf"], math.inf),
+    "np.True_": True,
+    "np.False_": False,
+}
+_MAKERS: dict[str, Callable[..., Any]] = {
+    **dict.fromkeys(["float", "float16", "float32", "float64", "Decimal"], float),
+    **{f"{sign}int{bits}": int for sign in ("", "u") for bits in (8, 16, 32, 64)},
+    "str_": str,
+    "date": datetime.date,
+    "datetime": datetime.datetime,
+    **dict.fromkeys(["Timestamp", "datetime64"], datetime.datetime.fromisoformat),
+}
+
 _Step = Callable[[Table], Any]
 
 
@@ -106,12 +124,49 @@ def function_name(node: ast.AST) -> str | None:
 
 def literal(node: ast.expr) -> Any:
     try:
-        return ast.literal_eval(node)
-    except (ValueError, TypeError, OverflowError):
+        return _written_out(node)
+    except (ValueError, TypeError, ArithmeticError):
         raise FormulaError(
             f"{ast.unparse(node)!r} must be written out as a number, text, list or dict. "
             "A formula cannot see your variables: put their values in with an f-string."
         ) from None
+
+
+def _written_out(node: ast.expr) -> Any:
+    """Python's literals, and what an f-string makes of infinity, NumPy's numbers and dates."""
+    if isinstance(node, ast.List | ast.Tuple | ast.Set):
+        kind = {ast.List: list, ast.Tuple: tuple, ast.Set: set}[type(node)]
+        return kind(map(_written_out, node.elts))
+    if isinstance(node, ast.Dict) and None not in node.keys:
+        return dict(zip(map(_written_out, node.keys), map(_written_out, node.values), strict=True))  # type: ignore[arg-type]
+    if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.USub):
+        return -_written_out(node.operand)
+    if isinstance(node, ast.Name | ast.Attribute) and ast.unparse(node) in _NAMED:
+        return _NAMED[ast.unparse(node)]
+    if isinstance(node, ast.Call) and (maker := _maker(node)) and not node.keywords:
+        return plain_value(maker(*map(_written_out, node.args)), "")
+    return ast.literal_eval(node)
+
+
+def _maker(node: ast.Call) -> Callable[..., Any] | None:
+    return _MAKERS.get(ast.unparse(node.func).rpartition(".")[2])
+
+
+def constant(node: ast.expr) -> Any:
+    """The number or text that a part of an expression is, or None. A bare `inf` is a column."""
+    if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.USub):
+        inner = constant(node.operand)
+        return -inner if isinstance(inner, int | float) else None
+    if isinstance(node, ast.Attribute):
+        return _NAMED.get(ast.unparse(node))
+    if isinstance(node, ast.Constant) or (isinstance(node, ast.Call) and _maker(node)):
+        value = literal(node)
+        return value if isinstance(value, str | int | float) else None
+    return None
+
+
+def as_float(number: float) -> float:
+    return float(str(number + 0))  # via text: a huge integer becomes inf
 
 
 class Expression:
@@ -152,15 +207,22 @@ class Expression:
     def __reduce__(self) -> tuple[type, tuple[str]]:
         return Expression, (self.text,)
 
-    def evaluate(self, table: Table, *, allow_missing: bool, advice: str = "") -> Column:
-        """The value of every row: finite, or missing where that is allowed."""
+    def evaluate(
+        self, table: Table, *, allow_missing: bool, advice: str = "", as_levels: bool = False
+    ) -> Column:
+        """The value of every row: finite, or missing where that is allowed.
+
+        A column that is read `as_levels` or as bands may be infinite, and keeps its own type.
+        """
         gaps = None
         for name in self.columns:
-            gap = _check_column(table, name, allow_missing, advice)
+            column = table.stored(name) if as_levels else table.column(name)
+            allow_infinite = as_levels or not self.is_column
+            gap = _check_column(table, name, column, allow_missing, allow_infinite, advice)
             if gap is not None:
                 gaps = gap if gaps is None else gaps | gap
         if self.is_column:
-            return table.column(self.name)
+            return column
         with np.errstate(all="ignore"):
             result = self._step(table)
         if not isinstance(result, np.ndarray):
@@ -178,7 +240,10 @@ class Expression:
         if isinstance(table, Distributed):
             return each(self.numbers, table, allow_missing=allow_missing, advice=advice)
         column = self.evaluate(table, allow_missing=allow_missing, advice=advice)
-        return to_numbers(column, self.name)
+        numbers = read_numbers(column, self.name)
+        if isinstance(column, Labels):
+            _check_column(table, self.name, numbers, allow_missing, False, advice)
+        return numbers
 
     def _refuse(self, table: Table, bad: np.ndarray) -> None:
         if not bad.any():
@@ -198,10 +263,10 @@ class Expression:
             if column not in self.columns:
                 self.columns.append(column)
             return lambda table: table.column(column)
-        if isinstance(node, ast.Constant) and isinstance(node.value, int | float):
-            number = np.float64(str(node.value + 0))  # via text: a huge integer becomes inf
+        if isinstance(value := constant(node), int | float):
+            number = np.float64(as_float(value))
             return lambda table: number
-        if isinstance(node, ast.Call) and name is not None:
+        if isinstance(node, ast.Call) and name is not None and value is None:
             return self._call(node, name)
         if isinstance(node, ast.Compare):
             sides = [node.left, *node.comparators]
@@ -269,7 +334,7 @@ class Expression:
 
     def _numeric(self, node: ast.expr) -> _Step:
         step, name = self._compile(node), source(node, self.text)
-        return lambda table: to_numbers(step(table), name)
+        return lambda table: read_numbers(step(table), name)
 
     def _compare(self, op: ast.cmpop, left: ast.expr, right: ast.expr) -> _Step:
         if isinstance(op, ast.In | ast.NotIn):
@@ -277,11 +342,43 @@ class Expression:
         if type(op) not in _COMPARISONS:
             raise FormulaError(f"In {self.text!r}, compare with <, <=, >, >=, ==, != or in.")
         compare = _COMPARISONS[type(op)]
-        if isinstance(op, ast.Eq | ast.NotEq):
-            for side, other in ((left, right), (right, left)):
-                if isinstance(other, ast.Constant):
-                    return self._among(side, [other.value], negate=isinstance(op, ast.NotEq))
-        return self._apply(compare, [left, right])
+        for side, other, sign in ((left, right, 1), (right, left, -1)):
+            if (value := constant(other)) is None:
+                continue
+            if isinstance(op, ast.Eq | ast.NotEq):
+                return self._among(side, [value], negate=isinstance(op, ast.NotEq))
+            return self._against(side, value, compare, sign)
+        steps = [(self._compile(side), source(side, self.text)) for side in (left, right)]
+
+        def between(table: Table) -> np.ndarray:
+            sides = [(step(table), name) for step, name in steps]
+            read = to_instants if any(is_dated(column) for column, _ in sides) else read_numbers
+            return compare(*(read(column, name) for column, name in sides))
+
+        return between
+
+    def _against(self, node: ast.expr, value: Any, compare: Callable[..., Any], sign: int) -> _Step:
+        """An ordering against a number or a date, which is on the left if `sign` is -1."""
+        limit = instant(value) if isinstance(value, str) else as_float(value)
+        if limit is None:
+            raise FormulaError(
+                f"In {self.text}, {value!r} has no order. Compare with a number, or with a date "
+                "written as '2024-01-31'; for text, use == or in."
+            )
+        step, name, other = self._compile(node), source(node, self.text), twin(limit)
+        # The first instant on the far side, which is the limit itself for < and >=.
+        edge = limit if compare(*(0, 0)[::sign]) == compare(*(1, 0)[::sign]) else limit + 1e-6
+
+        def against(table: Table) -> np.ndarray:
+            if isinstance(limit, Instant):
+                x = to_instants(step(table), name, [edge])
+            else:
+                x = read_numbers(step(table), name)
+            if other is not None and np.any(same := x == other):
+                x = np.where(same, limit, x)
+            return compare(*(x, np.float64(limit))[::sign])
+
+        return against
 
     def _among(self, node: ast.expr, wanted: Any, *, negate: bool) -> _Step:
         if not isinstance(wanted, list | tuple | set) or not all(
@@ -291,11 +388,13 @@ class Expression:
                 f"In {self.text!r}, compare with a number, a text or a list of them."
             )
         step, wanted = self._compile(node), list(wanted)
+        is_numeric = all(map(is_number, wanted))
+        numbers = [*wanted, *filter(None, map(twin, wanted))] if is_numeric else []
 
         def among(table: Table) -> np.ndarray:
             column = step(table)
-            if not isinstance(column, Labels) and all(map(is_number, wanted)):
-                return np.isin(column, wanted, invert=negate)
+            if not isinstance(column, Labels) and is_numeric:
+                return np.isin(column, numbers, invert=negate)
             labels = to_labels(np.atleast_1d(column) if np.isscalar(column) else column, self.text)
             hits = np.append(match(labels.values, wanted) >= 0, False)
             return (hits != negate)[labels.codes]
@@ -320,9 +419,10 @@ def read_labels(table: Table, name: str, role: str) -> Labels:
     )
 
 
-def _check_column(table: Table, name: str, allow_missing: bool, advice: str) -> np.ndarray | None:
-    column = table.column(name)
-    if isinstance(column, np.ndarray):
+def _check_column(
+    table: Table, name: str, column: Column, allow_missing: bool, allow_infinite: bool, advice: str
+) -> np.ndarray | None:
+    if isinstance(column, np.ndarray) and not allow_infinite:
         if all_finite(column):
             return None
         refuse_rows(np.isinf(column), f"Column {name!r} is infinite (inf)", table.where)

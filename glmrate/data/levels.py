@@ -1,15 +1,17 @@
 """Matching levels by value, whatever type a file or a library gave them."""
 
-import re
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from glmrate.data.columns import Level
+from glmrate.data.values import Level, meaning, twin
+from glmrate.data.values import number_text as number_text
+from glmrate.data.values import spelt as spelt
 
 MISSING = "(missing)"
-
-_DECIMAL = re.compile(r"[+-]?[0-9]{1,30}(\.[0-9]{0,30})?")
 
 
 def sort_key(level: Level) -> tuple[bool, Level]:
@@ -26,34 +28,45 @@ def match(values: Sequence[Level], known: Sequence[Level]) -> np.ndarray:
     places = np.array([exact.get(value, -1) for value in values], dtype=np.int32)
     unmatched = np.flatnonzero(places < 0).tolist()
     if unmatched:
-        spellings: dict[Level | None, list[int]] = {}
+        spellings: dict[Hashable, list[int]] = {}
         for place, level in enumerate(known):
-            spellings.setdefault(spelt(level), []).append(place)
+            spellings.setdefault(meaning(level), []).append(place)
         for i in unmatched:
-            meaning = spelt(values[i])
-            candidates = [] if meaning is None else spellings.get(meaning, [])
-            if len(candidates) == 1 and _interchangeable(values[i], known[candidates[0]], meaning):
+            meant = meaning(values[i])
+            candidates = [] if meant is None else spellings.get(meant, [])
+            if len(candidates) == 1 and _interchangeable(values[i], known[candidates[0]], meant):
                 places[i] = candidates[0]
     return places
 
 
-def spelt(level: Level) -> Level | None:
-    """The number or truth value that a level spells, if any."""
-    if not isinstance(level, str):
-        return level
-    if level.lower() in ("true", "false"):
-        return level.lower() == "true"
-    if not _DECIMAL.fullmatch(level):
-        return None
-    whole, _, fraction = level.partition(".")
-    return float(level) if fraction.strip("0") else int(whole)
-
-
-def _interchangeable(value: Level, level: Level, meaning: Level | None) -> bool:
+def _interchangeable(value: Level, level: Level, meant: Hashable) -> bool:
     # As text, "1.1" and "1.10" are two class codes rather than one number.
-    return not (isinstance(value, str) and isinstance(level, str) and isinstance(meaning, float))
+    return not (isinstance(value, str) and isinstance(level, str) and isinstance(meant, float))
 
 
-def number_text(value: float) -> str:
-    """The shortest text that reads back as the same number."""
-    return str(int(value)) if value == int(value) and abs(value) < 1e15 else repr(float(value))
+@dataclass(frozen=True)
+class Keys:
+    """`match` written out for a language that cannot call it. Each key gives a level's place."""
+
+    texts: dict[str, int]  # for text, exactly; tried first
+    numbers: dict[float, int]  # for a number, or text that spells it
+    only_numbers: dict[float, int]  # for a number, but not for text
+    dates: dict[float, int]  # for a date in any spelling, by its instant
+
+
+def keys_of(known: Sequence[Level]) -> Keys:
+    texts = {level: place for place, level in enumerate(known) if isinstance(level, str)}
+    meanings = list(map(meaning, known))
+    uses = Counter(meanings)
+    own: list[Any] = [n for n in (*known, *meanings) if isinstance(n, int | float)]
+    own = list(dict.fromkeys([*own, *filter(None, map(twin, own))]))
+    keys = Keys(texts, {}, {}, {})
+    for number, place in zip(own, match(own, known).tolist(), strict=True):
+        if place >= 0:
+            meant = meanings[place]
+            for_text = uses[meant] == 1 and _interchangeable("", known[place], meant)
+            (keys.numbers if for_text else keys.only_numbers)[number] = place
+    for place, meant in enumerate(meanings):
+        if isinstance(meant, tuple) and meant[0] == "date" and uses[meant] == 1:
+            keys.dates[meant[1]] = place
+    return keys

@@ -6,12 +6,14 @@ from typing import Any, NoReturn
 import narwhals as nw
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 from scipy import sparse
 
 from glmrate._checks import compare_indexes, rows_at
 from glmrate._distributed import Distributed
-from glmrate.data.columns import Column, from_arrow, from_numpy, from_pandas
+from glmrate.data.columns import Column, from_arrow, from_numpy, from_pandas, from_series
 from glmrate.data.spellings import find_name
+from glmrate.data.values import as_written
 from glmrate.errors import DataError, count, first_few, suggestion, warn
 
 
@@ -38,13 +40,23 @@ class Table:
         self._fetch = fetch
         self._positions = positions  # where these rows stand in the user's table
         self._known = known  # the columns that a model was fitted on
+        self._stored: dict[str, Column] = {}
         self._columns: dict[str, Column] = {}
 
     def column(self, name: str) -> Column:
+        """The column, with any narrow floats as the numbers that were written."""
         if name not in self._columns:
-            self.require(name)
-            self._columns[name] = self._fetch(self.place(name))
+            column = self.stored(name)
+            is_narrow = isinstance(column, np.ndarray) and column.dtype.char in "ef"
+            self._columns[name] = as_written(column) if is_narrow else column  # type: ignore[arg-type]
         return self._columns[name]
+
+    def stored(self, name: str) -> Column:
+        """The column in its own type, for levels and bands, which need not convert every row."""
+        if name not in self._stored:
+            self.require(name)
+            self._stored[name] = self._fetch(self.place(name))
+        return self._stored[name]
 
     def place(self, name: str) -> int:
         own = self.find(name) or name
@@ -75,7 +87,7 @@ class Table:
         return Table(
             self.names,
             len(rows),
-            lambda place: self.column(self.names[place]).take(rows),
+            lambda place: self.stored(self.names[place]).take(rows),
             is_array=self.is_array,
             positions=rows if self._positions is None else self._positions[rows],
             known=self._known,
@@ -116,7 +128,13 @@ def as_table(X: Any, array_names: Sequence[str] | None = None, owner: str = "the
     if is_dask(X):
         refuse_dask("this")
     has_labels = True
-    if isinstance(X, Mapping) and not sparse.issparse(X):
+    if isinstance(X, pd.Series) and len(X) and all(isinstance(label, str) for label in X.index):
+        X, has_labels = _frame_of_row(X), False
+    elif isinstance(X, list | tuple) and len(X) and all(map(_is_record, X)):
+        X, has_labels = pd.DataFrame([_fields(record) for record in X], dtype=object), False
+    elif isinstance(X, np.ndarray) and X.dtype.names and X.ndim == 1:
+        X, has_labels = pd.DataFrame(X), False
+    elif isinstance(X, Mapping) and not sparse.issparse(X):
         has_labels = any(isinstance(column, pd.Series) for column in X.values())
         X = _frame_of(X)
     if isinstance(X, pd.DataFrame):
@@ -134,6 +152,15 @@ def as_table(X: Any, array_names: Sequence[str] | None = None, owner: str = "the
         )
     if isinstance(X, str) or hasattr(X, "__fspath__"):
         raise DataError("X must be a table, not a file's name. Read it with gr.read_table(path).")
+    if isinstance(X, pa.RecordBatchReader):
+        raise DataError("X is a stream that can be read only once. Pass X.read_all(), or a batch.")
+    if isinstance(X, pa.RecordBatch | pa.Table):
+        names = X.schema.names
+        return Table(
+            names, len(X), lambda i: from_arrow(X.column(i), names[i]), known=array_names or ()
+        )
+    if sparse.issparse(X) and X.ndim == 2:
+        return _sparse_table(sparse.csc_array(X), array_names, owner)
     frame = nw.from_native(X, pass_through=True)
     if isinstance(frame, nw.LazyFrame):
         raise DataError("X is a lazy table. Bring it into memory first, with collect or compute.")
@@ -142,7 +169,7 @@ def as_table(X: Any, array_names: Sequence[str] | None = None, owner: str = "the
         return Table(
             names,
             len(frame),
-            lambda i: from_arrow(frame[:, i].to_arrow(), names[i]),
+            lambda i: from_series(frame[:, i], names[i]),
             known=array_names or (),
         )
     array = _as_matrix(X)
@@ -165,20 +192,51 @@ def refuse_dask(subject: str) -> NoReturn:
 def _frame_of(columns: Mapping[str, Any]) -> pd.DataFrame:
     one_policy = all(np.ndim(value) == 0 for value in columns.values())
     try:
-        return pd.DataFrame([dict(columns)] if one_policy else dict(columns))
+        if one_policy:
+            return pd.DataFrame([dict(columns)])
+        return pd.DataFrame({name: _unmixed(values) for name, values in columns.items()})
     except ValueError as error:
         raise DataError(f"The dict X cannot be read as a table: {error}.") from None
 
 
+def _unmixed(values: Any) -> Any:
+    """A list with a float32 in it stays objects: pandas would widen that to suit the others."""
+    if isinstance(values, list | tuple) and {np.float32, np.float16} & set(map(type, values)):
+        return np.array(values, dtype=object)
+    return values
+
+
+def _frame_of_row(row: pd.Series) -> pd.DataFrame:
+    # Not by way of objects, which would widen a float32.
+    return pd.DataFrame(row.to_numpy()[None], columns=row.index)
+
+
+def _is_record(row: Any) -> bool:
+    return isinstance(row, Mapping | pd.Series)
+
+
+def _fields(record: Any) -> dict[Any, Any]:
+    if isinstance(record, pd.Series):
+        return dict(zip(record.index, record.to_numpy(), strict=True))
+    return dict(record)
+
+
+def _sparse_table(matrix: sparse.csc_array, array_names: Sequence[str] | None, owner: str) -> Table:
+    """Each column is filled out when it is first used."""
+    names = _positional_names(matrix.shape[1], array_names, owner)
+
+    def fetch(place: int) -> Column:
+        return from_numpy(matrix[:, [place]].toarray().ravel(), names[place])
+
+    return Table(names, matrix.shape[0], fetch, is_array=True)
+
+
 def _as_matrix(X: Any) -> np.ndarray:
-    if sparse.issparse(X):
-        raise DataError(
-            "X is a sparse matrix, which is not supported. Pass the table with its factors as "
-            "they are: glmrate needs no dummy columns."
-        )
     # A list of rows may mix text and numbers, which NumPy would turn into text.
     array = np.asarray(X, dtype=object if isinstance(X, list | tuple) else None)
     if isinstance(X, np.ma.MaskedArray):
+        if array.dtype.char in "ef":
+            array = as_written(array.ravel()).reshape(array.shape)
         array = np.where(np.ma.getmaskarray(X), np.array(None), array)
     if array.ndim != 2:
         raise DataError(

@@ -11,6 +11,7 @@ from glmrate._distributed import Distributed, combine
 from glmrate.data.columns import Column, Labels, Level, to_labels
 from glmrate.data.levels import sort_key
 from glmrate.data.table import Table
+from glmrate.data.values import instant
 from glmrate.errors import first_few
 
 _DENSE = 1 << 16  # keys that span no more than this need no hashing
@@ -80,8 +81,15 @@ def stack(columns: Sequence[Column]) -> Column:
     if any(p.values and p is not c for p, c in zip(parts, columns, strict=True)):
         words = first_few(labelled[0].values)
         doubt = f"has numbers in some partitions and labels in others: {words}. Give it one type"
+    starts = {
+        value: start
+        for part in labelled
+        if part.instants is not None
+        for value, start in zip(part.values, part.instants, strict=True)
+    }
     return replace(
         labelled[0],
+        instants=np.array([starts.get(v, instant(v)) for v in values], float) if starts else None,
         codes=np.concatenate(codes),
         values=values,
         in_order=all(part.in_order for part in labelled),

@@ -52,6 +52,9 @@ class View(Table):
     def column(self, name: str) -> Column:
         return self._added[name] if name in self._added else self._table.column(name)
 
+    def stored(self, name: str) -> Column:
+        return self._added[name] if name in self._added else self._table.stored(name)
+
     def require(self, name: str, role: str = "") -> None:
         if name not in self._added:
             self._table.require(name, role)

@@ -49,7 +49,12 @@ def learn_design(
         if isinstance(spec, SplineSpec):
             return None
         column, volume = short.get(spec.name) or (
-            spec.source.evaluate(table, allow_missing=allow_missing, advice=MISSING_ADVICE),
+            spec.source.evaluate(
+                table,
+                allow_missing=allow_missing,
+                advice=MISSING_ADVICE,
+                as_levels=isinstance(spec, FactorSpec),
+            ),
             exposure,
         )
         if not isinstance(spec, FactorSpec):

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from glmrate._distributed import Distributed, combine, each, gather
-from glmrate.data.bands import cut
-from glmrate.data.columns import Column, Labels, missing_rows, to_numbers
+from glmrate.data.bands import are_dates, cut
+from glmrate.data.columns import Column, Labels, is_dated, missing_rows, read_numbers, to_labels
 from glmrate.data.quantiles import around_shares, distinct_values, quantiles
 from glmrate.data.table import Table
 from glmrate.data.value_counts import ValueCounts, merge_counts, tally
@@ -85,11 +85,18 @@ def _joined(parts: list[tuple[Curve | None, float]]) -> Curve:
 
 
 def _column(spec: Spec, table: Table, allow_missing: bool) -> Column:
-    column = spec.source.evaluate(table, allow_missing=allow_missing, advice=MISSING_ADVICE)
-    is_banded = getattr(spec, "bands", None) is not None
-    return (
-        to_numbers(column, spec.source.name) if is_banded and isinstance(column, Labels) else column
+    column = spec.source.evaluate(
+        table,
+        allow_missing=allow_missing,
+        advice=MISSING_ADVICE,
+        as_levels=isinstance(spec, FactorSpec),
     )
+    if (bands := getattr(spec, "bands", None)) is None or is_dated(column):
+        return column
+    if isinstance(bands, list) and are_dates(bands):
+        return to_labels(column, spec.source.name)
+    is_whole = isinstance(column, np.ndarray) and column.dtype.kind in "iu"
+    return column if is_whole else read_numbers(column, spec.source.name)
 
 
 def _tally(spec: Any, column: Column, weight: np.ndarray) -> ValueCounts | None:
@@ -115,6 +122,8 @@ def _merge(spec: Spec, parts: Sequence[ValueCounts | None]) -> ValueCounts | Non
     if len(tallies) < len(parts):
         return None
     whole = merge_counts(tallies)
+    if isinstance(whole.keys[0], Labels):
+        return whole
     return (
         None
         if isinstance(getattr(spec, "bands", None), int) and len(whole) > _MOST_VALUES

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from glmrate.data.bands import cut, equal_exposure_edges
+from glmrate.data.bands import are_dates, column_edges, cut, cut_column
 from glmrate.data.columns import (
     Column,
     Labels,
@@ -13,11 +13,11 @@ from glmrate.data.columns import (
     is_number,
     plain_value,
     to_labels,
-    to_numbers,
 )
 from glmrate.data.expressions import Expression
 from glmrate.data.levels import MISSING, match, sort_key
 from glmrate.data.table import Table
+from glmrate.data.values import instant
 from glmrate.design.formula.specs import FactorSpec
 from glmrate.errors import DataError, first_few, suggestion
 
@@ -52,7 +52,9 @@ class Factor:
 
     def encode(self, table: Table, *, allow_missing: bool) -> tuple[np.ndarray, list[Level]]:
         """Each row's level, and the values that have none."""
-        column = self.source.evaluate(table, allow_missing=allow_missing, advice=MISSING_ADVICE)
+        column = self.source.evaluate(
+            table, allow_missing=allow_missing, advice=MISSING_ADVICE, as_levels=True
+        )
         return self.codes_of(_raw_labels(column, self.edges, self.source.name))
 
     def codes_of(self, labels: Labels) -> tuple[np.ndarray, list[Level]]:
@@ -75,8 +77,9 @@ class Factor:
         value = MISSING if value is None else plain_value(value, self.name)
         if (place := match([value], self.levels)[0]) >= 0:
             return int(place)
-        if self.edges is not None and is_number(value):
-            band = cut(np.array([value], dtype=np.float64), self.edges)
+        point = instant(value) if are_dates(self.edges) else value
+        if self.edges is not None and is_number(point):
+            band = cut(np.array([point], dtype=np.float64), self.edges)
             value = band.values[band.codes[0]]
         place = match([value], self.values)[0]
         return int(self.targets[place]) if place >= 0 else None
@@ -98,7 +101,7 @@ def learn_factor(
     """Learn the levels from rows whose exposure is positive, and code those rows."""
     edges = spec.bands
     if isinstance(edges, int):
-        edges = equal_exposure_edges(to_numbers(column, spec.source.name), exposure, edges)
+        edges = column_edges(column, exposure, edges, spec.source.name)
     labels = _raw_labels(column, edges, spec.source.name)
     totals = _exposure_by_code(labels.codes, exposure, len(labels.values))
     gaps = totals[-1] > 0
@@ -155,7 +158,7 @@ def _exposure_by_code(codes: np.ndarray, exposure: np.ndarray, n_codes: int) -> 
 def _raw_labels(column: Column, edges: list[float] | None, name: str) -> Labels:
     if edges is None:
         return to_labels(column, name)
-    return cut(to_numbers(column, name) if isinstance(column, Labels) else column, edges)
+    return cut_column(column, edges, name)
 
 
 def default_base(factor: Factor, first: bool) -> int:

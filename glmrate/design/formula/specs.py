@@ -11,6 +11,7 @@ from typing import Any
 
 from glmrate.data.columns import Level, is_number
 from glmrate.data.expressions import Expression, function_name, literal, parse, source
+from glmrate.data.values import instant
 from glmrate.errors import FormulaError
 
 _MAX_BANDS = 10_000
@@ -166,8 +167,17 @@ def _band(call: Call) -> Spec:
     if type(bands) is int:
         call.expect(2 <= bands <= _MAX_BANDS, usage)
         return FactorSpec(call.text, call.expression(), bands=bands)
-    call.expect(bool(bands) and _is_increasing(bands), usage)
-    return FactorSpec(call.text, call.expression(), bands=[float(edge) for edge in bands or ()])
+    call.expect(isinstance(bands, list | tuple), usage)
+    edges = list(bands or ())
+    # The open ends that pd.cut needs add nothing here.
+    edges = edges[edges[:1] == [-math.inf] : len(edges) - (edges[-1:] == [math.inf])]
+    if any(isinstance(edge, str) for edge in edges):
+        usage = "band(start, ['2023-01-01', '2024-01-01']) with increasing dates, year first"
+        edges = list(map(instant, edges))
+    else:
+        edges = [float(edge) if is_finite(edge) else None for edge in edges]
+    call.expect(bool(edges) and _is_increasing(edges), usage)
+    return FactorSpec(call.text, call.expression(), bands=edges)
 
 
 def _lump(call: Call) -> Spec:

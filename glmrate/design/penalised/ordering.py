@@ -12,6 +12,7 @@ from glmrate.data.columns import Labels, Level
 from glmrate.data.levels import MISSING, match, spelt
 from glmrate.data.table import Table
 from glmrate.data.value_counts import pooled
+from glmrate.data.values import instant
 from glmrate.design.factors import Factor
 
 _LONGEST_NAME = 80
@@ -25,10 +26,12 @@ def natural_order(factor: Factor, table: Table, *, read_text: bool) -> np.ndarra
     values, targets = factor.values, factor.targets
     if factor.edges is None:
         numbers = [spelt(value) if read_text else value for value in values]
+        if values and None not in (dates := list(map(instant, values))):
+            numbers = list(dates)
         if not any(number is None or isinstance(number, str) for number in numbers):
             targets = targets[np.argsort(np.array(numbers, dtype=float), kind="stable")]
         else:
-            column = factor.source.evaluate(table, allow_missing=True)
+            column = factor.source.evaluate(table, allow_missing=True, as_levels=True)
             if not (isinstance(column, Labels) and column.ranked):
                 return None
             declared = {value: place for place, value in enumerate(column.values)}
@@ -71,6 +74,8 @@ def _in_order(factor: Factor, values: list[Level], table: Table) -> list[Level]:
     if factor.edges is not None:
         return band_names(factor.edges)
     numbers = [spelt(value) for value in values]
+    if None in numbers:
+        numbers = list(map(instant, values))
     if None not in numbers:
         return [values[place] for place in np.argsort(np.array(numbers, dtype=float))]
     (column,), _ = pooled([each(factor.source.evaluate, table, allow_missing=True)])

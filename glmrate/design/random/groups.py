@@ -16,10 +16,11 @@ import pyarrow.compute as pc
 from glmrate._distributed import each
 from glmrate.data.columns import Column, Labels, Level, to_labels
 from glmrate.data.expressions import Expression
-from glmrate.data.levels import MISSING, match, sort_key, spelt
+from glmrate.data.levels import MISSING, match, sort_key
 from glmrate.data.spellings import twins, twins_warning, variants_hint
 from glmrate.data.table import Table
 from glmrate.data.value_counts import condensed
+from glmrate.data.values import meaning
 from glmrate.design.factors import MISSING_ADVICE
 from glmrate.errors import warn
 
@@ -59,7 +60,7 @@ class Groups:
             return self._index.get_indexer(values)
         wanted, exact = values.tolist(), self._places
         places = np.array([exact.get(value, -1) for value in wanted], dtype=np.intp)
-        others = [i for i in np.flatnonzero(places < 0).tolist() if spelt(wanted[i]) is not None]
+        others = [i for i in np.flatnonzero(places < 0).tolist() if meaning(wanted[i]) is not None]
         if others and object in (values.dtype, self.values.dtype):
             places[others] = match([wanted[i] for i in others], self.values.tolist())
         return places
@@ -117,7 +118,9 @@ def as_values(levels: list[Level]) -> np.ndarray:
 def _read(table: Table, name: str, allow_missing: bool) -> Column:
     table.require(name, ", which holds the groups")
     source = Expression.of_column(name)
-    return source.evaluate(table, allow_missing=allow_missing, advice=MISSING_ADVICE)
+    return source.evaluate(
+        table, allow_missing=allow_missing, advice=MISSING_ADVICE, as_levels=True
+    )
 
 
 def _distinct(column: Column, name: str) -> tuple[np.ndarray, np.ndarray]:

@@ -11,6 +11,7 @@ import pandas as pd
 from scipy import sparse
 from sklearn.base import BaseEstimator
 
+from glmrate.data.values import Instant
 from glmrate.errors import DataError
 from glmrate.io.saving.schema import SAVED, arguments_of, caches_of, class_of, name_of
 from glmrate.models.base.splitters import is_splitter
@@ -34,6 +35,8 @@ class Encoder:
             value = value.item()
         if value is None or isinstance(value, bool | int | str):
             return value
+        if isinstance(value, Instant):
+            return {"$": "date", "seconds": float(value)}
         if isinstance(value, float):
             return value if math.isfinite(value) else {"$": "float", "value": repr(value)}
         if isinstance(value, pd.Series):  # an argument by level
@@ -135,6 +138,8 @@ class Decoder:
                 return parts
             case "float":
                 return float(parts["value"])
+            case "date":
+                return Instant(parts["seconds"])
             case "tuple":
                 return tuple(parts["items"])
             case "dict":

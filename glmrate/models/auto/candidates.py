@@ -100,7 +100,7 @@ def _of_factor(
     factor: Factor, codes: np.ndarray, text: str, training: Training, direction: int
 ) -> Candidate:
     table, ranks = training.experience.table, None
-    column = factor.source.evaluate(table, allow_missing=True)
+    column = factor.source.evaluate(table, allow_missing=True, as_levels=True)
     # C(x) says that numbers are labels, so they are put in order only for `monotone`.
     if direction or factor.edges is not None or (isinstance(column, Labels) and column.ranked):
         ranks = natural_order(factor, table, read_text=bool(direction))

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from glmrate.data.bands import are_dates
 from glmrate.data.columns import Level
 from glmrate.data.levels import number_text
 from glmrate.engine.boosting.fusing import add_bands, cheapest_merger, merger
@@ -97,7 +98,9 @@ def _text(candidate: Candidate, axis: Axis) -> str:
         column = written(fine.source)
         if not edges:
             return f"C({column})"
-        return f"band({column}, [{', '.join(map(number_text, edges))}])"
+        return (
+            f"band({column}, [{', '.join(map(repr if are_dates(edges) else number_text, edges))}])"
+        )
     members: dict[Level, list[Level]] = {}
     for level, band in zip(fine.levels, axis.bands, strict=True):
         members.setdefault(factor.levels[band], []).append(level)

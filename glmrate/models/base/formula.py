@@ -253,5 +253,6 @@ class FormulaModel(RatingModel):
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
         tags.input_tags.allow_nan = self.missing == "level"
         return tags

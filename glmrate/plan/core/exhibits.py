@@ -9,6 +9,7 @@ import pandas as pd
 from glmrate.data.columns import Level
 from glmrate.data.levels import MISSING
 from glmrate.data.table import Table
+from glmrate.data.values import Instant
 from glmrate.design.relativities import TermRows, table_of_terms
 from glmrate.design.terms import join_levels
 from glmrate.plan.core.parts import Part, Peril, PlanTariff, qualified, size_columns, unused_name
@@ -86,6 +87,9 @@ def table_frame(part: Part, table: PlanTable) -> pd.DataFrame:
         spans = table.variables[0].spans
         ends = [spans.get(label, (np.nan, np.nan)) for (label,) in labels]
         columns["from"], columns["to"] = np.array(ends).T
+        if any(isinstance(end, Instant) for pair in ends for end in pair):
+            for name, own in zip(("from", "to"), zip(*ends, strict=True), strict=True):
+                columns[name] = pd.to_datetime([getattr(end, "datetime", None) for end in own])
     frame = pd.DataFrame({**columns, **values})
     frame.attrs["scale"] = part.scale(table)
     return frame

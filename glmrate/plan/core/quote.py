@@ -11,8 +11,10 @@ from typing import Any
 
 import numpy as np
 
+from glmrate.data.bands import are_dates
 from glmrate.data.columns import Column, Labels
 from glmrate.data.table import Table
+from glmrate.data.values import instant, twins_below
 from glmrate.errors import DataError
 from glmrate.plan.core.parts import Part, Peril, PlanTariff
 from glmrate.plan.core.pricing import part_rate, peril_price
@@ -110,6 +112,10 @@ def _factor_reader(factor: PlanFactor, read: Callable[[Policy], Any]) -> Callabl
         return lambda policy: listed[read(policy)]
     edges = factor.edges
     bands = {i: listed[name] for i, name in enumerate(factor.spans) if name in listed}
+    if are_dates(edges):
+        return lambda policy: bands[bisect_right(edges, _date(read(policy)))]
+    if twins := twins_below(edges):
+        return lambda policy: bands[bisect_right(edges, twins.get(x := _number(read(policy)), x))]
     return lambda policy: bands[bisect_right(edges, _number(read(policy)))]
 
 
@@ -157,6 +163,12 @@ def _number(value: Any) -> float:
     if type(value) not in _NUMBERS or not math.isfinite(value):
         raise _UnusualError
     return float(value)
+
+
+def _date(value: Any) -> float:
+    if (when := instant(value)) is None or len(value) > len("2024-01-31"):
+        raise _UnusualError
+    return when
 
 
 def _multiplier(value: Any) -> float:

@@ -6,7 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from glmrate.data.bands import band_names, cut
+from glmrate.data.bands import band_names, count_reached
 from glmrate.data.columns import Labels, Level, missing_rows
 from glmrate.data.expressions import Expression
 from glmrate.data.levels import MISSING, number_text
@@ -171,7 +171,7 @@ class PlanCurve:
         """Each value's piece, and how far into that piece it lies."""
         gaps = missing_rows(x) if self.prices_missing else None
         if self.knots:
-            piece = cut(x, self.knots[1:-1]).codes
+            piece = count_reached(x, self.knots[1:-1], {})
             x = np.clip(x, self.knots[0], self.knots[-1])
             x -= np.take(self.knots, piece, mode="clip")
         else:

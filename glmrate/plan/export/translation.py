@@ -5,10 +5,15 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
 from glmrate.data.columns import Level
-from glmrate.data.expressions import function_name, literal, parse, source
+from glmrate.data.expressions import as_float, constant, function_name, literal, parse, source
+from glmrate.data.levels import keys_of
+from glmrate.data.values import instant, twin
+from glmrate.errors import DataError
 
-_SIGNS: dict[type, str] = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*"}
 _CALLS: dict[type, str] = {
+    ast.Add: "add",
+    ast.Sub: "subtract",
+    ast.Mult: "multiply",
     ast.Div: "divide",
     ast.FloorDiv: "floor_divide",
     ast.Mod: "mod",
@@ -20,87 +25,169 @@ _TESTS: dict[type, str] = {
     ast.Gt: ">",
     ast.GtE: ">=",
     ast.Eq: "=",
-    ast.NotEq: "<>",
+    ast.NotEq: "=",
 }
 
 
 class Translator(ABC):
-    """Every result is a number: a test gives 1 or 0. What is undefined stays undefined."""
+    """Every result is a number, and a test gives 1 or 0. The rules are NumPy's.
+
+    Infinity is a number. Arithmetic on what is undefined stays undefined, and a comparison with it
+    fails. But the whole is undefined if a column is missing, or is not what it is used as.
+    """
+
+    _needs: list[str]
 
     @abstractmethod
     def number(self, value: float) -> str: ...
 
     @abstractmethod
-    def column(self, name: str, *, may_be_flag: bool) -> str: ...
+    def column(self, name: str) -> str:
+        """The column as a number."""
 
     @abstractmethod
-    def call(self, function: str, arguments: Sequence[str]) -> str: ...
+    def date(self, name: str) -> str:
+        """The column as an instant."""
 
     @abstractmethod
-    def indicator(self, test: str) -> str: ...
+    def call(self, function: str, arguments: Sequence[str]) -> str:
+        """The NumPy function of this name."""
+
+    @abstractmethod
+    def compare(self, left: str, sign: str, right: str) -> str: ...
 
     @abstractmethod
     def among(self, column: str, wanted: list[Level]) -> str:
         """1 if a column's value is one of these, else 0."""
 
-    def translate(self, text: str) -> str:
-        return self._node(parse(text), text, in_arithmetic=False)
+    @abstractmethod
+    def is_any(self, value: str, numbers: Sequence[float]) -> str: ...
 
-    def _node(self, node: ast.expr, text: str, in_arithmetic: bool = True) -> str:
+    @abstractmethod
+    def given(self, needs: Sequence[str], value: str) -> str:
+        """The value, if all of `needs` are defined."""
+
+    @abstractmethod
+    def first_defined(self, first: str, second: str) -> str: ...
+
+    def translate(self, text: str) -> str:
+        self._needs = []
+        value = self._node(parse(text), text)
+        return (
+            self.given(list(dict.fromkeys(self._needs)), value) if self._can_hide(text) else value
+        )
+
+    def _can_hide(self, text: str) -> bool:
+        """Whether a test could turn a missing value into a number."""
+        tests = ast.Compare | ast.BoolOp | ast.BitAnd | ast.BitOr | ast.Not | ast.Invert | ast.Pow
+        return any(
+            isinstance(node, tests) or function_name(node) == "clip"
+            for node in ast.walk(parse(text))
+        )
+
+    def _needed(self, value: str) -> str:
+        self._needs.append(value)
+        return value
+
+    def _node(self, node: ast.expr, text: str) -> str:
         node = _without_i(node)
         if (name := _column_name(node, text)) is not None:
-            return self.column(name, may_be_flag=in_arithmetic)
-        if isinstance(node, ast.Constant):
-            return self.number(float(str(node.value + 0)))  # type: ignore[operator]
+            return self._needed(self.column(name))
+        if (value := constant(node)) is not None:
+            return self.number(as_float(value))
         if isinstance(node, ast.Call):
             return self._function(node, text)
         if isinstance(node, ast.Compare):
             sides = [node.left, *node.comparators]
             tests = [self._test(op, sides[i], sides[i + 1], text) for i, op in enumerate(node.ops)]
-            return tests[0] if len(tests) == 1 else f"({' * '.join(tests)})"
+            return self._all(tests)
         if isinstance(node, ast.UnaryOp):
             operand = self._node(node.operand, text)
             if isinstance(node.op, ast.Not | ast.Invert):
-                return self.indicator(f"{operand} = 0")
-            return f"(0 - {operand})" if isinstance(node.op, ast.USub) else operand
+                return self._is_false(operand)
+            return self.call("negative", [operand]) if isinstance(node.op, ast.USub) else operand
         assert isinstance(node, ast.BinOp | ast.BoolOp)
         operands = node.values if isinstance(node, ast.BoolOp) else [node.left, node.right]
         parts, kind = [self._node(operand, text) for operand in operands], type(node.op)
-        if kind in _SIGNS:
-            return f"({parts[0]} {_SIGNS[kind]} {parts[1]})"
         if kind in _CALLS:
             return self.call(_CALLS[kind], parts)
-        joint = " * " if kind in (ast.And, ast.BitAnd) else " + "
-        return self.indicator(f"({joint.join(self.call('abs', [part]) for part in parts)}) > 0")
+        if kind in (ast.And, ast.BitAnd):
+            return self._all([self._is_false(self._is_false(part)) for part in parts])
+        return self._is_false(self._all([self._is_false(part) for part in parts]))
+
+    def _is_false(self, value: str) -> str:
+        return self.compare(value, "=", self.number(0))
+
+    def _all(self, tests: list[str]) -> str:
+        """By halves, since engines limit how deep steps may go."""
+        if len(tests) == 1:
+            return tests[0]
+        half = len(tests) // 2
+        return self.call("minimum", [self._all(tests[:half]), self._all(tests[half:])])
 
     def _function(self, node: ast.Call, text: str) -> str:
         name = function_name(node) or ""
         if name != "clip":
-            return self.call(name, [self._node(argument, text, False) for argument in node.args])
-        result = self._node(node.args[0], text, False)
+            return self.call(name, [self._node(argument, text) for argument in node.args])
+        result, bounds = self._node(node.args[0], text), []
         for function, bound in zip(("maximum", "minimum"), node.args[1:], strict=True):
             if not (isinstance(bound, ast.Constant) and bound.value is None):
-                result = self.call(function, [result, self._node(bound, text, False)])
+                bounds.append(self._node(bound, text))
+                result = self.call(function, [result, bounds[-1]])
+        if len(bounds) == 2 and None in map(constant, node.args[1:]):
+            crossed = self.compare(bounds[0], ">", bounds[1])
+            self._needed(self.call("sqrt", [self.call("negative", [crossed])]))  # none, if crossed
         return result
 
     def _test(self, op: ast.cmpop, left: ast.expr, right: ast.expr, text: str) -> str:
-        if isinstance(op, ast.Eq | ast.NotEq) and isinstance(left, ast.Constant):
-            left, right = right, left
         if isinstance(op, ast.In | ast.NotIn):
-            wanted = sorted(literal(right), key=str)
-        elif isinstance(op, ast.Eq | ast.NotEq) and isinstance(right, ast.Constant):
-            wanted = [right.value]
+            found = self._among(left, sorted(literal(right), key=str), text)
         else:
-            sides = self._node(left, text), self._node(right, text)
-            return self.indicator(f"{sides[0]} {_TESTS[type(op)]} {sides[1]}")
-        if (name := _column_name(_without_i(left), text)) is not None and wanted:
-            found = self.among(name, wanted)
-        else:
-            value = self._node(left, text)
-            numbers = [self.number(float(w)) for w in wanted if not isinstance(w, str)]
-            hits = [self.indicator(f"{value} = {number}") for number in numbers]
-            found = self.indicator(f"({' + '.join(hits) or 0}) > 0")
-        return f"(1 - {found})" if isinstance(op, ast.NotIn | ast.NotEq) else found
+            sign = _TESTS[type(op)]
+            if constant(right) is None and constant(left) is not None:
+                left, right, sign = right, left, sign.translate(str.maketrans("<>", "><"))
+            if (value := constant(right)) is None:
+                found = self._between(left, sign, right, text)
+            elif sign == "=":
+                found = self._among(left, [value], text)
+            else:
+                found = self._against(left, sign, value, text)
+        return self._is_false(found) if isinstance(op, ast.NotIn | ast.NotEq) else found
+
+    def _among(self, node: ast.expr, wanted: list[Level], text: str) -> str:
+        if (name := _column_name(_without_i(node), text)) is not None:
+            return self._needed(self.among(name, wanted))
+        keys = keys_of(wanted)
+        return self.is_any(self._node(node, text), [*keys.numbers, *keys.only_numbers])
+
+    def _against(self, node: ast.expr, sign: str, value: Level, text: str) -> str:
+        if isinstance(value, str):
+            return self.compare(self._date(node, text), sign, self._date(ast.Constant(value), text))
+        x, limit = self._node(node, text), as_float(value)
+        found = self.compare(x, sign, self.number(limit))
+        other = twin(limit)
+        if other is None or (other < limit) == (sign in ("<=", ">")):
+            return found
+        is_twin = self.is_any(x, [other])
+        if "=" in sign:
+            return self.call("maximum", [found, is_twin])
+        return self.call("minimum", [found, self._is_false(is_twin)])
+
+    def _date(self, node: ast.expr, text: str) -> str:
+        node = _without_i(node)
+        if (when := instant(constant(node))) is not None:
+            return self.number(when)
+        if (name := _column_name(node, text)) is None:
+            raise DataError(f"In {text}, only a column can be compared with a date.")
+        return self._needed(self.date(name))
+
+    def _between(self, left: ast.expr, sign: str, right: ast.expr, text: str) -> str:
+        a, b = (_column_name(_without_i(side), text) for side in (left, right))
+        if a is None or b is None:
+            return self.compare(self._node(left, text), sign, self._node(right, text))
+        pairs = [(read(a), read(b)) for read in (self.column, self.date)]  # they may be either
+        tests = [self.given(pair, self.compare(pair[0], sign, pair[1])) for pair in pairs]
+        return self._needed(self.first_defined(*tests))
 
 
 def bare_column(text: str) -> str | None:

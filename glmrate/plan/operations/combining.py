@@ -7,7 +7,7 @@ from functools import partial, reduce
 import numpy as np
 import pandas as pd
 
-from glmrate.data.bands import band_names, cut
+from glmrate.data.bands import are_dates, band_names, cut
 from glmrate.data.columns import Level
 from glmrate.data.levels import MISSING, match
 from glmrate.errors import DataError
@@ -141,7 +141,10 @@ def _join(part: Part, more: list[PlanTable]) -> Part:
 
 def _can_share(a: Variable, b: Variable) -> bool:
     if isinstance(a, PlanFactor) and isinstance(b, PlanFactor):
-        return same_source(a, b) and (a.edges is None) == (b.edges is None)
+        return same_source(a, b) and (a.edges is None, are_dates(a.edges)) == (
+            b.edges is None,
+            are_dates(b.edges),
+        )
     if isinstance(a, PlanCurve) and isinstance(b, PlanCurve):
         return same_source(a, b) and (a.knots, a.prices_missing) == (b.knots, b.prices_missing)
     return False

@@ -9,9 +9,11 @@ from typing import Any
 import numpy as np
 
 from glmrate.data.bands import cut, equal_exposure_edges
+from glmrate.data.columns import is_dated, to_instants
 from glmrate.data.expressions import function_name, parse, source
 from glmrate.data.levels import MISSING
 from glmrate.data.table import Table, as_table
+from glmrate.data.values import Instant
 from glmrate.errors import DataError, FormulaError, first_few, suggestion, warn
 from glmrate.plan.core.parts import Part, Peril, PlanTariff, unused_name
 from glmrate.plan.core.pricing import (
@@ -170,6 +172,8 @@ def _fold(text: str, point: Table) -> str:
             except FormulaError:  # a constant, or a list to compare with
                 return node
             if columns and set(columns) <= set(point.names):
+                if is_dated(held := expression(own).evaluate(point, allow_missing=False)):
+                    return parse(repr(Instant(to_instants(held, own)[0])))
                 return parse(repr(_value(own, point)))
             if isinstance(node, ast.Name) or function_name(node) == "Q":
                 return parse(column_source(columns[0]))

@@ -2,17 +2,20 @@
 
 import math
 import re
-import textwrap
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
 from glmrate.data.columns import Level
+from glmrate.data.values import DATE_PATTERN, NUMBER_PATTERN, WORDS, ZONE_PATTERN
 from glmrate.errors import DataError, check_choice
 
 _NAME = re.compile(r"\bplan_\w+")
 _QUOTED = re.compile(r"""'[^']*'|"[^"]*\"""")
+_LITERAL = re.compile(r"\(?-?[0-9.]+(e[-+]?[0-9]+)?\)?")
+_WORDS = ", ".join(f"'{word}'" for word in WORDS)
 _ROWS_A_LINE = 4
 _SQLITE_JOINS = 60  # it allows 64 tables
+_SQLITE_DEPTH, _SQLITE_LENGTH = 6, 1_000_000
 
 
 @dataclass
@@ -29,6 +32,7 @@ class Statement:
     """
 
     infinity = "CAST('Infinity' AS DOUBLE)"
+    stops_on_overflow = False
     # After a whole number and after a fraction. DuckDB would read 1.5 as an exact decimal.
     _float_marks = ("e0", "e0")
 
@@ -64,19 +68,64 @@ class Statement:
     def column(self, name: str) -> str:
         return f"policy.{self.identifier(name)}"
 
-    def as_text(self, column: str) -> str:
-        return f"CAST({column} AS TEXT)"
+    def as_text(self, column: str, levels: Iterable[str] = ()) -> str:
+        """The value as text that is compared with `levels` letter for letter."""
+        return f'CAST({column} AS TEXT) COLLATE "binary"'
 
-    def as_number(self, column: str, *, may_be_flag: bool = False) -> str:
-        """The value as a float, or NULL if it is not a finite number."""
-        return self.finite(f"TRY_CAST({column} AS DOUBLE)")
+    def holds_number(self, column: str) -> str:
+        """Whether the value's own type is a number or a boolean."""
+        return f"regexp_full_match(typeof({column}), 'BOOLEAN|FLOAT|DOUBLE|DECIMAL.*|U?[A-Z]*INT(EGER)?')"
+
+    def spells_number(self, column: str) -> str:
+        """Whether text is a number by the rule for levels, which allows no exponent or space."""
+        text = self.as_text(column)
+        return f"(regexp_full_match({text}, '{NUMBER_PATTERN}') OR lower({text}) IN ({_WORDS}))"
+
+    def as_number(self, column: str) -> str:
+        """The number that was written, or NULL. A cast alone would widen 0.7 to 0.699999988."""
+        text = f"CAST({column} AS TEXT)"
+        is_exact = f"regexp_full_match(typeof({column}), 'BOOLEAN|DOUBLE|U?[A-Z]*INT(EGER)?')"
+        written = self._or_word(text, f"TRY_CAST({text} AS DOUBLE)")
+        return self.defined(
+            f"CASE WHEN {is_exact} THEN TRY_CAST({column} AS DOUBLE) ELSE {written} END"
+        )
+
+    def as_date(self, column: str) -> str:
+        """Seconds since 1970 began, or NULL. The session's time zone plays no part."""
+        text = f"CAST({column} AS TEXT)"
+        return (
+            f"CASE WHEN typeof({column}) IN ('DATE', 'TIMESTAMP') "
+            f"THEN epoch_us(TRY_CAST({column} AS TIMESTAMP)) "
+            f"WHEN regexp_full_match({text}, '{DATE_PATTERN}') "
+            f"THEN epoch_us(TRY_CAST({self._zoned(text, 'regexp_matches({}, {})')} AS TIMESTAMPTZ)) "
+            "END / 1e6"
+        )
 
     def is_missing(self, column: str) -> str:
         is_float = f"typeof({column}) IN ('DOUBLE', 'FLOAT')"
-        return f"({column} IS NULL OR {is_float} AND {self.as_text(column)} LIKE '%nan')"
+        return f"({column} IS NULL OR {is_float} AND CAST({column} AS TEXT) LIKE '%nan')"
+
+    def defined(self, value: str) -> str:
+        """NULL in place of NaN, which would count as the largest number."""
+        return f"NULLIF({value}, CAST('NaN' AS FLOAT8))"
+
+    def remainder(self, a: str, b: str) -> str:
+        """C's fmod, which is exact, for a finite `a` and a `b` that is not 0."""
+        return f"{a} % {b}"
+
+    def _or_word(self, text: str, number: str) -> str:
+        words = (f"WHEN '{word}' THEN {self.number(value)}" for word, value in WORDS.items())
+        return f"CASE lower({text}) {' '.join(words)} ELSE {number} END"
+
+    def _zoned(self, text: str, matches: str) -> str:
+        """ISO text with seconds and a zone, which is UTC if it had none."""
+        has_zone = matches.format(text, f"':.*{ZONE_PATTERN}$'")
+        return (
+            f"{text} || CASE WHEN length({text}) = 10 THEN ' 00:00:00Z' "
+            f"WHEN length({text}) = 16 THEN ':00Z' WHEN {has_zone} THEN '' ELSE 'Z' END"
+        )
 
     def finite(self, value: str) -> str:
-        # Where there is a NaN, it counts as the largest number.
         return f"CASE WHEN abs({value}) <= 1e308 THEN {value} END"
 
     def least(self, a: str, b: str) -> str:
@@ -88,7 +137,7 @@ class Statement:
 
     def let(self, hint: str, value: str, *, is_number: bool = True) -> str:
         """Give a value a name, or the name that it has already."""
-        if value in self._depths or re.fullmatch(r"\(?-?[0-9.]+(e[-+]?[0-9]+)?\)?", value):
+        if value in self._depths or _LITERAL.fullmatch(value):
             return value
         if value not in self._named:
             name, depth = self._new_name(hint), self._depth(value)
@@ -107,18 +156,22 @@ class Statement:
         return self.let(hint, result.format(*values), is_number=False)
 
     def render(self, outputs: dict[str, str]) -> str:
-        steps, source, hidden = list(self._lists), self._table, list(self._named.values())
+        # The table's row travels as one struct, so none of its columns can be taken for a step's.
+        order = self._new_name("row") if self._lists else ""  # a join would shuffle the rows
+        first = [
+            "struct_pack(*COLUMNS(*)) AS policy",
+            *[f"row_number() OVER () AS {order}"] * bool(order),
+        ]
+        source = self._new_name("step0")
+        steps = [*self._lists, f"{source} AS (SELECT {', '.join(first)} FROM {self._table})"]
         for number, step in enumerate(self._steps, 1):
-            values = ["policy.*", *step.values]
-            if number == 1 and self._lists:  # a join would shuffle the rows
-                hidden.append(order := self._new_name("row"))
-                source = f"(SELECT *, row_number() OVER () AS {order} FROM {source})"
-            body = "\n".join([_select(values), f"FROM {source} AS policy", *step.joins])
+            body = "\n".join(
+                [_select([f"{source}.*", *step.values]), f"FROM {source}", *step.joins]
+            )
             source = self._new_name(f"step{number}")
             steps.append(f"{source} AS (\n{_indent(body)}\n)")
-        own = f"* EXCLUDE (\n{_indent(textwrap.fill(', '.join(hidden), 90))}\n)" if hidden else "*"
-        lines = [_select([own, *self._outputs(outputs)]), f"FROM {source} AS policy"]
-        return _with(steps) + "\n".join(lines + [f"ORDER BY {hidden[-1]}" for _ in self._lists[:1]])
+        lines = [_select(["policy.*", *self._outputs(outputs)]), f"FROM {source}"]
+        return _with(steps) + "\n".join(lines + [f"ORDER BY {order}"] * bool(order))
 
     def _outputs(self, outputs: dict[str, str]) -> list[str]:
         return [f"{self._typed(v)} AS {self.identifier(name)}" for name, v in outputs.items()]
@@ -161,6 +214,7 @@ class Statement:
 
 class _PostgreSQL(Statement):
     infinity = "CAST('Infinity' AS FLOAT8)"
+    stops_on_overflow = True
     _float_marks = (".0", "")
 
     def literal(self, value: Level) -> str:
@@ -168,26 +222,73 @@ class _PostgreSQL(Statement):
         # An E string reads the same whatever standard_conforming_strings is set to.
         return "E" + text.replace("\\", "\\\\") if "\\" in text else text
 
-    def as_number(self, column: str, *, may_be_flag: bool = False) -> str:
-        value = column
-        if may_be_flag:  # a boolean cannot be cast to a float
-            text = self.as_text(column)
-            value = f"CASE {text} WHEN 'true' THEN '1' WHEN 'false' THEN '0' ELSE {text} END"
-        return self.finite(f"CAST({value} AS FLOAT8)")
+    def as_text(self, column: str, levels: Iterable[str] = ()) -> str:
+        text = f'CAST({column} AS TEXT) COLLATE "C"'
+        if padded := [self.literal(level) for level in levels if level.endswith(" ")]:
+            # A client reads CHAR(n) with its padding, as concat does. A cast takes it off.
+            whole = f'concat({column}) COLLATE "C"'
+            return f"CASE WHEN {whole} IN ({', '.join(padded)}) THEN {whole} ELSE {text} END"
+        return text
+
+    def holds_number(self, column: str) -> str:
+        types = "'float8', 'int4', 'int8', 'numeric', 'float4', 'int2', 'bool'"
+        return f"pg_typeof({column}) = ANY(CAST(ARRAY[{types}] AS REGTYPE[]))"
+
+    def spells_number(self, column: str) -> str:
+        text = self.as_text(column)
+        return f"({text} ~ '^{NUMBER_PATTERN}$' OR lower({text}) IN ({_WORDS}))"
+
+    def as_number(self, column: str) -> str:
+        # By way of text, since a cast that does not suit the column's type stops the whole query.
+        text, pattern = self.as_text(column), f"^ *{NUMBER_PATTERN}([eE][+-]?[0-9]{{1,2}})? *$"
+        is_sure = f"{self.holds_number(column)} AND pg_typeof({column}) <> CAST('bool' AS REGTYPE)"
+        return self.defined(
+            f"CASE WHEN {is_sure} OR {text} ~ '{pattern}' THEN CAST({text} AS FLOAT8) "
+            f"ELSE {self._or_word(text, 'NULL')} END"
+        )
+
+    def as_date(self, column: str) -> str:
+        # JSON spells a date in ISO, whatever DateStyle is set to.
+        text = self.let("date text", f"to_jsonb({column}) #>> '{{}}'", is_number=False)
+        moment = f"CAST({self._zoned(text, '{} ~ {}')} AS TIMESTAMPTZ)"
+        is_date = f"{text} ~ '^{DATE_PATTERN}$' AND {text} NOT LIKE '0000%'"
+        return f"CASE WHEN {is_date} THEN CAST(extract(epoch FROM {moment}) AS FLOAT8) END"
 
     def is_missing(self, column: str) -> str:
         is_float = f"pg_typeof({column}) IN ('float8', 'float4', 'numeric')"
         return f"({column} IS NULL OR {is_float} AND {self.as_text(column)} = 'NaN')"
 
+    def remainder(self, a: str, b: str) -> str:
+        """There is no % for floats, so Dekker's product finds what q × b loses by rounding."""
+        top = self.let("dividend", f"abs({a})")
+        size = self.let("divisor", f"CASE WHEN abs({b}) BETWEEN 1e-100 AND 1e100 THEN abs({b}) END")
+        times = self.let(
+            "quotient",
+            f"CASE WHEN {top} < {size} THEN 0 WHEN {top} < 1e100 THEN floor({top} / {size}) END",
+        )
+        (q1, q2), (b1, b2) = self._halves(times), self._halves(size)
+        lost = f"{q1} * {b1} - {times} * {size} + {q1} * {b2} + {q2} * {b1} + {q2} * {b2}"
+        rest = self.let("rest", f"({top} - {times} * {size}) - ({lost})")
+        exact = f"sign({a}) * CASE WHEN {rest} < 0 THEN {rest} + {size} ELSE {rest} END"
+        return f"CASE WHEN {top} < abs({b}) THEN {a} ELSE {exact} END"
+
+    def _halves(self, x: str) -> tuple[str, str]:
+        high = self.let("high", f"134217729 * {x} - (134217729 * {x} - {x})")
+        return high, f"({x} - {high})"
+
     def render(self, outputs: dict[str, str]) -> str:
-        lines = [_select(["policy.*", *self._outputs(outputs)]), f"FROM {self._table} AS policy"]
-        for number, step in enumerate(self._steps, 1):
+        homes = [self._new_name(f"step{number + 1}") for number in range(len(self._steps))]
+        # In full, so that none of the table's own columns can be taken for a step's.
+        full = {name: f"{homes[self._depths[name] - 1]}.{name}" for name in self._named.values()}
+        values = [_renamed(value, full) for value in self._outputs(outputs)]
+        lines = [_select(["policy.*", *values]), f"FROM {self._table} AS policy"]
+        for home, step in zip(homes, self._steps, strict=True):
+            named = (value.rpartition(" AS ") for value in step.values)
+            values = [f"{_renamed(value, full)} AS {name}" for value, _, name in named]
             # OFFSET 0 stops the planner from writing each value out again wherever it is used.
-            body, name = (
-                _indent(f"{_select(step.values)}\nOFFSET 0"),
-                self._new_name(f"step{number}"),
-            )
-            lines += [*step.joins, f"CROSS JOIN LATERAL (\n{body}\n) AS {name}"]
+            body = _indent(f"{_select(values)}\nOFFSET 0")
+            lines += [_renamed(join, full) for join in step.joins]
+            lines.append(f"CROSS JOIN LATERAL (\n{body}\n) AS {home}")
         return _with(self._lists) + "\n".join(lines)
 
     def _typed(self, value: str) -> str:
@@ -202,13 +303,39 @@ class _SQLite(Statement):
         super().__init__(table, columns)
         self._joins: list[str] = []
 
-    def as_text(self, column: str) -> str:
+    def as_text(self, column: str, levels: Iterable[str] = ()) -> str:
         return f"CAST({column} AS TEXT) COLLATE BINARY"
 
-    def as_number(self, column: str, *, may_be_flag: bool = False) -> str:
+    def holds_number(self, column: str) -> str:
+        return f"typeof({column}) IN ('integer', 'real')"
+
+    def spells_number(self, column: str) -> str:
+        digits = f"ltrim({column}, '+-')"
+        is_plain = f"{digits} GLOB '[0-9]*' AND {digits} NOT GLOB '*[^0-9.]*'"
+        return f"({is_plain} OR lower({column}) IN ({_WORDS}))"
+
+    def as_number(self, column: str) -> str:
         # A bare cast would read any text as 0.
-        is_number = f"CAST({column} AS NUMERIC) = {column} AND abs({column} * 1.0) <= 1e308"
-        return f"CASE WHEN {is_number} THEN CAST({column} AS REAL) END"
+        is_number = f"CAST({column} AS NUMERIC) = {column}"
+        word = self._or_word(column, "NULL")
+        return f"CASE WHEN {is_number} THEN CAST({column} AS REAL) ELSE {word} END"
+
+    def as_date(self, column: str) -> str:
+        # The fraction is set apart, since SQLite would round 23:59:59.9999 up to the next day.
+        day, tail = f"substr({column}, 1, 10)", f"substr({column}, 20)"
+        zone = f"ltrim({tail}, '.0123456789')"
+        whole = f"substr({column}, 1, 19) || {zone} || CASE length({zone}) WHEN 3 THEN ':00' ELSE '' END"
+        micro = f"CASE WHEN {tail} GLOB '.*' THEN round(1e6 * CAST(substr({tail}, 1, 7) AS REAL)) ELSE 0 END"
+        return (
+            f"CASE WHEN date({day}, '+0 days') = {day} "
+            f"THEN (strftime('%s', {whole}) * 1e6 + {micro}) / 1e6 END"
+        )
+
+    def defined(self, value: str) -> str:
+        return value
+
+    def remainder(self, a: str, b: str) -> str:
+        return f"mod({a}, {b})"
 
     def is_missing(self, column: str) -> str:
         return f"{column} IS NULL"
@@ -218,21 +345,25 @@ class _SQLite(Statement):
     ) -> str:
         # Only a join gets an index, and a join cannot see the steps, so its keys are written out.
         # The + takes away a key's affinity, which would rule the index out.
-        name, tests, values = self._list(hint, [f"+({self._in_full(k)})" for k in keys], rows)
-        if len(self._joins) == _SQLITE_JOINS:
+        whole = [self._in_full(key) for key in keys]
+        can_join = len(self._joins) < _SQLITE_JOINS and None not in whole
+        name, tests, values = self._list(
+            hint, [f"+({k})" for k in (whole if can_join else keys)], rows
+        )
+        if not can_join:
             return f"(SELECT {result.format(*values)} FROM {name} WHERE {tests})"
         self._joins.append(f"LEFT JOIN {name} ON {tests}")
         return result.format(*values)
 
-    def _in_full(self, value: str) -> str:
-        values = {name: own for own, name in self._named.items()}
-        return re.sub(
-            f"{_QUOTED.pattern}|{_NAME.pattern}",
-            lambda found: (
-                f"({self._in_full(values[found[0]])})" if found[0] in values else found[0]
-            ),
-            value,
-        )
+    def _in_full(self, value: str) -> str | None:
+        """The value without names, or None if that is too long or too deep for the parser."""
+        values = {name: f"({own})" for own, name in self._named.items()}
+        for _ in range(_SQLITE_DEPTH):
+            if (longer := _renamed(value, values)) == value:
+                return value
+            if len(value := longer) > _SQLITE_LENGTH:
+                break
+        return None
 
     def render(self, outputs: dict[str, str]) -> str:
         steps, source = [], ""
@@ -257,6 +388,11 @@ def statement(dialect: str, table: str | Sequence[str], columns: Sequence[str]) 
     dialect = "postgresql" if dialect == "postgres" else dialect
     check_choice("dialect", dialect, _DIALECTS)
     return _DIALECTS[dialect](table, columns)
+
+
+def _renamed(value: str, names: dict[str, str]) -> str:
+    pattern = f"{_QUOTED.pattern}|{_NAME.pattern}"
+    return re.sub(pattern, lambda found: names.get(found[0], found[0]), value)
 
 
 def _is_one_case(value: str) -> bool:

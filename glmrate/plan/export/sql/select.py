@@ -4,7 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from glmrate.data.levels import MISSING
+from glmrate.data.bands import are_dates
+from glmrate.data.levels import MISSING, keys_of
+from glmrate.data.values import twins_below
 from glmrate.errors import DataError
 from glmrate.plan.core.parts import Part, Peril, PlanTariff, qualified, size_columns, unused_name
 from glmrate.plan.core.tables import PlanTable
@@ -90,7 +92,9 @@ class _Writer:
         if not part.multiplicative:
             products = [f"({self._chain(products + on_link, '+')})"]
         elif on_link:
-            products.append(self._math.exp(sql.let(f"{name} curves", self._chain(on_link, "+"))))
+            curves = self._math.exp(sql.let(f"{name} curves", self._chain(on_link, "+")))
+            both = sql.let("factors", self._chain(products, "*")), sql.let("curves", curves)
+            products = [sql.finite(sql.let("product", self._math.product(*both)))]
         rate = self._math.through(part.function, self._chain(products, "*"))
         for source in part.multipliers:
             value = self._math.value(source)
@@ -106,7 +110,7 @@ class _Writer:
 
     def _size(self, column: str) -> str:
         name = self._math.column(column)
-        return f"CASE WHEN {name} >= 0 THEN {name} END"
+        return f"CASE WHEN {name} BETWEEN 0 AND 1e308 THEN {name} END"
 
     def _table(self, table: PlanTable) -> str:
         sql = self.sql
@@ -183,7 +187,7 @@ class _Writer:
         other = "NULL" if factor.fallback is None else results[factor.fallback]
         missing = "NULL" if factor.missing is None else results[factor.missing]
         if factor.edges is not None:
-            x = self._math.value(factor.source)
+            x = self._banded(factor.source, factor.edges)
             found = [[*results, "NULL"][level] for level in factor.levels_of(list(factor.spans))]
             value = self._by_edges(x, factor.edges, found)
         else:
@@ -192,23 +196,36 @@ class _Writer:
             return value
         return f"CASE WHEN {self._math.is_missing(factor.source)} THEN {missing} ELSE {value} END"
 
+    def _banded(self, source: str, edges: list[float]) -> str:
+        """The name of the value to set against these edges."""
+        sql = self.sql
+        if are_dates(edges):
+            return self._math.date(bare_column(source) or source)
+        x = self._math.value(source, as_levels=True)
+        if twins := [(sql.number(a), sql.number(b)) for a, b in twins_below(edges).items()]:
+            return sql.let(f"{expression(source).name} as written", _case(twins, x, x))
+        return x
+
     def _by_value(self, factor: PlanFactor, results: list[str], other: str) -> str:
         sql, column = self.sql, bare_column(factor.source)
         listed = dict(zip(factor.values, factor.targets, strict=True))
         if column is None or column in self.worked_out:
-            key = self._math.value(factor.source)
-            listed = {value: level for value, level in listed.items() if not isinstance(value, str)}
-            spellings = [[sql.literal(value)] for value in listed]
+            key, keys = self._math.value(factor.source), keys_of(list(listed))
+            numbers = keys.numbers | keys.only_numbers
+            readings = [(key, {sql.number(number): i for number, i in numbers.items()})]
             other = other if other == "NULL" else f"CASE WHEN {key} IS NOT NULL THEN {other} END"
         else:
             if MISSING in factor.levels and any(isinstance(value, str) for value in listed):
                 listed[MISSING] = factor.levels.index(MISSING)
-            key, spellings = self._math.key(column, list(listed))
-        rows = [
-            (spelling, results[level])
-            for own, level in zip(spellings, listed.values(), strict=True)
-            for spelling in own
-        ]
+            readings = self._math.keys(column, list(listed))
+        levels = list(listed.values())
+        for key, places in reversed(readings):
+            rows = [(spelling, results[levels[place]]) for spelling, place in places.items()]
+            other = self._by_key(factor, key, rows, other)
+        return other
+
+    def _by_key(self, factor: PlanFactor, key: str, rows: list[tuple[str, str]], other: str) -> str:
+        sql = self.sql
         if len(rows) <= _LONGEST_CASE:
             return _case(rows, key, other) if rows else other
         if other == "NULL":
@@ -236,6 +253,10 @@ class _Writer:
     def _piece(self, curve: PlanCurve) -> tuple[str, str]:
         """The names of the policy's piece, if there is a choice, and of its distance into it."""
         sql, knots, x = self.sql, curve.knots, self._math.value(curve.source)
+        if sql.stops_on_overflow and not expression(curve.source).is_column:
+            x = sql.let(
+                "x", f"CASE WHEN abs({x}) < 1e-80 THEN 0e0 ELSE {x} END"
+            )  # or its powers underflow
         distance, piece = x, f"CASE WHEN {x} IS NOT NULL THEN 1 END"
         if knots:
             starts = [f"{x} - {sql.number(knot)}" for knot in knots[:-1]]
