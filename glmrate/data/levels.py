@@ -7,9 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from glmrate.data.values import Level, meaning, twin
+from glmrate.data.values import Level, meaning, spelt, twin
 from glmrate.data.values import number_text as number_text
-from glmrate.data.values import spelt as spelt
 
 MISSING = "(missing)"
 
@@ -49,9 +48,15 @@ class Keys:
     """`match` written out for a language that cannot call it. Each key gives a level's place."""
 
     texts: dict[str, int]  # for text, exactly; tried first
-    numbers: dict[float, int]  # for a number, or text that spells it
+    numbers: dict[Any, int]  # for a number, or text that spells it
     only_numbers: dict[float, int]  # for a number, but not for text
     dates: dict[float, int]  # for a date in any spelling, by its instant
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether a number may be looked up by its digits. 1 may not, among "1" and "01"."""
+        spellings = ((spelt(text), place) for text, place in self.texts.items())
+        return all(n is None or self.numbers.get(n) == place for n, place in spellings)
 
 
 def keys_of(known: Sequence[Level]) -> Keys:

@@ -1,18 +1,24 @@
 """The formulas that price one policy in a workbook. A policy that the plan refuses gets #N/A."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
-from glmrate.data.columns import Level
+from glmrate.data.bands import are_dates
 from glmrate.data.levels import MISSING
 from glmrate.design.curves import PER_UNIT
 from glmrate.engine.families.links import Power
 from glmrate.plan.core.exhibits import base_name
 from glmrate.plan.core.parts import Part, Peril, qualified, size_columns
 from glmrate.plan.core.tables import ANY_LABEL, PlanTable
-from glmrate.plan.core.variables import PlanCurve, PlanFactor, expression
+from glmrate.plan.core.variables import PlanCurve, PlanFactor, column_source, expression
+from glmrate.plan.export.excel.workings import (
+    FIRST_ROW,
+    Formula,
+    Workings,
+    between,
+    is_same,
+    row_passing,
+)
 from glmrate.plan.export.sheets.cells import (
     NO_LIMIT,
     column_letters,
@@ -21,31 +27,11 @@ from glmrate.plan.export.sheets.cells import (
     level_kind,
 )
 from glmrate.plan.export.sheets.layout import LOAD_LABELS, SUMMARY, Layout, Sheet
-from glmrate.plan.export.translation import Translator, bare_column
+from glmrate.plan.export.translation import bare_column
 
-FIRST_ROW = 5  # of the data on every sheet: above it are a title, a note, a gap and a header
 SPARE_ROWS = 500  # that the formulas search below a table, for rows added later
 
-_FUNCTIONS = {
-    "log": "LN({0})",
-    "log1p": "LN(1+{0})",
-    "log2": "LOG({0},2)",
-    "log10": "LOG10({0})",
-    "exp": "EXP({0})",
-    "sqrt": "SQRT({0})",
-    "abs": "ABS({0})",
-    "minimum": "MIN({0},{1})",
-    "maximum": "MAX({0},{1})",
-    "divide": "({0}/{1})",
-    "floor_divide": "INT({0}/{1})",
-    "mod": "MOD({0},{1})",
-    "power": "POWER({0},{1})",
-}
 _INVERSES = {"logit": "{0}/(1+{0})", "cloglog": "1-EXP(-{0})", "probit": "NORMSDIST({0})"}
-
-
-class Formula(str):
-    """The only kind of text that a workbook's cell will run."""
 
 
 @dataclass(frozen=True)
@@ -66,43 +52,17 @@ class _Key:
     distance: str | None = None
 
 
-class Calculator(Translator):
+class Calculator:
     """Inputs go in column B of the calculator from FIRST_ROW; the steps follow in column C."""
 
     def __init__(self, layout: Layout, inputs: Sequence[str], figure_rows: dict[str, int]) -> None:
         self._layout, self._figure_rows = layout, figure_rows
-        self._cells = {name: f"Calculator!$B${FIRST_ROW + i}" for i, name in enumerate(inputs)}
+        cells = {name: f"Calculator!$B${FIRST_ROW + i}" for i, name in enumerate(inputs)}
         self.first_step = FIRST_ROW + len(inputs) + 2
         self.steps: list[Step] = []
-        self.workings: list[tuple[str, Any]] = []
+        self.workings = Workings(cells)
+        self._formula, self._chain = self.workings.formula, self.workings.chain
         self._price()
-
-    def number(self, value: float) -> str:
-        return f"({value!r})".upper() if math.isfinite(value) else "1E+308"
-
-    def column(self, name: str, *, may_be_flag: bool = False) -> str:
-        return f'IF({self._cells[name]}="",NA(),{self._cells[name]}*1)'
-
-    def call(self, function: str, arguments: Sequence[str]) -> str:
-        return _FUNCTIONS[function].format(*arguments)
-
-    def indicator(self, test: str) -> str:
-        return f"IF({test},1,0)"
-
-    def among(self, column: str, wanted: list[Level]) -> str:
-        cell = self._cells[column]
-        listed = [self._work(f"{column} is compared with", level_cell(value)) for value in wanted]
-        hits = [
-            _equal(own, cell, isinstance(v, str)) for own, v in zip(listed, wanted, strict=True)
-        ]
-        return f'IF({cell}="",NA(),IF({"+".join(f"1*{hit}" for hit in hits)}>0,1,0))'
-
-    def _work(self, label: str, value: Any) -> str:
-        self.workings.append((label, value))
-        return f"Workings!$B${FIRST_ROW + len(self.workings) - 1}"
-
-    def _formula(self, label: str, formula: str) -> str:
-        return self._work(label, Formula(formula))
 
     def _step(self, label: str, value: str, level: str = "", *, total: bool = False) -> str:
         self.steps.append(Step(label, Formula(value), Formula(level) if level else None, total))
@@ -112,14 +72,14 @@ class Calculator(Translator):
         return f"{SUMMARY}!$B${self._figure_rows[label]}"
 
     def _size(self, column: str) -> str:
-        return _not_negative(self.column(column))
+        return _not_negative(self.workings.value(column_source(column)))
 
     def _price(self) -> None:
         tariff = self._layout.contents.tariff
         for instrument in tariff.instruments:
             rate, _ = self._peril(instrument.name, instrument.peril)
             log = f"LN({rate})"
-            self._cells[instrument.name] = self._step(instrument.name, log, total=True)
+            self.workings.cells[instrument.name] = self._step(instrument.name, log, total=True)
         rates, amounts = zip(*(self._peril(p.name, p) for p in tariff.perils), strict=True)
         if len(amounts) > 1:  # a peril with no exposure need not have a rate
             sizes = ["*".join(map(self._size, size_columns([p]))) or "1" for p in tariff.perils]
@@ -130,9 +90,11 @@ class Calculator(Translator):
         fixed, variable, profit, least = map(self._figure, LOAD_LABELS.values())
         unit = self._size(tariff.exposure) if tariff.exposure else "1"
         if tariff.loads:
-            rates = (self._step("Rate before expenses", "+".join(rates), total=True),)
+            rates = (
+                self._step("Rate before expenses", self._chain("rate", rates, "+"), total=True),
+            )
         for label, losses, size in (("Rate", rates, "1"), ("Price of the policy", amounts, unit)):
-            premium = f"({'+'.join(losses)}+{fixed}*{size})/(1-{variable}-{profit})"
+            premium = f"({self._chain(label, losses, '+')}+{fixed}*{size})/(1-{variable}-{profit})"
             premium = self._formula(f"{label} before any minimum", premium)
             self._step(label, f'IF({least}="",{premium},MAX({premium},{least}*{size}))', total=True)
 
@@ -161,10 +123,12 @@ class Calculator(Translator):
         cells += [self._table(name, part, t, keys) for t in part.tables if not t.added]
         for source in part.offsets:
             value = (
-                f"EXP({self.translate(source)})" if part.multiplicative else self.translate(source)
+                f"EXP({self.workings.value(source)})"
+                if part.multiplicative
+                else self.workings.value(source)
             )
             cells.append(self._step(qualified(name, f"offset({expression(source).name})"), value))
-        score = f"{'PRODUCT' if part.multiplicative else 'SUM'}({_between(cells)})"
+        score = f"{'PRODUCT' if part.multiplicative else 'SUM'}({between(cells)})"
         link = part.function
         if link.name not in ("log", "identity"):
             score = self._step(qualified(name, base_name(part).removeprefix("base ")), score)
@@ -173,12 +137,12 @@ class Calculator(Translator):
                 score = _not_negative(score)
             score = (inverse or _INVERSES[link.name]).format(score)
         for source in part.multipliers:
-            value = "IF({0}>0,{0},NA())".format(self.translate(source))
+            value = "IF({0}>0,{0},NA())".format(self.workings.value(source))
             score = f"({score})*{self._step(qualified(name, expression(source).name), value)}"
         added = [self._table(name, part, table, keys) for table in part.tables if table.added]
         if (constant := self._layout.labels.get((name, "constant"))) is not None:
             added.append(self._step(constant, self._figure(constant)))
-        rate = "+".join([score, *added])
+        rate = self._chain(name or "rate", [score, *added], "+")
         return (
             self._step(qualified(name, "rate"), rate, total=True)
             if name
@@ -190,7 +154,7 @@ class Calculator(Translator):
         own, other = [], []
         for variable in table.variables:
             key, column = keys[variable.name], listing(sheet, sheet.keys[variable.name][0])
-            own.append(_equal(column, key.cell, key.is_text))
+            own.append(is_same(column, key.cell, key.is_text))
             other.append(
                 f'({column}="{ANY_LABEL}")' if isinstance(variable, PlanFactor) else own[-1]
             )
@@ -205,34 +169,27 @@ class Calculator(Translator):
             )
             for column, powers in zip(sheet.values, table.powers, strict=True)
         ]
-        while len(terms) > 20:  # a formula's length is limited
-            terms = [self._formula(f"{name}: subtotal", "+".join(terms[:20])), *terms[20:]]
-        value = "+".join(terms)
+        value = self._chain(name, terms, "+")
         value = f"EXP({value})" if table.curves and part.multiplies(table) else value
         level = '&" : "&'.join(keys[variable.name].shown for variable in table.variables)
         return self._step(name, f"IF({row}>0,{value},NA())", level)
-
-    def _is_missing(self, source: str) -> str:
-        tests = [f'{self._cells[name]}=""' for name in expression(source).columns]
-        return tests[0] if len(tests) == 1 else f"OR({','.join(tests)})"
 
     def _factor(self, factor: PlanFactor, home: Sheet) -> _Key:
         name, columns = factor.name, home.keys[factor.name]
         by_edge = factor.edges is not None and home.table is not None
         column, listed = bare_column(factor.source), listing(home, columns[0])
-        if column is not None and factor.edges is None:
-            x = self._cells[column]
+        if factor.edges is None:
+            row = self.workings.row_listing(factor.source, column, listed, factor.values)
         else:
-            x = self._formula(f"{name}: value", self.translate(factor.source))
-        if factor.edges is not None:
-            low = f'(({listed}="{NO_LIMIT}")+ISNUMBER({listed})*({listed}<={x}))'
-            upper = listing(home, columns[1])
-            test = f'{low}*(({upper}="{NO_LIMIT}")+ISNUMBER({upper})*({upper}>{x}))'
-        elif column is None and all(isinstance(value, bool) for value in factor.values):
-            test = _equal(listed, f"({x}<>0)", False)
-        else:
-            test = _equal(listed, x, level_kind(factor.values) != "number")
-        row = self._formula(f"{name}: row that lists it", _row(home, [test]))
+            if are_dates(factor.edges):
+                forms: tuple[str, ...] = self.workings.date_forms(column or factor.source)
+            else:
+                forms = (self.workings.banded(factor.source, factor.edges),)
+            tests = [
+                _reaches(listed, "<=", *forms),
+                _reaches(listing(home, columns[1]), ">", *forms),
+            ]
+            row = self._formula(f"{name}: row that lists it", _row(home, tests))
 
         def key_of(level: int | None, role: str) -> str:
             if level is None:
@@ -240,11 +197,13 @@ class Calculator(Translator):
             label = factor.levels[level]
             is_band = by_edge and label in factor.spans
             cell = edge_cell(factor.spans[label][0]) if is_band else level_cell(label)
-            return self._work(f"{name}: priced as, if {role}", cell)
+            return self.workings.constant(f"{name}: priced as, if {role}", cell)
 
         found = _at(home, columns[0] if home.table else home.values[0], row)
         missing, other = key_of(factor.missing, "missing"), key_of(factor.fallback, "not listed")
-        level = f"IF({self._is_missing(factor.source)},{missing},IF({row}>0,{found},{other}))"
+        level = (
+            f"IF({self.workings.is_missing(factor.source)},{missing},IF({row}>0,{found},{other}))"
+        )
         cell = shown = self._formula(f"{name}: level", level)
         if by_edge:
             shown = f'{cell}&IF(IFERROR({row},0)>0," to "&{_at(home, columns[1], row)},"")'
@@ -253,7 +212,7 @@ class Calculator(Translator):
 
     def _curve(self, curve: PlanCurve, home: Sheet) -> _Key:
         name = curve.name
-        x = distance = self._formula(f"{name}: value", self.translate(curve.source))
+        x = distance = self.workings.value(curve.source)
         shown, piece = f"ROUND({x},4)", f'"{PER_UNIT}"'
         if curve.knots:
             low, high = (listing(home, column) for column in home.keys[name])
@@ -263,7 +222,7 @@ class Calculator(Translator):
             piece = _at(home, home.keys[name][0], row)
             distance = f"{x}-{piece}"
         if curve.prices_missing:
-            gap = self._is_missing(curve.source)
+            gap = self.workings.is_missing(curve.source)
             piece, shown = (f'IF({gap},"{MISSING}",{own})' for own in (piece, shown))
             distance = f"IF({gap},0,{distance})"
         cell = self._formula(f"{name}: piece", piece)
@@ -276,20 +235,18 @@ def listing(sheet: Sheet, column: int, spare: int = SPARE_ROWS) -> str:
 
 
 def _row(sheet: Sheet, tests: list[str]) -> str:
-    """The row that passes every test, or 0. MATCH would ignore case and obey wildcards."""
-    return f"SUMPRODUCT(MAX({'*'.join(tests)}*ROW({listing(sheet, 1)})))"
+    return row_passing(listing(sheet, 1), tests)
 
 
-def _equal(cells: str, value: str, is_text: bool) -> str:
-    return f"EXACT({cells},{value})" if is_text else f'({cells}={value})*({cells}<>"")'
+def _reaches(edges: str, sign: str, number: str, text: str = "") -> str:
+    """Each edge set against a number, or against a date that is also given as `text`."""
+    test = f'({edges}="{NO_LIMIT}")+ISNUMBER({edges})*({edges}{sign}{number})'
+    test += f"+ISTEXT({edges})*({edges}{sign}{text})" * bool(text)
+    return f"({test}>0)"
 
 
 def _at(sheet: Sheet, column: int, row: str) -> str:
     return f"INDEX('{sheet.name}'!${column_letters(column)}:${column_letters(column)},{row})"
-
-
-def _between(cells: list[str]) -> str:
-    return f"{cells[0]}:{cells[-1].partition('!')[2]}"
 
 
 def _not_negative(value: str) -> str:

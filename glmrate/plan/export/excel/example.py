@@ -1,12 +1,16 @@
 """A policy that a plan can price, for the calculator to start from."""
 
+import ast
 import math
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
+from glmrate.data.expressions import constant, parse
 from glmrate.data.table import as_table
+from glmrate.data.values import DAY, Instant
 from glmrate.errors import DataError
 from glmrate.plan.core.parts import PlanTariff, size_columns
 from glmrate.plan.core.pricing import price
@@ -26,6 +30,10 @@ def example_policy(tariff: PlanTariff) -> dict[str, Any]:
         for variable in table.variables:
             if (column := bare_column(variable.source)) is not None:
                 options[column] = options.get(column, []) + _values(variable, table)
+    for _, _, part in tariff.parts():
+        for source in [v.source for v in part.variables.values()] + part.offsets + part.multipliers:
+            for column, values in _compared_with(source):
+                options[column] = options.get(column, []) + values
     choices = {column: options.get(column) or _ROUND_NUMBERS for column in tariff.rating_columns}
     sizes = dict.fromkeys(size_columns(tariff.perils), 1)
     first = {column: values[0] for column, values in choices.items()}
@@ -38,6 +46,18 @@ def example_policy(tariff: PlanTariff) -> dict[str, Any]:
     return {**sizes, **first}
 
 
+def _compared_with(source: str) -> Iterator[tuple[str, list[Any]]]:
+    """Columns that are compared with text or dates, for which a round number may not do."""
+    for node in ast.walk(parse(source)):
+        sides = [node.left, *node.comparators] if isinstance(node, ast.Compare) else []
+        texts = [value for value in map(constant, sides) if isinstance(value, str)]
+        for side in sides if texts else []:
+            if (
+                column := bare_column(f"({ast.get_source_segment(source.strip(), side)})")
+            ) is not None:
+                yield column, texts
+
+
 def _values(variable: Variable, table: PlanTable) -> list[Any]:
     if not isinstance(variable, PlanFactor):
         return [_inside((variable.knots[0], variable.knots[-1]))] if variable.knots else []
@@ -48,8 +68,10 @@ def _values(variable: Variable, table: PlanTable) -> list[Any]:
     return values if variable.edges is None else [_inside(variable.spans[v]) for v in values]
 
 
-def _inside(span: Span) -> float:
+def _inside(span: Span) -> Any:
     low, high = span
+    if isinstance(low, Instant) or isinstance(high, Instant):
+        return Instant(low if math.isfinite(low) else high - DAY).datetime
     if math.isinf(low):
         return 1 if math.isinf(high) else high - 1 if not 0 < high <= 1 else high / 2
     if math.isinf(high):

@@ -6,6 +6,7 @@ from typing import Any
 from openpyxl.styles import Alignment, Border, Font, PatternFill, Side
 from openpyxl.worksheet.worksheet import Worksheet
 
+from glmrate.errors import DataError
 from glmrate.plan.export.excel.calculator import FIRST_ROW, Formula
 from glmrate.plan.export.sheets.cells import column_letters
 
@@ -22,6 +23,7 @@ _NOTE = Font(name="Calibri", size=10, italic=True, color="595959")
 _HEADER = Font(name="Calibri", size=11, bold=True, color="FFFFFF")
 _HEADER_FILL = PatternFill("solid", fgColor=INK)
 _LINE_HEIGHT = 15
+_LONGEST_FORMULA = 8_192
 
 
 def put(sheet: Worksheet, row: int, column: int, value: Any, **style: Any) -> Any:
@@ -29,6 +31,11 @@ def put(sheet: Worksheet, row: int, column: int, value: Any, **style: Any) -> An
     if isinstance(value, Formula):
         own = f"{sheet.title}!"
         cell.value = f"={value.replace(own, '')}"  # other sheets' names are in quotes
+        if len(cell.value) > _LONGEST_FORMULA:
+            raise DataError(
+                f"Cell {cell.coordinate} of {sheet.title} needs a formula longer than Excel's "
+                f"{_LONGEST_FORMULA:,} characters. Cross fewer variables, or use to_csv."
+            )
     elif isinstance(value, str):
         cell.value = value
         cell.data_type = "s"  # whatever it starts with

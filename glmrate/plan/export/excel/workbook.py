@@ -2,10 +2,12 @@
 
 import json
 from collections.abc import Mapping, Sequence
+import math
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from openpyxl import Workbook
 from openpyxl.chart import Reference, ScatterChart, Series
 from openpyxl.formatting.rule import DataBarRule
@@ -18,14 +20,14 @@ from openpyxl.worksheet.worksheet import Worksheet
 from glmrate._archives import open_workbook, sheet_rows
 from glmrate._files import StrPath, atomic_write
 from glmrate._version import __version__
-from glmrate.data.columns import plain_value
+from glmrate.data.values import DAY, instant, is_number, plain_value
 from glmrate.errors import DataError, count, first_few
 from glmrate.plan.core.exhibits import CURVE_POINTS, curve_points
 from glmrate.plan.core.parts import Contents
 from glmrate.plan.core.tables import PlanTable
 from glmrate.plan.core.variables import PlanFactor, expression
 from glmrate.plan.export.excel import notes
-from glmrate.plan.export.excel.calculator import FIRST_ROW, SPARE_ROWS, Calculator, Formula, listing
+from glmrate.plan.export.excel.calculator import SPARE_ROWS, Calculator, listing
 from glmrate.plan.export.excel.example import example_policy
 from glmrate.plan.export.excel.style import (
     BOLD,
@@ -41,6 +43,7 @@ from glmrate.plan.export.excel.style import (
     start,
     width_of,
 )
+from glmrate.plan.export.excel.workings import FIRST_ROW, Formula
 from glmrate.plan.export.sheets.cells import (
     column_letters,
     level_cell,
@@ -73,6 +76,8 @@ def write_workbook(contents: Contents, path: StrPath, example: Mapping[str, Any]
     book.active.title = SUMMARY
     figure_rows = _summary(book[SUMMARY], layout)
     calculator = Calculator(layout, list(policy), figure_rows)
+    if len(calculator.workings.rows) > _MOST_ROWS:
+        raise DataError("The calculator needs more rows than a worksheet holds. Use to_csv.")
     _calculator(book, layout, calculator, policy)
     for sheet in layout.sheets:
         _table(book.create_sheet(sheet.name), sheet)
@@ -183,12 +188,14 @@ def _calculator(book: Workbook, layout: Layout, steps: Calculator, policy: dict[
     lists = _level_lists(layout)
     for row, (name, value) in enumerate(policy.items(), FIRST_ROW):
         put(page, row, 1, shown(name))
-        is_missing = value is None or value != value
-        given = None if is_missing else level_cell(plain_value(value, name))
-        cell = put(page, row, 2, given, fill=INPUT, alignment=LEFT)
+        is_date = name in steps.workings.dated and not (
+            name in lists and isinstance(value, pd.Period)
+        )
+        cell = _put_whole(page, row, _input(value, name, is_date), fill=INPUT)
         if name in lists:
             choices, kind = lists[name]
-            cell.number_format = "@" if kind == "text" else "General"
+            if not cell.is_date:
+                cell.number_format = "@" if kind == "text" and not is_date else "General"
             page.add_data_validation(
                 DataValidation("list", formula1=choices, sqref=cell.coordinate)
             )
@@ -202,6 +209,28 @@ def _calculator(book: Workbook, layout: Layout, steps: Calculator, policy: dict[
     last = steps.first_step + len(steps.steps) - 1
     for name, row in (("Policy_rate", last - 1), ("Policy_price", last)):
         book.defined_names[name] = DefinedName(name, attr_text=f"Calculator!$C${row}")
+
+
+def _input(value: Any, name: str, is_date: bool) -> Any:
+    """A policy's value as a person would type it."""
+    if pd.isna(value) is True or value is np.ma.masked:
+        return None
+    plain = plain_value(value, name)
+    is_typed = isinstance(value, str) and len(value) <= len("2024-01-31 12:00:00")
+    if is_date and not is_typed and (when := instant(value)) is not None:
+        return when.datetime if when % DAY else when.datetime.date()
+    if not is_number(plain):
+        return level_cell(plain)
+    is_long_code = isinstance(plain, int) and abs(plain) >= 1e15
+    return str(plain) if is_long_code or math.isinf(plain) else plain  # type: ignore[arg-type]
+
+
+def _put_whole(page: Worksheet, row: int, value: Any, **style: Any) -> Any:
+    """A value in column B, with all of a number's 17 digits, where openpyxl would write 16."""
+    cell = put(page, row, 2, value, alignment=LEFT, **style)
+    if isinstance(value, float):
+        cell.value, cell.data_type = repr(float(value)), "n"
+    return cell
 
 
 def _level_lists(layout: Layout) -> dict[str, tuple[str, str]]:
@@ -263,12 +292,12 @@ def _record(page: Worksheet, contents: Contents) -> None:
 
 
 def _workings(page: Worksheet, calculator: Calculator) -> None:
-    widths = [width_of([label for label, _ in calculator.workings], 30, 70), 24]
+    widths = [width_of([label for label, _ in calculator.workings.rows], 30, 70), 24]
     start(page, "Workings", ["The calculator's look-ups. There is nothing to fill in."], widths)
     header(page, ["Step", "Value"], left=2)
-    for row, (label, value) in enumerate(calculator.workings, FIRST_ROW):
+    for row, (label, value) in enumerate(calculator.workings.rows, FIRST_ROW):
         put(page, row, 1, shown(label))
-        put(page, row, 2, value, alignment=LEFT)
+        _put_whole(page, row, value)
 
 
 def _add_curves(book: Workbook, layout: Layout) -> None:

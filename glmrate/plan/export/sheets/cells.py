@@ -11,12 +11,13 @@ from typing import Any
 from glmrate.data.columns import Level, is_number, plain_value
 from glmrate.data.levels import number_text
 from glmrate.data.parsing.numbers import form_of
+from glmrate.data.values import Instant
 from glmrate.errors import DataError
 from glmrate.plan.core.tables import ANY_LABEL
 
 NO_LIMIT = "no limit"
 
-_EXACTLY = "(exactly) "
+EXACTLY = "(exactly) "
 _FRAGILE = re.compile(r"[\x00-\x1f\x7f\ud800-\udfff\ufffe\uffff]|_x[0-9A-Fa-f]{4}_")
 _NUMBER = re.compile(r"\s*[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?\s*")
 _DATE_PARTS = re.compile(r"[0-9]{1,4}(?: ?[-/] ?[0-9]{1,4}){1,2}|(?:[0-9]{1,4}\.){2}[0-9]{0,4}")
@@ -76,9 +77,9 @@ class Cell:
         value = self.value
         if self.is_blank:
             raise self.error("the level is blank. Fill it in, or clear the whole row.")
-        if isinstance(value, str) and value.startswith(_EXACTLY):
+        if isinstance(value, str) and value.startswith(EXACTLY):
             try:
-                return plain_value(json.loads(value.removeprefix(_EXACTLY)), self.place)
+                return plain_value(json.loads(value.removeprefix(EXACTLY)), self.place)
             except json.JSONDecodeError:
                 raise self.error(f"cannot read the level {value!r}.") from None
         if kind == "text" and is_number(value):
@@ -93,11 +94,11 @@ class Cell:
 def level_cell(level: Level) -> Level:
     """The level itself or, if a spreadsheet would change it, its JSON."""
     if isinstance(level, str):
-        is_safe = level not in ("", ANY_LABEL) and not level.startswith(_EXACTLY)
+        is_safe = level not in ("", ANY_LABEL) and not level.startswith(EXACTLY)
         is_safe = is_safe and not _FRAGILE.search(level)
     else:
         is_safe = abs(level) < 1e15 and float(f"{level:.15g}") == level
-    cell = level if is_safe else _EXACTLY + safe_json(level)
+    cell = level if is_safe else EXACTLY + safe_json(level)
     if isinstance(cell, str) and len(cell) > _LONGEST_CELL:
         raise DataError(f"The level that starts {cell[:40]!r} is too long for a sheet's cell.")
     return cell
@@ -109,6 +110,8 @@ def level_kind(levels: Sequence[Level]) -> str:
 
 
 def edge_cell(edge: float) -> Level:
+    if isinstance(edge, Instant):
+        return str(edge)
     return edge if math.isfinite(edge) else NO_LIMIT
 
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from glmrate.data.bands import are_dates
 from glmrate.data.columns import Level
 from glmrate.data.levels import MISSING
 from glmrate.plan.core.exhibits import base_name, monomial_names
@@ -140,6 +141,7 @@ def _variable(variable: Variable, part: Part, home: Sheet) -> dict[str, Any]:
         **common,
         "levels_without_rows": [variable.levels[i] for i in np.setdiff1d(variable.targets, codes)],
         "edges": variable.edges,
+        "has_dates": are_dates(variable.edges),
         "has_gaps": len(variable.values) < len(variable.spans),
         "value_kind": level_kind(variable.values),
         "level_kind": level_kind(real),

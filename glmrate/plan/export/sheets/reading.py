@@ -2,15 +2,17 @@
 
 import math
 from collections.abc import Sequence
+from bisect import bisect_right
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
-from glmrate.data.bands import band_names
+from glmrate.data.bands import are_dates, band_names
 from glmrate.data.columns import Level
 from glmrate.data.levels import MISSING
+from glmrate.data.values import Instant, instant
 from glmrate.design.curves import PER_UNIT
 from glmrate.engine.families.links import get_link
 from glmrate.errors import DataError, FormulaError, count, first_few
@@ -115,6 +117,8 @@ class _Reader:
         codes: dict[str, list[list[int]]] = {}
         for own in spec["variables"]:
             name, mapping = own["name"], None
+            if own.get("has_dates"):
+                own = own | {"edges": list(map(Instant, own["edges"]))}
             if own.get("mapping"):
                 listed = self._rows(own["mapping"], {name: own["value_kind"]}, own["level_kind"])
                 mapping = list(zip(listed.keys[name], (r[0] for r in listed.values), strict=True))
@@ -318,6 +322,12 @@ def _read_key(key: Key, kind: str, known: Sequence[float], other: Level) -> _Rea
 def _edge(cell: Cell, unlimited: float, known: Sequence[float]) -> float:
     if isinstance(cell.value, str) and cell.value.strip().lower() == NO_LIMIT:
         return unlimited
+    if are_dates(known):
+        if (when := instant(cell.value)) is None:
+            raise cell.error(
+                f'the edge must be a date such as 2024-01-31, or "{NO_LIMIT}", not {cell.value!r}.'
+            )
+        return when
     edge = cell.number(f'edge (a number, or "{NO_LIMIT}")')
     # A spreadsheet keeps 15 digits, and a policy on an edge must not change bands for that.
     if edge in known:
@@ -417,7 +427,8 @@ def _fallback(spec: dict[str, Any], factor: PlanFactor) -> int | None:
         place = band_names(before).index(level)
         ends = before[max(place - 1, 0) : place + 1]
         inside = sum(ends) / 2 if len(ends) == 2 else math.copysign(1e300, place - 0.5)
-        if (found := factor.coder.find(inside)) is not None:
+        band = band_names(factor.edges or [])[bisect_right(factor.edges or [], inside)]
+        if (found := factor.coder.find(band)) is not None:
             return found
     raise DataError(
         f"The level {level!r} of {spec['name']} has been removed, but it prices the values that "

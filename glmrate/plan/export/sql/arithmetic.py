@@ -9,7 +9,6 @@ import numpy as np
 from glmrate.data.columns import Level
 from glmrate.data.expressions import as_float
 from glmrate.data.levels import keys_of
-from glmrate.data.values import spelt
 from glmrate.engine.families.links import Link, Power
 from glmrate.plan.core.variables import expression
 from glmrate.plan.export.sql.dialects import Statement
@@ -24,7 +23,7 @@ class Arithmetic(Translator):
         self._worked_out = worked_out  # the names of columns that the plan itself supplies
 
     def value(self, source: str, *, as_levels: bool = False) -> str:
-        """The name of an expression's value, which is finite or NULL, as in `Expression.evaluate`."""
+        """The name of an expression's value: finite, as in `Expression.evaluate`, or NULL."""
         parsed = expression(source)
         if (name := logged_column(source)) is not None:  # common enough to spare the checks below
             x = self.column(name)
@@ -76,18 +75,12 @@ class Arithmetic(Translator):
         )
 
     def keys(self, name: str, values: list[Level]) -> list[tuple[str, dict[str, int]]]:
-        """The ways to read a column, in the order to try them, each with the places that it finds."""
+        """The ways to read a column, in the order to try them, and the places that each finds."""
         sql, keys, column = self.sql, keys_of(values), self.sql.column(name)
         is_number, text = sql.holds_number(column), sql.as_text(column, keys.texts)
         found: list[tuple[str, dict[str, int]]] = []
         if keys.texts:
-            # The number 1 is not the text "1" if "01" is a level too.
-            is_sure = all(
-                keys.numbers.get(n) == i
-                for t, i in keys.texts.items()
-                if (n := spelt(t)) is not None
-            )  # type: ignore[arg-type]
-            key = text if is_sure else f"CASE WHEN NOT {is_number} THEN {text} END"
+            key = text if keys.is_plain else f"CASE WHEN NOT {is_number} THEN {text} END"
             found.append((key, {sql.literal(own): i for own, i in keys.texts.items()}))
         is_spelt = f"{is_number} OR {sql.spells_number(column)}"
         for test, numbers in ((is_spelt, keys.numbers), (is_number, keys.only_numbers)):
@@ -121,7 +114,7 @@ class Arithmetic(Translator):
         elif function == "multiply":
             value = sql.defined(self.product(a, b))
         elif function == "divide":
-            by_zero = f"WHEN {b} = 0 AND {a} > 0 THEN {infinity} WHEN {b} = 0 AND {a} < 0 THEN -{infinity}"
+            by_zero = f"WHEN {b} = 0 AND {a} <> 0 THEN sign({a}) * {infinity}"
             value = f"CASE WHEN {b} <> 0 THEN {sql.defined(self.product(a, b, '/'))} {by_zero} END"
         elif function == "power":
             value = self._power(a, b)

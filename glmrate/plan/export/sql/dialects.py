@@ -13,6 +13,7 @@ _NAME = re.compile(r"\bplan_\w+")
 _QUOTED = re.compile(r"""'[^']*'|"[^"]*\"""")
 _LITERAL = re.compile(r"\(?-?[0-9.]+(e[-+]?[0-9]+)?\)?")
 _WORDS = ", ".join(f"'{word}'" for word in WORDS)
+_EXACT_TYPES = "BOOLEAN|DOUBLE|[A-Z]*INT(EGER)?"  # that DuckDB casts to the number written
 _ROWS_A_LINE = 4
 _SQLITE_JOINS = 60  # it allows 64 tables
 _SQLITE_DEPTH, _SQLITE_LENGTH = 6, 1_000_000
@@ -74,7 +75,7 @@ class Statement:
 
     def holds_number(self, column: str) -> str:
         """Whether the value's own type is a number or a boolean."""
-        return f"regexp_full_match(typeof({column}), 'BOOLEAN|FLOAT|DOUBLE|DECIMAL.*|U?[A-Z]*INT(EGER)?')"
+        return f"regexp_full_match(typeof({column}), '{_EXACT_TYPES}|FLOAT|DECIMAL.*')"
 
     def spells_number(self, column: str) -> str:
         """Whether text is a number by the rule for levels, which allows no exponent or space."""
@@ -84,7 +85,7 @@ class Statement:
     def as_number(self, column: str) -> str:
         """The number that was written, or NULL. A cast alone would widen 0.7 to 0.699999988."""
         text = f"CAST({column} AS TEXT)"
-        is_exact = f"regexp_full_match(typeof({column}), 'BOOLEAN|DOUBLE|U?[A-Z]*INT(EGER)?')"
+        is_exact = f"regexp_full_match(typeof({column}), '{_EXACT_TYPES}')"
         written = self._or_word(text, f"TRY_CAST({text} AS DOUBLE)")
         return self.defined(
             f"CASE WHEN {is_exact} THEN TRY_CAST({column} AS DOUBLE) ELSE {written} END"
@@ -93,11 +94,12 @@ class Statement:
     def as_date(self, column: str) -> str:
         """Seconds since 1970 began, or NULL. The session's time zone plays no part."""
         text = f"CAST({column} AS TEXT)"
+        zoned = self._zoned(text, "regexp_matches({}, {})")
         return (
             f"CASE WHEN typeof({column}) IN ('DATE', 'TIMESTAMP') "
             f"THEN epoch_us(TRY_CAST({column} AS TIMESTAMP)) "
             f"WHEN regexp_full_match({text}, '{DATE_PATTERN}') "
-            f"THEN epoch_us(TRY_CAST({self._zoned(text, 'regexp_matches({}, {})')} AS TIMESTAMPTZ)) "
+            f"THEN epoch_us(TRY_CAST({zoned} AS TIMESTAMPTZ)) "
             "END / 1e6"
         )
 
@@ -324,8 +326,10 @@ class _SQLite(Statement):
         # The fraction is set apart, since SQLite would round 23:59:59.9999 up to the next day.
         day, tail = f"substr({column}, 1, 10)", f"substr({column}, 20)"
         zone = f"ltrim({tail}, '.0123456789')"
-        whole = f"substr({column}, 1, 19) || {zone} || CASE length({zone}) WHEN 3 THEN ':00' ELSE '' END"
-        micro = f"CASE WHEN {tail} GLOB '.*' THEN round(1e6 * CAST(substr({tail}, 1, 7) AS REAL)) ELSE 0 END"
+        minutes = f"CASE WHEN {zone} GLOB '[+-]??' THEN ':00' ELSE '' END"
+        whole = f"substr({column}, 1, 19) || {zone} || {minutes}"
+        fraction = f"CAST(substr({tail}, 1, 7) AS REAL)"
+        micro = f"CASE WHEN {tail} GLOB '.*' THEN round(1e6 * {fraction}) ELSE 0 END"
         return (
             f"CASE WHEN date({day}, '+0 days') = {day} "
             f"THEN (strftime('%s', {whole}) * 1e6 + {micro}) / 1e6 END"

@@ -253,10 +253,9 @@ class _Writer:
     def _piece(self, curve: PlanCurve) -> tuple[str, str]:
         """The names of the policy's piece, if there is a choice, and of its distance into it."""
         sql, knots, x = self.sql, curve.knots, self._math.value(curve.source)
+        # The powers of a tiny result would underflow.
         if sql.stops_on_overflow and not expression(curve.source).is_column:
-            x = sql.let(
-                "x", f"CASE WHEN abs({x}) < 1e-80 THEN 0e0 ELSE {x} END"
-            )  # or its powers underflow
+            x = sql.let("x", f"CASE WHEN abs({x}) < 1e-80 THEN 0e0 ELSE {x} END")
         distance, piece = x, f"CASE WHEN {x} IS NOT NULL THEN 1 END"
         if knots:
             starts = [f"{x} - {sql.number(knot)}" for knot in knots[:-1]]
