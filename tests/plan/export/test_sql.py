@@ -1,5 +1,8 @@
 """The SQL on the real engines. Agreement with the model is in test_exactness."""
 
+import os
+import re
+
 import duckdb
 import numpy as np
 import pandas as pd
@@ -7,6 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import glmrate as gr
+from glmrate.cli import main
 from glmrate.plan.core.parts import Part, Peril, PlanTariff
 from glmrate.plan.operations.from_model import group_table
 
@@ -105,3 +109,54 @@ def test_bad_options_are_refused(book):
         plan.to_sql("t", dialect="oracle", rate="r")
     with pytest.raises(gr.DataError, match="cannot be the name"):
         plan.to_sql("", rate="r")
+
+
+def test_the_tables_own_columns_are_never_taken_for_steps(book, in_sql):
+    plan = gr.PoissonGLM("claims ~ zone", exposure="exposure").fit(book).to_plan()
+    queries = " ".join(plan.to_sql("t", dialect=d) for d in ("duckdb", "sqlite", "postgresql"))
+    names = {*re.findall(r"plan_\w+", queries), "policy"}
+    assert "plan_rate" in names
+    result = in_sql(plan, book.assign(**dict.fromkeys(names, 500.0)))
+    assert_allclose(result["rate"], [0.5, 0.5, 1.5, 1.5])
+
+
+@pytest.mark.parametrize("term", ["I(exp(-km) ** 2)", "I(exp(-km) * exp(-km))", "maximum(a, b)"])
+def test_no_row_stops_the_query(in_sql, term):
+    book = pd.DataFrame({"a": [True, False, False], "b": [False, False, True], "km": [0, 1, 500]})
+    model = gr.PoissonGLM(term).fit(book, [1, 2, 4])
+    assert_allclose(in_sql(model.to_plan(), book)["rate"], model.predict(book), rtol=1e-10)
+    words = book.assign(a="maybe", km="far")
+    assert in_sql(model.to_plan(), words)["rate"].isna().all()
+
+
+@pytest.mark.filterwarnings("ignore:.*differ only in case")
+def test_a_collation_does_not_merge_levels():
+    plan = gr.PoissonGLM("a + I(a == 'b')").fit({"a": list("aAbB")}, [1, 9, 3, 5]).to_plan()
+    with duckdb.connect() as connection:
+        connection.execute("CREATE TABLE t (a TEXT COLLATE NOCASE)")
+        connection.execute("INSERT INTO t VALUES ('a'), ('A'), ('b'), ('B')")
+        assert_allclose(connection.execute(plan.to_sql("t")).df()["rate"], [1, 9, 3, 5])
+
+
+@pytest.mark.skipif(not os.environ.get("GLMRATE_TEST_POSTGRES"), reason="needs PostgreSQL")
+@pytest.mark.parametrize("levels", [["A  ", "BB ", "CCC"], ["A", "BB", "CCC"]])
+def test_char_columns_match_with_their_padding_or_without(levels):
+    import psycopg
+
+    plan = gr.PoissonGLM("a", unseen="base").fit({"a": levels}, [2, 9, 5]).to_plan()
+    with psycopg.connect(os.environ["GLMRATE_TEST_POSTGRES"]) as connection:
+        connection.execute("CREATE TEMP TABLE t (a CHAR(3))")
+        connection.execute("INSERT INTO t VALUES ('A'), ('BB'), ('CCC')")
+        rows = connection.execute(plan.to_sql("t", dialect="postgresql")).fetchall()
+    assert_allclose([rate for _, rate in rows], [2, 9, 5])
+
+
+def test_the_command_line_gives_a_price_that_respects_cover(tmp_path):
+    book = pd.DataFrame({"fire": [2, 4], "wind": [5, 0], "e_fire": [1, 1], "e_wind": [1, 0]})
+    perils = {name: gr.PoissonGLM(f"{name} ~ 1", exposure=f"e_{name}") for name in ("fire", "wind")}
+    gr.save(gr.MultiPeril(perils).fit(book).to_plan(), tmp_path / "plan.json")
+    main(["export", str(tmp_path / "plan.json"), "--out", str(tmp_path / "plan.sql")])
+    with duckdb.connect() as connection:
+        connection.register("policies", book)
+        priced = connection.execute((tmp_path / "plan.sql").read_text()).df()
+    assert_allclose(priced["expected"], [8, 3])

@@ -7,7 +7,7 @@ from openpyxl.styles import Alignment, Border, Font, PatternFill, Side
 from openpyxl.worksheet.worksheet import Worksheet
 
 from glmrate.errors import DataError
-from glmrate.plan.export.excel.calculator import FIRST_ROW, Formula
+from glmrate.plan.export.excel.workings import FIRST_ROW, Formula
 from glmrate.plan.export.sheets.cells import column_letters
 
 INK = "1F3864"

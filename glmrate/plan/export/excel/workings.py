@@ -234,7 +234,7 @@ class Workings(Translator):
         for number, place in places.items():
             cell = level_cell(values[place])
             is_long_code = isinstance(number, int) and abs(number) >= 1e15
-            if not (cell == number or is_long_code or (by_digits and cell == str(number))):
+            if not (cell == number or is_long_code or (by_digits and cell == number_text(number))):
                 others[_bounded(number)] = cell
         if others:
             rows.insert(0, self._row_of(self._look_up("is a spelling of", x, others), listed))
