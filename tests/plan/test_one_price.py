@@ -200,7 +200,8 @@ def case(seed):
         try:
             gr.PoissonGLM(new := term(draw)).fit(table, y)
         except gr.DataError as error:
-            assert "infinite or undefined" in str(error), new
+            if "infinite or undefined" not in str(error):
+                raise
         else:
             terms.append(new)
     options = {"unseen": draw.choice(["raise", "base", "mean"])}

@@ -1,8 +1,8 @@
 """A plan as a workbook."""
 
 import json
-from collections.abc import Mapping, Sequence
 import math
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 

@@ -1,8 +1,8 @@
 """A plan from sheets that a person may have changed."""
 
 import math
-from collections.abc import Sequence
 from bisect import bisect_right
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
