@@ -36,6 +36,7 @@ class CompositeModel(RatingModel):
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
         tags.target_tags.positive_only = True
         return tags
 

@@ -130,12 +130,13 @@ def test_no_row_stops_the_query(in_sql, term):
 
 
 @pytest.mark.filterwarnings("ignore:.*differ only in case")
-def test_a_collation_does_not_merge_levels():
-    plan = gr.PoissonGLM("a + I(a == 'b')").fit({"a": list("aAbB")}, [1, 9, 3, 5]).to_plan()
+@pytest.mark.parametrize(("term", "rates"), [("a", [1, 9, 3, 5]), ("I(a == 'b')", [5, 5, 3, 5])])
+def test_a_collation_does_not_merge_levels(term, rates):
+    plan = gr.PoissonGLM(term).fit({"a": list("aAbB")}, [1, 9, 3, 5]).to_plan()
     with duckdb.connect() as connection:
         connection.execute("CREATE TABLE t (a TEXT COLLATE NOCASE)")
         connection.execute("INSERT INTO t VALUES ('a'), ('A'), ('b'), ('B')")
-        assert_allclose(connection.execute(plan.to_sql("t")).df()["rate"], [1, 9, 3, 5])
+        assert_allclose(connection.execute(plan.to_sql("t")).df()["rate"], rates)
 
 
 @pytest.mark.skipif(not os.environ.get("GLMRATE_TEST_POSTGRES"), reason="needs PostgreSQL")
