@@ -89,7 +89,11 @@ def unlogged_offsets(terms: Terms, experience: Experience) -> list[Warning]:
             continue
         if (largest := x.max()) > _LARGEST_LOG:
             cause = f"it reaches {largest:,.6g}"
-        elif not _LOG_NAME.search(offset.name) and _log_fits_better(x, experience):
+        elif _LOG_NAME.search(offset.name) or x.min() == largest:
+            continue
+        elif x.min() > 0 and (ones := np.count_nonzero(x == 1)) >= max(_MANY, 0.02 * len(x)):
+            cause = f"it is above 0 in every row and exactly 1 in {ones:,}"
+        elif _log_fits_better(x, experience):
             cause = "its logarithm fits these rows far better"
         else:
             continue

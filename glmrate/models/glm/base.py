@@ -3,6 +3,7 @@
 import copy
 import sys
 import textwrap
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
@@ -30,7 +31,7 @@ from glmrate.engine.families.registry import (
     with_recoveries,
 )
 from glmrate.engine.glm.newton import Control
-from glmrate.errors import check_choice
+from glmrate.errors import check_choice, first_few, warn
 from glmrate.models.base.formula import Training
 from glmrate.models.base.grouping import Grouping
 from glmrate.models.base.problem import build_problem
@@ -202,6 +203,21 @@ class BaseGLM(RegressionModel):
         return table
 
     coef_table.__doc__ = RegressionModel.coef_table.__doc__
+
+    def predict_interval(
+        self, X: Any, *, confidence: float = 0.95, at: Mapping[str, Any] | None = None
+    ) -> pd.DataFrame:
+        terms = self.penalties_
+        selects = terms.penalty.astype(str).str.contains("fused|lasso|elastic net")
+        if names := terms.term[selects].tolist():
+            warn(
+                f"The data chose which levels of {first_few(names)} to merge or drop, and these "
+                "intervals take that choice as given, so they are too narrow. For intervals that "
+                "cover, use plain or random terms."
+            )
+        return super().predict_interval(X, confidence=confidence, at=at)
+
+    predict_interval.__doc__ = RegressionModel.predict_interval.__doc__
 
     def drop1(self, X: Any, y: Any = None, *, sample_weight: Any = None) -> pd.DataFrame:
         """Test each term as a whole, by refitting without it.

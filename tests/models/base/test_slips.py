@@ -98,12 +98,17 @@ def test_recoveries_change_nothing_where_there_are_none_and_need_the_poisson(pol
 @pytest.mark.parametrize("column", ["years", "months", "days"])
 @pytest.mark.parametrize("estimator", [gr.PoissonGLM, gr.MinimumBias, gr.BuhlmannStraub])
 def test_an_offset_that_was_not_logged_warns(policies, column, estimator):
-    rows = policies.assign(days=policies.months * 30.0)
+    rows = policies.assign(days=policies.months * 30.0, years=policies.years * 0.99)
     with pytest.warns(gr.RatingWarning) as said:
         estimator("zone", offset=column).fit(rows, rows.claims)
     assert f"offset(log({column}))" in " ".join(str(found.message) for found in said)
     rows["known"] = np.log(rows[column])
     assert estimator("zone", offset="known").fit(rows, rows.claims).warnings_ == []
+
+
+def test_french_exposure_as_an_offset_warns_though_claims_hardly_follow_it(portfolio):
+    with pytest.warns(gr.RatingWarning, match="exactly 1 in"):
+        gr.PoissonGLM("ClaimNb ~ Area", offset="Exposure").fit(portfolio("freMTPL2freq")[::20])
 
 
 def test_sound_offsets_above_zero_do_not_warn(policies):
