@@ -30,8 +30,10 @@ def running(options: Namespace) -> Iterator[None]:
     """Leaving the block, as Ctrl-C does, cancels whatever is still on the cluster."""
     if not find_spec("dask") or (options.scheduler and not find_spec("distributed")):
         raise ValueError('A folder of files needs Dask. Install it: pip install "glmrate[dask]"')
-    if options.na_values or options.text:
-        raise ValueError("--na-values and --text are for cells of text, not for Parquet's columns.")
+    if options.na_values or options.text or options.names:
+        raise ValueError(
+            "--na-values, --text and --names are for cells of text, not for Parquet's columns."
+        )
     with ExitStack() as stack:
         if options.scheduler:
             stack.enter_context(_connected(options.scheduler))

@@ -10,7 +10,7 @@ import glmrate as gr
 if TYPE_CHECKING:
     from glmrate.io.tables.reading import Book
 
-DATA_HELP = "a CSV, Excel, Parquet, Feather, SAS or Stata file"
+DATA_HELP = "a CSV, Excel, Parquet, Feather, R, SAS, Stata or ARFF file"
 MODEL_HELP = "a saved model or plan, a plan's workbook, or its folder of CSV files"
 
 
@@ -19,6 +19,7 @@ def add_reading_options(parser: ArgumentParser) -> None:
     add = group.add_argument
     add("--sheet", metavar="NAME", help="a workbook's sheet; the first with a table by default")
     add("--header-row", metavar="N", type=int, help="the row of column names, counting from 1")
+    add("--names", metavar="A,B", type=_names, help="of the columns, for a file with no header")
     add("--separator", metavar="CHAR", type=_separator, help='between cells, such as ";" or tab')
     add("--encoding", metavar="NAME", help="such as cp1250")
     add("--decimal", metavar="MARK", choices=[".", ","], help="the decimal mark: . or ,")
@@ -49,6 +50,10 @@ def read_data(path: str, options: Namespace) -> "Book":
     from glmrate.io.tables.reading import Options, read_book
 
     return read_book(path, Options(**{f.name: getattr(options, f.name) for f in fields(Options)}))
+
+
+def _names(text: str) -> list[str]:
+    return text.split(",")
 
 
 def _separator(text: str) -> str:

@@ -11,12 +11,19 @@ import pyarrow.compute as pc
 
 from glmrate.data.columns import Unread
 from glmrate.data.parsing.dates import read_dates
-from glmrate.data.parsing.numbers import SURE_POINT, Figures, plain_integers
+from glmrate.data.parsing.numbers import (
+    ACCOUNTING_ZERO,
+    SURE_POINT,
+    Figures,
+    has_byte,
+    plain_integers,
+)
 from glmrate.errors import count, first_few
 
 _GAPS = ["", ".", "na", "n/a", "n.a.", "#n/a", "#na", "#nv", "<na>", "nan", "nat", "null", "none"]
 _GAPS += ["(null)", r"\n"]
 _SAMPLE_ROWS = 2000
+_LONGEST_ZERO = 24  # bytes
 _DAY_FIRST, _MONTH_FIRST = "day first", "month first"
 _OTHER = {".": ",", ",": "."}
 
@@ -44,6 +51,11 @@ class Typed:
 def spells(cells: pa.Array, pattern: str) -> np.ndarray:
     """Which cells match the pattern from end to end."""
     return _mask(pc.match_substring_regex(cells, f"^(?:{pattern})$"))
+
+
+def is_gap(cell: str) -> bool:
+    """Whether the cell is a missing value, if it stands among numbers or dates."""
+    return cell.lower() in _GAPS
 
 
 def typed_column(
@@ -74,7 +86,7 @@ class _Column:
             self.codes, values = coded.indices.to_numpy(), coded.dictionary.cast(pa.large_string())
         else:
             values = cells.cast(pa.large_string()).combine_chunks()
-        self.values = _tidied(values, rules.missing)
+        self.values = _tidied(values, rules)
 
     def text(self) -> pd.Series:
         values = self.values
@@ -90,6 +102,9 @@ class _Column:
         number, gap = figures.where(lambda form: True), np.zeros(len(values), dtype=bool)
         if not number.all():
             gap = _among(values, _GAPS)
+            if (zero := _accounting_zeros(values, ~(number | gap))).any():
+                self.values = pc.if_else(zero, pa.scalar("0", values.type), values)
+                return self.typed()
         forms = [form for form in figures.forms if form.decimals and not form.infinite]
         if any(form.padded for form in forms) and all(form.digits for form in forms):
             return Typed(self.text())
@@ -220,9 +235,11 @@ def _settle(option: str, one: str, other: str, flags: str) -> str:
     return f"Read the file with {option}={one} or {option}={other} (for a command, {flags})"
 
 
-def _tidied(values: pa.Array, missing: tuple[str, ...]) -> pa.Array:
-    """Trimmed, with accents composed, and with the user's spellings of a gap made empty."""
-    values = pc.utf8_trim_whitespace(values)
+def _tidied(values: pa.Array, rules: Conventions) -> pa.Array:
+    """Trimmed, unquoted, with accents composed and the user's spellings of a gap made empty."""
+    values, missing = pc.utf8_trim_whitespace(values), rules.missing
+    if rules.separator and has_byte(values, "'"):
+        values = pc.replace_substring_regex(values, r"^'(.*)'$", r"\1")
     if not pc.all(pc.string_is_ascii(values)).as_py() and _may_need_composing(values):
         odd = spells(values, r"(?s:.*\pM.*)|[０-９．，－0-9.,-]*[０-９][０-９．，－0-9.,-]*")
         composed = [
@@ -234,6 +251,15 @@ def _tidied(values: pa.Array, missing: tuple[str, ...]) -> pa.Array:
         blank = pa.scalar("", values.type)
         values = pc.if_else(pc.is_in(values, pa.array(missing, values.type)), blank, values)
     return values
+
+
+def _accounting_zeros(values: pa.Array, others: np.ndarray) -> np.ndarray:
+    """Excel's accounting format shows 0 as a dash beside the currency."""
+    zero = others & (pc.binary_length(values).to_numpy() <= _LONGEST_ZERO)
+    if zero.any() and has_byte(values, "-"):
+        zero[zero] = spells(values.filter(zero), ACCOUNTING_ZERO)
+        return zero
+    return np.zeros_like(others)
 
 
 def _may_need_composing(values: pa.Array) -> bool:

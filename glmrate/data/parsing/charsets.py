@@ -37,7 +37,7 @@ def as_utf8(content: bytes, source: str, encoding: str | None) -> bytes:
     if _CONTROLS.search(content, 0, _HEAD_BYTES):
         raise DataError(
             f"{source} holds binary data in no format that can be read. Save it as CSV, Excel, "
-            "Parquet, Feather, SAS or Stata."
+            "Parquet, Feather, R, SAS or Stata."
         )
     if not content.isascii():
         # A file that was saved twice may have two marks.

@@ -1,8 +1,14 @@
 """Dates as people write them: 2024-01-31, 31.01.2024, 1/31/24 or 31JAN2024."""
 
+import re
+from collections.abc import Sequence
+
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
+
+from glmrate.errors import count, warn
 
 _TIME = (
     r"(?:(?:[T:]|,? +)(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d)"
@@ -34,6 +40,8 @@ _MONTHS = {
     for name in [*names.split(), str(number), f"{number:02}"]
 }
 _LAST_SHORT_YEAR = 29  # Excel's rule: 29 is 2029 and 30 is 1930
+_BIRTH = re.compile(r"birth|(?<![a-z])(?:dob|born|geb)(?![a-z])|naiss|gebur|gebo|nacim|nasc", re.I)
+_EXPIRY = re.compile(r"expir|maturit|renew|(?<![a-z])(?:end|to|until)(?![a-z])", re.I)
 
 
 def read_dates(cells: pa.Array) -> tuple[np.ndarray, np.ndarray] | None:
@@ -54,6 +62,51 @@ def read_dates(cells: pa.Array) -> tuple[np.ndarray, np.ndarray] | None:
             if pattern in _EITHER_ORDER:
                 month_first[rows] = _moments(parts, "month", "day")
     return day_first, month_first
+
+
+def is_date(cells: Sequence[str]) -> np.ndarray:
+    """Which of a few cells are dates, in either order."""
+    if not any(re.match(_LIKE_A_DATE, cell) for cell in cells):
+        return np.zeros(len(cells), dtype=bool)
+    readings = read_dates(pa.array(list(cells), pa.string()))
+    return np.zeros(len(cells), bool) if readings is None else ~np.isnat(readings).all(axis=0)
+
+
+def in_their_century(dates: pd.Series, cells: pa.ChunkedArray, name: str) -> pd.Series:
+    """A year of two digits may be a century out. Births are never in the future."""
+    today, is_birth = pd.Timestamp.now(), bool(_BIRTH.search(name))
+    if not (dates.max() > today or dates.min() < pd.Timestamp(1940, 1, 1)):
+        return dates
+    future, early = (dates > today).to_numpy(), (dates < pd.Timestamp(1970, 1, 1)).to_numpy()
+    if not (future.any() if is_birth else early.any()):
+        return dates
+    short = ~pc.match_substring_regex(cells, r"\d{4}").to_numpy()
+
+    def some(rows: np.ndarray) -> str:
+        first = int(np.argmax(rows))
+        return f"{cells[first].as_py().strip()!r} was read as {dates.iloc[first]:%Y-%m-%d}"
+
+    if is_birth:
+        dates = dates.mask(future & short, dates - pd.DateOffset(years=100))
+        if (rows := future & short).any():
+            warn(
+                f"Column {name!r} has years of two digits that would put "
+                f"{count(rows.sum(), 'birth')} in the future, so {some(rows)}. Earlier years, such "
+                "as 20, stay in the 2000s. Write years with four digits to be sure."
+            )
+        if (rows := future & ~short).any():
+            warn(f"Column {name!r} has {count(rows.sum(), 'birth')} in the future: {some(rows)}.")
+    elif (future & short).any() and (early & short).any():
+        warn(
+            f"Column {name!r} has years of two digits, and some may be a century out: "
+            f"{some(future & short)}, in the future, and {some(early & short)}. Write years with "
+            "four digits."
+        )
+    elif (rows := short & (dates < pd.Timestamp(1940, 1, 1)).to_numpy()).any() and _EXPIRY.search(
+        name
+    ):
+        warn(f"Column {name!r} has years of two digits: {some(rows)}. Write them with four.")
+    return dates
 
 
 def _moments(parts: pa.StructArray, day_field: str, month_field: str) -> np.ndarray:

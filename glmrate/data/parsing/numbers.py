@@ -30,6 +30,9 @@ _CODES = (
 )
 # Letters need a space beside them, since CAD1 is more likely a class than an amount.
 _CURRENCY = re.compile(rf"(?:[A-Z]{{1,2}}(?=\$))?{_SIGNS}|^[(+-]?{_CODES} | {_CODES}[)-]?$")
+ACCOUNTING_ZERO = (
+    rf"(?:(?:[A-Z]{{1,2}}\$|{_SIGNS})\pZ*|{_CODES}\pZ+)-|-(?:\pZ*{_SIGNS}|\pZ+{_CODES})"
+)
 _SIGNED = re.compile(r"\( *([^()+-]+?) *\)|([^()+-]+?) *-|([+-]?) *([^()]+)")
 _EXACT_IN_A_FLOAT = 2**53
 _NOT_DIGITS = bytes(set(range(256)) - set(b"0123456789"))
@@ -190,9 +193,14 @@ def plain_integers(cells: pa.ChunkedArray) -> pd.Series | None:
 
 def is_figure(cells: Any) -> np.ndarray:
     """Which of these texts are numbers, by any convention."""
-    text = cells if isinstance(cells, pa.Array) else pa.array(cells, pa.large_string())
+    text = cells if isinstance(cells, pa.Array) else pa.array(list(cells), pa.large_string())
     trimmed = pc.utf8_trim_whitespace(pc.fill_null(text, "")).cast(pa.large_string())
     return Figures(trimmed).where(lambda form: True)
+
+
+def has_byte(cells: pa.Array, sign: str) -> bool:
+    """A quick test of whether any cell has this ASCII sign."""
+    return bool((_buffers(cells)[1] == ord(sign)).any())
 
 
 def form_of(cell: str) -> Form:

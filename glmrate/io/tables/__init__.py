@@ -1,1 +1,1 @@
-"""Reading and writing tables: delimited text, workbooks, Parquet, SAS and Stata."""
+"""Reading and writing tables: delimited text, workbooks, Parquet, R, SAS, Stata and ARFF."""

@@ -1,16 +1,19 @@
 """A table as the text of its cells, and finding it among titles and empty rows."""
 
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from itertools import dropwhile
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from glmrate.data.parsing.numbers import is_figure
-from glmrate.errors import DataError, warn
+from glmrate.errors import DataError, count
 
 HEAD_ROWS = 100  # the header is sought among these
+
+_RULE = re.compile(r"[-=_+|:\s]*")
 
 
 @dataclass(frozen=True)
@@ -29,6 +32,11 @@ class CellGrid:
     def place(self, row: int) -> str:
         return f"row {row + 1:,} of the data, {self.locate(row)}"
 
+    def rows(self, start: int, stop: int) -> list[list[str]]:
+        """Some rows, with their cells trimmed."""
+        columns = (cells[start:stop].to_pylist() for cells in self.columns)
+        return [[cell.strip() for cell in row] for row in zip(*columns, strict=True)]
+
     def without(self, rows: Sequence[int] | np.ndarray) -> "CellGrid":
         if not len(rows):
             return self
@@ -46,9 +54,10 @@ class CellGrid:
 def find_header(rows: Sequence[Sequence[str]], source: str) -> int:
     """The place of the row that names the columns. Titles above it have fewer cells."""
     filled = {i: [cell for cell in row if cell.strip()] for i, row in enumerate(rows)}
-    filled = {i: cells for i, cells in filled.items() if cells}
+    filled = {i: cells for i, cells in filled.items() if cells and not is_rule(cells)}
     if not filled:
         raise DataError(f"{source} is empty. It needs a header and a row for each policy.")
+    filled = _without_comments(filled)
     header, *others = filled
     widest, above = max(map(len, filled.values())), len(filled[header])
     for step, i in enumerate(others):
@@ -71,43 +80,25 @@ def _has_row_labels(header: Sequence[str], row: Sequence[str]) -> bool:
     return len(named) == len(row) and not named[0] and all(named[1:])
 
 
-def is_note(cells: Sequence[str]) -> bool:
-    """Whether a line below a table is a remark, such as '(120 rows affected)'."""
-    filled = [cell.strip() for cell in cells if cell.strip()]
-    if len(filled) != 1 or filled[0] != cells[0].strip():
-        return False
-    return filled[0] == "```" or (" " in filled[0] and not is_figure(filled)[0])
+def is_rule(cells: Sequence[str]) -> bool:
+    """A line drawn across a table, as ---+--- is."""
+    return all(map(_RULE.fullmatch, cells)) and any(re.search("[-=_]{3}", cell) for cell in cells)
 
 
-def tidy(grid: CellGrid, source: str) -> CellGrid:
-    """Leave out the empty rows, and the remarks below the last row."""
-    if len(grid.columns) == 1:  # an empty row is then a missing value
-        return grid
-    grid = grid.without(_empty_rows(grid))
-    notes: list[int] = []
-    for row in reversed(range(max(grid.n_rows - HEAD_ROWS, 1), grid.n_rows)):
-        if len(grid.columns) < 3 or not is_note([cells[row].as_py() for cells in grid.columns]):
-            break
-        notes.append(row)
-    if notes:
-        warn_of_notes([grid.columns[0][row].as_py() for row in reversed(notes)], source)
-    return grid.without(notes)
+def _without_comments(filled: dict[int, list[str]]) -> dict[int, list[str]]:
+    """Those above the header. A header may begin with # too, but then data comes next."""
+    rest = list(dropwhile(lambda row: filled[row][0].startswith(("#", "//")), filled))
+    if not rest or rest[0] == min(filled) or is_figure(filled[rest[0]]).any():
+        return filled
+    last = max(row for row in filled if row < rest[0])
+    has_figures = any(is_figure(filled[row]).any() for row in rest)
+    is_header = not has_figures and len(filled[last]) == len(filled[rest[0]])
+    return {row: filled[row] for row in [*[last] * is_header, *rest]}
 
 
-def warn_of_notes(notes: Sequence[str], source: str) -> None:
-    warn(f"{source} ends with a remark, which was left out: {' '.join(notes)[:200]!r}.")
-
-
-def _empty_rows(grid: CellGrid) -> np.ndarray:
-    rows = None
-    for cells in grid.columns:
-        some = cells if rows is None else cells.take(rows)
-        empty = pc.or_(pc.equal(pc.binary_length(some), 0), pc.utf8_is_space(some)).to_numpy()
-        rows = np.flatnonzero(empty) if rows is None else rows[empty]
-        if not len(rows):
-            break
-    return np.zeros(0, int) if rows is None else rows
-
-
-def has_values(cells: pa.ChunkedArray) -> bool:
-    return bool(pc.any(pc.not_equal(pc.utf8_trim_whitespace(cells), "")).as_py())
+def check_names(names: Sequence[str], width: int, source: str) -> list[str]:
+    if len(names) != width:
+        raise DataError(
+            f"{source} has {count(width, 'column')}, but names= (--names) gives {len(names):,}."
+        )
+    return list(names)

@@ -2,6 +2,7 @@
 
 import codecs
 import os
+import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Sequence
@@ -15,12 +16,14 @@ from glmrate._files import StrPath
 from glmrate._threads import BLOCK_ROWS, ordered_map, thread_count
 from glmrate.data.parsing.cells import Conventions, Typed, typed_column
 from glmrate.data.parsing.charsets import as_utf8
+from glmrate.data.parsing.dates import in_their_century
 from glmrate.data.parsing.numbers import SURE_POINT
 from glmrate.data.spellings import find_name
 from glmrate.errors import DataError, check_choice, count, first_few, suggestion, warn
 from glmrate.io.tables.delimited import split_cells
 from glmrate.io.tables.folders import read_folder
-from glmrate.io.tables.grid import CellGrid, has_values, tidy
+from glmrate.io.tables.grid import CellGrid
+from glmrate.io.tables.remarks import has_values, query_header, without_remarks
 from glmrate.io.tables.sources import read_source
 from glmrate.io.tables.stored import read_stored
 from glmrate.io.tables.workbooks import read_xls, read_xlsx
@@ -40,8 +43,9 @@ def read_table(
     na_values: Iterable[str] = (),
     text: Iterable[str] = (),
     totals: str = "drop",
+    names: Iterable[str] | None = None,
 ) -> pd.DataFrame:
-    """Read a CSV, Excel, Parquet, Feather, SAS or Stata file, without guesses that change a price.
+    """Read a text, Excel, Parquet, R, SAS, Stata or ARFF file, with no guess that changes a price.
 
     The format, encoding, separator, header and the spelling of numbers and dates are found from
     the content. Codes keep their leading zeros, and in a text column only an empty cell is
@@ -57,10 +61,12 @@ def read_table(
         The columns to read, in this order. By default, all.
     sheet : str or int, optional
         A workbook's sheet, by name or counting from 0. By default, the first with a table.
+        Also chooses among the data frames of an R file.
     header_row : int, optional
         The line or row with the column names, counting from 1 as an editor or Excel does.
     separator : str, optional
-        The character between cells. Commas, semicolons, tabs and bars are found without it.
+        The character between cells. Commas, semicolons, tabs, bars and spaces are found
+        without it.
     encoding : str, optional
         Such as ``"cp1250"``, for text that is neither Unicode nor Western European.
     decimal : {".", ","}, optional
@@ -73,6 +79,9 @@ def read_table(
         Columns to keep as text, such as class codes in which ``1.1`` and ``1.10`` differ.
     totals : {"drop", "keep"}, default "drop"
         Whether a row of totals is left out, with a warning, or read like any other.
+    names : list of str, optional
+        The names of all the columns, for a text or Excel file that has no header. With
+        `header_row`, they replace the names in that row.
 
     Returns
     -------
@@ -103,6 +112,8 @@ def read_table(
     """
     options = Options(sheet, header_row, separator, encoding, decimal, day_first, totals=totals)
     options = replace(options, na_values=_listed(na_values), text=_listed(text))
+    if names is not None:
+        options = replace(options, names=[names] if isinstance(names, str) else [*map(str, names)])
     book = read_book(path, options, None if columns is None else _listed(columns), unique=True)
     for ambiguity in book.ambiguities:
         warn(ambiguity)
@@ -122,6 +133,7 @@ class Options:
     na_values: Sequence[str] = ()
     text: Sequence[str] = ()
     totals: str = "drop"
+    names: Sequence[str] | None = None
 
     def __post_init__(self) -> None:
         check_choice("decimal", self.decimal, [None, ".", ","])
@@ -130,6 +142,8 @@ class Options:
             raise ValueError(f"day_first must be True, False or None, not {self.day_first!r}.")
         if (row := self.header_row) is not None and (type(row) is not int or not 0 < row < 2**31):
             raise ValueError(f"header_row must be a row's number, counting from 1, not {row!r}.")
+        if self.names is not None and not (self.names and all(map(str.strip, self.names))):
+            raise ValueError(f"names must have a name for each column, not {self.names!r}.")
         mark = "," if self.separator is None else self.separator
         if not (isinstance(mark, str) and len(mark) == 1 and mark.isascii()) or mark in '"\r\n\0':
             raise ValueError(f"separator must be one character, such as ';', not {mark!r}.")
@@ -167,18 +181,23 @@ def read_book(
         raise ValueError("columns is empty. Name at least one column, or leave it out for all.")
     choose = partial(_chosen, columns=columns, unique=unique)
     if isinstance(path, str | os.PathLike) and os.path.isdir(os.path.expanduser(path)):
-        return Book(read_folder(path, partial(choose, source=f"The folder {os.fspath(path)!r}")))
+        source = f"The folder {os.fspath(path)!r}"
+        _refuse_names(options, source)
+        return Book(read_folder(path, partial(choose, source=source)))
     content, kind, source = read_source(path)
     choose = partial(choose, source=source)
     if kind in ("xlsx", "xls"):
         read = read_xlsx if kind == "xlsx" else read_xls
-        grid = read(content, source, options.sheet, options.header_row)
+        grid = read(content, source, options.sheet, options.header_row, options.names)
     elif kind == "text":
         content = as_utf8(content, source, options.encoding)
-        grid = split_cells(content, source, options.separator, options.header_row)
+        grid = split_cells(content, source, options.separator, options.header_row, options.names)
     else:
-        return Book(read_stored(content, kind, source, choose, options.encoding))
-    grid = tidy(grid, source)
+        _refuse_names(options, source)
+        return Book(read_stored(content, kind, source, choose, options.encoding, options.sheet))
+    grid = without_remarks(grid, source)
+    if options.names is None and options.header_row is None:
+        query_header(grid, source)
     named = _named(grid)
     places = choose(named.names)
     typed = _typed(named, options, source)
@@ -189,12 +208,21 @@ def read_book(
             f'{grid.locate(rows[-1])}. If it is data, give totals="keep" (--totals keep).'
         )
         grid = grid.without(rows)
-        typed = _typed(named.without(rows), options, source)
+        named = named.without(rows)
+        typed = _typed(named, options, source)
+    for i in places:
+        if typed[i].series.dtype.kind == "M":
+            typed[i].series = in_their_century(typed[i].series, named.columns[i], named.names[i])
     return Book(
         _frame([typed[i].series for i in places], [named.names[i] for i in places]),
         grid,
         [f"Column {named.names[i]!r} {typed[i].ambiguity}." for i in places if typed[i].ambiguity],
     )
+
+
+def _refuse_names(options: Options, source: str) -> None:
+    if options.names is not None:
+        raise DataError(f"{source} names its own columns, so leave out names= (--names).")
 
 
 def _typed(grid: CellGrid, options: Options, source: str) -> list[Typed]:
@@ -220,6 +248,8 @@ def _typed(grid: CellGrid, options: Options, source: str) -> list[Typed]:
 def _named(grid: CellGrid) -> CellGrid:
     """Tidy the names, and leave out columns that have neither a name nor a value."""
     names = [unicodedata.normalize("NFC", name.strip()) for name in grid.names]
+    if grid.separator:
+        names = [re.sub(r"^'(.+)'$", r"\1", name) for name in names]
     kept = [i for i, name in enumerate(names) if name or has_values(grid.columns[i])]
     return replace(
         grid,

@@ -1,4 +1,4 @@
-"""Formats that store their own types: Parquet, Feather, SAS and Stata."""
+"""Formats that store their own types: Parquet, Feather, SAS, Stata, R and ARFF."""
 
 import io
 import re
@@ -13,7 +13,9 @@ import pyarrow.feather as feather
 import pyarrow.parquet as pq
 
 from glmrate.data.parsing.charsets import as_utf8
-from glmrate.errors import DataError
+from glmrate.errors import DataError, RatingWarning
+from glmrate.io.tables.arff import read_arff
+from glmrate.io.tables.r_data import read_r
 
 # Takes a file's column names, and gives the places of those that are wanted.
 Chooser = Callable[[Sequence[str]], list[int]]
@@ -22,7 +24,12 @@ _TRANSPORT_ZERO = 16.0**-65  # what pandas makes of a zero in a SAS transport fi
 
 
 def read_stored(
-    content: bytes, kind: str, source: str, choose: Chooser, encoding: str | None
+    content: bytes,
+    kind: str,
+    source: str,
+    choose: Chooser,
+    encoding: str | None,
+    sheet: str | int | None,
 ) -> pd.DataFrame:
     know_pandas_types()
     try:
@@ -33,8 +40,13 @@ def read_stored(
             table = feather.read_table(pa.BufferReader(content))
             table.validate(full=True)
             return _from_arrow(table.schema, table.num_rows, table.select, choose)
-        frame = _stata(content) if kind == "Stata" else _sas(content, kind, source, encoding)
-    except (DataError, MemoryError):
+        if kind == "R data":
+            frame = read_r(content, source, sheet, encoding)
+        elif kind == "ARFF":
+            frame = read_arff(as_utf8(content, source, encoding).decode(), source)
+        else:
+            frame = _stata(content) if kind == "Stata" else _sas(content, kind, source, encoding)
+    except (DataError, MemoryError, RatingWarning):
         raise
     except Exception as error:  # on a damaged file, these readers raise errors of every kind
         raise DataError(f"{source} is damaged, or is not {kind}: {str(error).strip()}") from None
