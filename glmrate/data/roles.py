@@ -119,9 +119,8 @@ class Roles:
     def live_rows(self, table: Table, y: Any, sample_weight: Any) -> Experience:
         """There may be none, as in an empty partition."""
         # In another letter case, one column could still take two roles.
-        Roles(
-            None, *(n and (table.find(n) or n) for n in (self.exposure, self.weights, self.trials))
-        )
+        named = [n and (table.find(n) or n) for n in (self.exposure, self.weights, self.trials)]
+        Roles(exposure=named[0], weights=named[1], trials=named[2])
         exposure, trials = self.amounts(table, "exposure"), self.amounts(table, "trials")
         given = None if y is None else vector(y, "y", table)
         prior = multiply(self.amounts(table, "weights"), _sample_weight(sample_weight, table))

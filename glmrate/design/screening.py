@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -110,7 +111,7 @@ def unlogged_offsets(terms: Terms, experience: Experience) -> list[Warning]:
 def _log_fits_better(x: np.ndarray, experience: Experience) -> bool:
     """By the Poisson's quasi-likelihood of one rate, at a dispersion that errs on the high side."""
 
-    def sums(own: np.ndarray, rows: Experience) -> tuple[float, ...]:
+    def sums(own: np.ndarray, rows: Experience) -> tuple[Any, ...]:
         live = own > 0
         y = np.maximum(rows.y if rows.prior_weight is None else rows.y * rows.prior_weight, 0)
         own, y, volume = own[live], y[live], rows.volume[live]

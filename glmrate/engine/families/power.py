@@ -249,7 +249,7 @@ class Poisson(PowerFamily):
 class NetPoisson(Poisson):
     """The Poisson's equations, which need only totals above zero, on rows net of recoveries."""
 
-    in_statsmodels = ("Poisson", {})  # type: ignore[var-annotated]
+    in_statsmodels = ("Poisson", {})
 
     def impossible(self, y: np.ndarray) -> np.ndarray:
         return np.zeros(len(y), dtype=bool)
@@ -271,8 +271,8 @@ class NetPoisson(Poisson):
             raise ValueError("A row with a net recovery has no quantile residual.")
         return super().cdf(rows, mu, dispersion)
 
-    def compiled_power(self, link: Link) -> float | None:
-        return None
+    def compiled_form(self, link: Link) -> None:
+        return None  # the compiled loops may take y to be 0 or more
 
 
 @dataclass(frozen=True)

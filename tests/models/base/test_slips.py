@@ -84,6 +84,13 @@ def test_net_recoveries_balance_every_level(model, policies, tmp_path):
         model.fit(rows.assign(net=rows.net.mask(rows.make == "x", -1.0)))
 
 
+def test_net_recoveries_in_a_large_table(policies):
+    rows = pd.concat([policies.assign(net=policies.loss - 300 * (policies.index % 9 == 0))] * 20)
+    model = gr.PoissonGLM("net ~ make + zone", exposure="years", dispersion=1, negative="allow")
+    totals = rows.assign(expected=model.fit(rows).predict(rows)).groupby("make")
+    assert_allclose(totals.expected.sum(), totals.net.sum(), rtol=1e-7)
+
+
 def test_recoveries_change_nothing_where_there_are_none_and_need_the_poisson(policies):
     plain = gr.PoissonGLM("claims ~ make", exposure="years").fit(policies)
     net = clone(plain).set_params(negative="allow").fit(policies)
