@@ -58,6 +58,7 @@ nav:
       - Data and formulas:
           - Reading files: reading.md
           - Checking data: checking.md
+          - Exploring a book: exploring.md
           - Formulas: formulas.md
           - Control variables: control-variables.md
           - The estimator API: estimator-api.md
@@ -82,6 +83,7 @@ nav:
   - Validation:
       - Gini, lift and scorers: validation.md
       - The report: report.md
+      - Monitoring: monitoring.md
       - Charts: plots.md
       - Information criteria and overdispersion: model-choice.md
       - Simulating a total: simulation.md

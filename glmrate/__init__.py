@@ -34,6 +34,7 @@ if TYPE_CHECKING:
     )
     from glmrate.models.credibility.regression import RegressionCredibility as RegressionCredibility
     from glmrate.models.evaluation.factors.table import factor_table as factor_table
+    from glmrate.models.evaluation.monitor import monitor as monitor
     from glmrate.models.evaluation.scoring import scorer as scorer
     from glmrate.models.gee.development import trend_and_development as trend_and_development
     from glmrate.models.gee.model import GEE as GEE
@@ -50,6 +51,7 @@ if TYPE_CHECKING:
     from glmrate.plan.operations.dislocation import dislocation as dislocation
     from glmrate.plan.plan import RatingPlan as RatingPlan
     from glmrate.reporting import plot as plot
+    from glmrate.reporting.explore import explore as explore
     from glmrate.reporting.report import report as report
     from glmrate.validation.criteria import information_criteria as information_criteria
     from glmrate.validation.data_check.check import check_data as check_data
@@ -101,6 +103,8 @@ _HOMES = {
     "quintile_test": "validation.experience_rating",
     "scorer": "models.evaluation.scoring",
     "report": "reporting.report",
+    "explore": "reporting.explore",
+    "monitor": "models.evaluation.monitor",
     "associations": "validation.exploring.associations",
     "large_losses": "validation.exploring.large_losses",
     "factor_table": "models.evaluation.factors.table",

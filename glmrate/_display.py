@@ -77,6 +77,13 @@ def amount(value: float) -> str:
     return f"{value:,.0f}" if float(value).is_integer() else number(value)
 
 
+def level_text(level: Any) -> str:
+    """A level as typed, but a year without ".0", and a point of a grid without its last digits."""
+    if isinstance(level, float):
+        return f"{level:.0f}" if level.is_integer() and abs(level) < 1e15 else f"{level:.10g}"
+    return str(level)
+
+
 def span(low: float, high: float, show: Callable[[float], str] = number) -> str:
     return "" if np.isnan(low) or np.isnan(high) else f"{show(low)} to {show(high)}"
 

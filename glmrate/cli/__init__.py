@@ -11,9 +11,9 @@ from collections.abc import Sequence
 from typing import Any
 
 import glmrate
-from glmrate.cli import check, demo, export, fit, score, validate
+from glmrate.cli import check, demo, explore, export, fit, score, validate
 
-_COMMANDS = (demo, check, fit, score, validate, export)
+_COMMANDS = (demo, check, explore, fit, score, validate, export)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -19,6 +19,7 @@ def add_options(parser: ArgumentParser) -> None:
     add("--exposure", metavar="COL", help="for models that name no exposure")
     add("--by", metavar="COL", action="append", default=[], help="a further column to check")
     add("--bins", type=int, default=10, help="for lift and for numeric columns")
+    add("--cap", metavar="AMOUNT", type=float, help="judge on losses capped here")
     add("--title", default="Validation report", help="the page's heading")
     add_scheduler_option(parser)
     add_reading_options(parser)
@@ -37,6 +38,8 @@ def run(options: Namespace) -> None:
     names = names if len(set(names)) == len(names) else options.models
     models = {name: open_model(file) for name, file in zip(names, options.models, strict=True)}
     if is_partitioned(options):
+        if options.cap is not None:
+            raise ValueError("--cap needs the rows in one file, not a folder.")
         from glmrate.cli.folders import validate_folder
 
         with running(options):
@@ -47,7 +50,9 @@ def run(options: Namespace) -> None:
         table = as_table(book)
         table.require(options.response, ", which --response names")
         y = book[table.find(options.response)]
-    settings = {name: getattr(options, name) for name in ("premium", "exposure", "by", "bins")}
+    settings = {
+        name: getattr(options, name) for name in ("premium", "exposure", "by", "bins", "cap")
+    }
     review = gather(models, book, y, **settings)
     write_report(review, options.out, options.title)
     print(verdict_text(review))

@@ -213,7 +213,8 @@ def outcome_columns(table: Table, losses: Sequence[np.ndarray]) -> tuple[list[st
 
 
 def _may_follow(column: Column, loss: np.ndarray) -> bool:
-    glimpse = np.arange(min(len(loss), _GLIMPSE))
+    # From all over the table, since the rows with claims may stand first.
+    glimpse = np.arange(0, len(loss), len(loss) // _GLIMPSE + 1)
     return not _filled(column.take(glimpse))[loss[glimpse] <= 0].any()
 
 
@@ -221,7 +222,9 @@ def _is_rounded(column: Column, y: np.ndarray) -> bool:
     """Whether the column is y but for the order in which its amounts were added up."""
 
     def is_close(own: Column, amounts: np.ndarray) -> bool:
-        return not isinstance(own, Labels) and np.allclose(own, amounts, 1e-6, 0)
+        return not isinstance(own, Labels) and all(
+            np.allclose(own[:n], amounts[:n], 1e-6, 0) for n in (_GLIMPSE, None)
+        )
 
     return combine(is_close, all, column, y) and len(y) > 1
 
@@ -230,12 +233,16 @@ def is_constant(rows: np.ndarray) -> bool:
     return bool((rows == rows[0]).all() or pd.isna(rows).all())
 
 
+def has_identifier_name(name: str) -> bool:
+    return bool(_ID_NAME.search(name) or _CAMEL_ID.search(name))
+
+
 def identifier_warning(variable: Variable, rows: np.ndarray, is_plain: bool) -> str | None:
     """`is_plain` is False where the formula says how to use the column, as C(x) does."""
     name, is_factor = variable.name, isinstance(variable, Factor)
     values = pd.unique(rows[~pd.isna(rows)])
     share = len(values) / len(rows)
-    named = share > 0.05 and bool(_ID_NAME.search(name) or _CAMEL_ID.search(name))
+    named = share > 0.05 and has_identifier_name(name)
     if is_factor:
         suspect = named or share > 0.25
     else:

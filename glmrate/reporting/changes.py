@@ -48,7 +48,11 @@ def _prices(review: Review, entry: Entry) -> np.ndarray:
 def _part(review: Review, entry: Entry, against: str, old: np.ndarray, scaled: bool) -> Part:
     new = _prices(review, entry)
     new = new * (old.sum() / new.sum() if scaled else 1)
-    columns = pd.DataFrame(review.variables, index=pd.RangeIndex(len(old)))
+    levels = {
+        name: pd.Categorical.from_codes(own.labels.codes, pd.Index(own.labels.values, dtype=object))
+        for name, own in review.columns.items()
+    }
+    columns = pd.DataFrame(levels, index=pd.RangeIndex(len(old)))
     result = dislocation(old, new, columns)
     bands = result.bands
     up, down = (bands["share"][side].sum() for side in (bands["from"] >= 0.1, bands["to"] <= -0.1))

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from glmrate._display import amount, number, p_value, percent, points, span
+from glmrate._display import amount, level_text, number, p_value, percent, points, span
 from glmrate.reporting import plot
 from glmrate.reporting.page import Chart, Part, Section, Text, TextTable
 from glmrate.reporting.plot._lift import LIFT_LABEL, draw_rates, ratio_labels
@@ -48,6 +48,7 @@ def lift_section(review: Review) -> Section:
             entry.expected,
             exposure=review.exposure,
             bins=review.bins,
+            rebalance=bool(review.excess),
             confidence=review.confidence,
         )
         for entry in review.entries
@@ -106,7 +107,7 @@ def rates_grid(
         whose = f"{name}: " if len(tables) > 1 else ""
         columns[f"{whose}Expected rate"] = map(number, model["expected_rate"])
         columns[f"{whose}Actual ÷ expected"] = map(percent, model["ratio"])
-    rows = list(zip(map(str, levels), *columns.values(), strict=True))
+    rows = list(zip(map(level_text, levels), *columns.values(), strict=True))
     return TextTable([label, *columns], rows, folded=folded)
 
 
@@ -120,7 +121,9 @@ def _scoreboard(review: Review) -> TextTable:
             row["Gini against premium"] = percent(against.value)
             row["Its interval"] = span(*against.interval(review.confidence), percent)
         if not entry.is_premium:
-            row["Actual ÷ expected"] = percent(review.balances[entry.name]["ratio"])
+            row["Actual ÷ expected" + ", uncapped" * bool(review.excess)] = percent(
+                review.balances[entry.name]["ratio"]
+            )
         if not np.isnan(entry.deviance):
             row["Deviance"] = number(entry.deviance, 5)
         rows.append(row)

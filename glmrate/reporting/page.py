@@ -14,10 +14,16 @@ from matplotlib import style
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from glmrate._files import StrPath, atomic_write
 from glmrate.reporting.plot._style import MAY_GROW
+
+# Limits that keep a file small, even for a factor with a level for every few rows.
+MOST_DRAWN = 40
+MOST_LISTED = 500
 
 # Text stays text, so that it can be searched and the browser draws any script.
 _SVG = {"svg.fonttype": "none", "font.sans-serif": ["DejaVu Sans"]}
+_SIGN = re.compile(r"[^A-Za-z0-9 ]")
 _NO_METADATA = dict.fromkeys(["Creator", "Date", "Format", "Type"])
 
 
@@ -31,6 +37,7 @@ class Text:
 class Chart:
     caption: str
     draw: Callable[..., Axes]  # called with ax=
+    size: tuple[float, float] = (5, 3.4)  # in inches, before long names make it grow
 
 
 @dataclass(frozen=True)
@@ -59,6 +66,16 @@ class Section:
     parts: Sequence[Part] = field(default_factory=list)
 
 
+def part_of(shown: int, levels: int) -> str:
+    return f" (largest {shown:,} of {levels:,} levels)" if shown < levels else ""
+
+
+def write_page(path: StrPath, title: str, subtitle: str, sections: Sequence[Section]) -> None:
+    page = render(title, subtitle, sections)
+    with atomic_write(path) as stream:
+        stream.write(page.encode(errors="backslashreplace"))
+
+
 def render(title: str, subtitle: str, sections: Sequence[Section]) -> str:
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
@@ -70,8 +87,16 @@ def render(title: str, subtitle: str, sections: Sequence[Section]) -> str:
         subtitle=subtitle,
         sections=sections,
         style=Markup(files.joinpath("page.css").read_text("utf-8")),
+        headings=_headings,
+        widest=max((len(g.header) for s in sections for p in s.parts for g in p.grids), default=0),
         svg=lambda chart: _svg(chart, next(numbers)),
     )
+
+
+def _headings(grid: TextTable) -> str:
+    """The headings as CSS strings, for a phone to show beside each cell. All signs are escaped."""
+    texts = (_SIGN.sub(lambda sign: f"\\{ord(sign[0]):06x} ", name) for name in grid.header)
+    return "".join(f"--h{place}:'{text}';" for place, text in enumerate(texts, 1))
 
 
 def _svg(chart: Chart, number: int) -> Markup:
@@ -83,7 +108,7 @@ def _svg(chart: Chart, number: int) -> Markup:
         warnings.catch_warnings(),
     ):
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
-        canvas = Figure(figsize=(5, 3.4), layout="constrained")
+        canvas = Figure(figsize=chart.size, layout="constrained")
         MAY_GROW.add(canvas)
         chart.draw(ax=canvas.add_subplot())
         canvas.savefig(stream, format="svg", dpi=150, metadata=_NO_METADATA)

@@ -5,14 +5,15 @@ from pathlib import Path
 from typing import Any
 
 from glmrate._display import amount
-from glmrate._files import StrPath, atomic_write
+from glmrate._files import StrPath
 from glmrate._version import __version__
 from glmrate.engine.families.registry import Tweedie
-from glmrate.errors import count
+from glmrate.errors import count, relayed_warnings
 from glmrate.reporting.changes import dislocation_section
 from glmrate.reporting.factors import factor_section
 from glmrate.reporting.measures import gini_section, lift_section, method_section, warnings_section
-from glmrate.reporting.page import Section, render
+from glmrate.reporting.page import Section, write_page
+from glmrate.reporting.perils import excess_section, peril_section
 from glmrate.reporting.review import Review, gather
 from glmrate.reporting.verdict import verdict
 
@@ -20,6 +21,8 @@ from glmrate.reporting.verdict import verdict
 SECTIONS: list[Callable[[Review], Section | None]] = [
     verdict,
     gini_section,
+    excess_section,
+    peril_section,
     lift_section,
     dislocation_section,
     factor_section,
@@ -42,11 +45,12 @@ def report(
     bins: int = 10,
     confidence: float = 0.95,
     title: str = "Validation report",
+    cap: float | None = None,
 ) -> Path:
     """Write a validation report: one HTML file that needs nothing else to open.
 
-    It starts with a verdict in plain words. Then come Gini indices, lift, dislocation, each
-    factor's relativities and actual against expected, and the fits' warnings.
+    It starts with a verdict in plain words. Then come Gini indices, each peril, lift, dislocation,
+    each column's relativities and actual against expected, and the fits' warnings.
 
     Parameters
     ----------
@@ -76,6 +80,8 @@ def report(
         The level of the intervals and tests.
     title : str
         The page's heading.
+    cap : float, optional
+        Judge the plans on each row's total capped at this amount, and show the excess apart.
 
     Returns
     -------
@@ -104,21 +110,21 @@ def report(
         family=family,
         bins=bins,
         confidence=confidence,
+        cap=cap,
     )
     write_report(review, path, title)
     return Path(path).expanduser()
 
 
 def write_report(review: Review, path: StrPath, title: str) -> None:
-    sections = [section for build in SECTIONS if (section := build(review)) is not None]
-    page = render(title, _subtitle(review), sections)
-    with atomic_write(path) as stream:
-        stream.write(page.encode(errors="backslashreplace"))
+    with relayed_warnings():  # the verdict has the caution about large losses
+        sections = [section for build in SECTIONS if (section := build(review)) is not None]
+    write_page(path, title, _subtitle(review), sections)
 
 
 def _subtitle(review: Review) -> str:
     idle = f" (and {review.n_idle:,} without exposure or weight)" if review.n_idle else ""
     return (
         f"{count(len(review.actual), 'row')}{idle} · exposure {amount(review.exposure.sum())} · "
-        f"{review.response} {amount(review.actual.sum())} · glmrate {__version__}"
+        f"{review.response} {amount(review.uncapped.sum())} · glmrate {__version__}"
     )

@@ -11,14 +11,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from glmrate._checks import tail_probability, whole_number
-from glmrate.data.columns import Column, Labels, to_numbers
+from glmrate._checks import positive_number, tail_probability, whole_number
+from glmrate.data.columns import to_numbers
 from glmrate.data.inputs import Inputs
 from glmrate.data.roles import Roles, check_column_name
 from glmrate.data.table import Table, as_table
 from glmrate.engine.families.registry import Tweedie, get_family
-from glmrate.errors import DataError, first_few, warn
+from glmrate.errors import DataError, first_few, relayed_warnings, warn
 from glmrate.models.base.rating import Observed, RatingModel
+from glmrate.models.composite.frequency_severity.model import FrequencySeverity
+from glmrate.models.evaluation.factors.levels import Levels, levels_of
+from glmrate.models.evaluation.factors.subject import Subject
+from glmrate.models.evaluation.monitor import performance
+from glmrate.models.evaluation.perils import experience_by_peril, peril_exposures
 from glmrate.models.evaluation.plan_model import PlanModel
 from glmrate.models.evaluation.scoring import (
     check_family,
@@ -46,6 +51,9 @@ class Entry:
     deviance: float = np.nan
     is_premium: bool = False
     verdict_warnings: list[str] = field(default_factory=list)
+    subject: Subject | None = None
+    # Each peril's actual, expected and exposure, on the review's rows.
+    perils: dict[str, list[np.ndarray]] = field(default_factory=dict)
 
 
 @dataclass
@@ -54,10 +62,12 @@ class Review:
 
     entries: list[Entry]  # the models, then any premium scaled to the actual total
     response: str
-    actual: np.ndarray
+    actual: np.ndarray  # after any cap
+    uncapped: np.ndarray
+    cap: float | None
     exposure: np.ndarray
     premium: np.ndarray | None
-    variables: dict[str, pd.Series]
+    columns: dict[str, Levels]  # those that a model uses, then those of by=
     n_idle: int  # rows given that have no exposure or weight
     family: str | None  # whose deviance is shown
     bins: int
@@ -107,19 +117,62 @@ class Review:
 
     @cached_property
     def balances(self) -> dict[str, pd.Series]:
-        """Each model's actual against expected over the whole book."""
+        """Each model's actual against expected over the whole book, with nothing capped."""
         whole = np.zeros(len(self.actual), dtype=np.int8)
-        return {entry.name: self.by(entry, whole).iloc[0] for entry in self.models}
+        options: dict[str, Any] = {"exposure": self.exposure, "confidence": self.confidence}
+        return {
+            e.name: actual_vs_expected(self.uncapped, e.expected, whole, **options).iloc[0]
+            for e in self.models
+        }
 
-    def by(self, entry: Entry, column: Any) -> pd.DataFrame:
+    @cached_property
+    def excess(self) -> float:
+        return float((self.uncapped - self.actual).sum())
+
+    @cached_property
+    def perils(self) -> dict[str, pd.DataFrame]:
+        """A row for each peril, for each model that has them."""
+        return {
+            e.name: pd.DataFrame(
+                {p: self._peril(own, len(e.perils)) for p, own in e.perils.items()}
+            ).T
+            for e in self.models
+            if e.perils
+        }
+
+    def capped(self, actual: np.ndarray) -> np.ndarray:
+        return actual if self.cap is None else np.minimum(actual, self.cap)
+
+    def users(self, column: str) -> dict[str, Subject]:
+        """The models whose price depends on a column, by name."""
+        return _users(self.entries, column)
+
+    def by(self, entry: Entry, codes: np.ndarray) -> pd.DataFrame:
         return actual_vs_expected(
             self.actual,
             entry.expected,
-            column,
+            codes,
             exposure=self.exposure,
-            bins=self.bins,
+            bins=None,
+            rebalance=bool(self.excess),
             confidence=self.confidence,
         )
+
+    def _peril(self, totals: list[np.ndarray], n_perils: int) -> pd.Series:
+        actual, expected, exposure = totals
+
+        def judged(losses: np.ndarray, confidence: float) -> pd.Series:
+            whole = np.zeros(len(losses), dtype=np.intp)
+            return performance(losses, expected, exposure, whole, confidence).iloc[0].copy()
+
+        # One of many perils will be off by luck, so each needs a wider interval to be called so.
+        strict = 1 - (1 - self.confidence) / n_perils
+        row, whole = judged(actual, self.confidence), judged(actual, strict)
+        capped = judged(self.capped(actual), strict) if self.excess else whole
+        row["gini"], row["excess"] = capped["gini"], whole["actual"] - capped["actual"]
+        is_low = whole["ratio_low"] > 1 or capped["ratio_low"] > 1
+        row["direction"] = 1 if is_low else -1 if whole["ratio_high"] < 1 else 0
+        return row
 
 
 def gather(
@@ -134,15 +187,17 @@ def gather(
     family: str | Tweedie | None = None,
     bins: int = 10,
     confidence: float = 0.95,
+    cap: float | None = None,
 ) -> Review:
     """Score every model on the table, and check that they can be compared."""
     tail_probability(confidence)
     whole_number("bins", bins)
+    cap = None if cap is None else positive_number("cap", cap)
     check_column_name("exposure", exposure)
     check_family(family)
     rates, by = ([names] if isinstance(names, str) else list(names) for names in (rates, by))
     named, table = _named(models), as_table(X)
-    ours = {name: _Ours.of(*found, y) for name, m in named.items() if (found := unwrap(m, X))}
+    ours = {name: _Ours.of(m, X, *found, y) for name, m in named.items() if (found := unwrap(m, X))}
     if wrong := [name for name in rates if name not in named or name in ours]:
         raise ValueError(
             f"rates= names arrays and other libraries' models, but {first_few(wrong)} is not one."
@@ -155,22 +210,20 @@ def gather(
         raise DataError("A report compares rows, but only 1 has exposure. Use more rows.")
 
     entries: list[Entry] = []
-    variables: dict[str, pd.Series] = {}
     for name, model in named.items():
         if name in ours:
-            entries.append(ours[name].entry(name, observed))
+            entries.append(ours[name].entry(name, observed, y))
             if observed.experience.exposure is None and observed.experience.prior_weight is None:
-                entries[-1].verdict_warnings = hidden_exposure(ours[name].model)
-            for column, values in ours[name].variables(observed).items():
-                variables.setdefault(column, values)
+                entries[-1].verdict_warnings += hidden_exposure(ours[name].model)
         else:
             expected = kept_rows(_predictions(model, name, X, table), experience)
             expected = expected * (volume if name in rates else observed.weights)
             entries.append(Entry(name, expected, _description(model)))
     rows = kept_rows(np.arange(table.n_rows), experience)
-    for column in by:
-        table.require(column, ", which by= names")
-        variables.setdefault(column, _series(table.take(rows).column(column), column))
+    uncapped = actual
+    if cap is not None:
+        actual = np.minimum(actual, cap)
+        Inputs().losses(actual, f"{experience.name!r}, capped at {cap:g},")
     base = None if premium is None else _premium(premium, table, rows)
     if base is not None:
         if PREMIUM in named:
@@ -181,11 +234,13 @@ def gather(
         entries=entries,
         response=experience.name,
         actual=actual,
+        uncapped=uncapped,
+        cap=cap,
         exposure=volume,
         premium=base,
-        variables=variables,
+        columns=_columns(entries, by, table, experience.scatter(volume, 0.0), bins),
         n_idle=table.n_rows - len(actual),
-        family=_add_deviances(entries, judge, observed, family),
+        family=_add_deviances(entries, judge, observed, family, actual),
         bins=bins,
         confidence=confidence,
     )
@@ -195,36 +250,59 @@ def gather(
 class _Ours:
     """A glmrate model on the table as it reaches that model."""
 
-    model: RatingModel
-    observed: Observed
+    subject: Subject
     cautions: list[str]
 
     @classmethod
-    def of(cls, model: RatingModel, X: Any, y: Any) -> "_Ours":
+    def of(cls, estimator: Any, X: Any, model: RatingModel, reached: Any, y: Any) -> "_Ours":
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
-            observed = model._observed(X, y)
+            observed = model._observed(reached, y)
         for caution in caught:  # the reader should see them as well as the modeler
             warn(str(caution.message), caution.category)
-        return cls(model, observed, [str(c.message) for c in caught])
+        subject = Subject(estimator, X, model, reached, observed)
+        return cls(subject, [str(c.message) for c in caught])
 
-    def whole(self) -> list[np.ndarray]:
-        """Actual, expected and exposure for every row that was given."""
-        return [self.observed.experience.scatter(total, 0.0) for total in totals(self.observed)]
+    @property
+    def model(self) -> RatingModel:
+        return self.subject.model
 
-    def entry(self, name: str, common: Observed) -> Entry:
-        cautions = [*getattr(self.model, "warnings_", []), *self.cautions]
-        expected = kept_rows(self.whole()[1], common.experience)
-        return Entry(name, expected, _description(self.model), self.model, cautions)
+    def entry(self, name: str, common: Observed, y: Any) -> Entry:
+        subject, cautions = self.subject, [*getattr(self.model, "warnings_", []), *self.cautions]
+        expected = kept_rows(subject.totals[1], common.experience)
+        entry = Entry(
+            name, expected, _description(self.model), self.model, cautions, subject=subject
+        )
+        with relayed_warnings():  # pricing the total has given them
+            for peril, own in experience_by_peril(self.model, subject.reached, y).items():
+                entry.perils[peril] = [
+                    kept_rows(a * subject.weights, common.experience) for a in own
+                ]
+        if peril_exposures(self.model) and not entry.perils:
+            entry.verdict_warnings.append(
+                "Only its total is judged. To see each peril, pass y with a column for each."
+            )
+        return entry
 
-    def variables(self, common: Observed) -> dict[str, pd.Series]:
-        own = self.observed.experience
-        places = own.scatter(np.arange(len(own.y), dtype=float), -1).astype(np.intp)
-        rows = kept_rows(places, common.experience)
-        variables = self.model._rating_variables(self.observed.table)
-        return {
-            name: values.iloc[rows].reset_index(drop=True) for name, values in variables.items()
-        }
+
+def _users(entries: list[Entry], column: str) -> dict[str, Subject]:
+    subjects = {entry.name: entry.subject for entry in entries if entry.subject is not None}
+    return {name: own for name, own in subjects.items() if column in own.given_columns}
+
+
+def _columns(
+    entries: list[Entry], by: list[str], table: Table, exposure: np.ndarray, bins: int
+) -> dict[str, Levels]:
+    sources: dict[str, Table] = {}
+    for subject in filter(None, (entry.subject for entry in entries)):
+        sources |= {name: subject.given for name in subject.given_columns if name not in sources}
+    for name in by:
+        table.require(name, ", which by= names")
+        sources.setdefault(str(table.find(name)), table)
+    return {
+        name: levels_of(name, own, exposure, [*_users(entries, name).values()], unused_bins=bins)
+        for name, own in sources.items()
+    }
 
 
 def _named(models: Any) -> dict[str, Any]:
@@ -247,6 +325,7 @@ def _description(model: Any) -> str:
     if isinstance(model, PlanModel):
         return model.description
     formula = getattr(model, "formula", None)
+    formula = model._origin().model if isinstance(model, FrequencySeverity) else formula
     return type(model).__name__ + (f": {formula}" if isinstance(formula, str) else "")
 
 
@@ -264,10 +343,10 @@ def _common_ground(
         return None, Observed(experience, experience.y)
     # A model with an exposure knows more about the rows than one without.
     first = max(ours, key=lambda name: bool(ours[name].model._roles.columns))
-    judge, observed = ours[first].model, ours[first].observed
-    actual, _, volume = ours[first].whole()
+    judge, observed = ours[first].model, ours[first].subject.observed
+    actual, _, volume = ours[first].subject.totals
     for name, other in ours.items():
-        its_actual, _, its_volume = other.whole()
+        its_actual, _, its_volume = other.subject.totals
         if len(its_actual) != table.n_rows:
             raise DataError(f"The pipeline of {name!r} changes the number of rows.")
         _require_equal(its_actual, actual, f"{name!r} and {first!r} differ in response", table)
@@ -310,19 +389,12 @@ def _premium(premium: Any, table: Table, rows: np.ndarray) -> np.ndarray:
     return inputs.positive(premium, "premium", live)[rows]
 
 
-def _series(column: Column, name: str) -> pd.Series:
-    if not isinstance(column, Labels):
-        return pd.Series(column, name=name)
-    levels = pd.Index(column.values, dtype=object)
-    values = pd.Series(pd.Categorical.from_codes(column.codes, levels), name=name)
-    return values if column.in_order else values.astype(object)
-
-
 def _add_deviances(
     entries: list[Entry],
     judge: RatingModel | None,
     observed: Observed,
     family: str | Tweedie | None,
+    actual: np.ndarray,
 ) -> str | None:
     """Give every entry a deviance of one family, and name that family."""
     if family is not None:
@@ -331,9 +403,15 @@ def _add_deviances(
         chosen = judge._family
     else:
         return None
+    is_capped = not np.array_equal(actual, totals(observed)[0])
+    if is_capped:
+        observed = replace(
+            observed, experience=replace(observed.experience, y=actual / observed.weights)
+        )
     for entry in entries:
+        scale = actual.sum() / (entry.expected.sum() or 1) if is_capped else 1
         try:
-            rows = replace(observed, expected=entry.expected / observed.weights)
+            rows = replace(observed, expected=scale * entry.expected / observed.weights)
             with np.errstate(all="ignore"):
                 entry.deviance = mean_deviance(judge, rows, family)
         except DataError as error:

@@ -4,11 +4,13 @@ import textwrap
 
 import numpy as np
 
-from glmrate._display import p_value, percent, points, span
+from glmrate._display import amount, p_value, percent, points, span
 from glmrate.engine.families.registry import FAMILIES
-from glmrate.errors import count
+from glmrate.errors import count, relayed_warnings
 from glmrate.reporting.page import Part, Section, Text
 from glmrate.reporting.review import Entry, Review
+from glmrate.validation.exploring.large_losses import dominant_loss
+from glmrate.validation.intervals import check_large_losses
 
 _EXACT = 1e-8  # no held-out book balances this closely
 _FEW_CLAIMS = 100
@@ -18,14 +20,17 @@ _COUNTS = [family.label for family in FAMILIES.values() if family.is_count]
 def verdict(review: Review) -> Section:
     texts = _against_rivals(review) if len(review.entries) > 1 else _against_flat_rate(review)
     best = next(entry for entry in review.ranked if not entry.is_premium)
-    texts += _against_premium(review, best) + _level(review, best)
+    texts += _against_premium(review, best) + _excess(review, best) + _level(review, best)
+    texts += [_perils(review, entry) for entry in review.models if entry.perils]
     texts += [Text(text, "caution") for text in _cautions(review)]
     return Section("Verdict", [Part(texts=texts)])
 
 
 def verdict_text(review: Review) -> str:
     """The verdict for a terminal."""
-    return "\n".join(textwrap.fill(text.text, 100) for text in verdict(review).parts[0].texts)
+    with relayed_warnings():  # it has its own caution about large losses
+        texts = verdict(review).parts[0].texts
+    return "\n".join(textwrap.fill(text.text, 100) for text in texts)
 
 
 def _against_flat_rate(review: Review) -> list[Text]:
@@ -105,13 +110,65 @@ def _level(review: Review, best: Entry) -> list[Text]:
     finding = "which is within chance"
     if whole["ratio_low"] > 1 or whole["ratio_high"] < 1:
         finding = f"so its overall level is too {'low' if whole['ratio'] > 1 else 'high'}"
+    elif best.perils and review.perils[best.name]["direction"].any():
+        finding = "but that hides errors by peril"
+    with_excess = ", with the excess," if review.excess else ""
     interval = f"{_interval(review)} {span(whole['ratio_low'], whole['ratio_high'], percent)}"
     return [
         Text(
-            f"The actual total is {percent(whole['ratio'])} of what {best.name} expects "
-            f"({interval}), {finding}."
+            f"The actual total{with_excess} is {percent(whole['ratio'])} of what {best.name} "
+            f"expects ({interval}), {finding}."
         )
     ]
+
+
+def _excess(review: Review, best: Entry) -> list[Text]:
+    if review.cap is None:
+        return []
+    if not review.excess:
+        return [Text(f"No row is above the cap of {amount(review.cap)}.")]
+    rows = count(int((review.uncapped > review.cap).sum()), "row")
+    share = review.actual.sum() / (best.expected.sum() or np.nan)
+    return [
+        Text(
+            f"The plans are judged on losses capped at {amount(review.cap)}. That sets apart an "
+            f"excess of {amount(review.excess)} on {rows}, which is "
+            f"{percent(review.excess / review.uncapped.sum())} of the total. The capped losses are "
+            f"{percent(share)} of what {best.name} expects."
+        )
+    ]
+
+
+def _perils(review: Review, entry: Entry) -> Text:
+    table = review.perils[entry.name]
+    findings = [
+        f"{peril} runs at {percent(row['ratio'])} of expected, so its level is too "
+        f"{'low' if row['direction'] > 0 else 'high'}"
+        for peril, row in table[table["direction"] != 0].iterrows()
+    ]
+    findings += [
+        f"{peril} has no losses to judge by" for peril in table.index[table["actual"] <= 0]
+    ]
+    if findings:
+        return Text(f"In {entry.name}, {'; '.join(findings)}.", "caution")
+    ratios = table["ratio"].dropna().sort_values()
+    ends = dict.fromkeys(
+        f"{percent(ratios[p])} for {p}" for p in [*ratios.index[:1], *ratios.index[-1:]]
+    )
+    return Text(
+        f"No peril of {entry.name} is shown to be off: actual ÷ expected is {' to '.join(ends)}."
+    )
+
+
+def _large_loss(review: Review) -> list[str]:
+    # A row with many claims is a large cell, not a large loss.
+    is_count = review.family in _COUNTS and (review.actual == np.round(review.actual)).all()
+    cure = "Lower the cap." if review.excess else "Judge on capped losses too, with cap=."
+    if not is_count and (found := dominant_loss(review.actual, review.exposure)):
+        return [f"{found}, so one row may decide these figures. {cure}"]
+    with relayed_warnings() as caught:
+        check_large_losses(review.actual, review.exposure)
+    return [text for text, _ in caught]
 
 
 def _cautions(review: Review) -> list[str]:
@@ -130,6 +187,7 @@ def _cautions(review: Review) -> list[str]:
     cautions += [
         f"{entry.name}: {text}" for entry in review.models for text in entry.verdict_warnings
     ]
+    cautions += _large_loss(review)
     best = review.ranked[0]
     closest = min(review.entries, key=lambda entry: np.nan_to_num(entry.deviance, nan=np.inf))
     if closest.deviance < best.deviance * (1 - _EXACT):
@@ -158,8 +216,8 @@ def _seems_in_sample(review: Review, entry: Entry) -> bool:
 
 def _seems_a_rate(review: Review, entry: Entry) -> bool:
     """Whether the total is far off, and multiplying by exposure would mend it."""
-    as_total = entry.expected.sum() / review.actual.sum()
-    as_rate = (entry.expected * review.exposure).sum() / review.actual.sum()
+    as_total = entry.expected.sum() / review.uncapped.sum()
+    as_rate = (entry.expected * review.exposure).sum() / review.uncapped.sum()
     return bool(abs(as_total - 1) > 0.1 and abs(as_rate - 1) < abs(as_total - 1) / 3)
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 
 from glmrate._checks import positive_number, whole_number
 from glmrate.data.inputs import Inputs, named_scores
-from glmrate.errors import DataError
+from glmrate.errors import DataError, check_choice
 from glmrate.validation.intervals import divide
 from glmrate.validation.ranking import equal_bins, rank
 
@@ -18,7 +18,9 @@ _PERCENTILES = (1, 5, 25, 50, 75, 95, 99)
 _MOST_POINTS = 200
 
 
-def loss_ratio_table(y_true: Any, y_pred: Any, *, premium: Any, bins: int = 10) -> pd.DataFrame:
+def loss_ratio_table(
+    y_true: Any, y_pred: Any, *, premium: Any, bins: int = 10, average: str = "premium"
+) -> pd.DataFrame:
     """Give the loss ratio in bins of equal count, ordered by the relativity ``y_pred / premium``.
 
     If the score is right, the loss ratio follows the relativity on a line of slope one.
@@ -29,11 +31,14 @@ def loss_ratio_table(y_true: Any, y_pred: Any, *, premium: Any, bins: int = 10) 
         The observed total, the expected total and today's premium of each row.
     bins : int
         The number of bins. Equal relativities stay in one.
+    average : {"premium", "rows"}
+        "premium" divides a bin's losses by its premium. "rows" takes the plain mean of the rows'
+        ratios, as the paper does; a claim on a small premium then weighs heavily.
 
     Returns
     -------
     pandas.DataFrame
-        ``bin``, ``count``, the plain means ``relativity`` and ``loss_ratio``, the latter's
+        ``bin``, ``count``, the averages ``relativity`` and ``loss_ratio``, the latter's
         ``std_error``, and the totals ``premium``, ``actual`` and ``expected``.
 
     Examples
@@ -46,22 +51,30 @@ def loss_ratio_table(y_true: Any, y_pred: Any, *, premium: Any, bins: int = 10) 
     """
     actual, expected, base, rounding = _read(y_true, y_pred, premium)
     groups = equal_bins(expected / base, np.ones(len(base)), whole_number("bins", bins), rounding)
-    rows = pd.DataFrame({"relativity": expected / base, "loss_ratio": actual / base})
-    grouped = rows.assign(premium=base, actual=actual, expected=expected).groupby(groups + 1)
-    table = grouped.agg(
-        count=("relativity", "size"),
-        relativity=("relativity", "mean"),
-        loss_ratio=("loss_ratio", "mean"),
-        std_error=("loss_ratio", "sem"),
-        premium=("premium", "sum"),
-        actual=("actual", "sum"),
-        expected=("expected", "sum"),
+    weights = _weights(base, average)
+    ratio, error = _means(actual / base, weights, groups)
+    return pd.DataFrame(
+        {
+            "bin": np.arange(len(ratio)) + 1,
+            "count": np.bincount(groups),
+            "relativity": _means(expected / base, weights, groups)[0],
+            "loss_ratio": ratio,
+            "std_error": error,
+            "premium": np.bincount(groups, base),
+            "actual": np.bincount(groups, actual),
+            "expected": np.bincount(groups, expected),
+        }
     )
-    return table.reset_index(names="bin")
 
 
 def loss_ratio_curve(
-    y_true: Any, y_pred: Any, *, premium: Any, bandwidth: float = 0.1, at: Any = None
+    y_true: Any,
+    y_pred: Any,
+    *,
+    premium: Any,
+    bandwidth: float = 0.1,
+    at: Any = None,
+    average: str = "premium",
 ) -> pd.DataFrame:
     """Smooth the loss ratio against the relativity ``y_pred / premium`` with a moving window.
 
@@ -73,11 +86,13 @@ def loss_ratio_curve(
         The window at x holds the relativities from ``x - bandwidth`` to ``x + bandwidth``.
     at : array-like, optional
         The windows' centres. By default they cover the middle 98% of rows, half a bandwidth apart.
+    average : {"premium", "rows"}
+        As in `loss_ratio_table`.
 
     Returns
     -------
     pandas.DataFrame
-        ``relativity``, ``count``, the plain mean ``loss_ratio`` (NaN in an empty window), its
+        ``relativity``, ``count``, the ``loss_ratio`` (NaN in an empty window), its
         ``std_error``, and ``deviation``: the loss ratio less the relativity.
 
     Examples
@@ -96,14 +111,19 @@ def loss_ratio_curve(
     reach = width + rounding * (np.abs(centres) + width)  # 0.7 + 0.1 falls just short of 0.8
     firsts = np.searchsorted(relativity, centres - reach)
     stops = np.searchsorted(relativity, centres + reach, side="right")
-    windows = [pd.Series(ratio[first:stop]) for first, stop in zip(firsts, stops, strict=True)]
-    means = np.array([window.mean() for window in windows])
+    weights = _weights(base, average)[order]
+    means, errors = np.hstack(
+        [
+            _means(ratio[first:stop], weights[first:stop], np.zeros(stop - first, np.intp))
+            for first, stop in zip(firsts, stops, strict=True)
+        ]
+    )
     return pd.DataFrame(
         {
             "relativity": centres,
             "count": stops - firsts,
             "loss_ratio": means,
-            "std_error": [window.sem() for window in windows],
+            "std_error": errors,
             "deviation": means - centres,
         }
     )
@@ -185,6 +205,19 @@ def _read(
     actual, expected = inputs.losses(y_true), inputs.numbers(y_pred, "y_pred")
     base = inputs.positive(premium, "premium")
     return actual, expected, base, inputs.rounding("y_pred", "premium")
+
+
+def _weights(premium: np.ndarray, average: str) -> np.ndarray:
+    check_choice("average", average, ["premium", "rows"])
+    return premium if average == "premium" else np.ones(len(premium))
+
+
+def _means(values: np.ndarray, weights: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    """Each group's weighted mean, and in a second row its standard error."""
+    rows, total = np.bincount(groups, minlength=1), np.bincount(groups, weights, 1)
+    mean = divide(np.bincount(groups, weights * values, 1), total)
+    scatter = np.bincount(groups, (weights * (values - mean[groups])) ** 2, 1)
+    return np.array([mean, divide(np.sqrt(divide(scatter * rows, rows - 1)), total)])
 
 
 def _grid(relativity: np.ndarray, bandwidth: float) -> np.ndarray:

@@ -1,14 +1,7 @@
 import numpy as np
 import pytest
-from matplotlib import pyplot
 
 import glmrate as gr
-
-
-@pytest.fixture(autouse=True)
-def _close_figures():
-    yield
-    pyplot.close("all")
 
 
 @pytest.fixture(scope="session")

@@ -19,7 +19,7 @@ def test_they_share_a_report_and_a_scorer_with_a_glm(train, holdout, good, tmp_p
     new = holdout.assign(region=holdout["region"].astype(str).replace("North", "Annex"))
     page = gr.report({"GLM": good, **models}, new, new["claims"], path=tmp_path / "r.html")
     text = page.read_text("utf-8")
-    assert all(word in text for word in [*models, "(not seen in fit)", "Relativity in Bailey"])
+    assert all(word in text for word in [*models, ">Annex</td>", "Bailey: Relativity"])
     for name in ("gini", "neg_deviance"):
         bailey, glm = (gr.scorer(name)(m, new, new["claims"]) for m in (models["Bailey"], good))
         assert bailey == pytest.approx(glm)

@@ -1,4 +1,5 @@
 import html
+import re
 import shutil
 
 import numpy as np
@@ -19,6 +20,11 @@ CHART_SIZES = """[...document.querySelectorAll("figure")].map(figure => {
     const svg = figure.querySelector("svg"), box = svg.getBoundingClientRect();
     return [box.width, box.height, svg.getBBox().width, svg.querySelectorAll("text").length];
 })"""
+
+CUT_OFF = """[...document.querySelectorAll(".scroll")].filter(box => {
+    box.closest("details")?.setAttribute("open", "");
+    return box.scrollWidth > box.clientWidth;
+}).map(box => box.innerText.slice(0, 200))"""
 
 
 def test_the_page_draws_in_a_browser_with_names_as_typed_and_asks_for_nothing(odd, tmp_path):
@@ -51,6 +57,7 @@ def test_the_page_draws_in_a_browser_with_names_as_typed_and_asks_for_nothing(od
             assert len(sizes) == 12  # 2 Lorenz, 3 lift, 2 dislocation, 2 a factor, 1 heat map
             assert (sizes > [300, 150, 300, 5]).all()
             assert page.evaluate("document.documentElement.scrollWidth") <= width
+            assert page.evaluate(CUT_OFF) == [], width
         page.emulate_media(media="print")
         assert page.locator("nav").is_hidden()
         assert page.locator("svg").last.is_visible()
@@ -115,3 +122,18 @@ def test_a_failure_leaves_the_earlier_report_whole(poor, holdout, tmp_path):
     with pytest.raises(gr.DataError):
         gr.report(poor, holdout.drop(columns="fuel"), path=file)
     assert (file.read_text(), list(tmp_path.iterdir())) == ("earlier", [file])
+
+
+def test_a_column_has_one_section_with_each_models_whole_effect(train, holdout, tmp_path):
+    frequency = gr.PoissonGLM("claims ~ band(driver_age, [26, 70])", exposure="exposure")
+    severity = gr.GammaGLM("loss ~ band(driver_age, [26, 55])")
+    models = {
+        "Parts": gr.FrequencySeverity(frequency, severity=severity, claims="claims").fit(train),
+        "Whole": gr.TweedieGLM("loss ~ band(driver_age, [30])", exposure="exposure").fit(train),
+    }
+    page = gr.report(models, holdout, path=tmp_path / "r.html").read_text("utf-8")
+    assert re.findall("<h3>(.*)</h3>", page) == ["driver_age", "Terms as fitted"]
+    oldest = re.findall("<td>(.*?)</td>", re.search("&gt;= 70</td>.*", page)[0])
+    for model, shown in zip(models.values(), oldest[::2], strict=True):
+        old, base = model.predict_rate({"driver_age": [75, 40]})
+        assert float(shown) == pytest.approx(old / base, abs=5e-4)

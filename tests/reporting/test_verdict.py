@@ -88,7 +88,8 @@ def test_a_pipeline_may_make_the_exposure_and_drop_other_columns(train, holdout)
     assert review.n_idle == len(rows) - len(live) > 0
     assert_allclose([review.exposure, review.premium], [live.exposure, live.premium])
     for column in ("area", "fuel"):
-        assert review.variables[column].tolist() == live[column].tolist()
+        levels = review.columns[column]
+        assert levels.names[levels.labels.codes].tolist() == live[column].tolist()
 
 
 def test_what_cannot_be_compared_is_refused(good, train, holdout):
@@ -118,3 +119,36 @@ def test_exposure_in_an_offset_is_pointed_out(holdout):
     flat = gr.PoissonGLM("claims ~ offset(log(exposure))").fit(holdout)
     assert "length of each policy" in verdict(flat, holdout)
     assert "length of each policy" not in verdict(flat, holdout, exposure="exposure")
+
+
+def test_perils_that_are_off_in_opposite_directions_are_named(tmp_path):
+    book = gr.datasets.simulate_homeowners(40_000)
+    each = gr.TweedieGLM("loss_{peril} ~ construction", exposure="exposure")
+    model = gr.MultiPeril(each, perils=["fire", "wind"]).fit(book)
+    assert "No peril of MultiPeril is shown to be off" in verdict(model, book)
+    shift = 0.8 * min(book.loss_fire.sum(), book.loss_wind.sum())
+    fire, wind = 1 - shift / book.loss_fire.sum(), 1 + shift / book.loss_wind.sum()
+    later = book.assign(loss_fire=book.loss_fire * fire, loss_wind=book.loss_wind * wind)
+    ratio = later.loss_wind.sum() / model.predict_perils(later).wind.sum()
+    for judged in (model, model.to_plan()):
+        text = verdict(judged, later)
+        assert f"wind runs at {ratio:.1%} of expected, so its level is too low" in text
+        assert "within chance" not in text
+    assert "Only its total is judged" in verdict(model, later, later.loss_fire + later.loss_wind)
+    page = gr.report(model, later, path=tmp_path / "r.html", cap=50_000).read_text("utf-8")
+    assert all(words in page for words in ("<h2>Perils", "<h2>Excess", "Relativity by peril"))
+
+
+def test_one_large_loss_gets_a_caution_and_a_cap_sets_it_apart(train, holdout):
+    model = gr.TweedieGLM("loss ~ area", exposure="exposure").fit(train)
+    cap, rows = holdout.loss.max(), holdout.copy()
+    assert "largest loss" not in verdict(model, rows)
+    rows.loc[0, "loss"] = holdout.loss.sum() / 4 + rows.loss[0]
+    assert "is 20.0% of the total" in verdict(model, rows)
+    gini = gr.gini_index(rows.loss.clip(upper=cap), model.predict(rows), exposure=rows.exposure)
+    text = verdict(model, rows, cap=cap)
+    assert f"Gini index is {gini.value:.1%}" in text
+    assert f"excess of {rows.loss[0] - cap:,.0f} on 1 row" in text
+    assert "largest loss" not in text
+    with pytest.raises(ValueError, match="cap must be a positive number"):
+        gather(model, rows, cap=0)

@@ -22,14 +22,22 @@ def test_a_true_score_follows_the_line_of_slope_one(homes):
     by_pandas = (homes.loss / homes.premium).groupby(
         pd.qcut(homes.score / homes.premium, 20).cat.codes
     )
-    assert_allclose(table.loss_ratio, by_pandas.mean())
+    plain = gr.loss_ratio_table(
+        homes.loss, homes.score, premium=homes.premium, bins=20, average="rows"
+    )
+    assert_allclose(plain[["loss_ratio", "std_error"]], by_pandas.agg(["mean", "sem"]))
+    assert_allclose(table.loss_ratio, table.actual / table.premium)
+    assert_allclose(table.relativity, table.expected / table.premium)
+    assert 0.6 < np.std((table.loss_ratio - table.relativity) / table.std_error) < 1.4
 
 
-def test_the_smoother_is_the_plain_mean_of_a_window(homes):
+def test_the_smoother_is_the_loss_ratio_of_a_window_or_its_plain_mean(homes):
     curve = gr.loss_ratio_curve(homes.loss, homes.score, premium=homes.premium)
     assert_allclose(np.diff(curve.relativity), 0.05)
-    for point in curve.itertuples():
+    plain = gr.loss_ratio_curve(homes.loss, homes.score, premium=homes.premium, average="rows")
+    for point, ratio in zip(plain.itertuples(), curve.loss_ratio, strict=True):
         near = homes[abs(homes.score / homes.premium - point.relativity) <= 0.1]
+        assert ratio == pytest.approx(near.loss.sum() / near.premium.sum())
         assert point.deviation == pytest.approx(
             (near.loss / near.premium).mean() - point.relativity
         )

@@ -1,7 +1,9 @@
 """Charts of a rating model. Each function takes a matplotlib ``ax=`` to draw on, and returns it."""
 
 from glmrate.reporting.plot._dislocation import dislocation
-from glmrate.reporting.plot._heat_maps import dependence, interaction
+from glmrate.reporting.plot._experience import large_losses, monitor, one_way, two_way
+from glmrate.reporting.plot._factor import factor
+from glmrate.reporting.plot._heat_maps import associations, dependence, interaction
 from glmrate.reporting.plot._lift import actual_vs_expected, double_lift, lift
 from glmrate.reporting.plot._lorenz import lorenz
 from glmrate.reporting.plot._loss_ratio import loss_ratio, quintiles
@@ -13,14 +15,19 @@ from glmrate.reporting.plot._territories import territories
 
 __all__ = [
     "actual_vs_expected",
+    "associations",
     "cv_curve",
     "dependence",
     "dislocation",
     "double_lift",
+    "factor",
     "interaction",
+    "large_losses",
     "lift",
     "lorenz",
     "loss_ratio",
+    "monitor",
+    "one_way",
     "penalty_path",
     "qq",
     "quintiles",
@@ -28,4 +35,5 @@ __all__ = [
     "residuals",
     "shrinkage",
     "territories",
+    "two_way",
 ]

@@ -38,7 +38,7 @@ def dislocation(result: Dislocation, by: str | None = None, *, ax: Axes | None =
         raise DataError("Pass what gr.dislocation(old, new, X) returns.")
     if by is None:
         return _by_change(result, style.prepare(ax))
-    table, ax = result.by(by), style.prepare(ax)
+    table, ax = style.in_reading_order(result.by(by)), style.prepare(ax)
     ends = table["smallest"], table["largest"]
     points = style.estimates(ax, range(len(table)), table["change"], *ends)
     style.guide(ax, 0)
@@ -60,7 +60,7 @@ def _by_change(result: Dislocation, ax: Axes) -> Axes:
     labels = ["" if not s else "<1%" if s < 0.005 else f"{s:.0%}" for s in table["share"]]
     ax.bar_label(bars, labels, padding=2, fontsize=style.FONT_SIZE, color=style.INK)
     ax.margins(y=0.1)
-    ax.yaxis.set_major_formatter(FuncFormatter(lambda y, _: f"{round(100 * y, 6):g}%"))
+    style.percent_ticks(ax)
     style.label_levels(ax, table["band"])
     style.label_axes(ax, "Change in price", "Share of policies")
     return ax

@@ -1,6 +1,8 @@
-"""Heat maps: of an interaction's cells, and of the dependence between perils."""
+"""Heat maps: of an interaction's cells, of associations, and of perils' dependence."""
 
 from collections import Counter
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,14 +10,19 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap
 
+from glmrate._display import level_text
 from glmrate.design.relativities import Legend
 from glmrate.errors import DataError, check_choice
 from glmrate.reporting.plot import _style as style
-from glmrate.reporting.plot._terms import find_factor, level_text, relativity_table, term_of
+from glmrate.reporting.plot._terms import find_factor, plain_name, relativity_table, term_of
+from glmrate.validation.grouping import reading_order
 
 _MOST_PRINTED = 10  # with more rows or columns than this, a cell has no room for its figure
 _SHADES = LinearSegmentedColormap.from_list(
     "cheaper to dearer", [style.COLOURS[0], "#f7f7f7", style.COLOURS[1]]
+)
+_DEPTHS = LinearSegmentedColormap.from_list(
+    "less to more", ["#eef4f9", style.COLOURS[0], "#00304b"]
 )
 _MEASURES = {
     "ratio": "Joint claims ÷ expected",
@@ -35,8 +42,8 @@ def interaction(model: Any, factor: str | None = None, *, ax: Axes | None = None
     model : fitted model or pandas.DataFrame
         A model, or the table that its ``relativities()`` gives.
     factor : str, optional
-        The interaction's name in that table, such as "zone:fuel". It may be left out if there is
-        only one. The last variable runs across, and the others down.
+        The interaction's name in that table, or its columns, as in "age:fuel". It may be left out
+        if there is only one. The last variable runs across, and the others down.
     ax : matplotlib.axes.Axes, optional
         Where to draw; by default, on a new figure.
 
@@ -71,7 +78,7 @@ def interaction(model: Any, factor: str | None = None, *, ax: Axes | None = None
     _draw_cells(ax, grid, term.multiplies, term.measure, least=0.1 * term.multiplies)
     style.label_levels(ax, columns)
     style.label_levels(ax, rows, "y")
-    style.label_axes(ax, last, ":".join(variables))
+    style.label_axes(ax, plain_name(last), plain_name(":".join(variables)))
     ax.set_xlim(-0.5, len(columns) - 0.5)
     return ax
 
@@ -90,9 +97,62 @@ def _draw_cells(
     )
     _colour_bar(ax, image, reach, multiplies, measure)
     if max(grid.shape) <= _MOST_PRINTED:
-        _print_cells(ax, grid, np.abs(effect) > 0.75 * reach, multiplies)
+        _print_cells(
+            ax, grid, np.abs(effect) > 0.75 * reach, partial(_figure, multiplies=multiplies)
+        )
     ax.grid(False)
     ax.spines[:].set_visible(False)
+
+
+def draw_amounts(
+    ax: Axes, grid: np.ndarray, measure: str, reach: tuple[float, float], columns: Any, rows: Any
+) -> None:
+    """Shade cells over the range `reach`, and name the grid's columns and rows."""
+    low, top = reach
+    shades = _DEPTHS.with_extremes(bad="white")
+    image = ax.imshow(grid, cmap=shades, vmin=low, vmax=top, aspect="auto", interpolation="nearest")
+    bar: Any = ax.figure.colorbar(
+        image, ax=ax, fraction=0.05, pad=0.03, extend="max" if (grid > top).any() else "neither"
+    )
+    _style_bar(bar, measure)
+    if max(grid.shape) <= _MOST_PRINTED:
+        digits = 0 if top >= 20 else 2 if top >= 0.15 else 3
+        _print_cells(ax, grid, grid > low + 0.4 * (top - low), f"{{:,.{digits}f}}".format)
+    ax.grid(False)
+    ax.spines[:].set_visible(False)
+    style.label_levels(ax, columns)
+    style.label_levels(ax, rows, "y")
+    ax.set_xlim(-0.5, len(columns) - 0.5)
+
+
+def associations(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
+    """Draw each pair of columns as a cell: the darker, the more closely they go together.
+
+    Parameters
+    ----------
+    table : pandas.DataFrame
+        From `glmrate.associations`.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default, on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import glmrate as gr
+    >>> table = gr.associations({"zone": list("AABB"), "town": list("wxyz")})
+    >>> [text.get_text() for text in gr.plot.associations(table).texts]
+    ['1.00']
+    """
+    style.require_columns(table, [], "gr.associations")
+    if len(table) < 2 or table.index.tolist() != table.columns.tolist():
+        raise DataError("Pass the square table of gr.associations, for two columns or more.")
+    below = np.where(np.tri(len(table), k=-1, dtype=bool), table.to_numpy(dtype=float), np.nan)
+    ax = style.prepare(ax, (7, 5))
+    draw_amounts(ax, below[1:, :-1], "Cramér's V", (0, 1), table.columns[:-1], table.index[1:])
+    return ax
 
 
 def _axis(
@@ -105,6 +165,7 @@ def _axis(
     main = table.loc[table["factor"] == ":".join(variables), "level"]
     order = {(level,): place for place, level in enumerate(main)}
     distinct.sort(key=lambda key: order.get(key, len(order)))
+    distinct = [distinct[place] for place in reading_order([key[0] for key in distinct])]
     places = {key: place for place, key in enumerate(distinct)}
     return [places[key] for key in keys], [":".join(map(level_text, key)) for key in distinct]
 
@@ -114,17 +175,22 @@ def _colour_bar(ax: Axes, image: Any, reach: float, multiplies: bool, measure: s
     ticks = np.linspace(-reach, reach, 5)
     shown = np.exp(ticks) if multiplies else ticks
     bar.set_ticks(ticks, labels=[_figure(value, multiplies) for value in shown])
+    _style_bar(bar, measure)
+
+
+def _style_bar(bar: Any, measure: str) -> None:
     bar.set_label(measure, fontsize=style.FONT_SIZE, color=style.INK)
     bar.ax.tick_params(labelsize=style.FONT_SIZE, length=0)
     bar.outline.set_visible(False)
 
 
-def _print_cells(ax: Axes, grid: np.ndarray, dark: np.ndarray, multiplies: bool) -> None:
+def _print_cells(
+    ax: Axes, grid: np.ndarray, dark: np.ndarray, show: Callable[[float], str]
+) -> None:
     for (row, column), value in np.ndenumerate(grid):
         if np.isfinite(value):
             colour = "white" if dark[row, column] else style.INK
-            text = _figure(value, multiplies)
-            ax.text(column, row, text, ha="center", va="center", color=colour, fontsize=8)
+            ax.text(column, row, show(value), ha="center", va="center", color=colour, fontsize=8)
 
 
 def _figure(value: float, multiplies: bool) -> str:

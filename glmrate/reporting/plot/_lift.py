@@ -144,6 +144,7 @@ def actual_vs_expected(
             name: tables.actual_vs_expected(y_true, totals, by, exposure=exposure, **options)
             for name, totals in style.one_or_several(y_pred, "Expected").items()
         }
+    models = {name: style.in_reading_order(table) for name, table in models.items()}
     table = next(iter(models.values()))
     label = table.attrs.get("by") or "Level"
     if not ratio:

@@ -21,13 +21,14 @@ def loss_ratio(
     bins: int = 10,
     bandwidth: float | None = 0.1,
     confidence: float = 0.95,
+    average: str = "premium",
     ax: Axes | None = None,
 ) -> Axes:
     """Draw the loss ratio against ``y_pred / premium``. A right score follows the diagonal.
 
     Parameters
     ----------
-    y_true, y_pred, premium, bins
+    y_true, y_pred, premium, bins, average
         As in `loss_ratio_table`.
     bandwidth : float or None
         As in `loss_ratio_curve`; None leaves the smoothed line out. The line has a gap where a
@@ -47,11 +48,13 @@ def loss_ratio(
     >>> gr.plot.loss_ratio([0, 100, 100, 200], [40, 60, 140, 160], premium=100, bins=2).get_ylabel()
     'Loss ratio'
     """
-    table = loss_ratio_table(y_true, y_pred, premium=premium, bins=bins)
+    table = loss_ratio_table(y_true, y_pred, premium=premium, bins=bins, average=average)
     margin = -NormalDist().inv_cdf(tail_probability(confidence)) * table["std_error"]
     curve = None
     if bandwidth is not None:
-        curve = loss_ratio_curve(y_true, y_pred, premium=premium, bandwidth=bandwidth)
+        curve = loss_ratio_curve(
+            y_true, y_pred, premium=premium, bandwidth=bandwidth, average=average
+        )
     ax, ratio = style.prepare(ax), table["loss_ratio"]
     points = style.estimates(ax, table["relativity"], ratio, ratio - margin, ratio + margin)
     entries = [(points, "Bins of equal count")]
@@ -61,7 +64,11 @@ def loss_ratio(
         entries.append((line, "Smoothed"))
     style.guide(ax)
     style.legend(ax, entries)
-    style.label_axes(ax, "Prediction ÷ premium", "Loss ratio")
+    style.label_axes(
+        ax,
+        "Prediction ÷ premium",
+        "Loss ratio" if average == "premium" else "Mean of the rows' loss ratios",
+    )
     return ax
 
 

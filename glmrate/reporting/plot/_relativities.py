@@ -4,14 +4,20 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
 from glmrate._checks import whole_number
 from glmrate.errors import check_choice
 from glmrate.reporting.plot import _style as style
-from glmrate.reporting.plot._terms import Term, find_factor, relativity_table, term_of
-
-_WIDE_RANGE = 25  # relativities this many times apart need a log scale
+from glmrate.reporting.plot._terms import (
+    Term,
+    columns_of,
+    find_factor,
+    plain_name,
+    relativity_table,
+    term_of,
+)
 
 
 def relativities(
@@ -24,8 +30,9 @@ def relativities(
     color: str = style.COLOURS[0],
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw one factor's relativities and intervals, over bars of exposure.
+    """Draw one term's relativities and intervals, over bars of exposure.
 
+    For a column's whole effect, or a straight line such as ``log(density)``, use `factor`.
     A level without claims has no estimate, and gets a cross at the foot of the chart.
 
     Parameters
@@ -61,7 +68,11 @@ def relativities(
     check_choice("order", order, ["level", "relativity", "exposure"])
     table = relativity_table(model, confidence)
     term = term_of(table, find_factor(factor, table["factor"].unique().tolist()))
-    rows, label = term.rows, term.name
+    rows, label = term.rows, plain_name(term.name)
+    rows = style.in_reading_order(rows) if term.kind == "factor" else rows
+    others = (columns_of(name) for name in table["factor"].unique() if name != term.name)
+    if any({*columns_of(term.name)} <= {*columns} for columns in others):
+        label += " (this term alone)"
     if max_levels is not None and len(rows) > whole_number("max_levels", max_levels):
         label += f" (largest {max_levels:,} of {len(rows):,} levels)"
         rows = largest(rows, max_levels)
@@ -83,6 +94,15 @@ def largest(rows: pd.DataFrame, limit: int) -> pd.DataFrame:
     return rows.iloc[np.sort(np.argsort(-rows["exposure"].to_numpy(), kind="stable")[:limit])]
 
 
+def mark_no_claims(ax: Axes, x: np.ndarray) -> list[tuple[Artist, str]]:
+    """Put crosses at the foot of the chart, and give their entry for the legend."""
+    if not len(x):
+        return []
+    foot, on_axis = np.full(len(x), 0.025), ax.get_xaxis_transform()
+    marks = ax.plot(x, foot, "x", color=style.COLOURS[1], transform=on_axis)
+    return [(marks[0], "No claims, so no estimate")]
+
+
 def _draw_levels(ax: Axes, rows: pd.DataFrame, colour: str, *, joined: bool) -> None:
     places = np.arange(len(rows))
     unknown = rows["no_claims"].to_numpy()
@@ -91,12 +111,8 @@ def _draw_levels(ax: Axes, rows: pd.DataFrame, colour: str, *, joined: bool) -> 
     style.estimates(ax, places, values, rows["ci_low"], rows["ci_high"], colour)
     if joined:
         ax.plot(places, values, color=colour, linewidth=0.9)
-    if unknown.any():
-        foot = np.full(unknown.sum(), 0.025)
-        marks = ax.plot(
-            places[unknown], foot, "x", color=style.COLOURS[1], transform=ax.get_xaxis_transform()
-        )
-        style.legend(ax, [(marks[0], "No claims, so no estimate")])
+    if entries := mark_no_claims(ax, places[unknown]):
+        style.legend(ax, entries)
     style.label_levels(ax, rows["level"])
 
 
@@ -109,8 +125,4 @@ def _draw_curve(ax: Axes, rows: pd.DataFrame, colour: str) -> None:
 
 def _set_scale(ax: Axes, term: Term, rows: pd.DataFrame) -> None:
     values = np.append(rows["relativity"].dropna(), float(term.multiplies))
-    if term.multiplies and 0 < _WIDE_RANGE * values.min() < values.max():
-        ax.set_ylim(values.min() / 2, values.max() * 2)
-        style.log_scale(ax, "y", values.max() / values.min())
-    else:
-        style.focus(ax, values, rows[["ci_low", "ci_high"]])
+    (style.ratio_scale if term.multiplies else style.focus)(ax, values, rows[["ci_low", "ci_high"]])

@@ -13,7 +13,7 @@ from glmrate.data.inputs import Inputs
 from glmrate.errors import DataError
 from glmrate.models.base.rating import Observed
 from glmrate.reporting.plot import _style as style
-from glmrate.validation.grouping import group_rows, name_of
+from glmrate.validation.grouping import group_rows, name_of, readable
 from glmrate.validation.ranking import equal_bins
 
 _MOST_POINTS = 2000
@@ -88,13 +88,13 @@ def residuals(
     weights = np.sqrt(observed.experience.volume) if kind != "response" else np.ones(len(values))
     draw = partial(_draw_means, weights=weights, z=z) if n_bins else _draw_rows
     if isinstance(column, Labels) or not np.isfinite(column).all():  # a gap has no place on a scale
-        levels = group_rows(column, np.ones(len(values)), n_bins or 10)
+        levels = readable(group_rows(column, np.ones(len(values)), n_bins or 10))
         draw(ax, levels.codes, values, levels.codes)
         style.label_levels(ax, levels.values)
     else:
         x = column.astype(float)
         draw(ax, x, values, equal_bins(x, np.ones(len(x)), n_bins) if n_bins else None)
-        _spread_out(ax, x)
+        style.spread_out(ax, x)
     style.guide(ax, 0)
     name = "Pearson" if kind == "pearson" else kind
     style.label_axes(ax, label, f"Mean {name} residual" if n_bins else f"{name.title()} residual")
@@ -163,13 +163,6 @@ def _predictor(model: Any, X: Any, by: Any, rows: np.ndarray) -> tuple[str, Colu
     inputs = Inputs()
     inputs.align("X", table.n_rows, table.index)
     return name_of(by) or "Predictor", inputs.column(by, "by").take(rows)
-
-
-def _spread_out(ax: Axes, x: np.ndarray) -> None:
-    """Rates and densities are skewed, and would crowd at the left of an even scale."""
-    low, middle, high = np.percentile(x, [1, 50, 99])
-    if x.min() > 0 and high - middle > 4 * (middle - low) and high > 5 * low:
-        style.log_scale(ax, "x", high / low)
 
 
 def _draw_rows(ax: Axes, x: np.ndarray, values: np.ndarray, groups: np.ndarray | None) -> None:

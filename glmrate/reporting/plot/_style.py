@@ -7,6 +7,7 @@ No global matplotlib setting is changed. Text from the user's data goes through 
 import math
 import textwrap
 from collections.abc import Iterable, Mapping, Sequence
+from itertools import takewhile
 from typing import Any, Literal
 from weakref import WeakSet
 
@@ -16,8 +17,10 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.ticker import Formatter, FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
+from glmrate._display import level_text
 from glmrate.data.inputs import named_scores
 from glmrate.errors import DataError, first_few
+from glmrate.validation.grouping import reading_order
 
 INK = "#222222"
 GUIDE = "#7a7a7a"
@@ -30,7 +33,8 @@ _DASHES = ("-", "--", "-.", ":")
 AS_TYPED: dict[str, Any] = {"parse_math": False, "usetex": False}
 FONT_SIZE = 9
 MANY_LEVELS = 60  # beyond this, marks shrink and bars merge
-_LONGEST_LEVEL = 40
+_LONGEST_LEVEL = 24
+_WIDE_RANGE = 25  # ratios this many times apart need a log scale
 _CHARACTER = 0.62 * FONT_SIZE  # a generous mean width, in points
 _LABEL_ROOM = 45  # points that a figure has to spare for the levels' names
 
@@ -108,9 +112,14 @@ def label_axes(ax: Axes, x: str, y: str) -> None:
 
 def label_levels(ax: Axes, levels: Iterable[Any], axis: Literal["x", "y"] = "x") -> None:
     """Name the levels that stand at 0, 1, 2 and so on: turned, then thinned out, until they fit."""
-    names = [_shortened(str(level)) for level in levels]
+    names = list(map(level_text, levels))
     slot = _size(ax)[axis == "y"] / len(names)
-    longest = max(map(len, names)) * _CHARACTER
+    if axis == "x" and (folded := _folded(names, int((slot - 3) / _CHARACTER))):
+        names = folded
+    else:  # on a figure that cannot grow, the names may take a third of the chart
+        room = _LONGEST_LEVEL if ax.figure in MAY_GROW else _size(ax)[axis == "x"] / 3 / _CHARACTER
+        names = _shortened(names, int(np.clip(room, 16, _LONGEST_LEVEL)))
+    longest = max(_width(line) for name in names for line in name.split("\n")) * _CHARACTER
     look: dict[str, Any] = {}
     if axis == "x" and longest + 3 > slot:
         slanted = slot > 1.8 * FONT_SIZE and longest < 90
@@ -152,15 +161,21 @@ def legend(ax: Axes, entries: Sequence[tuple[Artist, str]], *, inside: bool = Fa
         shown.set(text=_wrapped(text, width), color=INK, **AS_TYPED)
 
 
-def estimates(ax: Axes, x: Any, y: Any, low: Any, high: Any, colour: str = INK) -> Artist:
-    """Points with their intervals. An interval that is not finite is left out."""
+def intervals(ax: Axes, x: Any, low: Any, high: Any, colour: str = INK) -> None:
+    """An interval that is not finite is left out."""
     x, low, high = (np.asarray(values, dtype=float) for values in (x, low, high))
-    few, known = len(x) <= MANY_LEVELS, np.isfinite(low) & np.isfinite(high)
+    known = np.isfinite(low) & np.isfinite(high)
     # One line with gaps is far smaller in a file than a line for each interval.
     ends = np.column_stack([low, high, np.full(len(x), np.nan)])[known].ravel()
-    width, alpha = (1.2, 0.6) if few else (0.5, 0.35)
+    width, alpha = (1.2, 0.6) if len(x) <= MANY_LEVELS else (0.5, 0.35)
     ax.plot(np.repeat(x[known], 3), ends, color=colour, linewidth=width, alpha=alpha)
-    size = 4.5 if few else 2
+
+
+def estimates(ax: Axes, x: Any, y: Any, low: Any, high: Any, colour: str = INK) -> Artist:
+    """Points with their intervals."""
+    intervals(ax, x, low, high, colour)
+    size = 4.5 if len(x) <= MANY_LEVELS else 2
+    x = np.asarray(x, dtype=float)
     return ax.plot(x, y, "o", color=colour, markersize=size, markeredgewidth=0, zorder=3)[0]
 
 
@@ -171,8 +186,9 @@ def exposure_bars(ax: Axes, exposure: Any, label: str = "Exposure", at: Any = No
         return
     bars: Any = ax.twinx()
     if at is not None:
-        edges = np.r_[at[0], (at[1:] + at[:-1]) / 2, at[-1]]
-        bars.stairs(heights, edges, fill=True, color=BARS)
+        # Of one width, so that a common value in a narrow band is not a hairline.
+        width = min(0.4 * _size(ax)[0] / len(heights), 12)
+        bars.vlines(at, 0, heights, color=BARS, linewidth=width)
     elif len(heights) <= MANY_LEVELS:
         bars.bar(range(len(heights)), heights, width=0.7, color=BARS)
     else:
@@ -205,6 +221,38 @@ def focus(ax: Axes, values: Any, ends: Any) -> None:
         ax.set_ylim(low - 0.06 * (high - low), high + 0.06 * (high - low))
 
 
+def ratio_scale(ax: Axes, values: Any, ends: Any) -> None:
+    """As `focus`, for figures that stand about 1. Those far apart get a log scale."""
+    values = np.append(np.asarray(values, dtype=float), 1.0)
+    values = values[np.isfinite(values)]
+    if 0 < _WIDE_RANGE * values.min() < values.max():
+        ax.set_ylim(values.min() / 2, values.max() * 2)
+        log_scale(ax, "y", values.max() / values.min())
+    else:
+        focus(ax, values, ends)
+
+
+def spread_out(ax: Axes, x: np.ndarray) -> None:
+    """Rates and densities are skewed, and would crowd at the left of an even scale."""
+    low, middle, high = np.percentile(x, [1, 50, 99])
+    if x.min() > 0 and high - middle > 4 * (middle - low) and high > 5 * low:
+        log_scale(ax, "x", high / low)
+
+
+def percent_ticks(ax: Axes) -> None:
+    ax.yaxis.set_major_formatter(FuncFormatter(lambda y, _: f"{round(100 * y, 6) + 0:,g}%"))
+
+
+def year_ticks(ax: Axes) -> None:
+    ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
+    ax.xaxis.set_major_formatter(FuncFormatter(lambda x, _: f"{x:g}"))
+
+
+def in_reading_order(table: pd.DataFrame) -> pd.DataFrame:
+    """The rows by their levels, with P2 before P10."""
+    return table.iloc[reading_order(table["level"].tolist())]
+
+
 def one_or_several(y_pred: Any, name: str) -> dict[str, Any]:
     """Expected totals by model: those of a dict or a table, or one array under `name`."""
     several = isinstance(y_pred, Mapping) or hasattr(y_pred, "columns")
@@ -233,9 +281,31 @@ def _wrapped(text: str, room: float) -> str:
     return text if len(text) <= characters else textwrap.fill(text, characters, max_lines=3)
 
 
-def _shortened(name: str) -> str:
-    half = _LONGEST_LEVEL // 2
-    return name if len(name) <= _LONGEST_LEVEL else f"{name[:half]}…{name[1 - half :]}"
+def _width(text: str) -> float:
+    """In characters of the mean width."""
+    return sum(1.7 if letter in "MWmw…" or letter >= "\u2e80" else 1 for letter in text)
+
+
+def _folded(names: list[str], width: int) -> list[str] | None:
+    """The names on up to three level lines each, if all fit so without breaking a word."""
+    if width < 10:
+        return None
+    lines = [textwrap.wrap(name, width, break_long_words=False) or [""] for name in names]
+    fits = all(len(own) <= 3 and max(map(_width, own)) <= width for own in lines)
+    return ["\n".join(own) for own in lines] if fits else None
+
+
+def _shortened(names: list[str], most: int) -> list[str]:
+    """Long names lose their middles, or their common start where that would make two alike."""
+
+    def cut(name: str) -> str:
+        return name if len(name) <= most else f"{name[: most // 2]}…{name[1 - most // 2 :]}"
+
+    if len(set(map(cut, names))) == len(set(names)):
+        return list(map(cut, names))
+    columns = zip(*(name for name in names if len(name) > most), strict=False)
+    start = len(list(takewhile(lambda letters: len(set(letters)) == 1, columns)))
+    return [cut(f"…{name[start:]}" if len(name) > most and start else name) for name in names]
 
 
 def _compact(value: float) -> str:

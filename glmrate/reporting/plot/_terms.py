@@ -1,5 +1,6 @@
 """One factor's rows of a table of relativities, ready to draw."""
 
+import ast
 import re
 from dataclasses import dataclass
 from typing import Any
@@ -7,9 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from glmrate.data.expressions import TERM_FUNCTIONS, function_name, parse, source
 from glmrate.design.relativities import Legend, extended, relativities_of
-from glmrate.errors import DataError, first_few, suggestion
+from glmrate.errors import DataError, FormulaError, first_few, suggestion
 from glmrate.reporting.plot._style import require_columns
+
+_QUALIFIED = re.compile(r"((?:[^:(]+: )*)(.*?)( \((?:frequency|severity|added)\))?", re.DOTALL)
+_PIECES = re.compile(r"""'[^']*'|"[^"]*"|.""", re.DOTALL)
 
 SCALES = {
     "relativity": "Relativity",
@@ -69,16 +74,56 @@ def find_factor(name: Any, names: list[str], noun: str = "factor") -> str:
         return names[0]
     if name is None:
         raise DataError(f"Name the {noun} to draw: one of {first_few(names, 12)}.")
-    made_from = re.compile(rf"(\w+\()+[\"']?{re.escape(str(name))}[\"']?[,)][^:]*")
-    if len(found := [known for known in names if made_from.fullmatch(known)]) == 1:
+    wanted = sorted(str(name).split(":"))
+    found = [known for known in names if sorted(columns_of(known)) == wanted]
+    if len(found) == 1:
         return found[0]
+    if found:
+        raise DataError(
+            f"{name!r} is in {len(found)} terms: {first_few(found, 12)}. Name one of them, or draw "
+            "a column's whole effect with gr.plot.factor(model, X, column)."
+        )
     hint = suggestion(str(name), names)
     raise DataError(f"There is no {noun} {name!r}.{hint} The model has {first_few(names, 12)}.")
 
 
-def level_text(level: Any) -> str:
-    """A level as typed, but a point of a curve's grid without its last digits."""
-    return f"{level:.10g}" if isinstance(level, float) else str(level)
+def plain_name(term: str) -> str:
+    """A term as people say it: "age × fuel" for band(age, 5):C(fuel)."""
+    owner, variables, part = _split(term)
+    return owner + " × ".join(_unwrapped(variable) for variable in variables) + part
+
+
+def columns_of(term: str) -> list[str]:
+    """The first column of each of a term's variables."""
+    return [_unwrapped(variable, every_function=True) for variable in _split(term)[1]]
+
+
+def _split(term: str) -> tuple[str, list[str], str]:
+    """Any peril before a term, its variables, and any part after it."""
+    found = _QUALIFIED.fullmatch(term)
+    assert found is not None
+    variables, depth = [""], 0
+    for piece in _PIECES.findall(found[2]):
+        depth += (piece in "([{") - (piece in ")]}")
+        if piece == ":" and not depth:
+            variables.append("")
+        else:
+            variables[-1] += piece
+    return found[1] or "", variables, found[3] or ""
+
+
+def _unwrapped(variable: str, *, every_function: bool = False) -> str:
+    try:
+        node = whole = parse(variable)
+    except FormulaError:  # a column's name, with spaces or signs
+        return variable
+    while isinstance(node, ast.Call) and node.args:
+        if (name := function_name(node)) == "Q" and isinstance(node.args[0], ast.Constant):
+            return str(node.args[0].value)
+        if not every_function and name not in (*TERM_FUNCTIONS, "I"):
+            break
+        node = node.args[0]
+    return variable if node is whole else source(node, variable)
 
 
 def term_of(table: pd.DataFrame, name: str) -> Term:

@@ -38,8 +38,7 @@ def compare_mix(book: Portfolio, against: Any) -> tuple[pd.DataFrame, pd.DataFra
             continue
         shares, is_new = _shares(name, pair[0], book.weights, pair[1], earlier.weights)
         parts.append(shares)
-        now, before = (np.maximum(shares[c], _LEAST_SHARE) for c in ("share", "share_before"))
-        index = float(((now - before) * np.log(now / before)).sum())
+        index = stability_index(shares["share"], shares["share_before"])
         shifts.append((name, index, int(shares["is_new"].sum())))
         if name in book.factors or name in book.codes:
             found += _new_levels(book, name, pair[0], is_new, pair[1])
@@ -48,6 +47,12 @@ def compare_mix(book: Portfolio, against: Any) -> tuple[pd.DataFrame, pd.DataFra
     mix = pd.concat(parts, ignore_index=True) if parts else pd.DataFrame(columns=_COLUMNS)
     by_column = pd.DataFrame(shifts, columns=["column", "psi", "new_levels"])
     return mix, by_column.sort_values("psi", ascending=False, ignore_index=True), found
+
+
+def stability_index(shares: Any, earlier: Any) -> float:
+    """The population stability index of two sets of shares."""
+    now, before = np.maximum(shares, _LEAST_SHARE), np.maximum(earlier, _LEAST_SHARE)
+    return float(((now - before) * np.log(now / before)).sum())
 
 
 def _in_like_levels(

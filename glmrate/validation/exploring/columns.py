@@ -29,9 +29,12 @@ class Grouped:
     exposure: np.ndarray  # by value
     levels: Labels  # a code for each value
     is_numeric: bool
+    is_ordered: bool
 
     @classmethod
-    def of(cls, table: Table, name: str, exposure: np.ndarray, bins: Bins) -> "Grouped":
+    def of(
+        cls, table: Table, name: str, exposure: np.ndarray, bins: Bins, *, keeps_few: bool = True
+    ) -> "Grouped":
         column = in_periods(table.column(name))
         labels = to_labels(column, name)
         size = len(labels.values)
@@ -49,14 +52,14 @@ class Grouped:
             distinct = np.array(labels.values)[seen]
         else:
             distinct = np.array([*labels.values, np.nan])[seen]
-        if isinstance(bins, Real) and len(seen) <= 2 * whole_number("bins", bins):
+        if keeps_few and isinstance(bins, Real) and len(seen) <= 2 * whole_number("bins", bins):
             bins = None  # bands of one or two values would hide more than they steady
         found = readable(group_rows(distinct, volume[seen], bins))
         codes = np.zeros(size + 1, np.intp)
         codes[seen] = found.codes
-        return cls(
-            name, values, volume, Labels(codes, found.values), not isinstance(column, Labels)
-        )
+        is_numeric = not isinstance(column, Labels)
+        levels = Labels(codes, found.values)
+        return cls(name, values, volume, levels, is_numeric, is_numeric or labels.ranked)
 
     def __len__(self) -> int:
         return len(self.levels.values)
@@ -74,7 +77,7 @@ class Grouped:
     def by_level(self, by_value: np.ndarray) -> np.ndarray:
         return np.bincount(self.levels.codes, by_value, len(self))
 
-    def total(self, amounts: np.ndarray | None) -> np.ndarray:
+    def total(self, amounts: np.ndarray) -> np.ndarray:
         return self.by_level(np.bincount(self.values, amounts, len(self.exposure)))
 
 

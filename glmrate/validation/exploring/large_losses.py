@@ -6,8 +6,12 @@ import numpy as np
 import pandas as pd
 
 from glmrate._checks import refuse_rows
+from glmrate._display import amount, percent
 from glmrate.data.inputs import Inputs
 from glmrate.validation.intervals import divide
+
+_LARGE_SHARE = 0.05
+_FAR_ABOVE = 5
 
 
 def large_losses(loss: Any, thresholds: Any = None) -> pd.DataFrame:
@@ -59,6 +63,17 @@ def large_losses(loss: Any, thresholds: Any = None) -> pd.DataFrame:
             "load": divide(np.full(len(limits), total), total - excess),
         }
     )
+
+
+def dominant_loss(loss: np.ndarray, exposure: np.ndarray) -> str | None:
+    """Name a loss that is a large share of the total, and far above its share of the exposure."""
+    row = np.argmax(loss)
+    share = loss[row] / loss.sum()
+    if share < max(_LARGE_SHARE, _FAR_ABOVE * exposure[row] / exposure.sum()):
+        return None
+    if loss[row] < _FAR_ABOVE * np.median(loss[loss > 0]):  # one of a few that are all alike
+        return None
+    return f"The largest loss, {amount(loss[row])}, is {percent(share)} of the total"
 
 
 def _round_amounts(amounts: np.ndarray) -> np.ndarray:

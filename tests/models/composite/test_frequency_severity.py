@@ -167,9 +167,21 @@ def test_both_parts_share_a_base_and_the_table_multiplies_to_the_rate(motor):
     assert width == pytest.approx(np.hypot(*np.multiply(reach, errors)))
 
 
-def test_bands_that_each_part_learnt_differently_are_not_multiplied(motor):
-    table = both("band(density, 3)", "loss ~ band(density, 3)").fit(motor).relativities()
-    assert set(table.factor) == {"band(density, 3) (frequency)", "band(density, 3) (severity)"}
+@pytest.mark.parametrize(
+    ("frequency", "severity", "column"),
+    [
+        ("band(density, 3)", "band(density, 3)", "density"),
+        ("band(driver_age, [21, 35, 70])", "band(driver_age, [26, 35, 55])", "driver_age"),
+        ("area", "lump(area, 0.15)", "area"),
+    ],
+)
+def test_a_column_that_the_parts_cut_differently_is_one_factor(motor, frequency, severity, column):
+    model = both(frequency, f"loss ~ {severity}").fit(motor)
+    table, whole = model.relativities(), gr.factor_table(model, motor, column)
+    assert table.factor.nunique() == 1
+    assert table.level.tolist() == whole.level.tolist()
+    assert_allclose(model.base_rate_ * table.relativity, model.predict_rate({column: whole.value}))
+    assert_allclose(table.exposure, whole.exposure)
 
 
 @pytest.fixture

@@ -11,6 +11,11 @@ import glmrate as gr
 
 CHARTS = {
     "relativities": lambda m, t, **o: gr.plot.relativities(m, "area", **o),
+    "factor": lambda m, t, **o: gr.plot.factor(m, t, "area", **o),
+    "one_way": lambda m, t, **o: gr.plot.one_way(explored(t).one_way("area"), "loss_ratio", **o),
+    "two_way": lambda m, t, **o: gr.plot.two_way(explored(t).two_way("area", "fuel"), **o),
+    "large_losses": lambda m, t, **o: gr.plot.large_losses(gr.large_losses(t.loss), **o),
+    "monitor": lambda m, t, **o: gr.plot.monitor(gr.monitor(m, t, by=t.index % 3), **o),
     "lorenz": lambda m, t, **o: gr.plot.lorenz(t.claims, m.predict(t), exposure=t.exposure, **o),
     "lift": lambda m, t, **o: gr.plot.lift(t.claims, m.predict(t), exposure=t.exposure, **o),
     "double_lift": lambda m, t, **o: gr.plot.double_lift(
@@ -26,6 +31,10 @@ CHARTS = {
     "residuals": lambda m, t, **o: gr.plot.residuals(m, t, **o),
     "qq": lambda m, t, **o: gr.plot.qq(m, t, **o),
 }
+
+
+def explored(rows):
+    return gr.explore(rows, exposure="exposure", claims="claims", loss="loss", premium="premium")
 
 
 def points(ax):
@@ -114,6 +123,11 @@ def test_names_are_drawn_as_typed(odd):
     for ax, wanted in [
         (gr.plot.relativities(model, name), [name, *levels]),
         (gr.plot.interaction(model), [name, *levels]),
+        (gr.plot.factor(model, rows, name), [name, *levels]),
+        (gr.plot.one_way(explored(rows).one_way(name)), [name, *levels]),
+        (gr.plot.two_way(explored(rows).two_way("area", name)), [name, *levels]),
+        (gr.plot.monitor(gr.monitor(model, rows, by=name)), [name, *levels]),
+        (gr.plot.associations(gr.associations(rows, [name, "area"])), [name]),
         (gr.plot.residuals(model, rows, by=name), [name, *levels]),
         (gr.plot.actual_vs_expected(rows.claims, expected, rows[name]), [name, *levels]),
         (gr.plot.lorenz(rows.claims, expected, exposure=1), levels),
@@ -176,3 +190,46 @@ def test_a_wrong_request_says_what_would_do(good):
         with pytest.raises(gr.DataError, match=message):
             draw()
     assert pyplot.get_fignums() == []
+
+
+def test_a_line_in_a_logarithm_is_a_curve_over_the_column(train):
+    model = gr.PoissonGLM("claims ~ log(density) + fuel", exposure="exposure").fit(train)
+    ax = gr.plot.factor(model, train, "density", partial_residuals=True)
+    x, y = ax.lines[0].get_data()
+    assert (ax.get_xlabel(), ax.get_xscale()) == ("density", "log")
+    assert len(x) > 10
+    rates = model.predict_rate({"density": x, "fuel": train.fuel[0]})
+    assert_allclose(y / y[0], rates / rates[0])
+    assert_allclose(points(ax)[:, 1], gr.factor_table(model, train, "density").partial_residual)
+
+
+def test_levels_and_titles_read_as_people_write_them(train):
+    rows = train.assign(
+        power=np.resize(["P10", "P2", "P9"], len(train)), year=2003.0 + train.index % 2
+    )
+    formula = "claims ~ power * band(driver_age, [26]) + C(year)"
+    model = gr.PoissonGLM(formula, exposure="exposure").fit(rows)
+    for ax in (
+        gr.plot.relativities(model, "power"),
+        gr.plot.factor(model, rows, "power"),
+        gr.plot.actual_vs_expected(rows.claims, model.predict(rows), rows.power),
+    ):
+        assert ticks(ax) == ["P2", "P9", "P10"]
+    ax = gr.plot.relativities(model, "year")
+    assert (ax.get_xlabel(), ticks(ax)) == ("year", ["2003", "2004"])
+    ax = gr.plot.interaction(model, "driver_age:power")
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("driver_age", "power")
+    assert [label.get_text() for label in ax.get_yticklabels()] == ["P2", "P9", "P10"]
+
+
+def test_long_names_leave_most_of_a_figure_that_cannot_grow():
+    levels = [
+        f"The northern and western districts, number {i}, and their islands" for i in range(12)
+    ]
+    figure, ax = pyplot.subplots(figsize=(6, 4), layout="constrained")
+    gr.plot.relativities(
+        pd.DataFrame({"factor": "zone", "level": levels, "relativity": 1.0}), ax=ax
+    )
+    figure.draw_without_rendering()
+    assert ax.get_position().height > 0.6
+    assert len(set(ticks(ax))) == 12

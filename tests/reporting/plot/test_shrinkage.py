@@ -38,5 +38,5 @@ def test_random_intercepts_are_drawn_and_reported_like_factors(mixed, holdout, t
     rows = holdout.assign(region=holdout.region.astype(str).replace("North", "Elsewhere"))
     gr.report(mixed, rows, path=tmp_path / "report.html")
     page = (tmp_path / "report.html").read_text("utf-8")
-    assert "(new group)" in page
+    assert ">Elsewhere</td>" in page
     assert f"{mixed.random_effects().relativity[0]:.3f}" in page

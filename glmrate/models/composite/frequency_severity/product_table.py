@@ -18,6 +18,7 @@ from glmrate.design.relativities import COLUMNS, Legend, extended, relativities_
 from glmrate.design.terms import Variable, join_levels
 from glmrate.models.base.relativities import NEW_GROUP
 from glmrate.models.composite.components import Component
+from glmrate.models.composite.frequency_severity.common_levels import common_levels
 
 _FIGURES = COLUMNS[2:]
 _PRODUCTS = {"relativity": "relativity", "odds ratio": "odds ratio × relativity"}
@@ -69,6 +70,16 @@ def product_table(
         for term in (_whole(severity.design).terms if severity.design else [])
         for cell, volume in zip(term.cell_levels(), exposure.get(term.name, []), strict=False)
     }
+
+    for mine, theirs in _cut_differently(frequency, severity):
+        names = _named(apart, "frequency", mine.name), named(theirs.name)
+        name = mine.name if mine.name == theirs.name else mine.source.name
+        theirs_volume = [volumes.get((names[1], level), np.nan) for level in theirs.levels]
+        common = common_levels(mine, theirs, np.array(theirs_volume))
+        own = _relisted(own, names[0], {(name, c.level): c.first for c in common})
+        other = _relisted(other, names[1], {(name, c.level): c.second for c in common})
+        volumes |= {(name, c.level): c.exposure for c in common}
+        own_legend.kinds[name] = "factor" if mine.edges is None else "band"
 
     order = {name: place for place, name in enumerate(dict.fromkeys(n for n, _ in own | other))}
     keys = sorted(own | other, key=lambda key: (order[key[0]], key[1] == NEW_GROUP))
@@ -128,6 +139,35 @@ def _borrowed(severity: Component, named: Callable[[str], str]) -> _Rows:
         for cell, value in [] if term.curves else zip(term.cell_levels(), values, strict=True):
             rows[named(term.name), join_levels(cell)] = [value, np.nan, np.nan, 0.0]
     return rows
+
+
+def _cut_differently(frequency: Component, severity: Component) -> list[tuple[Factor, Factor]]:
+    """Each part's one factor of a column, where they band or group it in different ways."""
+    if frequency.design is None or severity.design is None:
+        return []
+    found: list[dict[str, Factor]] = []
+    for design in (frequency.design, _whole(severity.design)):
+        mains = [
+            term.factors[0]
+            for term in design.terms
+            if len(term.variables) == len(term.factors) == 1
+        ]
+        sources = [factor.source.name for factor in mains]
+        found.append({f.source.name: f for f in mains if sources.count(f.source.name) == 1})
+    pairs = [(own, found[1][source]) for source, own in found[0].items() if source in found[1]]
+    return [(a, b) for a, b in pairs if a.name != b.name or _meaning(a) != _meaning(b)]
+
+
+def _relisted(rows: _Rows, term: str, levels: dict[tuple[str, Any], Any]) -> _Rows:
+    """The rows with a term's replaced, in their place, by `levels`, each a copy of an old one."""
+    new = {key: rows.get((term, old), [np.nan] * 4) for key, old in levels.items()}
+    result: _Rows = {}
+    for key, row in rows.items():
+        if key[0] != term:
+            result[key] = row
+        elif new:
+            result, new = result | new, {}
+    return result
 
 
 def _unlike_terms(frequency: Component, severity: Component) -> set[str]:

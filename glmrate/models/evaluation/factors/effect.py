@@ -10,9 +10,9 @@ from scipy import sparse
 from glmrate._threads import blocks
 from glmrate.data.table import Table
 from glmrate.data.view import View
+from glmrate.engine.glm.dispersion import critical_value
 from glmrate.errors import count, first_few, relayed_warnings
 from glmrate.models.base.regression import RegressionModel
-from glmrate.models.base.relativities import normal_quantile
 from glmrate.models.composite.components import Component
 from glmrate.models.composite.frequency_severity.model import FrequencySeverity
 from glmrate.models.composite.multi_peril.model import MultiPeril
@@ -36,17 +36,12 @@ class Effect:
     by_peril: dict[str, np.ndarray] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)  # where the ratio is not of the whole book
 
-    @property
-    def is_flat(self) -> bool:
-        """Whether the column plays no part in the price."""
-        return bool(np.allclose(self.relativity, 1, rtol=1e-12, atol=0))
-
 
 def effect_of(
     subject: Subject, levels: Levels, base: int, confidence: float, most_prices: int
 ) -> Effect:
     """A book that would need over `most_prices` prices is sampled."""
-    z, size = normal_quantile(confidence), len(levels.donors)
+    size = len(levels.donors)
     if not subject.may_use(levels.name):
         return Effect(np.ones(size), np.ones(size), np.ones(size))
     most = 1 if subject.is_separable(levels.name) else max(most_prices // size, _LEAST_ROWS)
@@ -66,7 +61,9 @@ def effect_of(
             totals = (np.where(both, own, 0).sum(axis=1) for own in (prices, at_base))
             relativity[batch], partial[batch] = divide(*totals), ~both.all(axis=1)
         few = min(most, max(min(_FOR_ERRORS // size, 4000), _LEAST_ROWS))
-        errors, by_peril = _errors(subject, levels, base, *_sample(subject, levels.rows, few))
+        margin, by_peril = _margins(
+            subject, levels, base, confidence, *_sample(subject, levels.rows, few)
+        )
     if partial.any():
         names = [levels.labels.values[place] for place in np.flatnonzero(partial)]
         notes.append(
@@ -75,7 +72,7 @@ def effect_of(
             "over the policies that have a price both there and at the base."
         )
     with np.errstate(over="ignore", invalid="ignore"):
-        ends = np.sort([relativity * np.exp(-z * errors), relativity * np.exp(z * errors)], axis=0)
+        ends = np.sort([relativity * np.exp(-margin), relativity * np.exp(margin)], axis=0)
     return Effect(relativity, ends[0], ends[1], by_peril, notes)
 
 
@@ -104,10 +101,15 @@ def _priced(
     return held, subject.prices(levels.name, held, stacked).reshape(len(donors), -1)
 
 
-def _errors(
-    subject: Subject, levels: Levels, base: int, rows: np.ndarray, weights: np.ndarray
+def _margins(
+    subject: Subject,
+    levels: Levels,
+    base: int,
+    confidence: float,
+    rows: np.ndarray,
+    weights: np.ndarray,
 ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    """The standard error of each log relativity, by the delta method; and each peril's ratios.
+    """Half the interval of each log relativity, by the delta method; and each peril's ratios.
 
     Parts and perils count as independent. It is NaN if one that matters has no covariance.
     """
@@ -132,7 +134,10 @@ def _errors(
     variance = np.zeros(size)
     for model, table, places, share in _fitted_parts(subject.model, held, shares):
         if isinstance(model, RegressionModel):
-            variance += _variance(model, table, contrast[:, places] * share, own[:, places] * share)
+            reach = critical_value(confidence, model._estimates.df)
+            variance += reach**2 * _variance(
+                model, table, contrast[:, places] * share, own[:, places] * share
+            )
         else:
             variance += np.nan
     variance[base] = variance[base] if np.isnan(variance).all() else 0

@@ -18,7 +18,7 @@ from glmrate.models.evaluation.factors.subject import Subject
 from glmrate.plan.core.variables import PlanFactor, expression
 from glmrate.validation.grouping import Bins, group_rows, in_periods, level_column, readable
 
-_CURVE_BANDS = 20
+_CURVE_BANDS = 25
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ import pandas as pd
 
 from glmrate.data.columns import Column, Labels
 from glmrate.data.table import Table, as_table
-from glmrate.errors import DataError
+from glmrate.errors import DataError, relayed_warnings
 from glmrate.models.base.rating import Observed, RatingModel
 from glmrate.models.composite.components import Component
 from glmrate.models.composite.frequency_severity.model import FrequencySeverity
@@ -22,6 +22,8 @@ from glmrate.models.evaluation.wrappers import unwrap
 from glmrate.plan.core.parts import Part, PlanTariff
 from glmrate.plan.core.tables import PlanTable
 from glmrate.plan.core.variables import PlanCurve, expression
+
+_PROBES = 500
 
 
 @dataclass(frozen=True)
@@ -87,6 +89,26 @@ class Subject:
         else:
             names = [n for n in self.model._priced_columns() if n not in self.model._roles.columns]
         return list(dict.fromkeys(filter(None, map(self.table.find, names))))
+
+    @cached_property
+    def given_columns(self) -> list[str]:
+        """Those of the user's table that set the rate. A pipeline's are found by shuffling each."""
+        if self.given is self.table:
+            return self.columns
+        _, expected, exposure = self.totals
+        live = np.flatnonzero(exposure)
+        by_rate = live[np.argsort(expected[live] / exposure[live], kind="stable")]
+        rows = by_rate[np.linspace(0, len(live) - 1, min(len(live), _PROBES)).astype(np.intp)]
+        donors, used = np.random.default_rng(0).permutation(rows), []
+        with relayed_warnings():
+            for name in self.given.names:
+                try:
+                    own, other = (self.holding(name, rows, d) for d in (rows, donors))
+                    same = np.array_equal(self.model._rate(own), self.model._rate(other))
+                except DataError:
+                    same = False
+                used += [] if same else [name]
+        return used
 
     def source(self, name: str) -> Table:
         """The user's table, unless only a pipeline's step makes the column."""

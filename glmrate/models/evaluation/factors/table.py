@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from glmrate._checks import tail_probability
-from glmrate.errors import DataError, warn
+from glmrate.errors import DataError, relayed_warnings, warn
 from glmrate.models.evaluation.factors.effect import effect_of
 from glmrate.models.evaluation.factors.levels import base_of, levels_of
 from glmrate.models.evaluation.factors.subject import Subject
@@ -45,7 +45,7 @@ def factor_table(
         actual experience are NaN.
     bins : int or list of float, optional
         For a number: how many bands, or their edges. By default, the model's own bands, over all
-        its parts; about 20 bands for a curve; and 10 for a column that it does not use.
+        its parts; up to 25 bands for a curve; and 10 for a column that it does not use.
     base : optional
         The level, or a number in the band, whose relativity is 1. By default it is the model's
         own base, or else the level with most exposure.
@@ -89,7 +89,8 @@ def factor_table(
     ends: Any = {"ci_low": np.nan, "ci_high": np.nan}
     if actual.sum() > 0:
         options: dict[str, Any] = {"exposure": exposure, "bins": None, "confidence": confidence}
-        ends = actual_vs_expected(actual, expected, codes, **options)
+        with relayed_warnings():  # large losses do not move a relativity
+            ends = actual_vs_expected(actual, expected, codes, **options)
     table = pd.DataFrame(
         {
             "level": levels.names,
