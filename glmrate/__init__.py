@@ -33,9 +33,13 @@ if TYPE_CHECKING:
         HierarchicalCredibility as HierarchicalCredibility,
     )
     from glmrate.models.credibility.regression import RegressionCredibility as RegressionCredibility
+    from glmrate.models.evaluation.classifier import GLMClassifier as GLMClassifier
+    from glmrate.models.evaluation.comparison import compare as compare
     from glmrate.models.evaluation.factors.table import factor_table as factor_table
+    from glmrate.models.evaluation.importance import importance as importance
     from glmrate.models.evaluation.monitor import monitor as monitor
     from glmrate.models.evaluation.scoring import scorer as scorer
+    from glmrate.models.evaluation.stability import stability as stability
     from glmrate.models.gee.development import trend_and_development as trend_and_development
     from glmrate.models.gee.model import GEE as GEE
     from glmrate.models.gee.stacking import stack_ages as stack_ages
@@ -101,6 +105,10 @@ _HOMES = {
     "bias_slope_by_size": "validation.experience_rating",
     "efficiency": "validation.experience_rating",
     "quintile_test": "validation.experience_rating",
+    "GLMClassifier": "models.evaluation.classifier",
+    "compare": "models.evaluation.comparison",
+    "importance": "models.evaluation.importance",
+    "stability": "models.evaluation.stability",
     "scorer": "models.evaluation.scoring",
     "report": "reporting.report",
     "explore": "reporting.explore",

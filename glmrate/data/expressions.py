@@ -2,6 +2,7 @@
 
 import ast
 import datetime
+import keyword
 import math
 import operator
 import threading
@@ -409,6 +410,13 @@ def _depth(tree: ast.AST) -> int:
     ]:
         depth += 1
     return depth
+
+
+def written(source: Expression) -> str:
+    """A column's bare name where a formula can take it, and otherwise its full text."""
+    name = source.name
+    is_plain = name.isidentifier() and name.isascii() and not keyword.iskeyword(name)
+    return name if source.is_column and is_plain else source.text
 
 
 def read_labels(table: Table, name: str, role: str) -> Labels:

@@ -35,9 +35,10 @@ class Folds:
         """Deal the groups out like cards, those with most claims first, so that folds are alike."""
         if isinstance(problem, DistributedProblem):
             return self._assign_distributed(problem)
-        y = problem.rows.y
+        return self.deal(problem.rows.y, has_claims=not problem.family.is_normal)
+
+    def deal(self, y: np.ndarray, *, has_claims: bool) -> np.ndarray:
         groups = np.arange(len(y)) if self.groups is None else self.groups
-        has_claims = not problem.family.is_normal
         claims = np.bincount(groups, y != 0 if has_claims else None)
         self._require_enough(int(np.count_nonzero(claims)), has_claims)
         if self.given is not None:

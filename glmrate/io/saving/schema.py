@@ -214,6 +214,7 @@ SAVED = {
         "_quasi_likelihood _trace qic_dispersion_ qic_ qicu_",
         _NEGATIVE,
     ),
+    "GLMClassifier": Kind("models.evaluation.classifier", "model model_? classes_?"),
     "BinomialGLM": Kind("models.glm.models", _GLM, "trials"),
     "GLM": Kind("models.glm.models", _GLM, "family trials theta", _NEGATIVE),
     "GammaGLM": Kind("models.glm.models", _GLM),

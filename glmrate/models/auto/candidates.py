@@ -1,6 +1,5 @@
 """The variables that AutoGLM may use, each cut as finely as it will ever be."""
 
-import keyword
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -9,7 +8,7 @@ import numpy as np
 
 from glmrate.data.bands import fine_edges
 from glmrate.data.columns import Labels
-from glmrate.data.expressions import Expression
+from glmrate.data.expressions import written
 from glmrate.design.factors import Factor, learn_factor
 from glmrate.design.formula.parser import Terms
 from glmrate.design.formula.specs import FactorSpec, Spec
@@ -116,10 +115,3 @@ def _of_factor(
     is_banded = factor.edges is not None and factor.levels[:ordered] == factor.values
     in_order = merge_levels(factor, places)
     return Candidate(in_order, text, places.astype(np.uint16)[codes], ordered, direction, is_banded)
-
-
-def written(source: Expression) -> str:
-    """A column's bare name where a formula can take it, and otherwise its full text."""
-    name = source.name
-    is_plain = name.isidentifier() and name.isascii() and not keyword.iskeyword(name)
-    return name if source.is_column and is_plain else source.text

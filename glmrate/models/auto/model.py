@@ -96,6 +96,7 @@ class AutoGLM(FormulaModel):
     random_state: int = 0
     verbose: bool | None = None
 
+    _keeps_terms = False
     _base_rate_at = "every variable at its base"
 
     def _estimate(self, X: Any, y: Any, sample_weight: Any) -> FitResult:

@@ -4,10 +4,11 @@ import numpy as np
 
 from glmrate.data.bands import are_dates
 from glmrate.data.columns import Level
+from glmrate.data.expressions import written
 from glmrate.data.levels import number_text
 from glmrate.engine.boosting.fusing import add_bands, cheapest_merger, merger
 from glmrate.engine.boosting.grids import Axis, TableLayout
-from glmrate.models.auto.candidates import Candidate, written
+from glmrate.models.auto.candidates import Candidate
 from glmrate.models.auto.tables import merged_factor
 
 _CELL_CLAIMS = 3  # in each cell of a two-way table; a band of a one-way table needs one

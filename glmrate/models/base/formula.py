@@ -32,6 +32,7 @@ from glmrate.errors import DataError, RatingWarning, check_choice, count
 from glmrate.models.base.rating import RatingModel
 from glmrate.models.base.response import rate_form
 from glmrate.models.base.result import FitResult
+from glmrate.models.diagnostics.parts import FittedPart
 from glmrate.plan.core.parts import Part, PlanTariff
 from glmrate.plan.operations.from_model import part_of_effects
 
@@ -87,6 +88,8 @@ class FormulaModel(RatingModel):
     unseen: str = "raise"
     balance: bool = False
     n_jobs: int | None = None
+
+    _keeps_terms = True  # its fitted variables are those of its formula, under their names
 
     def _adopt(self, training: Training, family: Family, link: Link) -> None:
         """Keep what scoring needs. `link` turns the sum of the effects into the rate."""
@@ -193,6 +196,20 @@ class FormulaModel(RatingModel):
         eta = self._effects().linear_predictor(self._encode(table), threads)
         with np.errstate(all="ignore"):
             return self._link.inverse(eta)
+
+    def _lacks_terms(self) -> str | None:
+        return None
+
+    def _fitted_part(self, table: Table, y: Any, sample_weight: Any) -> FittedPart:
+        experience = self._roles.experience(table, y, sample_weight)
+        table, threads = experience.table, self._threads(experience.table)
+        encoded = self._encode(table)
+        if type(self)._rate is FormulaModel._rate:
+            eta = self._effects().linear_predictor(encoded, threads)
+        else:
+            eta = self._link.link(self._rate(table))
+        rows, link = rate_form(experience, self._family, eta), self._fitted_link()
+        return FittedPart(self, experience, encoded, rows, self._family, link, threads)
 
     def _priced_at_mean(self, encoded: Encoded) -> np.ndarray:
         """The rows that `unseen="mean"` prices, which have no interval."""

@@ -33,6 +33,9 @@ from glmrate.models.base.docstrings import filled
 from glmrate.models.base.response import choose_link, random_rows, rate_form
 from glmrate.models.base.result import FitResult, FitTotals
 from glmrate.models.base.simulation import Simulation
+from glmrate.models.diagnostics.add1 import rank_candidates
+from glmrate.models.diagnostics.influence import influence_table, vif_table
+from glmrate.models.diagnostics.parts import PartRows
 from glmrate.plan.core.parts import Approximation, Origin, Part, Peril, PlanTariff
 from glmrate.plan.plan import RatingPlan
 
@@ -256,6 +259,97 @@ class RatingModel(RegressorMixin, BaseEstimator):
         deviance, null = float(weight @ unit_deviance), self._null_deviance(observed.experience)
         return 1 - deviance / null if null > 0 else float(deviance == 0)
 
+    def add1(
+        self,
+        X: Any,
+        y: Any = None,
+        *,
+        candidates: Sequence[str] | None = None,
+        interactions: bool = False,
+        sample_weight: Any = None,
+    ) -> pd.DataFrame:
+        """Rank the terms that the model lacks, by score tests that need no refit.
+
+        Parameters
+        ----------
+        X, y, sample_weight
+            The training data, as given to `fit`, with the columns to try.
+        candidates : list of str, optional
+            Columns or terms, read as a formula reads them: ``"age"`` is a straight line, and
+            ``"band(age, 5)"`` is not. By default, every column with no role, numbers in bands.
+        interactions : bool, default False
+            Also try each pair of the model's own variables.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Best first: the ``term``, to paste into the formula; the ``df`` that it adds; Rao's
+            ``statistic`` over Pearson's dispersion; and a ``p_value`` that allows for thin levels
+            and large losses. A composite model's has a row for each ``part``. Identifiers and
+            leaks are not ranked: a warning and ``attrs["left_out"]`` name them.
+
+        Examples
+        --------
+        >>> import glmrate as gr
+        >>> book = gr.datasets.simulate_motor(20_000)
+        >>> model = gr.PoissonGLM("claims ~ area", exposure="exposure").fit(book)
+        >>> model.add1(book, candidates=["fuel", "band(driver_age, 8)"])[["term", "df"]]
+                          term  df
+        0  band(driver_age, 8)   7
+        1                 fuel   2
+        """
+        self._require_fitted()
+        with one_blas_thread():
+            return rank_candidates(self, X, y, sample_weight, candidates, interactions)
+
+    def influence(self, X: Any, y: Any = None, *, sample_weight: Any = None) -> pd.DataFrame:
+        """How far each training row pulls the fit. It is for the GLMs, `GLMM` and composites.
+
+        Parameters
+        ----------
+        X, y, sample_weight
+            The training data, as given to `fit`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Each row's ``leverage`` and ``cooks_distance``, as R has them, under the index of `X`.
+            A composite model's has the rows of each ``part``, one part under another.
+
+        Examples
+        --------
+        >>> import glmrate as gr
+        >>> book = {"zone": list("AABB"), "years": [1, 3, 0.5, 1.5], "claims": [1, 1, 2, 1]}
+        >>> model = gr.PoissonGLM("claims ~ zone", exposure="years").fit(book)
+        >>> model.influence(book).leverage.round(2).tolist()
+        [0.25, 0.75, 0.25, 0.75]
+        """
+        self._require_fitted()
+        with one_blas_thread():
+            return influence_table(self, X, y, sample_weight)
+
+    def vif(self) -> pd.DataFrame:
+        """How much the other terms inflate each term's variance. It is for unpenalised regressions.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Each ``term``, its ``df``, and its generalised variance inflation factor, ``gvif``,
+            which is infinite if it has an aliased column. ``error_inflation``, its root of order
+            2 × df, is the factor on a standard error, and can be compared between terms. A
+            composite model's has the terms of each ``part``.
+
+        Examples
+        --------
+        >>> import glmrate as gr
+        >>> line = {"a": [0, 1, 2, 3], "b": [0, 2, 1, 3], "y": [1.0, 2.0, 4.0, 6.0]}
+        >>> gr.GLM("y ~ a + b", family="gaussian").fit(line).vif().gvif.round(2).tolist()
+        [2.78, 2.78]
+        """
+        self._require_fitted()
+        with one_blas_thread():
+            return vif_table(self)
+
     def to_plan(self, at: Mapping[str, Any] | None = None) -> RatingPlan:
         """A base rate and tables that price as this model does, to edit, file and deploy.
 
@@ -420,6 +514,25 @@ class RatingModel(RegressorMixin, BaseEstimator):
     def _as_mean(self, expected: np.ndarray) -> np.ndarray:
         """What the family's deviance compares y with, if that is not its expected value."""
         return expected
+
+    def _submodels(self) -> dict[str, Any]:
+        """The estimators that it is made of, by label. One that has no parts has no label."""
+        return {"": self}
+
+    def _part_rows(self, X: Any, y: Any, sample_weight: Any) -> dict[str, PartRows]:
+        """What each of the `_submodels` is fitted on."""
+        return {"": PartRows(self, self._table(X), y, sample_weight)}
+
+    # Each of these says why a diagnostic has no meaning here, or else gives None.
+
+    def _lacks_terms(self) -> str | None:
+        return "has only the rates of its groups"
+
+    def _lacks_leverage(self) -> str | None:
+        return "is not one"
+
+    def _lacks_covariance(self) -> str | None:
+        return "has none"
 
     # What scorers, reports and composite models call.
 

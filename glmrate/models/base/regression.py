@@ -11,6 +11,7 @@ from scipy import sparse, special
 from glmrate._distributed import total
 from glmrate._threads import blocks
 from glmrate.data.roles import Experience, multiply
+from glmrate.data.table import Table
 from glmrate.design.effects import Effects
 from glmrate.engine.families.base import Family
 from glmrate.engine.families.links import Link, Power
@@ -23,6 +24,7 @@ from glmrate.models.base.formula import FormulaModel, Training
 from glmrate.models.base.rating import Observed
 from glmrate.models.base.relativities import Exhibit, base_effect
 from glmrate.models.base.result import FitTotals
+from glmrate.models.diagnostics.parts import FittedPart
 
 _CAPTIONS = {
     "relativity": "Relativities",
@@ -293,6 +295,16 @@ class RegressionModel(FormulaModel):
     def _expected_total(self, rows: Experience) -> float:
         observed = Observed(rows, self._predict(rows.table))
         return float(observed.weights @ observed.expected)
+
+    def _fitted_part(self, table: Table, y: Any, sample_weight: Any) -> FittedPart:
+        """As the likelihood has it, before any step that only the prices take."""
+        part = super()._fitted_part(table, y, sample_weight)
+        if shift := self._estimates.shift + self._base_shift:
+            part = replace(part, rows=replace(part.rows, offset=part.rows.offset - shift))
+        return replace(part, shift=shift)
+
+    def _lacks_covariance(self) -> str | None:
+        return None
 
     def _as_mean(self, expected: np.ndarray) -> np.ndarray:
         return expected * np.exp(-self._estimates.shift) if self._estimates.shift else expected

@@ -32,7 +32,7 @@ def read_folds(folds: Folds, cv: Any, experience: Experience, *, sort: bool = Fa
 
     With `sort`, the groups' numbers do not depend on the order of the rows.
     """
-    if folds.group_name is not None:
+    if folds.group_name is not None and folds.groups is None:
         folds = replace(folds, groups=_group_codes(experience.table, folds.group_name, sort))
     if not is_splitter(cv):
         return replace(folds, n_folds=int(cv))

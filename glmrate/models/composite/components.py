@@ -25,6 +25,7 @@ from glmrate.models.base.formula import FormulaModel
 from glmrate.models.base.rating import RatingModel
 from glmrate.models.composite.arguments import last_step, takes_every_column
 from glmrate.models.credibility.base import TieredCredibility
+from glmrate.models.diagnostics.parts import PartRows
 from glmrate.plan.core.parts import Approximation, PlanTariff
 
 
@@ -119,6 +120,17 @@ class Component:
     def reach(self, table: View) -> View:
         """The table as it reaches a glmrate model, after any steps of a pipeline."""
         return self._beside(self._features(table), table) if self._has_steps else table
+
+    def submodels(self, label: str) -> dict[str, Any]:
+        own = self.model._submodels() if self.is_ours else {"": self.model}
+        return {f"{label} {inner}".strip(): model for inner, model in own.items()}
+
+    def part_rows(
+        self, label: str, table: View, y: Any, weight: Any, positions: np.ndarray | None
+    ) -> dict[str, PartRows]:
+        """Another library's model has none. `positions` are the rows' in the user's table."""
+        own = self.model._part_rows(self.reach(table), y, weight) if self.is_ours else {}
+        return {f"{label} {inner}".strip(): rows.within(positions) for inner, rows in own.items()}
 
     def rating_variables(self, table: View) -> dict[str, pd.Series]:
         variables = self.model._rating_variables(self.reach(table)) if self.is_ours else {}

@@ -252,6 +252,9 @@ class RegressionCredibility(FormulaModel):
         lines["Between variance"] = self.method if estimated else "supplied"
         return lines
 
+    def _lacks_terms(self) -> str | None:
+        return "has a line for each group instead"
+
     def _priced_columns(self) -> list[str]:
         return [*super()._priced_columns(), *self._reserved_columns()]
 

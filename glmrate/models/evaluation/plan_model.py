@@ -42,6 +42,9 @@ class PlanModel(RatingModel):
         self._family, self._columns, self._signed = family, plan.columns, tariff.signed
         self.warnings_ = [stated.describe() for stated in plan._approximations]
 
+    def _lacks_terms(self) -> str | None:
+        return "is only tables: pass the model that the plan came from"
+
     def _columns_to_price(self) -> list[str]:
         return self.plan.columns
 

@@ -13,8 +13,9 @@ from glmrate.data.table import as_table
 from glmrate.engine.families.registry import Tweedie, estimated_shape, get_family
 from glmrate.errors import DataError, check_choice, relayed_warnings, warn
 from glmrate.models.base.rating import Observed, RatingModel
-from glmrate.models.evaluation.wrappers import own_columns, unwrap
+from glmrate.models.evaluation.wrappers import own_columns, unwrap, without_labels
 from glmrate.validation.gini import gini_index
+from glmrate.validation.roc import ROC, roc_curve
 
 
 def scorer(
@@ -32,8 +33,9 @@ def scorer(
 
     Parameters
     ----------
-    name : {"gini", "normalized_gini", "neg_deviance"}
-        The Gini index, or minus the deviance per unit of weight.
+    name : {"gini", "normalized_gini", "neg_deviance", "auc"}
+        The Gini index; minus the deviance per unit of weight; or, for a binomial model or any
+        classifier, the area under the ROC curve.
     family : str or Tweedie, optional
         Whose deviance to use; by default, each model's own. Deviances of different families or
         Tweedie powers cannot be compared, so name one to search over those.
@@ -58,10 +60,12 @@ def scorer(
     >>> round(gr.scorer("gini")(model, book), 4), round(gr.scorer("neg_deviance")(model, book), 4)
     (0.2667, -0.4795)
     """
-    check_choice("name", name, ["gini", "normalized_gini", "neg_deviance"])
+    check_choice("name", name, ["gini", "normalized_gini", "neg_deviance", "auc"])
     check_choice("predicts", predicts, ["total", "rate"])
     check_column_name("exposure", exposure)
     check_column_name("premium", premium)
+    if name == "auc" and (family, exposure, premium) != (None, None, None):
+        raise ValueError("The AUC takes no family=, exposure= or premium=.")
     if name == "neg_deviance" and premium is not None:
         raise ValueError("premium= goes with the Gini index, not with the deviance.")
     if name != "neg_deviance" and family is not None:
@@ -81,7 +85,10 @@ class Scorer:
     _request: bool | str | None = field(default=True, init=False, repr=False, compare=False)
 
     def __call__(self, estimator: Any, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+        estimator, y = without_labels(estimator, X, y)
         model, table = unwrap(estimator, X) or (None, X)
+        if self.name == "auc":
+            return roc_of(estimator, X, y, sample_weight).area
         if model is None:
             observed = self._observe_other(estimator, X, y, sample_weight)
         else:
@@ -132,6 +139,23 @@ class Scorer:
         if self.predicts == "rate":
             expected = expected * experience.exposure
         return Observed(experience, expected)
+
+
+def roc_of(estimator: Any, X: Any, y: Any, sample_weight: Any) -> ROC:
+    """A row of several trials counts as that many rows."""
+    estimator, y = without_labels(estimator, X, y)
+    model, table = unwrap(estimator, X) or (None, X)
+    if model is None and len(getattr(estimator, "classes_", ())) == 2:
+        chance = estimator.predict_proba(own_columns(estimator, X))[:, 1]
+        return roc_curve(np.asarray(y) == estimator.classes_[1], chance, sample_weight)
+    if model is None or not (model._require_fitted() or model._family.is_chance):
+        raise ValueError(
+            "The AUC is for a binomial model or a classifier of two classes, not a "
+            f'{type(model or estimator).__name__}. For rates, use gr.scorer("gini").'
+        )
+    observed = model._observed(table, y, sample_weight)
+    rows, chance = model._beside(observed, model._family)
+    return ROC.of(rows.y, chance, rows.weight)
 
 
 def _lacks(model: RatingModel, exposure: str) -> bool:

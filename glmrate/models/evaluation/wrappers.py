@@ -3,10 +3,14 @@
 from typing import Any
 
 import narwhals as nw
+from sklearn.base import clone
+from sklearn.exceptions import NotFittedError
 from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
+from sklearn.utils.validation import check_is_fitted
 
 from glmrate.models.base.rating import RatingModel
+from glmrate.models.evaluation.classifier import GLMClassifier
 from glmrate.models.evaluation.plan_model import PlanModel
 from glmrate.plan.plan import RatingPlan
 
@@ -24,6 +28,9 @@ def unwrap(estimator: Any, X: Any) -> tuple[RatingModel, Any] | None:
             estimator = estimator[-1]
         elif isinstance(estimator, RatingPlan):
             estimator = PlanModel(estimator)
+        elif isinstance(estimator, GLMClassifier):
+            check_is_fitted(estimator)
+            estimator = estimator.model_
         elif isinstance(estimator, FrozenEstimator):
             estimator = estimator.estimator
         elif hasattr(estimator, "best_estimator_"):
@@ -33,6 +40,51 @@ def unwrap(estimator: Any, X: Any) -> tuple[RatingModel, Any] | None:
     for earlier in steps:
         X = earlier.transform(X)
     return estimator, X
+
+
+def fit_copy(estimator: Any, X: Any, y: Any, sample_weight: Any) -> Any:
+    """A fitted clone. A pipeline's last step gets the weights."""
+    copy = last = clone(estimator)
+    path = ""
+    while isinstance(last, Pipeline):
+        path, last = f"{path}{last.steps[-1][0]}__", last[-1]
+    return copy.fit(
+        X, y, **({} if sample_weight is None else {f"{path}sample_weight": sample_weight})
+    )
+
+
+def fitted(estimator: Any, X: Any, y: Any, sample_weight: Any) -> Any:
+    """The estimator if it is fitted, and otherwise a clone that is."""
+    try:
+        if hasattr(estimator, "fit"):
+            check_is_fitted(estimator)
+    except NotFittedError:
+        return fit_copy(estimator, X, y, sample_weight)
+    return estimator
+
+
+def without_labels(estimator: Any, X: Any, y: Any) -> tuple[Any, Any]:
+    """A classifier as its binomial model, with `y` as 0 and 1. Others are left as they are."""
+    if isinstance(estimator, GLMClassifier):
+        return estimator.model_, estimator._events(X, y)
+    if isinstance(estimator, Pipeline):
+        last, y = without_labels(estimator[-1], X, y)
+        if last is not estimator[-1]:
+            estimator = Pipeline([*estimator.steps[:-1], (estimator.steps[-1][0], last)])
+    elif hasattr(estimator, "best_estimator_"):
+        best, y = without_labels(estimator.best_estimator_, X, y)
+        estimator = estimator if best is estimator.best_estimator_ else best
+    return estimator, y
+
+
+def require_model(estimator: Any, X: Any, name: str) -> tuple[RatingModel, Any]:
+    """As `unwrap`, for the public function `name`, which has no use for another library's."""
+    if (found := unwrap(estimator, X)) is None:
+        raise ValueError(
+            f"{name} takes a glmrate model, also at the end of a pipeline or inside a search, "
+            f"not a {type(estimator).__name__}."
+        )
+    return found
 
 
 def own_columns(estimator: Any, X: Any) -> Any:

@@ -29,6 +29,7 @@ from glmrate.models.base.response import choose_link, random_rows
 from glmrate.models.base.result import FitResult, convergence_line
 from glmrate.models.base.variance_warnings import lone_level_warnings, lone_levels
 from glmrate.models.base.warnings import not_converged
+from glmrate.models.diagnostics.parts import FittedPart
 from glmrate.models.gee.fit import GEEFit, common_scale, fit_gee, structure_name, working_structure
 from glmrate.models.glm.fit import GLMFit, fit_glm, glm_method, glm_warnings
 
@@ -206,6 +207,9 @@ class GEE(RegressionModel):
         check_limits(self.max_iter, self.tol)
         report = _show_progress if self.verbose else None
         return self.group, Control(self.max_iter, self.tol, report)
+
+    def _fitted_part(self, table: Table, y: Any, sample_weight: Any) -> FittedPart:
+        return replace(super()._fitted_part(table, y, sample_weight), group=self.group)
 
     def _reserved_columns(self) -> list[str]:
         return [name for name in (self.group, self.time) if isinstance(name, str)]

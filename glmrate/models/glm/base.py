@@ -45,6 +45,7 @@ from glmrate.models.base.variance_warnings import (
     lone_levels,
     weights_set_the_scale,
 )
+from glmrate.models.diagnostics.parts import FittedPart
 from glmrate.models.glm.fit import GLMFit, Method, fit_glm, glm_method, glm_warnings
 from glmrate.models.glm.penalised import maps
 from glmrate.models.glm.penalised.fit import (
@@ -499,6 +500,18 @@ class BaseGLM(RegressionModel):
     def _monotone_factors(self) -> list[Factor]:
         names = {row.term for row in self.penalties_.itertuples() if "creasing" in row.penalty}
         return [v for v in self._design.variables if isinstance(v, Factor) and v.name in names]
+
+    def _fitted_part(self, table: Table, y: Any, sample_weight: Any) -> FittedPart:
+        return replace(super()._fitted_part(table, y, sample_weight), group=self.cov_group)
+
+    def _lacks_leverage(self) -> str | None:
+        is_robust = self.cov_type == "robust" or self.cov_group is not None
+        if self._penalisation is not None and is_robust:
+            return 'is penalised and has robust errors: refit it with cov_type="model"'
+        return None
+
+    def _lacks_covariance(self) -> str | None:
+        return None if self._penalisation is None else "is penalised: fit it with plain terms"
 
     def _refuse_if_penalised(self, method: str, reason: str) -> None:
         self._require_fitted()

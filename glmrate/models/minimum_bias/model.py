@@ -217,6 +217,9 @@ class MinimumBias(FormulaModel):
                 tables[caption] = rows
         return tables
 
+    def _lacks_terms(self) -> str | None:
+        return "is mixed, so its terms share no link" if self._structure == "mixed" else None
+
     def _priced_columns(self) -> list[str]:
         return [*super()._priced_columns(), *self._reserved_columns()]
 

@@ -1,7 +1,7 @@
 """What estimators with random terms share, however they are fitted."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -24,6 +24,7 @@ from glmrate.engine.families.registry import Tweedie, get_family
 from glmrate.errors import FormulaError, first_few, suggestion
 from glmrate.models.base.formula import FormulaModel, Training
 from glmrate.models.base.relativities import NEW_GROUP, new_group_row, normal_quantile
+from glmrate.models.diagnostics.parts import FittedPart
 
 Supplied = float | Mapping[str, float] | None
 
@@ -62,6 +63,11 @@ class GroupedModel(FormulaModel):
     def _encode_groups(self, table: Table) -> list[GroupedRows]:
         allowed = self._design.allow_missing
         return encode_random_terms(self._random_terms, table, allow_missing=allowed)
+
+    def _fitted_part(self, table: Table, y: Any, sample_weight: Any) -> FittedPart:
+        part = super()._fitted_part(table, y, sample_weight)
+        groups, variances = self._encode_groups(part.experience.table), vars(self)["variances_"]
+        return replace(part, random=list(zip(groups, variances.values(), strict=True)))
 
     def random_effects(self) -> pd.DataFrame:
         raise NotImplementedError

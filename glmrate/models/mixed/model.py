@@ -464,6 +464,9 @@ class GLMM(GroupedModel, RegressionModel):
         slopes = [spec.slope for spec in self._random_specs() if spec.slope]
         return self._formula_columns(table) + [name for slope in slopes for name in slope.columns]
 
+    def _lacks_leverage(self) -> str | None:
+        return None
+
     def _fits_without_terms(self) -> bool:
         return True  # credibility around an offset, such as the present tariff
 

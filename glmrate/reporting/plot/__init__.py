@@ -10,17 +10,23 @@ from glmrate.reporting.plot._loss_ratio import loss_ratio, quintiles
 from glmrate.reporting.plot._penalties import cv_curve, penalty_path
 from glmrate.reporting.plot._relativities import relativities
 from glmrate.reporting.plot._residuals import qq, residuals
+from glmrate.reporting.plot._rows import influence, roc
+from glmrate.reporting.plot._selection import add1, compare, importance, stability, vif
 from glmrate.reporting.plot._shrinkage import shrinkage
 from glmrate.reporting.plot._territories import territories
 
 __all__ = [
     "actual_vs_expected",
+    "add1",
     "associations",
+    "compare",
     "cv_curve",
     "dependence",
     "dislocation",
     "double_lift",
     "factor",
+    "importance",
+    "influence",
     "interaction",
     "large_losses",
     "lift",
@@ -33,7 +39,10 @@ __all__ = [
     "quintiles",
     "relativities",
     "residuals",
+    "roc",
     "shrinkage",
+    "stability",
     "territories",
     "two_way",
+    "vif",
 ]

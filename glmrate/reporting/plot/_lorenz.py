@@ -63,7 +63,7 @@ def lorenz(
     ax = style.prepare(ax, (5.5, 5))
     entries = []
     for place, (name, index) in enumerate(indices.items()):
-        line = ax.plot(*_thinned(index.curve).T, **style.series(place))[0]
+        line = ax.plot(*thinned(index.curve).T, **style.series(place))[0]
         entries.append((line, f"{name}{': ' if name != '' else ''}Gini {index.value:.1%}"))
     ax.margins(0)
     style.guide(ax)
@@ -76,7 +76,7 @@ def lorenz(
     return ax
 
 
-def _thinned(curve: pd.DataFrame) -> np.ndarray:
+def thinned(curve: pd.DataFrame) -> np.ndarray:
     """Corners at even steps along the curve, with both ends of any long segment."""
     corners = curve.to_numpy()
     if len(corners) <= _MOST_CORNERS:

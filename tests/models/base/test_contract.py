@@ -79,7 +79,8 @@ def test_every_public_estimator_is_listed():
     classes = [getattr(gr, name) for name in gr.__all__]
     ours = {c for c in classes if isinstance(c, type) and hasattr(c, "fit")}
     assert all(issubclass(c, BaseEstimator) for c in ours)
-    assert ours == {type(model) for model, _ in ESTIMATORS}
+    # The classifier has a contract of its own, in tests/models/evaluation.
+    assert ours - {gr.GLMClassifier} == {type(model) for model, _ in ESTIMATORS}
 
 
 def test_the_totals_of_a_fit_are_those_of_its_prices(fitted, policies):

@@ -43,6 +43,7 @@ from glmrate.models.composite.frequency_severity.product_table import (
     severity_exposure,
 )
 from glmrate.models.composite.outcomes import compound_outcome, priced_columns
+from glmrate.models.diagnostics.parts import PartRows
 from glmrate.models.glm.base import BaseGLM
 from glmrate.models.glm.models import BinomialGLM, GammaGLM
 from glmrate.plan.core.parts import Approximation, Origin, PlanTariff
@@ -298,6 +299,28 @@ class FrequencySeverity(CompositeModel):
 
     def _priced_columns(self) -> list[str]:
         return [name for name in priced_columns(self._parts.values()) if name != self.claims]
+
+    def _submodels(self) -> dict[str, Any]:
+        return self._frequency.submodels("frequency") | self._severity.submodels("severity")
+
+    def _part_rows(self, X: Any, y: Any, sample_weight: Any) -> dict[str, PartRows]:
+        given, roles, frequency, severity = self._table(X), self._roles, *self._parts.values()
+        rows = roles.experience(given, y, sample_weight)
+        claims = self._read_claims(given, rows, roles)
+        table, claimed = (
+            View.of(rows.table).hiding(self._outcomes()),
+            np.flatnonzero(claims.counted),
+        )
+        weight = _other_weights(frequency, rows, roles)
+        parts = frequency.part_rows("frequency", table, claims.counted, weight, rows.kept)
+        loss = claim_counts.capped_loss(rows, claims, self.cap, self.excess)[claimed]
+        if severity.is_ours and severity.model._roles.cap is not None:  # it caps them itself
+            loss = rows.y[claimed]
+        table = table.hiding({*roles.columns, *_role_columns(self.frequency)}).take(claimed)
+        weight = _other_weights(severity, rows, roles)
+        weight = None if weight is None else weight[claimed]
+        positions = claimed if rows.kept is None else rows.kept[claimed]
+        return parts | severity.part_rows("severity", table, loss, weight, positions)
 
     def _columns_to_fit(self, table: Table) -> list[str | None] | None:
         self._checked_roles()

@@ -26,11 +26,13 @@ from glmrate.models.composite.multi_peril.perils import (
     SLOT,
     estimators_by_peril,
     filled,
+    outcomes_of,
     read_losses,
     role_of,
     total_loss,
 )
 from glmrate.models.composite.outcomes import priced_columns, summed_outcome
+from glmrate.models.diagnostics.parts import PartRows
 from glmrate.plan.core.parts import Approximation, Origin, PlanTariff
 from glmrate.plan.operations import combining
 
@@ -455,6 +457,20 @@ class MultiPeril(CompositeModel):
     def _columns_to_fit(self, table: Table) -> list[str | None] | None:
         exposures = [filled(self.exposure, peril) for peril in self.estimators]
         return [*columns_of_parts(self.estimators.values(), table), *exposures]
+
+    def _submodels(self) -> dict[str, Any]:
+        return {k: v for peril, own in self._final.items() for k, v in own.submodels(peril).items()}
+
+    def _part_rows(self, X: Any, y: Any, sample_weight: Any) -> dict[str, PartRows]:
+        table, parts = self._table(X), {}
+        losses, outcomes = read_losses(y, table, self._peril_roles)
+        outcomes += [name for own in self._first.values() for name in outcomes_of(own.estimator)]
+        exposures = {self.exposure, *(own.exposure for own in self._final.values())}
+        table = self._instrumented(table).hiding(outcomes)
+        for peril, own in self._final.items():
+            seen = table.hiding(exposures - {own.exposure})
+            parts |= own.part_rows(peril, seen, losses[peril], sample_weight, None)
+        return parts
 
     def _instrumented(self, table: View) -> View:
         return forms.with_instruments(table, self._first, self._form)

@@ -1,0 +1,1 @@
+"""What a fit says about its own terms and rows: what to add, influence and collinearity."""
