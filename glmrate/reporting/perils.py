@@ -1,6 +1,7 @@
 """The report's sections on what the total hides: each peril, and the losses above a cap."""
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -91,7 +92,7 @@ def _draw_ratios(review: Review, ax: Axes) -> Axes:
     ax, perils, entries = style.prepare(ax), every.index.unique(), []
     for step, (name, table) in enumerate(review.perils.items()):
         x = perils.get_indexer(table.index) + 0.12 * (step - (len(review.perils) - 1) / 2)
-        look = style.series(review.places[name], len(perils)) | {"linestyle": ""}
+        look: dict[str, Any] = style.series(review.places[name], len(perils)) | {"linestyle": ""}
         entries.append((ax.plot(x, table["ratio"], **look)[0], name))
         style.intervals(ax, x, table["ratio_low"], table["ratio_high"], look["color"])
     style.guide(ax, 1)

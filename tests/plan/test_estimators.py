@@ -8,7 +8,6 @@ from sklearn.base import clone
 from sklearn.dummy import DummyRegressor
 
 import glmrate as gr
-from glmrate.models.evaluation.plan_model import PlanModel
 
 
 @pytest.fixture(scope="module")
@@ -186,7 +185,10 @@ def test_a_peril_needs_its_variables_only_where_it_is_covered(policies):
     }
     model = gr.MultiPeril(perils).fit(table.assign(claims=table["claims"] * has_garage))
     assert_allclose(model.to_plan().predict(table), model.predict(table), rtol=1e-10)
-    assert list(PlanModel(model.to_plan())._rating_variables(table)) == ["a: area"]
+    for priced in (model, model.to_plan()):
+        with pytest.warns(gr.RatingWarning, match="no price at 1 level of 'value'"):
+            effect = gr.factor_table(priced, table, "value").set_index("level").relativity
+        assert effect.index[effect.isna()].tolist() == ["(missing)"]
 
 
 @pytest.mark.filterwarnings("ignore::glmrate.RatingWarning")

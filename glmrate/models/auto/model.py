@@ -209,10 +209,6 @@ class AutoGLM(FormulaModel):
         check_terms(terms)
         return terms
 
-    def _rating_variables(self, X: Any) -> dict[str, pd.Series]:
-        variables = super()._rating_variables(X)
-        return {t.name: variables[t.name] for t in self._design.terms if len(t.variables) == 1}
-
     def _checked_family(self) -> Family:
         family = get_family(self.family)
         if family.is_chance or 1 <= (family.variance_power or 0) <= 2:

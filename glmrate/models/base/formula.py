@@ -4,7 +4,6 @@ from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 
 from glmrate._display import figure
 from glmrate._threads import BLOCK_ROWS, PRICING_THREADS_FROM, thread_count
@@ -251,22 +250,6 @@ class FormulaModel(RatingModel):
         self._require_fitted()
         places = [e for v in self._design.variables for e in getattr(v, "coordinates", ())]
         return self._priced_columns() + [name for place in places for name in place.columns]
-
-    def _rating_variables(self, X: Any) -> dict[str, pd.Series]:
-        table, variables = self._table(X), {}
-        for variable in self._design.variables:
-            if isinstance(variable, Factor):
-                codes, unseen_levels = variable.encode(
-                    table, allow_missing=self._design.allow_missing
-                )
-                levels = pd.Index(
-                    variable.levels + ["(not seen in fit)"] * bool(unseen_levels), object
-                )
-                values = pd.Categorical.from_codes(codes, levels, ordered=True)
-            else:
-                values = variable.source.numbers(table, allow_missing=self._design.allow_missing)
-            variables[variable.name] = pd.Series(values, name=variable.name)
-        return variables
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

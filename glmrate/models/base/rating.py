@@ -496,10 +496,6 @@ class RatingModel(RegressorMixin, BaseEstimator):
         self._require_fitted()
         return None
 
-    def _rating_variables(self, X: Any) -> dict[str, pd.Series]:
-        """Each row's level (as an ordered categorical) or number, by rating variable."""
-        return {}
-
     def _expected(self, table: Table, rate: np.ndarray) -> np.ndarray:
         exposure, trials = (self._roles.amounts(table, role) for role in ("exposure", "trials"))
         if exposure is not None:

@@ -9,7 +9,6 @@ from typing import Any
 
 import narwhals as nw
 import numpy as np
-import pandas as pd
 from scipy import sparse
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
@@ -131,10 +130,6 @@ class Component:
         """Another library's model has none. `positions` are the rows' in the user's table."""
         own = self.model._part_rows(self.reach(table), y, weight) if self.is_ours else {}
         return {f"{label} {inner}".strip(): rows.within(positions) for inner, rows in own.items()}
-
-    def rating_variables(self, table: View) -> dict[str, pd.Series]:
-        variables = self.model._rating_variables(self.reach(table)) if self.is_ours else {}
-        return {name: values for name, values in variables.items() if name not in self.instruments}
 
     def tariff(self) -> PlanTariff:
         if not self.is_ours or self._has_steps:

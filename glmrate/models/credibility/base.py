@@ -31,7 +31,6 @@ from glmrate.models.base.response import rate_form
 from glmrate.models.base.result import FitResult, FitTotals
 from glmrate.models.credibility.parts import (
     against_prior,
-    group_variable,
     positive_column,
     supplied,
     t_interval,
@@ -342,10 +341,6 @@ class TieredCredibility(RatingModel):
     def _columns_to_price(self) -> list[str] | None:
         self._require_fitted()
         return self._priced_columns()
-
-    def _rating_variables(self, X: Any) -> dict[str, pd.Series]:
-        table = self._table(X)
-        return {g.name: group_variable(g, table, self._allow_missing) for g in self._nesting.groups}
 
 
 def _a_priori(table: Table, prior: str | None, offset: str | None) -> np.ndarray | None:

@@ -4,7 +4,6 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from scipy import special
 
 from glmrate._checks import tail_probability
@@ -12,7 +11,6 @@ from glmrate._distributed import combine
 from glmrate.data.expressions import Expression
 from glmrate.data.roles import Experience, check_column_name
 from glmrate.data.table import Table
-from glmrate.design.random.groups import Groups
 from glmrate.errors import DataError, first_few
 
 
@@ -72,12 +70,3 @@ def t_interval(
     margin = special.stdtrit(degrees or np.nan, (1 + confidence) / 2) * np.sqrt(variance)
     low = estimate - margin
     return {"ci_low": low if signed else np.maximum(low, 0), "ci_high": estimate + margin}
-
-
-def group_variable(groups: Groups, table: Table, allow_missing: bool) -> pd.Series:
-    """Each row's group as an ordered categorical, for reports."""
-    codes = groups.encode(table, allow_missing=allow_missing)
-    levels = groups.levels.tolist() + ["(not seen in fit)"] * bool((codes < 0).any())
-    codes = np.where(codes < 0, len(groups), codes)
-    values = pd.Categorical.from_codes(codes, pd.Index(levels, object), ordered=True)
-    return pd.Series(values, name=groups.name)

@@ -21,7 +21,6 @@ from glmrate.models.base.result import FitResult, FitTotals
 from glmrate.models.credibility.lines import Options, coefficient_names, fit_lines
 from glmrate.models.credibility.parts import (
     against_prior,
-    group_variable,
     positive_column,
     supplied,
     t_interval,
@@ -293,7 +292,3 @@ class RegressionCredibility(FormulaModel):
 
     def _rate(self, table: Table) -> np.ndarray:
         return self._times_prior(table, self._moments(self._encode(table), self._codes(table))[0])
-
-    def _rating_variables(self, X: Any) -> dict[str, pd.Series]:
-        group = group_variable(self._groups, self._table(X), self._design.allow_missing)
-        return {self._groups.name: group} | super()._rating_variables(X)

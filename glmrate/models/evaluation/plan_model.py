@@ -10,13 +10,13 @@ from glmrate.data.roles import Roles
 from glmrate.data.table import Table, as_table
 from glmrate.data.view import View
 from glmrate.engine.families.registry import Tweedie, get_family
-from glmrate.errors import DataError, count
+from glmrate.errors import count
 from glmrate.models.base.rating import Observed, RatingModel
 from glmrate.models.composite.multi_peril.perils import summed_losses
 from glmrate.models.composite.multi_peril.tables import common_exposure
-from glmrate.plan.core.parts import Loads, qualified, size_columns
-from glmrate.plan.core.pricing import covered, total_exposure
-from glmrate.plan.core.variables import PlanFactor, expression
+from glmrate.plan.core.parts import Loads, size_columns
+from glmrate.plan.core.pricing import total_exposure
+from glmrate.plan.core.variables import expression
 from glmrate.plan.plan import RatingPlan
 
 
@@ -81,22 +81,3 @@ class PlanModel(RatingModel):
 
     def _predict(self, table: Table) -> np.ndarray:
         return self._net.predict(table)
-
-    def _rating_variables(self, X: Any) -> dict[str, pd.Series]:
-        table, variables = self._table(X), {}
-        for owner, peril, part in self.plan._tariff.parts():
-            for variable in part.variables.values():
-                if not set(expression(variable.source).columns) <= set(table.names):
-                    continue  # an instrument
-                try:
-                    values: Any = variable.encode(table).rows
-                except DataError:
-                    if covered(self.plan._tariff, peril, table) is None:
-                        raise
-                    continue  # it exists only under cover
-                if isinstance(variable, PlanFactor):
-                    levels = pd.Index(variable.levels, object)
-                    values = pd.Categorical.from_codes(values, levels, ordered=True)
-                name = qualified(owner, variable.name)
-                variables[name] = pd.Series(values, name=name)
-        return variables

@@ -23,7 +23,7 @@ from glmrate.engine.families.links import Link
 from glmrate.engine.families.registry import Tweedie, get_family
 from glmrate.errors import FormulaError, first_few, suggestion
 from glmrate.models.base.formula import FormulaModel, Training
-from glmrate.models.base.relativities import NEW_GROUP, new_group_row, normal_quantile
+from glmrate.models.base.relativities import new_group_row, normal_quantile
 from glmrate.models.diagnostics.parts import FittedPart
 
 Supplied = float | Mapping[str, float] | None
@@ -91,15 +91,6 @@ class GroupedModel(FormulaModel):
             pd.concat([rows, new_group_row(str(name), np.nan)])  # for a subclass to price
             for name, rows in self._random_relativities(confidence).groupby("factor", sort=False)
         ]
-
-    def _rating_variables(self, X: Any) -> dict[str, pd.Series]:
-        table, variables = self._table(X), super()._rating_variables(X)
-        for term, rows in zip(self._random_terms, self._encode_groups(table), strict=True):
-            levels = [*term.grouping.levels(), *[NEW_GROUP] * bool((rows.codes < 0).any())]
-            places, names = pd.factorize(pd.Index(levels, object))  # joined labels may coincide
-            values = pd.Categorical.from_codes(places[rows.codes], names, ordered=True)
-            variables.setdefault(term.grouping.name, pd.Series(values, name=term.grouping.name))
-        return variables
 
 
 def mixed_family(family: str | Tweedie, theta: float | str, owner: str) -> Family:

@@ -135,3 +135,11 @@ def test_a_wrong_request_says_what_would_do(motor):
         gr.factor_table(model, motor, "area", base="Z")
     with pytest.raises(gr.DataError, match="not a glmrate model"):
         gr.factor_table(object(), motor, "area")
+
+
+def test_a_date_has_the_models_bands(motor):
+    book = motor.assign(start=np.datetime64("2023-01-01") + np.arange(len(motor)) % 700)
+    model = gr.PoissonGLM("claims ~ band(start, ['2024-01-01'])", **YEARS).fit(book)
+    table, fitted = gr.factor_table(model, book, "start"), model.relativities()
+    assert table.level.tolist() == fitted.level.tolist()
+    assert_allclose(table.relativity, fitted.relativity)

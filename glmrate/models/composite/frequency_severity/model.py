@@ -327,15 +327,6 @@ class FrequencySeverity(CompositeModel):
         parts = [part for part in (self.frequency, self.severity) if part is not None]
         return [*columns_of_parts(parts, table), self.claims, self.excess, self.exposure]
 
-    def _rating_variables(self, X: Any) -> dict[str, pd.Series]:
-        table = self._table(X)
-        variables = self._frequency.rating_variables(table)
-        return variables | {
-            name: values
-            for name, values in self._severity.rating_variables(table).items()
-            if name not in variables
-        }
-
     def _fit(self, given: View, y: Any, weight: Any, stage: SecondStage | None = None) -> Self:
         roles, warnings = self._checked_roles(), list[Warning]()
         rows = roles.experience(given, y, weight)

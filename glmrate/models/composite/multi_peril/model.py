@@ -11,7 +11,7 @@ from glmrate.data.roles import Roles, check_column_name, vector
 from glmrate.data.table import Table
 from glmrate.data.view import View
 from glmrate.engine.simulation import Outcome
-from glmrate.errors import DataError, RatingWarning, check_choice, first_few
+from glmrate.errors import RatingWarning, check_choice, first_few
 from glmrate.models.base.balance import but_balance, is_off_balance, off_balance, wants_balance
 from glmrate.models.base.rating import Observed, RatingModel
 from glmrate.models.base.result import FitResult, FitTotals
@@ -531,18 +531,6 @@ class MultiPeril(CompositeModel):
 
     def _priced_columns(self) -> list[str]:
         return priced_columns(self._first.values())
-
-    def _rating_variables(self, X: Any) -> dict[str, pd.Series]:
-        table, variables = self._table(X), dict[str, pd.Series]()
-        for model in self._first.values():
-            try:
-                variables |= {
-                    k: v for k, v in model.rating_variables(table).items() if k not in variables
-                }
-            except DataError:
-                if model.exposure is None:  # otherwise its variables may exist only under cover
-                    raise
-        return variables
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -11,7 +11,7 @@ from glmrate._threads import blocks
 from glmrate.data.table import Table
 from glmrate.data.view import View
 from glmrate.engine.glm.dispersion import critical_value
-from glmrate.errors import count, first_few, relayed_warnings
+from glmrate.errors import DataError, count, first_few, relayed_warnings
 from glmrate.models.base.regression import RegressionModel
 from glmrate.models.composite.components import Component
 from glmrate.models.composite.frequency_severity.model import FrequencySeverity
@@ -53,10 +53,10 @@ def effect_of(
             f"the {len(levels.rows):,} policies."
         )
     with relayed_warnings():  # the book's own rows have given theirs
-        at_base = _priced(subject, levels, [base], rows)[1][0] * weights
+        at_base = _priced_at(subject, levels.name, levels.donors[[base]], rows)[1][0] * weights
         relativity, partial = np.empty(size), np.zeros(size, dtype=bool)
         for batch in blocks(size, max(_BATCH // len(rows), 1)):
-            prices = _priced(subject, levels, batch, rows)[1] * weights
+            prices = _priced(subject, levels, batch, base, rows)[1] * weights
             both = np.isfinite(prices + at_base)
             totals = (np.where(both, own, 0).sum(axis=1) for own in (prices, at_base))
             relativity[batch], partial[batch] = divide(*totals), ~both.all(axis=1)
@@ -68,8 +68,8 @@ def effect_of(
         names = [levels.labels.values[place] for place in np.flatnonzero(partial)]
         notes.append(
             f"Some policies have no price at {count(len(names), 'level')} of {levels.name!r}, as "
-            f"an interaction lacks their cell: {first_few(names)}. Those levels' relativities are "
-            "over the policies that have a price both there and at the base."
+            f"the model lacks their cell: {first_few(names)}. Those levels' relativities are over "
+            "the policies, if any, that have a price both there and at the base."
         )
     with np.errstate(over="ignore", invalid="ignore"):
         ends = np.sort([relativity * np.exp(-margin), relativity * np.exp(margin)], axis=0)
@@ -92,13 +92,30 @@ def _sample(subject: Subject, rows: np.ndarray, most: int) -> tuple[np.ndarray, 
 
 
 def _priced(
-    subject: Subject, levels: Levels, chosen: Any, rows: np.ndarray
+    subject: Subject, levels: Levels, chosen: slice, base: int, rows: np.ndarray
 ) -> tuple[Table, np.ndarray]:
     """The rows at each chosen level, one level after another; and their prices, a level a row."""
     donors = levels.donors[chosen]
+    try:
+        return _priced_at(subject, levels.name, donors, rows)
+    except DataError:  # a value that occurs only where a peril is not covered
+        refused = np.zeros(len(donors), dtype=bool)
+    for place in range(len(donors)):
+        try:
+            _priced_at(subject, levels.name, donors[[place]], rows)
+        except DataError:
+            refused[place] = True
+    donors = np.where(refused, levels.donors[base], donors)
+    held, prices = _priced_at(subject, levels.name, donors, rows)
+    return held, np.where(refused[:, None], np.nan, prices)
+
+
+def _priced_at(
+    subject: Subject, name: str, donors: np.ndarray, rows: np.ndarray
+) -> tuple[Table, np.ndarray]:
     stacked = np.tile(rows, len(donors))
-    held = subject.holding(levels.name, stacked, donors.repeat(len(rows)))
-    return held, subject.prices(levels.name, held, stacked).reshape(len(donors), -1)
+    held = subject.holding(name, stacked, donors.repeat(len(rows)))
+    return held, subject.prices(name, held, stacked).reshape(len(donors), -1)
 
 
 def _margins(
@@ -114,22 +131,23 @@ def _margins(
     Parts and perils count as independent. It is NaN if one that matters has no covariance.
     """
     size, n = len(levels.donors), len(rows)
-    held, prices = _priced(subject, levels, slice(None), rows)
+    held, prices = _priced(subject, levels, slice(None), base, rows)
     priced = np.flatnonzero(np.isfinite(prices))
     both = np.isfinite(prices + prices[base])
     level, row = np.nonzero(both)
     amounts = np.where(both, prices * weights, 0), np.where(both, prices[base] * weights, 0)
     # Levels × stacked rows: each row's share of the level's total, and of the total at the base.
+    starts: tuple[Any, Any] = level, base
     own, at_base = (
         sparse.csr_array(
             (divide(a[level, row], a.sum(axis=1)[level]), (level, start * n + row)),
             (size, size * n),
         )[:, priced]
-        for a, start in zip(amounts, (level, base), strict=True)
+        for a, start in zip(amounts, starts, strict=True)
     )
     held, contrast = held.take(priced), own - at_base
     shares = expected_by_peril(subject.model, held)
-    total = sum(shares.values())
+    total: Any = sum(shares.values())
     shares = {peril: np.nan_to_num(divide(amount, total)) for peril, amount in shares.items()}
     variance = np.zeros(size)
     for model, table, places, share in _fitted_parts(subject.model, held, shares):

@@ -9,12 +9,13 @@ import numpy as np
 import pandas as pd
 
 from glmrate._checks import whole_number
-from glmrate.data.bands import cut, fine_edges
+from glmrate.data.bands import are_dates, cut, cut_column, fine_edges
 from glmrate.data.columns import Column, Labels, is_number, plain_value, to_labels
 from glmrate.data.levels import MISSING, match
 from glmrate.data.table import Table
 from glmrate.errors import DataError, first_few, relayed_warnings
 from glmrate.models.evaluation.factors.subject import Subject
+from glmrate.plan.core.tables import PlanTable
 from glmrate.plan.core.variables import PlanFactor, expression
 from glmrate.validation.grouping import Bins, group_rows, in_periods, level_column, readable
 
@@ -63,7 +64,10 @@ def levels_of(
     rows = np.flatnonzero(exposure)
     column, volume = table.column(name).take(rows), exposure[rows]
     users = [subject for subject in subjects if subject.may_use(name)]
-    if isinstance(column, Labels):
+    edges: Bins
+    if isinstance(column, Labels) and (dates := _date_edges(name, users)):
+        labels, kind = group_rows(cut_column(column, dates, name), volume, None), "band"
+    elif isinstance(column, Labels):
         tables = [own for subject in users for own in subject.tables_of(name)]
         labels = readable(group_rows(column if tables else in_periods(column), volume, None))
         kind = "band" if column.ranked else "factor"
@@ -84,20 +88,29 @@ def levels_of(
 def base_of(levels: Levels, subjects: Sequence[Subject]) -> int:
     """The level with most exposure, among those at which the models' own tables are neutral."""
     allowed = np.ones(len(levels.donors), dtype=bool)
+    wishes = []
     for subject in subjects:
         for part, table in subject.tables_of(levels.name):
-            if len(table.variables) > 1 or table.curves:
-                continue
-            try:
-                with relayed_warnings():
-                    codes = table.variables[0].encode(subject.table.take(levels.donors)).rows
-            except DataError:  # a peril need not price the rows that it does not cover
-                continue
-            values = table.values[table.locate([codes]), 0]
-            neutral = allowed & (np.abs(values - part.multiplies(table)) < 1e-12)
-            allowed = neutral if neutral.any() else allowed
+            if len(table.variables) == 1 and not table.curves:
+                values = _values_at(table, subject.table, levels.donors)
+                wishes.insert(0, np.isfinite(values))
+                wishes.append(np.abs(values - part.multiplies(table)) < 1e-12)
+    wishes.append(np.array([level != MISSING for level in levels.labels.values]))
+    for wish in wishes:
+        allowed = allowed & wish if (allowed & wish).any() else allowed
     volume = np.where(allowed, levels.exposure, 0)
     return int(np.argmax(volume >= volume.max() * (1 - 1e-10)))
+
+
+def _values_at(table: PlanTable, book: Table, rows: np.ndarray) -> np.ndarray:
+    """A table's figure for each row. NaN if it has none, as a peril may not outside its cover."""
+    try:
+        with relayed_warnings():
+            return table.values[table.locate([table.variables[0].encode(book.take(rows)).rows]), 0]
+    except DataError:
+        if len(rows) == 1:
+            return np.array([np.nan])
+    return np.concatenate([_values_at(table, book, half) for half in np.array_split(rows, 2)])
 
 
 def _bands(
@@ -117,12 +130,27 @@ def _bands(
             elif source.is_column:
                 edges.update(variable.edges or [])
             else:
-                edges.update(_steps(variable, subject.table, x, rows))
+                try:
+                    edges.update(_steps(variable, subject.table, x, rows))
+                except DataError:  # a peril need not price the rows that it does not cover
+                    is_smooth = True
     if is_smooth:
         if (fine := _curve_edges(x, volume, _CURVE_BANDS)) is None:
             return None, "curve"
         edges.update(fine)
     return sorted(edges), "curve" if is_smooth else "band"
+
+
+def _date_edges(name: str, users: Sequence[Subject]) -> list[float]:
+    """The edges of the models' bands, if bands of dates are all that reads the column."""
+    edges = [
+        getattr(variable, "edges", None) if expression(variable.source).is_column else None
+        for subject in users
+        for _, table in subject.tables_of(name)
+        for variable in table.variables
+        if subject.reads(variable.source, name)
+    ]
+    return sorted({e for own in edges for e in own or []}) if all(map(are_dates, edges)) else []
 
 
 def _steps(factor: PlanFactor, table: Table, x: np.ndarray, rows: np.ndarray) -> list[float]:

@@ -93,8 +93,8 @@ class Subject:
     @cached_property
     def given_columns(self) -> list[str]:
         """Those of the user's table that set the rate. A pipeline's are found by shuffling each."""
-        if self.given is self.table:
-            return self.columns
+        if self.given is self.table:  # an offset is no rating column
+            return [name for name in self.columns if self.tariff is None or self.tables_of(name)]
         _, expected, exposure = self.totals
         live = np.flatnonzero(exposure)
         by_rate = live[np.argsort(expected[live] / exposure[live], kind="stable")]
