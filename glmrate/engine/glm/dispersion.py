@@ -29,6 +29,7 @@ from glmrate.errors import check_choice
 
 Rule = str | float  # a row of the table above
 
+_HEAVY_TAILS = 1.5  # from this ratio, AIC keeps a factor of noise about 1 time in 4
 _SAMPLE = 2_000  # rows with claims that stand for the rest while the likelihood is climbed
 _STEP = 0.02  # in the log of the dispersion
 
@@ -43,6 +44,7 @@ class Dispersion:
     log_likelihood: float
     of_total: float  # see `total_dispersion`
     df_residual: float
+    excess: float  # the mean squared Pearson residual, over the likelihood's dispersion
 
     @property
     def is_estimated(self) -> bool:
@@ -62,6 +64,11 @@ class Dispersion:
     @property
     def for_simulation(self) -> float:
         return self.of_total if self.rule in ("pearson", "profile") else self.reported
+
+    @property
+    def has_heavy_tails(self) -> bool:
+        """Whether the rows vary far more than the likelihood allows."""
+        return self.excess > _HEAVY_TAILS
 
     @property
     def df(self) -> float:
@@ -97,7 +104,8 @@ def measure_dispersion(
         at, value = np.nan, np.nan
     is_seen = rule in ("pearson", "profile")
     of_total = total_dispersion(problem, coef, rank, pearson) if is_seen else np.nan
-    return Dispersion(rule, pearson, at, value, of_total, n_rows - rank)
+    excess = statistic / n_rows / at if at > 0 and n_rows > rank else np.nan
+    return Dispersion(rule, pearson, at, value, of_total, n_rows - rank, excess)
 
 
 def pearson_dispersion(statistic: float, n_rows: float, rank: float) -> float:

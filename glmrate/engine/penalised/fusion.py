@@ -52,6 +52,14 @@ def choose_steps(
             return best[1]
 
 
+def confirmed_steps(
+    steps: np.ndarray, covariance: np.ndarray, sign: int, costs: np.ndarray
+) -> np.ndarray:
+    """The places of those fitted steps that repay their cost, if this is their covariance."""
+    information = np.linalg.inv(covariance + 1e-10 * np.diag(covariance.diagonal()))
+    return _pruned(information, information @ steps, sign, costs, np.arange(len(steps)))[1]
+
+
 _Choice = tuple[float, np.ndarray]
 
 

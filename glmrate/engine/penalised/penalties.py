@@ -8,7 +8,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from glmrate.engine.penalised.combined import Combined
-from glmrate.engine.penalised.fusion import choose_steps, step_costs
+from glmrate.engine.penalised.fusion import choose_steps, confirmed_steps, step_costs
 
 _LOG_STRENGTHS = np.linspace(-16, 16, 129)  # about the ratio of the information to the roughness
 
@@ -42,6 +42,15 @@ class TermPenalty:
 
     def tuned(self, evidence: Evidence) -> Self:
         """With the strength that the evidence favours; the same object if that is no change."""
+        return self
+
+    @property
+    def selected(self) -> np.ndarray:
+        """The columns that its tuning chose to keep, out of others."""
+        return self.columns[:0]
+
+    def confirmed(self, coef: np.ndarray, covariance: np.ndarray) -> Self:
+        """Less any `selected` columns that this covariance of theirs cannot tell from zero."""
         return self
 
     def guarded(self, dispersion: float) -> Self:
@@ -150,6 +159,18 @@ class Fusion(TermPenalty):
         if self.closed is not None and np.array_equal(closed, self.closed):
             return self
         return replace(self, strength=0.0, closed=closed)
+
+    @property
+    def selected(self) -> np.ndarray:
+        return self.columns[:0] if self.closed is None else self.columns[~self.closed]
+
+    def confirmed(self, coef: np.ndarray, covariance: np.ndarray) -> Self:
+        costs = step_costs(len(self.columns), self.n_ranked)
+        known = np.flatnonzero((coef != 0) & (covariance.diagonal() > 0))
+        kept = confirmed_steps(coef[known], covariance[np.ix_(known, known)], self.sign, costs)
+        if len(kept) == len(known):
+            return self
+        return replace(self, closed=~np.isin(self.columns, self.selected[known[kept]]))
 
     def guarded(self, dispersion: float) -> Self:
         return replace(self, floor=dispersion / 2)  # as if a group had half a claim

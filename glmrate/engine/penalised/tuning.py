@@ -6,10 +6,11 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg, sparse
 
+from glmrate.engine.glm.dispersion import pearson_dispersion
 from glmrate.engine.glm.newton import Baseline, Control, Solution, minimise
 from glmrate.engine.glm.problem import Point, Problem
 from glmrate.engine.glm.solve import fit_baseline, solve
-from glmrate.engine.glm.statistics import measure
+from glmrate.engine.glm.statistics import measure, squared_scores
 from glmrate.engine.matrix.aliasing import clearly_independent, find_aliased
 from glmrate.engine.matrix.gram import Factorised, Gram
 from glmrate.engine.penalised.active_set import restricted
@@ -102,7 +103,38 @@ class Fitter:
                 ]
                 solution = self.fit(combine(penalties, width), solution)
             n_iter += solution.n_iter
+        while self.dispersion is None and (fewer := self._confirmed(penalties, solution)):
+            penalties, total = fewer, combine(fewer, width)
+            solution = self.fit(total, solution, np.where(np.isinf(total.l1), 0, solution.coef))
+            n_iter += solution.n_iter
         return penalties, replace(solution, n_iter=n_iter)
+
+    def _confirmed(
+        self, penalties: list[TermPenalty], solution: Solution
+    ) -> list[TermPenalty] | None:
+        """The penalties without the steps that a few large losses made, or None if there are none.
+
+        One dispersion for all rows understates the noise of a thin group that holds such a loss.
+        So a step must also stand against its own rows' variance, which the sandwich gives.
+        """
+        if not any(len(penalty.selected) for penalty in penalties):
+            return None
+        problem, coef = self.problem, solution.coef
+        total = combine(penalties, problem.matrix.width)
+        information = total.curved(measure(problem, coef).information).damped()
+        factorised = Factorised(information, solution.active & total.free(coef))
+        pooled = factorised.covariance().times(self._dispersion(coef, total, solution.active))
+        own = factorised.covariance(squared_scores(problem, coef))
+        # The gap between two rates over their mean. Unlike a log, one loss cannot raise it far.
+        gaps = 2 * np.tanh(coef / 2) if problem.link.unitless else coef
+        for place, penalty in enumerate(penalties):
+            columns = penalty.selected
+            plain = pooled.block(columns)
+            # Rows that fit exactly have no variance of their own.
+            for steps, covariance in ((gaps, own.block(columns) + 0.01 * plain), (coef, plain)):
+                if (fewer := penalty.confirmed(steps[columns], covariance)) is not penalty:
+                    return [*penalties[:place], fewer, *penalties[place + 1 :]]
+        return None
 
     def estimated(self, penalty: Combined, coef: np.ndarray, active: np.ndarray) -> np.ndarray:
         """The columns that were free to move, less any that the others make redundant."""
@@ -144,8 +176,9 @@ class Fitter:
         if penalty is not None and active is not None:
             free = active & penalty.free(coef)
             used = degrees_of_freedom(statistics.information, penalty, free).sum()
-        spare = max(self.problem.matrix.n_rows - used, 1)
-        return max(statistics.pearson, 1e-12 * self.baseline.deviance, 1e-100) / spare
+        n_rows = self.problem.matrix.n_rows
+        statistic = max(statistics.pearson, 1e-12 * self.baseline.deviance, 1e-100)
+        return pearson_dispersion(statistic, n_rows, min(used, n_rows - 1))
 
 
 def degrees_of_freedom(information: Gram, penalty: Combined, free: np.ndarray) -> np.ndarray:

@@ -15,7 +15,6 @@ from glmrate.models.base.formula import Training
 from glmrate.models.base.grouping import Grouping
 
 FAR_ABOVE_ONE = 10.0  # short exposures alone take an ordinary frequency's dispersion above 2
-_HEAVY_TAILS = 1.5  # from this ratio, AIC keeps a factor of noise about 1 time in 4
 
 
 @dataclass(frozen=True)
@@ -80,13 +79,12 @@ def weights_set_the_scale(problem: Problem, pearson: float, tuned: list[str]) ->
     return [RatingWarning(text)] if is_off else []
 
 
-def criteria_notes(dispersion: Dispersion, n_rows: int) -> list[str]:
+def criteria_notes(dispersion: Dispersion) -> list[str]:
     """The criteria rest on the likelihood, and so on its dispersion."""
-    seen = dispersion.pearson * dispersion.df_residual / n_rows
-    if np.isnan(dispersion.log_likelihood) or not seen > _HEAVY_TAILS * dispersion.likelihood > 0:
+    if not dispersion.has_heavy_tails:
         return []
     return [
-        f"The rows vary {figure(seen / dispersion.likelihood, 2)} times as much as the likelihood "
+        f"The rows vary {figure(dispersion.excess, 2)} times as much as the likelihood "
         "allows, so AIC and the other criteria favour terms that are only noise. Choose between "
         "models with gr.compare."
     ]

@@ -107,7 +107,7 @@ class BaseGLM(RegressionModel):
         self._record(fit)
 
         totals, notes = self._totals_from(training, fit.statistics), training.notes()
-        notes += criteria_notes(fit.dispersion, self.n_rows_)
+        notes += criteria_notes(fit.dispersion)
         warnings += self._variance_warnings(training, fit, grouping)
         setup, findings = training.summary_lines(self.formula), self._fit_lines(fit)
         if penalisation is not None:

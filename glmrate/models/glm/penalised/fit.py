@@ -304,6 +304,8 @@ def penalty_text(found: Penalisation, penalty: Penalty) -> str:
         text += f" grouped by {penalty.cv_group}" * (penalty.cv_group is not None)
         if found.alpha == found.cv_results.alpha.min():
             text += ", and the smallest tried"
+        elif found.alpha == found.cv_results.alpha.max():
+            text += ", and the largest tried, as no other was clearly better"
     return text
 
 

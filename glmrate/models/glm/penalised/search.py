@@ -15,6 +15,7 @@ from glmrate.design.territories import Territories, nearest_centre
 from glmrate.engine.families.base import Family
 from glmrate.engine.families.links import Link
 from glmrate.engine.glm import nuisance
+from glmrate.engine.glm.dispersion import measure_dispersion
 from glmrate.engine.glm.newton import Solution
 from glmrate.engine.glm.statistics import measure
 from glmrate.engine.penalised.combined import Combined
@@ -36,6 +37,7 @@ from glmrate.models.glm.fit import Method
 from glmrate.models.glm.penalised.penalty import Penalty
 
 _CV_STRENGTHS = 50
+_CLEAR = 2.0  # standard errors by which, on heavy tails, an alpha must beat the largest
 _MOST_RANKS = 100  # levels beyond this many share a rank with those nearest in experience
 
 
@@ -159,13 +161,27 @@ class StrengthSearch:
         errors = np.where(np.isfinite(mean), excess, 0).std(axis=0, ddof=1) / len(weights) ** 0.5
         if self.penalty.cv_rule == "1se":
             best = int(np.argmax(mean <= mean[best] + errors))
-        nonzero = [np.count_nonzero(fit.coef[path.net.columns]) for fit, _ in path.walk(strengths)]
+        fits = [fit for fit, _ in path.walk(strengths)]
+        # A few large losses in the held-out rows can make any alpha look best.
+        if 0 < mean[0] - mean[best] <= _CLEAR * errors[0] and self._has_heavy_tails(fits[0]):
+            best = 0
+        nonzero = [np.count_nonzero(fit.coef[path.net.columns]) for fit in fits]
         alphas = strengths / self.weight
         self.cv_results = pd.DataFrame(
             {"alpha": alphas, "deviance": mean, "std_error": errors, "n_nonzero": nonzero}
         )
         self.alpha = float(alphas[best])
         self.parts[0] = replace(path.net, strength=self.alpha * self.weight)
+
+    def _has_heavy_tails(self, solution: Solution) -> bool:
+        problem, rule = self.fitter.problem, self.method.dispersion
+        if not isinstance(rule, str):
+            return False
+        found = measure(problem, solution.coef)
+        dispersion = measure_dispersion(
+            problem, solution.coef, rule, found.deviance, found.pearson, 1
+        )
+        return dispersion.has_heavy_tails
 
     def _rank_levels(self) -> None:
         ranked = {}
