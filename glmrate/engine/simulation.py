@@ -34,6 +34,10 @@ class Outcome:
         """The book's total in each trial. It may be called from several threads at once."""
         raise NotImplementedError
 
+    def uncertain(self, variance: float) -> "Outcome":
+        """The same, when the expected total is itself an estimate with this variance."""
+        return Uncertain(self, variance)
+
 
 def run_trials(
     outcome: Outcome, n_trials: int, rng: np.random.Generator, threads: int = 1
@@ -52,6 +56,7 @@ class Counts(Outcome):
 
     mean: np.ndarray
     excess: np.ndarray
+    risk: float = 0.0  # the variance of a factor on all the means, drawn afresh in each trial
 
     @property
     def expected(self) -> float:
@@ -60,20 +65,25 @@ class Counts(Outcome):
     def draw(self, rng: np.random.Generator, n_trials: int) -> np.ndarray:
         return _by_trial(((t, k) for t, _, k in self._pooled.claims(rng, n_trials)), n_trials)
 
+    def uncertain(self, variance: float) -> "Counts":
+        return replace(self, risk=_relative(variance, self.expected))
+
     def claims(self, rng: np.random.Generator, n_trials: int) -> Claims:
+        factors = _factors(rng, self.risk, n_trials) if self.risk else None
         # A negative binomial is a Poisson number of clusters, whose sizes are logarithmic.
         mixed, excess = self.excess.any(), np.maximum(self.excess, 1e-12)
         clusters = self.mean * np.log1p(excess) / excess if mixed else self.mean
         chance = excess / (1 + excess)
-        for trial, row in _deal(rng, np.where(clusters < _RARE, clusters, 0), n_trials):
+        for trial, row in _deal(rng, np.where(clusters < _RARE, clusters, 0), n_trials, factors):
             yield trial, row, rng.logseries(chance[row]) if mixed else np.ones(len(row), int)
         for trial, row in _visit(np.flatnonzero(clusters >= _RARE), n_trials):
-            yield _occurred(trial, row, sampling.draw_counts(rng, self.mean[row], self.excess[row]))
+            mean = self.mean[row] if factors is None else self.mean[row] * factors[trial]
+            yield _occurred(trial, row, sampling.draw_counts(rng, mean, self.excess[row]))
 
     @cached_property
     def _pooled(self) -> "Counts":
         excess, mean = _pool(self.excess, self.mean)
-        return Counts(mean, excess)
+        return Counts(mean, excess, self.risk)
 
 
 @dataclass(frozen=True)
@@ -83,6 +93,11 @@ class Successes(Outcome):
     chance: np.ndarray
     trials: np.ndarray  # whole numbers
     dispersion: float = 1.0
+    risk: float = 0.0  # as for counts
+
+    @property
+    def mean(self) -> np.ndarray:
+        return self.chance * self.trials
 
     @property
     def expected(self) -> float:
@@ -91,23 +106,43 @@ class Successes(Outcome):
     def draw(self, rng: np.random.Generator, n_trials: int) -> np.ndarray:
         return _by_trial(((t, k) for t, _, k in self._pooled.claims(rng, n_trials)), n_trials)
 
+    def uncertain(self, variance: float) -> "Successes":
+        return replace(self, risk=_relative(variance, self.expected))
+
     def claims(self, rng: np.random.Generator, n_trials: int) -> Claims:
+        share = self.expected / max(self.trials.sum(), 1)
+        factors = self._factors(rng, share, n_trials)
+        most = factors.max()
+        # A factor must not take a chance above 1. If it could, it acts on the chance of failure.
+        is_near_one = most > 1 and most * self.chance.max(initial=0) > 1
+        rare = (self.trials == 1) & (most * self.chance < _RARE) & ~is_near_one
         # A success is a Poisson count above zero, so a row dealt twice to a trial counts once.
-        rare = (self.trials == 1) & (self.chance < _RARE)
-        for trial, row in _deal(rng, -np.log1p(-self.chance * rare), n_trials):
+        for trial, row in _deal(rng, -np.log1p(-most * self.chance * rare), n_trials):
             cells = np.sort(row * n_trials + trial)
             row, trial = np.divmod(cells[np.diff(cells, prepend=-1) > 0], n_trials)
-            yield trial, row, np.ones(len(row), int)
+            kept = rng.random(len(row)) * most < factors[trial] if self.risk else slice(None)
+            yield trial[kept], row[kept], np.ones(len(row), int)[kept]
         for trial, row in _visit(np.flatnonzero(~rare & (self.trials > 0)), n_trials):
-            hits = sampling.draw_successes(rng, self.chance[row], self.trials[row], self.dispersion)
+            chance = self.chance[row] * factors[trial]
+            if is_near_one:
+                fails = (1 - self.chance[row]) * (1 - share * factors[trial]) / (1 - share)
+                chance = np.clip(np.where(factors[trial] > 1, 1 - fails, chance), 0, 1)
+            hits = sampling.draw_successes(rng, chance, self.trials[row], self.dispersion)
             yield _occurred(trial, row, hits)
+
+    def _factors(self, rng: np.random.Generator, share: float, n_trials: int) -> np.ndarray:
+        """The book's `share` of successes is a beta, which keeps it below 1."""
+        if not (self.risk and 0 < share < 1):
+            return np.ones(n_trials)
+        size = max((1 - share) / (share * self.risk) - 1, 1e-3)
+        return rng.beta(share * size, (1 - share) * size, n_trials) / share
 
     @cached_property
     def _pooled(self) -> "Successes":
         chance, trials = _pool(self.chance, self.trials)
         if self.dispersion > 1 or len(chance) > self.expected:
             return self
-        return Successes(chance, trials.astype(np.int64))
+        return Successes(chance, trials.astype(np.int64), risk=self.risk)
 
 
 @dataclass(frozen=True)
@@ -131,6 +166,9 @@ class Amounts(Outcome):
             return _by_trial(((t, rng.gamma(k * shape, scale[r])) for t, r, k in dealt), n_trials)
         cells = _visit(np.flatnonzero(volume), n_trials)
         return _by_trial(((t, self._pooled.sized(rng, r, volume[r])) for t, r in cells), n_trials)
+
+    def uncertain(self, variance: float) -> Outcome:
+        return Uncertain(self, variance, self.family.signed)
 
     def sized(self, rng: np.random.Generator, row: np.ndarray, volume: np.ndarray) -> np.ndarray:
         """A total for each of these rows, at these volumes."""
@@ -161,9 +199,7 @@ class Compound(Outcome):
 
     @property
     def expected(self) -> float:
-        counts = self.counts
-        mean = counts.mean if isinstance(counts, Counts) else counts.chance * counts.trials
-        return float(mean @ self.sizes.rate)
+        return float(self.counts.mean @ self.sizes.rate)
 
     def draw(self, rng: np.random.Generator, n_trials: int) -> np.ndarray:
         claims = self.counts.claims(rng, n_trials)
@@ -173,18 +209,45 @@ class Compound(Outcome):
 
 
 @dataclass(frozen=True)
+class Uncertain(Outcome):
+    """An amount whose expected value has an error: a lognormal factor, or if `signed` a normal."""
+
+    known: Outcome
+    variance: float
+    signed: bool = False
+
+    @property
+    def expected(self) -> float:
+        return self.known.expected
+
+    def draw(self, rng: np.random.Generator, n_trials: int) -> np.ndarray:
+        totals = self.known.draw(rng, n_trials)
+        if self.signed:
+            return totals + rng.normal(0, np.sqrt(self.variance), n_trials)
+        return totals * _factors(rng, _relative(self.variance, self.expected), n_trials)
+
+
+@dataclass(frozen=True)
 class Sum(Outcome):
-    """Independent parts, such as perils, times a constant."""
+    """Parts, such as perils, times a constant. Without a `correlation` they are independent."""
 
     parts: Sequence[Outcome]
     times: float = 1.0
+    correlation: np.ndarray | None = None
 
     @property
     def expected(self) -> float:
         return self.times * sum(part.expected for part in self.parts)
 
     def draw(self, rng: np.random.Generator, n_trials: int) -> np.ndarray:
-        return self.times * sum((p.draw(rng, n_trials) for p in self.parts), np.zeros(n_trials))
+        totals = [part.draw(rng, n_trials) for part in self.parts]
+        if self.correlation is not None and len(totals) > 1:
+            # Each part keeps its own totals, in the order of correlated normal ones.
+            centre = np.zeros(len(totals))
+            scores = rng.multivariate_normal(centre, self.correlation, n_trials, method="eigh")
+            ranks = scores.argsort(axis=0).argsort(axis=0).T
+            totals = [np.sort(own)[order] for own, order in zip(totals, ranks, strict=True)]
+        return self.times * sum(totals, np.zeros(n_trials))
 
 
 def independent_rows(
@@ -203,16 +266,30 @@ def independent_rows(
     return Counts(mean, family.excess(mean, weight, dispersion))
 
 
+def _relative(variance: float, expected: float) -> float:
+    return variance / expected**2 if expected else 0.0
+
+
+def _factors(rng: np.random.Generator, variance: float, n_trials: int) -> np.ndarray:
+    """Lognormal, with a mean of 1."""
+    sigma = np.sqrt(np.log1p(variance))
+    return np.exp(sigma * (rng.standard_normal(n_trials) - sigma / 2))
+
+
 def _deal(
-    rng: np.random.Generator, mean: np.ndarray, n_trials: int
+    rng: np.random.Generator, mean: np.ndarray, n_trials: int, factors: np.ndarray | None = None
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """The trial and the row of each Poisson event. A row's events come in one batch."""
-    counts = rng.poisson(mean * n_trials)
+    counts = rng.poisson(mean * (n_trials if factors is None else factors.sum()))
     rows = np.flatnonzero(counts)
     batch = np.cumsum(counts[rows]) // _CELLS
     for some in np.split(rows, np.flatnonzero(np.diff(batch)) + 1):
         row = some.repeat(counts[some])
-        yield rng.integers(n_trials, size=len(row)), row
+        if factors is None:
+            yield rng.integers(n_trials, size=len(row)), row
+        else:
+            by_trial = rng.multinomial(len(row), factors / factors.sum())
+            yield rng.permutation(np.arange(n_trials).repeat(by_trial)), row
 
 
 def _visit(rows: np.ndarray, n_trials: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:

@@ -24,12 +24,14 @@ from glmrate._checks import is_real, tail_probability
 from glmrate._distributed import Distributed
 from glmrate.engine.families.base import Family
 from glmrate.engine.families.observations import Observations
+from glmrate.engine.families.power import Gamma
 from glmrate.engine.glm.problem import Problem
 from glmrate.errors import check_choice
 
 Rule = str | float  # a row of the table above
 
 _HEAVY_TAILS = 1.5  # from this ratio, AIC keeps a factor of noise about 1 time in 4
+_ALIKE = 0.1  # two variances whose logs are this close differ by little more than chance
 _SAMPLE = 2_000  # rows with claims that stand for the rest while the likelihood is climbed
 _STEP = 0.02  # in the log of the dispersion
 
@@ -129,13 +131,38 @@ def total_dispersion(problem: Problem, coef: np.ndarray, rank: float, pearson: f
     Pearson's estimate counts each row alike, so one large loss on a week's exposure can multiply
     it. Here a row counts as it does in the variance of the total.
     """
-    if not problem.family.scales_with_dispersion:
+    family, link = problem.family, problem.link
+    if family.scales_with_dispersion:
+        sums = problem.total(coef, lambda rows, eta: total_sums(family, rows, link.inverse(eta)))
+        return dispersion_of_total(sums, rank, pearson)
+    return _lognormal_total(problem, coef, rank, pearson) if family.is_normal else pearson
+
+
+def _lognormal_total(problem: Problem, coef: np.ndarray, rank: float, pearson: float) -> float:
+    """The variance of log y at which the total varies as a gamma's of the seen dispersion would."""
+    from scipy import optimize
+
+    if not pearson > 0:
         return pearson
+    actual, medians = problem.total(
+        coef, lambda rows, eta: np.array([rows.weight @ rows.y, rows.weight @ np.exp(eta)])
+    )
+    shift = np.log(actual / medians)
+    sums = problem.total(coef, lambda rows, eta: total_sums(Gamma(), rows, np.exp(eta + shift)))
 
-    def sums(rows: Observations, eta: np.ndarray) -> np.ndarray:
-        return total_sums(problem.family, rows, problem.link.inverse(eta))
+    def as_gamma(log_dispersion: float) -> float:
+        def variance(rows: Observations, eta: np.ndarray) -> float:
+            spread = np.minimum(np.exp(log_dispersion) / rows.weight, 200)
+            return (rows.weight * np.exp(eta + shift)) ** 2 @ np.expm1(spread)
 
-    return dispersion_of_total(problem.total(coef, sums), rank, pearson)
+        return float(problem.total(coef, variance) / sums[1])
+
+    start = np.log(pearson)
+    seen = dispersion_of_total(sums, rank, own := as_gamma(start))
+    if seen == own or not as_gamma(start - 10) < seen < as_gamma(start + 10):
+        return pearson
+    root = optimize.brentq(lambda t: np.log(as_gamma(t) / seen), start - 10, start + 10, xtol=1e-6)
+    return float(np.exp(root))
 
 
 def total_sums(family: Family, rows: Observations, mu: np.ndarray) -> np.ndarray:
@@ -153,7 +180,9 @@ def dispersion_of_total(sums: np.ndarray, rank: float, pearson: float) -> float:
     trust = min(n_rows / (10 * (rank + 10)) - 1, 1.0)
     if trust <= 0:
         return pearson
-    return trust * squares / variance * n_rows / (n_rows - rank) + (1 - trust) * pearson
+    seen = trust * squares / variance * n_rows / (n_rows - rank) + (1 - trust) * pearson
+    # Where the family's variance holds, Pearson's is the steadier estimate.
+    return pearson if np.exp(-_ALIKE) < seen / pearson < np.exp(_ALIKE) else seen
 
 
 def log_likelihood(problem: Problem, deviance: float, dispersion: float) -> float:

@@ -72,7 +72,7 @@ def _flattened(fields: Fields) -> Iterator[tuple[str, Any]]:
 
 _MODEL: Fields = (
     "_roles _family _columns _named _facts:_summary_lines warnings_",
-    {"_notes": [], "_fit_totals": None, "balance": False},
+    {"_notes": [], "_fit_totals": None, "balance": False, "_simulated_dispersion": None},
 )
 _FORMULA = (
     _MODEL,
@@ -195,6 +195,7 @@ SAVED = {
         "models.composite.multi_peril.model",
         _MODEL,
         "estimators instruments exposure perils _first _final _form _peril_roles _totals",
+        {"_correlation": None},
     ),
     "BuhlmannStraub": Kind("models.credibility.buhlmann_straub", _CREDIBILITY, "group"),
     "HierarchicalCredibility": Kind("models.credibility.hierarchical", _CREDIBILITY, "groups"),

@@ -17,14 +17,22 @@ from glmrate.design.effects import Effects
 from glmrate.design.factors import Factor
 from glmrate.design.formula.parser import Formula, Terms
 from glmrate.engine.families.base import Family
-from glmrate.engine.families.registry import Tweedie, estimated_shape, get_family
+from glmrate.engine.families.registry import (
+    Tweedie,
+    estimated_shape,
+    get_family,
+    has_free_dispersion,
+)
+from glmrate.errors import relayed_warnings
 from glmrate.models.auto.candidates import check_terms
 from glmrate.models.auto.fitting import AutoFit, Settings, fit_auto
-from glmrate.models.base.formula import FormulaModel
+from glmrate.models.base.formula import FormulaModel, Training
+from glmrate.models.base.rating import Observed
 from glmrate.models.base.relativities import Exhibit
 from glmrate.models.base.response import choose_link
 from glmrate.models.base.result import FitResult, FitTotals
 from glmrate.models.base.splitters import check_cv, folds_text
+from glmrate.models.base.variance_warnings import see_spread
 
 _QUIET_SECONDS = 3
 
@@ -112,10 +120,11 @@ class AutoGLM(FormulaModel):
             fit = fit_auto(training, terms, family, link, settings, report)
         self._adopt(replace(training, design=fit.design), fit.family, link)
         self._record(fit)
+        spread_warnings = self._see_spread(training)
         return FitResult(
             training.table,
             FitTotals.of(training.experience, fit.actual, fit.expected, self._signed),
-            [*training.warnings, *fit.warnings],
+            [*training.warnings, *fit.warnings, *spread_warnings],
             training.summary_lines(self.formula),
             self._fit_lines(fit),
         )
@@ -233,6 +242,14 @@ class AutoGLM(FormulaModel):
             estimated_shape(self.family) is not None,
             thread_count(self.n_jobs),
         )
+
+    def _see_spread(self, training: Training) -> list[Warning]:
+        with relayed_warnings():  # the fit has given them
+            observed = Observed(training.experience, self._predict(training.experience.table))
+        is_estimated = has_free_dispersion(self.family)
+        advice = None if self._family.is_chance else "Use family=gr.Tweedie(1), the quasi-Poisson."
+        rank = self._design.width
+        return see_spread(self, observed, rank, is_estimated=is_estimated, advice=advice)
 
     def _record(self, fit: AutoFit) -> None:
         self._coef, self._ranking = fit.coef, fit.ranking

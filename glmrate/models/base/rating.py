@@ -27,7 +27,7 @@ from glmrate.engine.families.links import Link
 from glmrate.engine.families.observations import Observations
 from glmrate.engine.glm.solve import fit_baseline
 from glmrate.engine.simulation import Outcome, run_trials
-from glmrate.errors import DataError, warn
+from glmrate.errors import DataError, relayed_warnings, warn
 from glmrate.models.base.balance import is_balanced, off_balance, wants_balance
 from glmrate.models.base.docstrings import filled
 from glmrate.models.base.response import choose_link, random_rows, rate_form
@@ -85,6 +85,7 @@ class RatingModel(RegressorMixin, BaseEstimator):
     _signed = False  # y had negative values, so a negative rate is no surprise
     _fit_totals: FitTotals  # None in a model that release 0.1 saved
     _title: str
+    _simulated_dispersion: float | None = None  # the variance seen, where `dispersion_` is not it
     _notes: Sequence[str] = ()
     _base_rate_at: str | None = None  # which risk pays `base_rate_`, if the summary shows it
     _why_off_balance = (
@@ -201,8 +202,9 @@ class RatingModel(RegressorMixin, BaseEstimator):
         n_trials: int = 10_000,
         random_state: int | np.random.Generator | None = None,
         at: Mapping[str, Any] | None = None,
+        parameter_risk: bool = False,
     ) -> Simulation:
-        """Draw the total of a book many times, taking the fitted model as the truth.
+        """Draw the total of a book many times, with the variance that was seen in training.
 
         Parameters
         ----------
@@ -213,6 +215,9 @@ class RatingModel(RegressorMixin, BaseEstimator):
             The seed.
         at : dict, optional
             Columns to hold at one value for every row, such as ``{"year": 2027, "recall": 0}``.
+        parameter_risk : bool, default False
+            Also draw the error that the coefficients and the groups' effects leave in the book's
+            expected total. Otherwise the fitted rates are taken as the truth.
 
         Returns
         -------
@@ -228,7 +233,10 @@ class RatingModel(RegressorMixin, BaseEstimator):
         9.0
         """
         n_trials = whole_number("n_trials", n_trials, 2)
-        outcome, rng = self._outcome(self._table_at(X, at)), np.random.default_rng(random_state)
+        if not isinstance(parameter_risk, bool | np.bool_):
+            raise ValueError(f"parameter_risk must be True or False, not {parameter_risk!r}.")
+        outcome = self._outcome(self._table_at(X, at), bool(parameter_risk))
+        rng = np.random.default_rng(random_state)
         threads = thread_count(getattr(self, "n_jobs", None))
         return Simulation(run_trials(outcome, n_trials, rng, threads), outcome.expected)
 
@@ -401,6 +409,7 @@ class RatingModel(RegressorMixin, BaseEstimator):
     def _finish(self, result: FitResult) -> Self:
         """Where every fit ends. It warns last, so that the fit survives a warning made an error."""
         self._columns, self._named = result.table.names, not result.table.is_array
+        vars(self).setdefault("_simulated_dispersion", None)
         self._fit_totals, self._notes = result.totals, list(result.notes)
         self._summary_lines = {
             **result.setup,
@@ -469,10 +478,39 @@ class RatingModel(RegressorMixin, BaseEstimator):
             part, exposure = replace(part, period=exposure), trials
         return PlanTariff([Peril([part], exposure)], signed=self._signed)
 
-    def _outcome(self, table: Table) -> Outcome:
-        """The book's random total. By default its rows are independent, of the model's family."""
-        dispersion = getattr(self, "dispersion_", np.nan)
-        return random_rows(table, self._roles, self._family, self._predict(table), dispersion)
+    def _outcome(self, table: Table, parameter_risk: bool = False) -> Outcome:
+        """The book's random total."""
+        rows = self._random_rows(table)
+        if not parameter_risk:
+            return rows
+        return rows.uncertain(self._rate_variance(table, self._total_by_rate(table)))
+
+    def _random_rows(self, table: Table) -> Outcome:
+        """By default they are independent, of the model's family."""
+        expected, dispersion = self._predict(table), self._dispersion_to_draw()
+        return random_rows(table, self._roles, self._family, expected, dispersion)
+
+    def _dispersion_to_draw(self) -> float:
+        seen = self._simulated_dispersion
+        return getattr(self, "dispersion_", np.nan) if seen is None else seen
+
+    def _rate_variance(self, table: Table, loads: np.ndarray) -> float:
+        """The variance of `loads` @ the rows' rates, from what is unknown of the parameters."""
+        raise ValueError(
+            f"{type(self).__name__} gives its estimates no errors, so it has no parameter risk to "
+            "draw. Leave out parameter_risk, or fit the same terms as a GLM."
+        )
+
+    def _total_by_rate(self, table: Table) -> np.ndarray:
+        """What the book's expected total gains from each row's rate."""
+        loads = np.ones(table.n_rows)
+        for role in ("exposure", "trials", "weights"):
+            if (amounts := self._roles.amounts(table, role)) is not None:
+                loads = loads * amounts
+                if role == "exposure" and self._family.is_chance:
+                    with relayed_warnings():  # pricing the rows has given them
+                        loads *= np.exp(-amounts * self._rate(table))
+        return loads
 
     def _priced_columns(self) -> list[str]:
         """The columns that `at` may hold."""

@@ -306,6 +306,27 @@ class RegressionModel(FormulaModel):
     def _lacks_covariance(self) -> str | None:
         return None
 
+    def _rate_variance(self, table: Table, loads: np.ndarray) -> float:
+        with relayed_warnings():  # pricing the rows has given them
+            return self._coef_variance(self._gradient(table, self._slopes(table, loads)))
+
+    def _slopes(self, table: Table, loads: np.ndarray) -> np.ndarray:
+        """What `loads` @ the rates gains from each row's linear predictor."""
+        rate = self._rate(table)
+        with np.errstate(all="ignore"):
+            slopes = loads * self._link.derivative(self._link.link(rate), rate)
+        return np.where(np.isfinite(slopes), slopes, 0.0)
+
+    def _gradient(self, table: Table, slopes: np.ndarray) -> np.ndarray:
+        encoded, design = self._encode(table), self._design
+        parts = (slopes[rows] @ design.model_matrix(encoded, rows) for rows in blocks(len(slopes)))
+        return sum(parts, np.zeros(design.width))
+
+    def _coef_variance(self, gradient: np.ndarray) -> float:
+        """To first order, which stays finite for a level without claims, as its rate is nil."""
+        covariance = replace(self._estimates.covariance, separation=None)
+        return float(covariance.std_errors(sparse.csr_array(gradient[None]))[0] ** 2)
+
     def _as_mean(self, expected: np.ndarray) -> np.ndarray:
         return expected * np.exp(-self._estimates.shift) if self._estimates.shift else expected
 

@@ -1,4 +1,4 @@
-"""Warnings and notes that the variance which a fit relies on is not the one in its rows."""
+"""The variance that a fit relies on, beside the one in its rows, and warnings where they differ."""
 
 from collections.abc import Collection
 from dataclasses import dataclass
@@ -6,13 +6,21 @@ from dataclasses import dataclass
 import numpy as np
 
 from glmrate._display import figure
+from glmrate._distributed import each, total
+from glmrate.data.roles import Experience
 from glmrate.design.terms import Term, join_levels
 from glmrate.engine.families.observations import Observations
-from glmrate.engine.glm.dispersion import Dispersion
-from glmrate.engine.glm.problem import Problem
+from glmrate.engine.glm.dispersion import (
+    Dispersion,
+    dispersion_of_total,
+    pearson_dispersion,
+    total_sums,
+)
 from glmrate.errors import RatingWarning, count, first_few
 from glmrate.models.base.formula import Training
 from glmrate.models.base.grouping import Grouping
+from glmrate.models.base.rating import Observed, RatingModel
+from glmrate.models.base.response import rate_form
 
 FAR_ABOVE_ONE = 10.0  # short exposures alone take an ordinary frequency's dispersion above 2
 
@@ -24,33 +32,35 @@ class _Weighting:
     whole_counts: bool
     whole_weights: bool
     whole_products: bool
+    n_rows: int
     n_ones: int  # rows whose weight is 1
     mean: float
     of_claim: float  # the mean weight of a claim
 
     @classmethod
-    def of(cls, problem: Problem) -> "_Weighting":
-        def sums(rows: Observations, _: np.ndarray) -> list[float]:
+    def of(cls, rows: Observations) -> "_Weighting":
+        def sums(rows: Observations) -> np.ndarray:
             k, w = rows.total(rows.y), rows.prior_weight
             broken = [np.count_nonzero(np.abs(x - np.round(x)) > 1e-6) for x in (k, w, k * w)]
-            return [*broken, np.count_nonzero(np.abs(w - 1) < 1e-9), w.sum(), k.sum(), k @ w]
+            ones = np.count_nonzero(np.abs(w - 1) < 1e-9)
+            return np.array([*broken, len(w), ones, w.sum(), k.sum(), k @ w])
 
-        counts, weights, products, ones, weight, claims, weighted = problem.total(None, sums)
-        mean = weight / len(problem.rows)
-        return cls(not counts, not weights, not products, int(ones), mean, weighted / claims)
+        *broken, n_rows, ones, weight, claims, weighted = total(sums, rows)
+        counts, weights, products = (not number for number in broken)
+        return cls(counts, weights, products, n_rows, ones, weight / n_rows, weighted / claims)
 
     @property
     def repeats_rows(self) -> bool:
         return self.whole_counts and self.whole_weights
 
 
-def held_at_one(problem: Problem, pearson: float, advice: str) -> list[Warning]:
+def held_at_one(rows: Observations, pearson: float, advice: str) -> list[Warning]:
     """For a fit whose dispersion is 1 by default."""
     if not pearson > FAR_ABOVE_ONE:
         return []
-    weights, n_rows = _Weighting.of(problem), len(problem.rows)
+    weights = _Weighting.of(rows)
     # A table of distinct counts, each weighted by its number of policies, is that many rows.
-    if weights.repeats_rows and weights.n_ones < n_rows and pearson / weights.mean <= FAR_ABOVE_ONE:
+    if weights.repeats_rows and pearson / weights.mean <= FAR_ABOVE_ONE:
         return []
     text = (
         f"The dispersion is held at 1, but Pearson's estimate is {figure(pearson, 3)}, so errors "
@@ -60,10 +70,40 @@ def held_at_one(problem: Problem, pearson: float, advice: str) -> list[Warning]:
     return [RatingWarning(text)]
 
 
-def weights_set_the_scale(problem: Problem, pearson: float, tuned: list[str]) -> list[Warning]:
+def see_spread(
+    model: RatingModel, observed: Observed, rank: float, *, is_estimated: bool, advice: str | None
+) -> list[Warning]:
+    """Give `simulate` the variance seen, in a model that has no GLM's `Dispersion`.
+
+    If the dispersion is held at 1 by default, `advice` says how else to fit.
+    """
+    family, experience = model._family, observed.experience
+
+    def beside(rows: Experience, expected: np.ndarray) -> tuple[Observations, np.ndarray]:
+        return model._beside(Observed(rows, expected), family)
+
+    def sums(rows: Experience, expected: np.ndarray) -> np.ndarray:
+        found, mu = beside(rows, expected)
+        with np.errstate(all="ignore"):
+            residuals = family.pearson_residuals(found, mu)
+            return np.append(residuals @ residuals, total_sums(family, found, mu))
+
+    model._simulated_dispersion = None
+    if not is_estimated and advice is None:
+        return []
+    statistic, *rest = total(sums, experience, observed.expected)
+    pearson = pearson_dispersion(statistic, experience.table.n_rows, rank)
+    if not is_estimated:
+        return held_at_one(each(rate_form, experience, family), pearson, str(advice))
+    if family.scales_with_dispersion and np.isfinite(pearson):
+        model._simulated_dispersion = dispersion_of_total(np.array(rest), rank, pearson)
+    return []
+
+
+def weights_set_the_scale(rows: Observations, pearson: float, tuned: list[str]) -> list[Warning]:
     """For terms that choose their strength at a dispersion of 1, where weights count as claims."""
-    weights = _Weighting.of(problem)
-    if weights.n_ones == len(problem.rows) or (weights.repeats_rows and weights.n_ones):
+    weights = _Weighting.of(rows)
+    if weights.n_ones == weights.n_rows or (weights.repeats_rows and weights.n_ones):
         return []
     if weights.whole_counts:
         found = f"a claim counts as {figure(weights.of_claim, 3)} claims"

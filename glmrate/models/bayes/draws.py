@@ -120,6 +120,21 @@ def mean_rates(coded: Coded, draws: Draws, link: Link, threads: int = 1) -> np.n
     return np.concatenate([[], *parts])[kinds]
 
 
+def total_draws(
+    coded: Coded, draws: Draws, link: Link, loads: np.ndarray, rates: np.ndarray
+) -> np.ndarray:
+    """`loads` @ the rates, in each draw. `rates` are the posterior means, new groups included."""
+    examples, kinds = coded.distinct()
+    loads, rates = np.bincount(kinds, loads, len(examples)), rates[examples]
+    totals = np.zeros(len(draws))
+    for block, eta in predictors(coded.take(examples), draws):
+        with np.errstate(all="ignore"):
+            drawn = link.inverse(eta)
+            lift = np.nan_to_num(rates[block] / drawn.mean(axis=1)) if link.unitless else 1.0
+        totals += (loads[block] * lift) @ drawn
+    return totals
+
+
 def predictor_quantiles(coded: Coded, draws: Draws, shares: Sequence[float]) -> np.ndarray:
     """Shares × rows. New groups take fixed normal scores, so a row has one answer in any batch."""
     examples, kinds = coded.distinct()

@@ -17,7 +17,6 @@ from glmrate.data.roles import Experience
 from glmrate.data.table import Table
 from glmrate.design.design import Encoded
 from glmrate.design.effects import Effects
-from glmrate.design.random.groups import learn_groups
 from glmrate.design.random.terms import GroupedRows
 from glmrate.engine.bayes.likelihood import shaped
 from glmrate.engine.bayes.nuts import Schedule, require_sampler, sample
@@ -25,16 +24,17 @@ from glmrate.engine.families.base import Family
 from glmrate.engine.families.links import Link
 from glmrate.engine.families.registry import Tweedie, estimated_shape
 from glmrate.engine.glm.solve import fit_baseline
-from glmrate.engine.matrix.cells import distinct_rows
 from glmrate.engine.matrix.covariance import Covariance
 from glmrate.engine.mixed.components import Given
-from glmrate.errors import DataError, check_choice, warn
+from glmrate.engine.mixed.risk import Unknown, total_variance
+from glmrate.errors import DataError, check_choice, relayed_warnings, warn
 from glmrate.models.base.formula import Training
 from glmrate.models.base.rating import Observed
 from glmrate.models.base.regression import Estimates, RegressionModel
 from glmrate.models.base.relativities import Exhibit
 from glmrate.models.base.response import choose_link
 from glmrate.models.base.result import FitResult
+from glmrate.models.base.variance_warnings import see_spread
 from glmrate.models.bayes.default_priors import read_priors, sd_name
 from glmrate.models.bayes.diagnostics import diagnose, inference_data, parameters, sampling_warnings
 from glmrate.models.bayes.draws import (
@@ -43,6 +43,7 @@ from glmrate.models.bayes.draws import (
     mean_rates,
     predictor_draws,
     predictor_quantiles,
+    total_draws,
 )
 from glmrate.models.bayes.fit import Assembly, Start, fit_start
 from glmrate.models.bayes.plan import Tabulated, tabulate
@@ -195,6 +196,7 @@ class BayesianGLM(GroupedModel, RegressionModel):
             cases = copy.deepcopy(cases, {id(training.design): training.design})
         self._run = Run(statistics, cases, int(rng.integers(2**63)))
         warnings = [*training.warnings, *start.warnings(training, beliefs), *warnings]
+        warnings += self._see_spread(observed)
         setup, findings = training.summary_lines(self.formula), self._fit_lines(schedule)
         notes, by_chance = training.notes(), self._gap_by_chance(observed)
         return FitResult(training.table, totals, warnings, setup, findings, notes, by_chance)
@@ -563,6 +565,13 @@ class BayesianGLM(GroupedModel, RegressionModel):
         )
         return lines
 
+    def _see_spread(self, observed: Observed) -> list[Warning]:
+        rank, is_open = self._design.width + self._credibility.sum(), self.dispersion is None
+        is_held = is_open and not self._family.has_dispersion and not self._family.shape
+        advice = 'Use family="negative_binomial", or a random term.' if is_held else None
+        is_estimated = is_open and self._family.has_dispersion
+        return see_spread(self, observed, rank, is_estimated=is_estimated, advice=advice)
+
     def _held_lines(self) -> dict[str, str]:
         held = {
             "dispersion": self.dispersion_ if self._family.has_dispersion else None,
@@ -610,14 +619,20 @@ class BayesianGLM(GroupedModel, RegressionModel):
         table = experience.table
         return Cases.of(self._code(table), self._identities(table), experience, self._family)
 
-    def _identities(self, table: Table) -> list[np.ndarray]:
-        """For each random term, a number for each row's group, whether known or new."""
-        allowed, identities = self._design.allow_missing, []
-        for term in self._random_terms:
-            names = [column.name for column in term.grouping.columns] * bool(table.n_rows)
-            codes = [learn_groups(table, name, allow_missing=allowed)[1] for name in names]
-            identities.append(distinct_rows(table.n_rows, codes)[1])
-        return identities
+    def _rate_variance(self, table: Table, loads: np.ndarray) -> float:
+        with relayed_warnings():  # pricing the rows has given them
+            coded, rates, slopes = self._code(table), self._rate(table), self._slopes(table, loads)
+        known = total_draws(coded, self._draws, self._link, loads, rates).var()
+        means = self._draws.variances.mean(axis=1)
+        new = [
+            Unknown(rows, identities, np.append(np.zeros(rows.size), variance))
+            for rows, identities, variance in zip(
+                coded.groups, self._identities(table), means, strict=True
+            )
+        ]
+        return total_variance(
+            float(known), new, slopes, self._link.name == "log" and not self._family.is_chance
+        )
 
     def _code(self, table: Table) -> Coded:
         return self._coded(self._encode(table), self._encode_groups(table))

@@ -17,6 +17,7 @@ from glmrate.engine.families.observations import Observations
 from glmrate.engine.families.registry import Tweedie, get_family, with_recoveries
 from glmrate.engine.gee.correlations import Exchangeable, Independence, Patterned
 from glmrate.engine.gee.equations import in_order
+from glmrate.engine.glm.dispersion import total_dispersion
 from glmrate.engine.glm.newton import Control
 from glmrate.engine.glm.smearing import smearing_shift
 from glmrate.engine.simulation import Outcome
@@ -224,6 +225,9 @@ class GEE(RegressionModel):
         shift = smearing_shift(problem, fit.solution.coef)
         estimates = Estimates(fit.coef, start.solution.active, fit.robust, shift)
         self._adopt_estimates(training, family, problem.link, estimates, dispersion)
+        self._simulated_dispersion = self.dispersion or total_dispersion(
+            problem, fit.solution.coef, start.rank, dispersion
+        )
         self._model_covariance = fit.model_based.times(dispersion)
         self.correlation_ = fit.correlation.value
         self.times_ = grouping.times.labels if np.ndim(self.correlation_) else None
@@ -271,12 +275,12 @@ class GEE(RegressionModel):
             warnings.append(not_converged(self.n_iter_, advice, "GEE"))
         return warnings
 
-    def _outcome(self, table: Table) -> Outcome:
+    def _random_rows(self, table: Table) -> Outcome:
         """Independent rows, at the dispersion that gives their total its correlated variance.
 
         A GEE gives means and covariances, and no more.
         """
-        expected, dispersion = self._predict(table), self.dispersion_
+        expected, dispersion = self._predict(table), self._dispersion_to_draw()
         rows = random_rows(table, self._roles, self._family, expected, dispersion)
         if (
             table.find(str(self.group)) is None

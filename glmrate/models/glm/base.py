@@ -31,6 +31,7 @@ from glmrate.engine.families.registry import (
     with_recoveries,
 )
 from glmrate.engine.glm.newton import Control
+from glmrate.engine.simulation import Outcome
 from glmrate.errors import check_choice, first_few, warn
 from glmrate.models.base.formula import Training
 from glmrate.models.base.grouping import Grouping
@@ -39,6 +40,7 @@ from glmrate.models.base.regression import RegressionModel
 from glmrate.models.base.response import choose_link, rate_form
 from glmrate.models.base.result import FitResult, convergence_line
 from glmrate.models.base.variance_warnings import (
+    FAR_ABOVE_ONE,
     criteria_notes,
     held_at_one,
     lone_level_warnings,
@@ -132,10 +134,10 @@ class BaseGLM(RegressionModel):
         is_robust, warnings = grouping is not None or fit.method.robust, list[Warning]()
         if self.dispersion is None and not fit.dispersion.is_estimated:
             if tuned:
-                warnings += weights_set_the_scale(fit.problem, fit.pearson_dispersion, tuned)
+                warnings += weights_set_the_scale(fit.problem.rows, fit.pearson_dispersion, tuned)
             if not warnings and (tuned or not is_robust):
                 advice = 'Set dispersion="pearson".'
-                warnings += held_at_one(fit.problem, fit.pearson_dispersion, advice)
+                warnings += held_at_one(fit.problem.rows, fit.pearson_dispersion, advice)
         if is_robust:
             lone = lone_levels(training, grouping, set(terms.term[terms.alpha > 0]))
             warnings += lone_level_warnings(lone, grouping)
@@ -144,6 +146,7 @@ class BaseGLM(RegressionModel):
     def _record(self, fit: GLMFit) -> None:
         self.deviance_, self.null_deviance_ = fit.statistics.deviance, fit.null_deviance
         self.pearson_dispersion_, self.log_likelihood_ = fit.pearson_dispersion, fit.log_likelihood
+        self._simulated_dispersion = fit.dispersion.for_simulation
         self.n_parameters_, self.df_residual_ = fit.n_parameters, self.n_rows_ - fit.rank
         criteria = information_criteria(
             fit.log_likelihood, n_parameters=fit.n_parameters, n_rows=self.n_rows_
@@ -430,6 +433,21 @@ class BaseGLM(RegressionModel):
         table, model = self._table(X), copy.copy(self)
         model._design, model._estimates = maps.listing(self._design, self._estimates, table, term)
         return model
+
+    def _outcome(self, table: Table, parameter_risk: bool = False) -> Outcome:
+        ratio = self.pearson_dispersion_ / self.dispersion_ if self.dispersion_ else 1.0
+        # Release 0.1 did not keep the variance seen, which an estimated power needs.
+        is_old = self._simulated_dispersion is None and self._family.has_dispersion and ratio > 2
+        # Robust errors spare a fit the warning of a dispersion held at 1, but not a simulation.
+        is_robust = self.cov_type == "robust" or self.cov_group is not None
+        is_held = is_robust and self.dispersion_ == 1 and ratio > FAR_ABOVE_ONE
+        if self.dispersion is None and (is_held or is_old):
+            warn(
+                f"The rows are drawn at a dispersion of {figure(self.dispersion_, 3)}, but "
+                f"Pearson's estimate is {figure(self.pearson_dispersion_, 3)}, so the spread is "
+                'too narrow. Fit again with dispersion="pearson".'
+            )
+        return super()._outcome(table, parameter_risk)
 
     def _setting(self) -> tuple[Family, Link, Method]:
         family = get_family(self._family_asked(), getattr(self, "theta", "mle"))

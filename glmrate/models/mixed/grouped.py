@@ -11,6 +11,7 @@ from glmrate._checks import is_real
 from glmrate.data.table import Table
 from glmrate.design.formula.parser import Formula
 from glmrate.design.formula.random import RandomSpec, lift_random_terms
+from glmrate.design.random.groups import learn_groups
 from glmrate.design.random.terms import (
     GroupedRows,
     RandomTerm,
@@ -21,6 +22,7 @@ from glmrate.design.relativities import COLUMNS
 from glmrate.engine.families.base import Family
 from glmrate.engine.families.links import Link
 from glmrate.engine.families.registry import Tweedie, get_family
+from glmrate.engine.matrix.cells import distinct_rows
 from glmrate.errors import FormulaError, first_few, suggestion
 from glmrate.models.base.formula import FormulaModel, Training
 from glmrate.models.base.relativities import new_group_row, normal_quantile
@@ -91,6 +93,24 @@ class GroupedModel(FormulaModel):
             pd.concat([rows, new_group_row(str(name), np.nan)])  # for a subclass to price
             for name, rows in self._random_relativities(confidence).groupby("factor", sort=False)
         ]
+
+    def _identities(self, table: Table) -> list[np.ndarray]:
+        """For each random term, a number for each row's group, whether known or new."""
+        allowed, identities = self._design.allow_missing, []
+        for term in self._random_terms:
+            names = [column.name for column in term.grouping.columns] * bool(table.n_rows)
+            codes = [learn_groups(table, name, allow_missing=allowed)[1] for name in names]
+            identities.append(distinct_rows(table.n_rows, codes)[1])
+        return identities
+
+    def _rating_variables(self, X: Any) -> dict[str, pd.Series]:
+        table, variables = self._table(X), super()._rating_variables(X)
+        for term, rows in zip(self._random_terms, self._encode_groups(table), strict=True):
+            levels = [*term.grouping.levels(), *[NEW_GROUP] * bool((rows.codes < 0).any())]
+            places, names = pd.factorize(pd.Index(levels, object))  # joined labels may coincide
+            values = pd.Categorical.from_codes(places[rows.codes], names, ordered=True)
+            variables.setdefault(term.grouping.name, pd.Series(values, name=term.grouping.name))
+        return variables
 
 
 def mixed_family(family: str | Tweedie, theta: float | str, owner: str) -> Family:

@@ -26,6 +26,7 @@ from glmrate.engine.glm.newton import Control
 from glmrate.engine.glm.solve import fit_baseline
 from glmrate.engine.mixed.components import Given
 from glmrate.engine.mixed.effects import level_effects, mean_rate, random_part, variance_loading
+from glmrate.engine.mixed.risk import Unknown, total_variance
 from glmrate.engine.mixed.start import MixedFit
 from glmrate.engine.simulation import Outcome
 from glmrate.errors import (
@@ -33,6 +34,7 @@ from glmrate.errors import (
     FormulaError,
     check_choice,
     count,
+    relayed_warnings,
     warn,
 )
 from glmrate.models.base.formula import Training
@@ -42,6 +44,7 @@ from glmrate.models.base.regression import RegressionModel
 from glmrate.models.base.relativities import normal_quantile
 from glmrate.models.base.response import choose_link
 from glmrate.models.base.result import FitResult, convergence_line
+from glmrate.models.base.variance_warnings import see_spread
 from glmrate.models.base.warnings import negative_rates
 from glmrate.models.mixed.fit import (
     MixedMethod,
@@ -168,6 +171,7 @@ class GLMM(GroupedModel, RegressionModel):
         observed = self._price_training(training, groups, fit, method)
 
         warnings = [*training.warnings, *mixed_warnings(training, fit, self.n_iter_)]
+        warnings += self._see_spread(observed)
         if not self._signed and observed.expected.min() < 0:
             rate = each(self._price, training.encoded, groups, "mean")
             warnings.append(negative_rates(training, rate))
@@ -415,16 +419,40 @@ class GLMM(GroupedModel, RegressionModel):
         mean, variance = random_part(self._level_effects, groups)
         return self._effects().linear_predictor(encoded) + mean, variance
 
-    def _outcome(self, table: Table) -> Outcome:
+    def _outcome(self, table: Table, parameter_risk: bool = False) -> Outcome:
         for (name, variance), rows in zip(
             self.variances_.items(), self._encode_groups(table), strict=True
         ):
-            if variance and (is_new := rows.codes == NEW).any():
+            if variance and not parameter_risk and (is_new := rows.codes == NEW).any():
                 warn(
                     f"{name!r} has new groups in {table.where(is_new)}. They are drawn at the "
-                    "population's mean rate, so the spread leaves out how groups differ."
+                    "population's mean rate, so the spread leaves out how groups differ. Set "
+                    "parameter_risk=True to draw their effects."
                 )
-        return super()._outcome(table)
+        return super()._outcome(table, parameter_risk)
+
+    def _rate_variance(self, table: Table, loads: np.ndarray) -> float:
+        with relayed_warnings():  # pricing the rows has given them
+            slopes = self._slopes(table, loads)
+            gradient, terms = self._gradient(table, slopes), []
+        for rows, identities, effects in zip(
+            self._encode_groups(table), self._identities(table), self._level_effects, strict=True
+        ):
+            # A known group's effect makes up for an error in the fixed effects.
+            gradient -= (
+                np.bincount(rows.codes % (rows.size + 1), rows.scaled(slopes), rows.size + 1)
+                @ effects.slopes
+            )
+            terms.append(Unknown(rows, identities, effects.variances, effects.covariances))
+        multiplies = self._link.name == "log" and not self._family.is_chance
+        return total_variance(self._coef_variance(gradient), terms, slopes, multiplies)
+
+    def _see_spread(self, observed: Observed) -> list[Warning]:
+        rank = self._design.width + sum(term.credibility.sum() for term in self._level_effects)
+        is_held = self.dispersion is None and self.dispersion_ == 1
+        is_estimated = self.dispersion in (None, "pearson") and not is_held
+        advice = 'Set dispersion="pearson".' if is_held else None
+        return see_spread(self, observed, rank, is_estimated=is_estimated, advice=advice)
 
     def _fixed_errors(self, encoded: Encoded, groups: list[GroupedRows]) -> np.ndarray:
         """The error that the fixed effects leave once a row's groups have followed them."""

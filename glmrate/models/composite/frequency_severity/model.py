@@ -293,8 +293,9 @@ class FrequencySeverity(CompositeModel):
         expected = self._frequency.expected(View.of(table)) * self.predict_severity(table)
         return self._checked(expected, table)
 
-    def _outcome(self, table: Table) -> Outcome:
-        outcome = compound_outcome(self._frequency, self._severity, self.load_, View.of(table))
+    def _outcome(self, table: Table, parameter_risk: bool = False) -> Outcome:
+        parts = self._frequency, self._severity
+        outcome = compound_outcome(*parts, self.load_, View.of(table), parameter_risk)
         return Sum([outcome], self._balancing)
 
     def _priced_columns(self) -> list[str]:

@@ -422,6 +422,7 @@ class MultiPeril(CompositeModel):
         weights = {role_of(estimator, "weights") for estimator in estimators.values()}
         self._roles = Roles(None, _common(exposures) or exposure, _common(weights))
         self._totals = peril_tables.totals(book, final)
+        self._correlation = peril_tables.correlation_of_totals(book, final)
         # Perils may differ in exposure, and the largest stands for the book's.
         exposure_total = float(self._totals["exposure"].max())
         actual, expected = (float(self._totals[name].sum()) for name in ("actual", "expected"))
@@ -523,11 +524,10 @@ class MultiPeril(CompositeModel):
         experience = replace(roles.experience(table, total, sample_weight), name="loss")
         return Observed(experience, self._predict(experience.table))
 
-    def _outcome(self, table: Table) -> Outcome:
+    def _outcome(self, table: Table, parameter_risk: bool = False) -> Outcome:
         rows = self._instrumented(View.of(table))
-        return summed_outcome(
-            {p: (model, peril_tables.covered(rows, model)[1]) for p, model in self._final.items()}
-        )
+        perils = {p: (own, peril_tables.covered(rows, own)[1]) for p, own in self._final.items()}
+        return summed_outcome(perils, self._correlation, parameter_risk)
 
     def _priced_columns(self) -> list[str]:
         return priced_columns(self._first.values())

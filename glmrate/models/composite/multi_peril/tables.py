@@ -3,14 +3,16 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from glmrate._distributed import total
 from glmrate.data.roles import Roles
 from glmrate.data.view import View
 from glmrate.design.relativities import Legend
-from glmrate.errors import DataError
+from glmrate.errors import DataError, relayed_warnings
 from glmrate.models.composite.components import Component, attributed
 from glmrate.models.composite.frequency_severity.model import FrequencySeverity
 from glmrate.models.composite.frequency_severity.product_table import part_table
@@ -28,6 +30,9 @@ _FORMS = {
     "B": "form B: the peril's own frequency, in severity",
     "C": "form C: those of A and B, and the peril's own severity in frequency",
 }
+
+_ROWS_FOR_CORRELATION = 200
+_INDEPENDENT = 0.05  # dependence that adds less to the variance of the total is left out
 
 
 def covered(table: View, model: Component) -> tuple[np.ndarray | slice, View]:
@@ -84,6 +89,32 @@ def totals(book: PerilBook, final: Mapping[str, Component]) -> pd.DataFrame:
         rows, columns=["peril", "exposure", "rows_with_loss", "actual", "expected"]
     )
     return table.assign(ratio=table["actual"] / table["expected"])
+
+
+def correlation_of_totals(book: PerilBook, final: Mapping[str, Component]) -> np.ndarray | None:
+    """Between the perils' totals, from each row's errors. None if they seem independent."""
+
+    def products(
+        table: View, losses: Mapping[str, np.ndarray], weight: Any
+    ) -> tuple[np.ndarray, float]:
+        errors = np.empty((len(final), table.n_rows))
+        for error, (peril, model) in zip(errors, final.items(), strict=True):
+            own = Roles(weights=role_of(model.estimator, "weights")).amounts(table, "weights")
+            with relayed_warnings():  # the fit has given them
+                error[:] = losses[peril] - expected_losses(table, model)
+            error *= (1.0 if own is None else own) * (1.0 if weight is None else weight)
+        errors[~np.isfinite(errors)] = 0  # a row without the cover may have no loss recorded
+        shared = errors.sum(axis=0) ** 2 - (errors**2).sum(axis=0)
+        return errors @ errors.T, float(shared @ shared)
+
+    if len(final) < 2 or book.table.n_rows < _ROWS_FOR_CORRELATION:
+        return None
+    covariance, noise = total(products, book.table, book.losses, book.weight)
+    spread = np.sqrt(covariance.diagonal())
+    added = covariance.sum() - spread @ spread
+    if not spread.all() or added < max(_INDEPENDENT * (spread @ spread), 2 * np.sqrt(noise)):
+        return None
+    return covariance / np.outer(spread, spread)
 
 
 def summary_lines(
