@@ -32,6 +32,7 @@ from glmrate.models.base.balance import is_balanced, off_balance, wants_balance
 from glmrate.models.base.docstrings import filled
 from glmrate.models.base.response import choose_link, random_rows, rate_form
 from glmrate.models.base.result import FitResult, FitTotals
+from glmrate.models.base.searches import check_search
 from glmrate.models.base.simulation import Simulation
 from glmrate.models.diagnostics.add1 import rank_candidates
 from glmrate.models.diagnostics.influence import influence_table, vif_table
@@ -263,6 +264,7 @@ class RatingModel(RegressorMixin, BaseEstimator):
         0.34
         """
         observed = self._observed(X, y, sample_weight)
+        check_search(self)
         unit_deviance, weight = self._unit_deviance(observed)
         deviance, null = float(weight @ unit_deviance), self._null_deviance(observed.experience)
         return 1 - deviance / null if null > 0 else float(deviance == 0)

@@ -308,7 +308,14 @@ class RegressionModel(FormulaModel):
 
     def _rate_variance(self, table: Table, loads: np.ndarray) -> float:
         with relayed_warnings():  # pricing the rows has given them
-            return self._coef_variance(self._gradient(table, self._slopes(table, loads)))
+            slopes = self._slopes(table, loads)
+            variance = self._coef_variance(self._gradient(table, slopes))
+        if self._estimates.shift and self._fit_totals is not None:
+            # The step from the median to the mean is an estimate too, and the less sure of the two.
+            weight = self._fit_totals.exposure / self.n_rows_
+            more = np.expm1(self._dispersion_to_draw() / weight) - self.dispersion_ / weight
+            variance += max(more, 0) / self.n_rows_ * slopes.sum() ** 2
+        return variance
 
     def _slopes(self, table: Table, loads: np.ndarray) -> np.ndarray:
         """What `loads` @ the rates gains from each row's linear predictor."""

@@ -1,6 +1,7 @@
 """Scorers for scikit-learn's model selection, which find the exposure by themselves."""
 
 from dataclasses import KW_ONLY, dataclass, field
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -10,9 +11,11 @@ from glmrate.data.columns import to_numbers
 from glmrate.data.inputs import Inputs
 from glmrate.data.roles import Experience, Roles, check_column_name
 from glmrate.data.table import as_table
+from glmrate.engine.families.base import Family
 from glmrate.engine.families.registry import Tweedie, estimated_shape, get_family
 from glmrate.errors import DataError, check_choice, relayed_warnings, warn
 from glmrate.models.base.rating import Observed, RatingModel
+from glmrate.models.base.searches import check_search, warn_of_unlike_deviances
 from glmrate.models.evaluation.wrappers import own_columns, unwrap, without_labels
 from glmrate.validation.gini import gini_index
 from glmrate.validation.roc import ROC, roc_curve
@@ -38,7 +41,7 @@ def scorer(
         classifier, the area under the ROC curve.
     family : str or Tweedie, optional
         Whose deviance to use; by default, each model's own. Deviances of different families or
-        Tweedie powers cannot be compared, so name one to search over those.
+        Tweedie powers cannot be compared, so name one to search over those. Otherwise it warns.
     exposure : str, optional
         The column of `X` with the exposure. It is for another library's regressor, and for the
         Gini index of a model that has its exposure in an offset.
@@ -94,6 +97,8 @@ class Scorer:
         else:
             observed = model._observed(table, y, sample_weight)
         if self.name == "neg_deviance":
+            if model is not None and self.family is None and not check_search(model):
+                self._check_family(model._family, observed)
             return -mean_deviance(model, observed, self.family)
         actual, expected, volume = totals(observed)
         base: dict[str, Any] = {"exposure": volume}
@@ -118,6 +123,19 @@ class Scorer:
         """As for scikit-learn's scorers: False declines the weights, and a name is their alias."""
         object.__setattr__(self, "_request", sample_weight)
         return self
+
+    @cached_property
+    def _families(self) -> dict[tuple[float, ...], Family]:
+        """The family that last judged each set of rows."""
+        return {}
+
+    def _check_family(self, family: Family, observed: Observed) -> None:
+        rows = len(observed.actual), float(observed.actual.sum()), float(observed.exposure.sum())
+        last, self._families[rows] = self._families.get(rows, family), family
+        if last != family:
+            pair = f"a {last.label} and a {family.label}"
+            pair = pair if last.label != family.label else f"two values of {family.shape}"
+            warn_of_unlike_deviances(f"This scorer has judged the same rows by {pair}")
 
     def _accept_sample_weight(self) -> bool:
         """scikit-learn's searches ask this of every scorer in a dict."""

@@ -24,35 +24,35 @@ def rows():
     )
 
 
-def power_variance(model, rate, years):
-    return model.dispersion_ * years * rate**model.power_
-
-
-VARIANCES = [
-    ("claims", {"family": "poisson"}, power_variance),
-    ("claims", {"family": "poisson", "dispersion": "pearson"}, power_variance),
-    ("cost", {"family": "gamma"}, power_variance),
-    ("cost", {"family": "gaussian"}, power_variance),
-    ("cost", {"family": "inverse_gaussian"}, power_variance),
-    ("loss", {"family": gr.Tweedie(1.4)}, power_variance),
-    ("claims", {"family": "negative_binomial"}, lambda m, r, e: r * e + (r * e) ** 2 / m.theta_),
-    ("claimed", {"family": "binomial"}, lambda m, r, e: np.exp(-r * e) * -np.expm1(-r * e)),
-    ("cost", {"family": "lognormal"}, lambda m, r, e: (r * e) ** 2 * np.expm1(m.dispersion_ / e)),
+# Each draws y about a mean, and gives its variance.
+PROCESSES = [
+    ({"family": "poisson"}, lambda r, m, e: (r.poisson(m), m)),
+    ({"dispersion": "pearson"}, lambda r, m, e: (3 * r.poisson(m / 3), 3 * m)),
+    ({"family": "gamma"}, lambda r, m, e: (r.gamma(4 * e, m / e / 4), m**2 / e / 4)),
+    ({"family": "gaussian"}, lambda r, m, e: (r.normal(m, e**0.5), e)),
+    ({"family": "inverse_gaussian"}, lambda r, m, e: (r.wald(m, 5 * e**2), m**3 / e**2 / 5)),
+    ({"family": gr.Tweedie(1.4)}, lambda r, m, e: (r.gamma(2 * r.poisson(m), 0.5), 1.5 * m)),
+    ({"family": "negative_binomial"}, lambda r, m, e: (r.poisson(r.gamma(2, m / 2)), m + m**2 / 2)),
+    ({"family": "binomial"}, lambda r, m, e: (r.poisson(m) > 0, np.exp(-m) * -np.expm1(-m))),
+    ({"family": "lognormal"}, lambda r, m, e: (m * r.lognormal(-0.125, 0.5, len(m)), m**2 * 0.284)),
 ]
 
 
-@pytest.mark.parametrize(("y", "options", "variance"), VARIANCES)
-@pytest.mark.filterwarnings("ignore:.*does not balance")
-def test_totals_have_the_models_mean_and_variance(rows, y, options, variance):
-    model = gr.GLM(f"{y} ~ x", exposure="years", **options).fit(rows)
-    book = pd.concat([rows, rows.head(1).assign(years=0.0)]).drop(columns=y)
-    result = model.simulate(book, random_state=0)
-    std = np.sqrt(variance(model, model.predict_rate(rows), rows.years).sum())
-    assert result.expected == pytest.approx(model.predict(rows).sum())
+@pytest.mark.parametrize(("options", "process"), PROCESSES)
+def test_totals_have_the_spread_of_the_process_behind_the_data(options, process):
+    rng, n = np.random.default_rng(0), 20_000
+    rows = pd.DataFrame({"x": rng.integers(40, size=n) / 40, "years": rng.uniform(0.5, 2, n)})
+    years = rows.years.to_numpy()
+    y, variance = process(rng, years * np.exp(rows.x.to_numpy() - 1), years)
+    model = gr.GLM("x", exposure="years", **{"family": "poisson"} | options).fit(rows, y)
+    book = pd.concat([rows.head(200), rows.head(1).assign(years=0.0)])
+    result, std = model.simulate(book, random_state=0), np.sqrt(variance[:200].sum())
+    assert result.expected == pytest.approx(model.predict(book).sum())
     assert abs(result.mean - result.expected) < 3.5 * std / 100
-    assert result.std == pytest.approx(std, rel=0.025)
+    assert result.std == pytest.approx(std, rel=0.05)
     assert not model.simulate(book.tail(1), n_trials=5).totals.any()
-    assert not model.simulate(book.head(0), n_trials=5).totals.any()
+    for risk in (False, True):
+        assert not model.simulate(book.head(0), n_trials=5, parameter_risk=risk).totals.any()
 
 
 def test_a_thousand_claims_have_aratas_bounds():
