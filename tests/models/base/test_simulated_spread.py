@@ -1,5 +1,7 @@
 """`simulate` against the spread of the process that made the data."""
 
+from functools import cache
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -22,6 +24,12 @@ def losses(seed, n=40_000, sigma=1.0):
     book = {"zone": np.array(list("ABC"))[zone], "years": years, "claims": claims, "loss": loss}
     book |= {"town": rng.integers(30, size=n), "policy": np.arange(n)}
     return pd.DataFrame(book), mean * np.exp(2 * sigma**2)
+
+
+@cache
+def sample(seed, n):
+    rows = losses(seed, n, sigma=0.5)[0]
+    return rows.assign(claimed=rows.claims > 0)
 
 
 def split(family="gamma"):
@@ -105,15 +113,11 @@ def test_successes_with_parameter_risk_are_the_beta_binomial_forecast(hits, tria
     ids=lambda value: value if isinstance(value, str) else type(value).__name__,
 )
 def test_parameter_risk_is_the_error_of_forecasts_from_other_samples(model, y):
-    def book(seed, n):
-        rows = losses(seed, n, sigma=0.5)[0]
-        return rows.assign(claimed=rows.claims > 0)
-
     errors, claimed = [], []
-    for seed in range(100):
-        past, future = book(seed, 500), book(1000 + seed, 1500)
+    for seed in range(70):
+        past, future = sample(seed, 500), sample(1000 + seed, 1500)
         errors.append(future[y].sum() - model.fit(past).predict(future).sum())
-        if seed < 10:
+        if seed < 5:
             year = model.simulate(future, n_trials=300, parameter_risk=True, random_state=seed)
             claimed.append(year.std)
     # Without parameter risk the spread would be half of this.

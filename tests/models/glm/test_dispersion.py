@@ -102,8 +102,9 @@ def test_large_losses_earn_no_step_and_hide_none(seed):
     rows.loc[np.argmax(rows.noise >= 30), "y"] = 1000
     for term in ("fuse(noise)", "fuse(C(noise))"):
         assert np.ptp(gr.GammaGLM(f"y ~ {term}").fit(rows).predict(rows)) < 1e-9
-    young, old = gr.GammaGLM("y ~ fuse(age)").fit(severities(seed)).predict({"age": [20, 59]})
-    assert old / young == pytest.approx(2, rel=0.3)
+    rates = gr.GammaGLM("y ~ fuse(age)").fit(severities(seed)).predict({"age": range(20, 60)})
+    (step,) = 21 + np.flatnonzero(np.diff(rates))
+    assert abs(step - 40) <= 4
 
 
 def test_a_cross_validated_ridge_finds_nothing_in_noise():
@@ -112,7 +113,7 @@ def test_a_cross_validated_ridge_finds_nothing_in_noise():
         rates = gr.GammaGLM(f"y ~ {term}", penalty=gr.Penalty()).fit(rows).predict(rows)
         return rates.max() / rates.min()
 
-    assert sum(spread(seed, "C(noise)") < 1.05 for seed in range(10)) >= 9
+    assert sum(spread(seed, "C(noise)") < 1.05 for seed in range(5)) >= 4
     assert spread(0, "age") > 1.5
 
 

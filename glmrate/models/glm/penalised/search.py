@@ -37,7 +37,7 @@ from glmrate.models.glm.fit import Method
 from glmrate.models.glm.penalised.penalty import Penalty
 
 _CV_STRENGTHS = 50
-_CLEAR = 2.0  # standard errors by which, on heavy tails, an alpha must beat the largest
+_CLEAR = 3.84  # chi-square's 5% point
 _MOST_RANKS = 100  # levels beyond this many share a rank with those nearest in experience
 
 
@@ -163,7 +163,8 @@ class StrengthSearch:
             best = int(np.argmax(mean <= mean[best] + errors))
         fits = [fit for fit, _ in path.walk(strengths)]
         # A few large losses in the held-out rows can make any alpha look best.
-        if 0 < mean[0] - mean[best] <= _CLEAR * errors[0] and self._has_heavy_tails(fits[0]):
+        gain = (mean[0] - mean[best]) * self.weight
+        if gain > 0 and self._may_be_luck(gain, errors[0] * self.weight, fits[0]):
             best = 0
         nonzero = [np.count_nonzero(fit.coef[path.net.columns]) for fit in fits]
         alphas = strengths / self.weight
@@ -173,14 +174,16 @@ class StrengthSearch:
         self.alpha = float(alphas[best])
         self.parts[0] = replace(path.net, strength=self.alpha * self.weight)
 
-    def _has_heavy_tails(self, solution: Solution) -> bool:
+    def _may_be_luck(self, gain: float, error: float, flat: Solution) -> bool:
+        """Whether heavy tails could give this gain in held-out deviance over the `flat` fit."""
         problem, rule = self.fitter.problem, self.method.dispersion
         if not isinstance(rule, str):
             return False
-        found = measure(problem, solution.coef)
-        dispersion = measure_dispersion(
-            problem, solution.coef, rule, found.deviance, found.pearson, 1
-        )
+        found = measure(problem, flat.coef)
+        # A gain that lies in one fold, as one loss's does, equals its standard error.
+        if gain > max(_CLEAR * found.pearson / len(problem.rows), 1.1 * error):
+            return False
+        dispersion = measure_dispersion(problem, flat.coef, rule, found.deviance, found.pearson, 1)
         return dispersion.has_heavy_tails
 
     def _rank_levels(self) -> None:
