@@ -411,7 +411,7 @@ class RatingModel(RegressorMixin, BaseEstimator):
     def _finish(self, result: FitResult) -> Self:
         """Where every fit ends. It warns last, so that the fit survives a warning made an error."""
         self._columns, self._named = result.table.names, not result.table.is_array
-        vars(self).setdefault("_simulated_dispersion", None)
+        self._simulated_dispersion = self._simulated_dispersion  # a saved model holds even a None
         self._fit_totals, self._notes = result.totals, list(result.notes)
         self._summary_lines = {
             **result.setup,

@@ -103,15 +103,6 @@ class GroupedModel(FormulaModel):
             identities.append(distinct_rows(table.n_rows, codes)[1])
         return identities
 
-    def _rating_variables(self, X: Any) -> dict[str, pd.Series]:
-        table, variables = self._table(X), super()._rating_variables(X)
-        for term, rows in zip(self._random_terms, self._encode_groups(table), strict=True):
-            levels = [*term.grouping.levels(), *[NEW_GROUP] * bool((rows.codes < 0).any())]
-            places, names = pd.factorize(pd.Index(levels, object))  # joined labels may coincide
-            values = pd.Categorical.from_codes(places[rows.codes], names, ordered=True)
-            variables.setdefault(term.grouping.name, pd.Series(values, name=term.grouping.name))
-        return variables
-
 
 def mixed_family(family: str | Tweedie, theta: float | str, owner: str) -> Family:
     """The family that was asked for, if a model with random terms can have it."""
