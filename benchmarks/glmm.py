@@ -1,12 +1,17 @@
-"""The GLMM against gpboost, and against the plain GLM on the same rows.
+"""The GLMM against gpboost, the plain GLM and its own Laplace fit, on the same rows.
 
 python benchmarks/glmm.py
 """
+
+import warnings
+from collections.abc import Iterator
+from itertools import chain
 
 import gpboost
 import numpy as np
 import pandas as pd
 from _timing import portfolio, print_table, race
+from sklearn.base import clone
 
 import glmrate as gr
 
@@ -82,6 +87,46 @@ def klinker() -> list[str]:
     return against_glm("312,131 rows, Tweedie, pql", book, mixed, plain)
 
 
+def against_laplace(job: str, book: pd.DataFrame, default: gr.GLMM) -> list[str]:
+    laplace = clone(default).set_params(method="laplace")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", gr.RatingWarning)  # Laplace's method breaks down on some
+        seconds = race({"auto": lambda: default.fit(book), "peer": lambda: laplace.fit(book)}, 3)
+    assert default.converged_
+    return [
+        f"{job} ({default.method_})",
+        f"{seconds['auto']:.3f}",
+        'method="laplace"',
+        f"{seconds['peer']:.3f}",
+        f"{seconds['auto'] / seconds['peer']:.1f} times as long",
+    ]
+
+
+def defaults() -> Iterator[list[str]]:
+    rng, policy = np.random.default_rng(0), np.arange(120_000) // 3
+    book = pd.DataFrame({"policy": policy, "x": rng.normal(size=len(policy))})
+    book["claims"] = rng.poisson(0.1 * np.exp(0.3 * book.x + rng.normal(0, 0.7, 40_000)[policy]))
+    real = portfolio("ClaimsLong")
+    for job, rows, model in [
+        ("simulated", book, gr.GLMM("claims ~ x + (1 | policy)")),
+        (
+            "simulated, binomial",
+            book,
+            gr.GLMM("I(claims > 0) ~ x + (1 | policy)", family="binomial"),
+        ),
+        ("ClaimsLong", real, gr.GLMM("numclaims ~ C(agecat) + (1 | policyID)")),
+    ]:
+        yield against_laplace(f"120,000 rows in 40,000 groups, {job}", rows, model)
+    book, right = portfolio("beMTPL97"), "coverage + fuel + bm + ageph + (1 | postcode)"
+    for job, rows, response, options in [
+        ("frequency", book, "nclaims", {"exposure": "expo"}),
+        ("severity", book[book.nclaims > 0], "amount", {"family": "gamma", "exposure": "nclaims"}),
+        ("pure premium", book, "amount", {"family": gr.Tweedie(1.6), "exposure": "expo"}),
+    ]:
+        model = gr.GLMM(f"{response} ~ {right}", **options)
+        yield against_laplace(f"Belgian postcodes, {job}", rows, model)
+
+
 if __name__ == "__main__":
     header = ["Job", "GLMM (s)", "Peer", "Peer (s)", "Ratio"]
-    print_table(header, (job() for job in (against_gpboost, crossed, klinker)))
+    print_table(header, chain((job() for job in (against_gpboost, crossed, klinker)), defaults()))

@@ -145,6 +145,10 @@ def test_classical_methods(agree, model):
             **YEARS,
         ),
         gr.GLMM("claimed ~ age + (1 | zone:fuel)", family="binomial", weights="weight"),
+        gr.GLMM(
+            "claims ~ log(value) + (1 | fleet) + (1 | zone)", method="quadrature", tol=1e-2, **YEARS
+        ),
+        gr.GLMM("claims ~ log(value) + (1 | fleet)", mixing="gamma", **YEARS),
     ],
     ids=lambda model: model.formula,
 )

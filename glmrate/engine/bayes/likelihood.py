@@ -27,12 +27,16 @@ class Shapes:
 
     A Tweedie's dispersion changes its unit with the power. With the power sampled, the first
     number is the dispersion of y over its mean, which leaves the two nearly independent.
+
+    Heavy-tailed losses tell less than their likelihood claims, so it is raised to the power of
+    1 / `tail_weight`. The dispersion here is the one that results, which is the variance seen.
     """
 
     family: Family
     dispersion: float
     names: list[str]  # of "dispersion", then "power" or "theta"
     log_mean: float = 0.0
+    tail_weight: float = 1.0  # the variance seen, over the likelihood's dispersion
 
     def start(self) -> np.ndarray:
         power = self.family.shapes["power"] if "power" in self.names else 2.0
@@ -118,7 +122,9 @@ class Likelihood:
         eta = _with_offset(self.pools, self._near[self.examples])
         loss = family.loss_derivatives(self.link, self.pools, eta, False)[0]
         gap = loss - family.deviance(self.rows, self._means) / 2
-        return family.saturated_log_likelihood(self.rows, dispersion) + gap / dispersion
+        tails = self.shapes.tail_weight
+        saturated = family.saturated_log_likelihood(self.rows, dispersion / tails)
+        return saturated / tails + gap / dispersion
 
 
 def _with_offset(rows: Observations, eta: np.ndarray) -> np.ndarray:

@@ -1,1 +1,4 @@
-"""Random effects: a ridge on each random term, and the two ways to choose its strength."""
+"""Random effects: a penalty on each random term, and the ways to choose its strength.
+
+`laplace`, `quadrature`, `pql` and `credibility` each fit a model from the same `start`.
+"""

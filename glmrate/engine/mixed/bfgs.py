@@ -53,9 +53,10 @@ class BoundedBFGS:
             x = trial.x.copy()
             x[place] += nudge
             if (near := objective(x, trial)) is not None:
-                self.hessian[place] = self.hessian[:, place] = (
-                    near.gradient - trial.gradient
-                ) / nudge
+                self._enter(place, (near.gradient - trial.gradient) / nudge)
+
+    def _enter(self, place: int, slopes: np.ndarray) -> None:
+        self.hessian[place] = self.hessian[:, place] = slopes
 
     def make_convex(self) -> None:
         scale = np.sqrt(np.maximum(np.abs(self.hessian.diagonal()), 1e-8))
@@ -123,3 +124,43 @@ class BoundedBFGS:
             change = share * change + (1 - share) * foreseen
         self.hessian += np.outer(change, change) / (move @ change)
         self.hessian -= np.outer(foreseen, foreseen) / expected
+
+
+class BoundedNewton(BoundedBFGS):
+    """For equations that are no gradient. `hessian` is their Jacobian, measured at each step."""
+
+    def _enter(self, place: int, slopes: np.ndarray) -> None:
+        self.hessian[:, place] = slopes
+
+    def make_convex(self) -> None:
+        """Only where Newton's step would head for a trough of what they are nearly the slope of."""
+        diagonal = self.hessian.diagonal()
+        if (diagonal <= 0).any() or (np.linalg.eigvals(self.hessian / diagonal).real < 1e-6).any():
+            self.hessian = (self.hessian + self.hessian.T) / 2
+            super().make_convex()
+
+    def covariance(self, inside: np.ndarray) -> np.ndarray:
+        self.hessian = (self.hessian + self.hessian.T) / 2
+        return super().covariance(inside)
+
+    def gain(self, trial: Trial) -> float:
+        return float(np.abs(trial.gradient * self.step(trial)).sum()) / 2
+
+    def descend(self, objective: Objective, trial: Trial, tol: float) -> Iterator[Trial]:
+        longest, before = 1.0, np.zeros(len(trial.x))
+        while (gain := self.gain(trial)) > tol:
+            step = self.step(trial)
+            if step @ before < -0.5 * before @ before:  # it would undo most of the last step
+                longest = np.abs(before).max() / 2
+            step *= min(1.0, longest / np.abs(step).max())
+            for share in 0.4 ** np.arange(5):
+                new = objective(np.clip(trial.x + share * step, self.lower, self.upper), trial)
+                if new is not None:
+                    break
+            if new is None or longest < 1e-9:
+                return
+            before, trial, longest = new.x - trial.x, new, min(1.5 * longest, 1.0)
+            if self.gain(trial) > gain / 100:
+                self.measure(objective, trial, range(len(trial.x)))
+                self.make_convex()
+            yield trial

@@ -67,12 +67,38 @@ class DistributedMixedProblem(DistributedProblem, MixedProblem):
         return DistributedProblem(self.matrix.fixed, self.rows, self.family, self.link)
 
     def tabulate_with_leverage(
-        self, coef: np.ndarray, inverse: np.ndarray, visit: Callable[..., Any], *levels: np.ndarray
+        self,
+        coef: np.ndarray,
+        inverse: np.ndarray | None,
+        visit: Callable[..., Any],
+        *levels: np.ndarray,
     ) -> tuple[Any, np.ndarray, MixedGram]:
         def own(problem: MixedProblem, coef: np.ndarray, places: np.ndarray) -> tuple:
-            return problem.tabulate_with_leverage(coef, inverse[places], visit, *levels)
+            return problem.tabulate_with_leverage(coef, _at(inverse, places), visit, *levels)
 
         return self._placed(own, coef)
+
+    def tabulate_by_level(
+        self, coef: np.ndarray, inverse: np.ndarray | None, place: int, visit: Callable[..., Any]
+    ) -> tuple[Any, np.ndarray, MixedGram]:
+        def own(problem: MixedProblem, coef: np.ndarray, places: np.ndarray) -> tuple:
+            return problem.tabulate_by_level(coef, _at(inverse, places), place, visit)
+
+        return self._placed(own, coef)
+
+    def sum_by_level(
+        self,
+        coef: np.ndarray,
+        inverse: np.ndarray | None,
+        place: int,
+        measure: Callable[..., Any],
+        count: int,
+    ) -> np.ndarray:
+        def own(problem: MixedProblem, shift: np.ndarray, places: np.ndarray) -> np.ndarray:
+            moved = own_coef(coef, shift)
+            return problem.sum_by_level(moved, _at(inverse, places), place, measure, count)
+
+        return total(own, self.parts, self.shifts, self.matrix.places)
 
     @property
     def parts(self) -> Distributed:
@@ -103,6 +129,10 @@ class DistributedMixedProblem(DistributedProblem, MixedProblem):
 
         numbers, score, *blocks = total(own, self.parts, self.shifts, self.matrix.places)
         return numbers, score, MixedGram(self.matrix.pattern, *blocks)
+
+
+def _at(entries: np.ndarray | None, places: np.ndarray) -> np.ndarray | None:
+    return None if entries is None else entries[places]
 
 
 def _matrix(pieces: Any, groups: Any, rows: Observations, threads: int = 1) -> MixedMatrix:

@@ -13,7 +13,7 @@ from glmrate.engine.families.observations import Observations
 from glmrate.engine.mixed.information import MixedFactorised
 from glmrate.engine.mixed.laplace import weight_slope
 from glmrate.engine.mixed.matrix import MixedProblem
-from glmrate.engine.mixed.start import MixedFit, Mode, linearise
+from glmrate.engine.mixed.start import Conditional, MixedFit, Mode, Peak, linearise
 
 _NODES = 40
 _GRID = np.linspace(-14, 14, 113)  # in standard deviations at the mode
@@ -35,42 +35,62 @@ class LevelEffects:
     slopes: np.ndarray  # levels × fixed effects: how far the mode falls when one rises
 
 
-def level_effects(fit: MixedFit, observed: bool) -> list[LevelEffects]:
-    """`observed` says which information the errors come from."""
-    setting, at = fit.setting, fit.components
-    problem, mode = setting.under(at), fit.mode
-    gram = linearise(problem.random_part() if observed else problem, mode.coef)[2]
-    # Credibility is a matter of volume. The observed information would follow the losses too.
-    expected = setting.ridge(at.strengths).factorise(gram, setting.active)
-    source, size = mode.factorised if observed else expected, gram.pattern.size
+def level_effects(fit: MixedFit) -> list[LevelEffects]:
+    setting, at, mode = fit.setting, fit.components, fit.mode
+    problem, pattern = setting.under(at), mode.factorised.gram.pattern
+    expected = mode.factorised
+    if fit.method != "credibility":
+        # Credibility is a matter of volume. The observed information would follow the losses too.
+        gram = linearise(problem if fit.method == "pql" else problem.random_part(), mode.coef)[2]
+        expected = setting.ridge(at.strengths).factorise(gram, setting.active)
+    source = expected if fit.method == "pql" else mode.factorised
+    known = fit.conditional or _expansion(problem, mode, source)
     shared = ((source.slopes @ fit.covariance) * source.slopes).sum(axis=1)
-    errors = np.sqrt(at.dispersion * source.inverse[:size] + shared)
+    errors = np.sqrt(np.maximum(known.spreads + shared, 0))
     slopes = source.slopes + source.slopes[:, :1] * problem.matrix.fixed.centres
-    modes, covariances = mode.coef[setting.width :], _covariances(mode.factorised, at.dispersion)
+    modes, covariances = mode.coef[setting.width :], _by_pair(mode.factorised, known.covariances)
 
-    shift, widening = _refinements(problem, mode)
-    means = modes - mode.skew + shift
-    variances = np.maximum(at.dispersion * mode.factorised.inverse[:size] + widening, 0)
-
-    def of_term(span: slice, variance: float, others: dict[int, np.ndarray]) -> LevelEffects:
+    def of_term(place: int, span: slice) -> LevelEffects:
         def padded(values: np.ndarray, new: float = 0.0) -> np.ndarray:
-            known = values[span] if variance > 0 else np.zeros_like(values[span])
-            return np.concatenate([known, np.full((1, *known.shape[1:]), new)])
+            own = values[span] if at.variances[place] > 0 else np.zeros_like(values[span])
+            return np.concatenate([own, np.full((1, *own.shape[1:]), new)])
 
+        prior = known.new_variances[place]
+        means, variances = (
+            padded(known.means, known.new_means[place]),
+            padded(known.variances, prior),
+        )
+        others = {j: padded(c) for j, c in covariances[place].items() if at.variances[j] > 0}
         return LevelEffects(
             modes=padded(modes),
-            means=padded(means),
-            variances=padded(variances, variance),
-            covariances={j: padded(c) for j, c in others.items() if at.variances[j] > 0},
-            errors=padded(errors, variance**0.5),
+            means=means - variances / 2 - sum(others.values()) if known.log_of_mean else means,
+            variances=variances,
+            covariances=others,
+            errors=padded(errors, prior**0.5),
             credibility=padded(expected.credibility),
             slopes=padded(slopes),
         )
 
-    return list(map(of_term, gram.pattern.spans, at.variances, covariances))
+    return [of_term(place, span) for place, span in enumerate(pattern.spans)]
 
 
-def _covariances(factorised: MixedFactorised, dispersion: float) -> list[dict[int, np.ndarray]]:
+def _expansion(problem: MixedProblem, mode: Mode, source: MixedFactorised) -> Conditional:
+    """About the mode. The errors come from `source`."""
+    assert isinstance(mode, Peak)
+    at, size = mode.at, len(mode.skew)
+    shift, widening = _refinements(problem, mode)
+    covariances = at.dispersion * mode.factorised.inverse
+    return Conditional(
+        means=mode.coef[-size:] - mode.skew + shift,
+        variances=np.maximum(covariances[:size] + widening, 0),
+        spreads=at.dispersion * source.inverse[:size],
+        covariances=covariances,
+        new_means=np.zeros(len(at.variances)),
+        new_variances=at.variances,
+    )
+
+
+def _by_pair(factorised: MixedFactorised, covariances: np.ndarray) -> list[dict[int, np.ndarray]]:
     """Each pair's covariance, kept with the term that has more levels. Nested, it is exact."""
     pattern = factorised.gram.pattern
     size, sizes = pattern.size, [span.stop - span.start for span in pattern.spans]
@@ -81,8 +101,8 @@ def _covariances(factorised: MixedFactorised, dispersion: float) -> list[dict[in
         )
         levels = ends[entries.start - size : entries.stop - size]
         share = np.abs(factorised.gram.entries[entries]) + 1e-100
-        total = np.bincount(levels, share * factorised.inverse[entries], size)
-        found[owner][other] = dispersion * total / (np.bincount(levels, share, size) + 1e-200)
+        total = np.bincount(levels, share * covariances[entries], size)
+        found[owner][other] = total / (np.bincount(levels, share, size) + 1e-200)
     return found
 
 

@@ -22,23 +22,21 @@ from glmrate.engine.glm.newton import Control
 from glmrate.engine.mixed.bfgs import BoundedBFGS, Trial
 from glmrate.engine.mixed.components import Components
 from glmrate.engine.mixed.matrix import MixedProblem
-from glmrate.engine.mixed.start import MixedFit, Mode, Setting
+from glmrate.engine.mixed.start import MixedFit, Peak, Report, Setting
 from glmrate.errors import DataError
 
-Report = Callable[[int, Components, float], None]
-
-_STEP = 1e-4  # for central differences of what a family gives in closed form
+STEP = 1e-4  # for central differences of what a family gives in closed form
 _MEASURED = 2_000_000  # rows × fixed effects, up to which every one's curvature is measured
 
 
 def weight_slope(problem: MixedProblem, rows: Observations, eta: np.ndarray) -> np.ndarray:
     """How fast each row's observed information rises with its linear predictor."""
-    return _slope(
+    return central_slope(
         lambda step: problem.family.loss_derivatives(problem.link, rows, eta + step, True)[2]
     )
 
 
-def examine(setting: Setting, coef: np.ndarray, at: Components) -> Mode:
+def examine(setting: Setting, coef: np.ndarray, at: Components) -> Peak:
     """Raises `LinAlgError` if `coef` is not at a peak."""
     problem, ridge = setting.under(at), setting.ridge(at.strengths)
     family, link, levels = problem.family, problem.link, problem.random_part()
@@ -60,7 +58,7 @@ def examine(setting: Setting, coef: np.ndarray, at: Components) -> Mode:
     deviance, gradient, _ = levels.tabulate_with_leverage(coef, factorised.inverse, by_level)
     skew = factorised.random.solve((gradient + ridge.pull(coef))[setting.width :])
     by_fixed = problem.fixed_part().tabulate_with_leverage(coef, factorised.inverse, total, skew)[1]
-    return Mode(coef, at, factorised, float(deviance), skew, by_fixed)
+    return Peak(coef, at, factorised, float(deviance), skew, by_fixed)
 
 
 @dataclass(frozen=True)
@@ -73,7 +71,7 @@ class _Likelihood:
     cross: np.ndarray  # Z' W X at the origin
 
     @classmethod
-    def around(cls, setting: Setting, mode: Mode) -> "_Likelihood":
+    def around(cls, setting: Setting, mode: Peak) -> "_Likelihood":
         gram: Any = setting.under(mode.at).evaluate(mode.coef).gram
         mode.factorised.gram = gram  # the same entries, with the fixed columns' too
         root = mode.factorised.root * np.sqrt(mode.at.dispersion)
@@ -91,7 +89,7 @@ class _Likelihood:
             return None
         return trial if trial and np.isfinite(trial.value + trial.gradient.sum()) else None
 
-    def _foresee(self, near: Mode, fixed: np.ndarray, at: Components) -> np.ndarray:
+    def _foresee(self, near: Peak, fixed: np.ndarray, at: Components) -> np.ndarray:
         """The new mode, if the rows' weights did not change."""
         setting, old = self.setting, near.factorised
         before, levels = np.split(near.coef, [setting.width])
@@ -99,7 +97,7 @@ class _Likelihood:
         push = (old.strengths - new.strengths) * levels - self.cross @ (fixed - before)
         return np.append(fixed, levels + new.random.solve(push))
 
-    def trial(self, x: np.ndarray, mode: Mode) -> Trial:
+    def trial(self, x: np.ndarray, mode: Peak) -> Trial:
         setting, at, factorised = self.setting, mode.at, mode.factorised
         problem, given = setting.under(at), setting.coordinates.given
         levels = mode.coef[setting.width :]
@@ -110,17 +108,19 @@ class _Likelihood:
         by_level = pull * (levels / 2 - mode.skew) / at.dispersion - factorised.credibility / 2
         by_dispersion = by_shape = 0.0
         if given.dispersion is None:
-            by_dispersion = -_slope(
+            by_dispersion = -central_slope(
                 lambda step: log_likelihood(problem, penalised, at.dispersion * np.exp(step))
             )
         if given.shape:
-            by_shape = _slope(lambda step: self._reshaped(problem, mode, max(x[-1], _STEP) + step))
+            by_shape = central_slope(
+                lambda step: self._reshaped(problem, mode, max(x[-1], STEP) + step)
+            )
         by_strength = problem.matrix.pattern.by_term(by_level)
         coordinates = x[self.root.shape[1] :]
         rest = setting.coordinates.gradient(coordinates, by_strength, by_dispersion, by_shape)
         return Trial(x, value, np.append(self.root.T @ mode.by_fixed, rest), mode)
 
-    def _reshaped(self, problem: MixedProblem, mode: Mode, coordinate: float) -> float:
+    def _reshaped(self, problem: MixedProblem, mode: Peak, coordinate: float) -> float:
         """The objective under a slightly different power or theta, to first order."""
         family, link = self.setting.coordinates.shaped(coordinate), problem.link
         problem, dispersion = replace(problem, family=family).random_part(), mode.at.dispersion
@@ -135,18 +135,18 @@ class _Likelihood:
         return float(trace / 2 + followed - log_likelihood(problem, deviance, dispersion))
 
 
-def _slope(function: Callable[[float], Any]) -> Any:
-    return (function(_STEP) - function(-_STEP)) / (2 * _STEP)
+def central_slope(function: Callable[[float], Any]) -> Any:
+    return (function(STEP) - function(-STEP)) / (2 * STEP)
 
 
-def _climb(setting: Setting, coef: np.ndarray, at: Components) -> Mode | None:
+def _climb(setting: Setting, coef: np.ndarray, at: Components) -> Peak | None:
     problem = setting.under(at).random_part()
     solution = setting.settle(problem, coef, setting.ridge(at.strengths), Control())
     return examine(setting, solution.coef, at) if solution.converged else None
 
 
 def _search_from(
-    setting: Setting, mode: Mode, coordinates: np.ndarray
+    setting: Setting, mode: Peak, coordinates: np.ndarray
 ) -> tuple[_Likelihood, Trial, BoundedBFGS]:
     likelihood = _Likelihood.around(setting, mode)
     x = np.append(np.zeros(likelihood.root.shape[1]), coordinates)
@@ -158,7 +158,13 @@ def _search_from(
 
 
 def fit_laplace(
-    setting: Setting, coef: np.ndarray, coordinates: np.ndarray, control: Control, report: Report
+    setting: Setting,
+    coef: np.ndarray,
+    coordinates: np.ndarray,
+    control: Control,
+    report: Report,
+    *,
+    with_errors: bool = True,
 ) -> MixedFit:
     mode = _climb(setting, coef, setting.coordinates.unpack(coordinates))
     if mode is None:
@@ -178,12 +184,14 @@ def fit_laplace(
     converged = search.gain(trial) <= control.tol or (
         len(path) <= control.max_iter and search.gain(trial) < 1e-6  # only rounding stopped it
     )
-    covariance, errors = _errors(setting, trial.found, trial.x[rank:])
+    covariance, errors = np.zeros((0, 0)), np.zeros(0)
+    if with_errors:
+        covariance, errors = _errors(setting, trial.found, trial.x[rank:])
     at_bound = bool(setting.coordinates.given.shape) and not search.inside(trial)[-1]
     return MixedFit(setting, trial.found, path, converged, covariance, errors, at_bound)
 
 
-def _errors(setting: Setting, mode: Mode, coordinates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _errors(setting: Setting, mode: Peak, coordinates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The fixed effects' covariance and the variances' errors, from the likelihood's curvature.
 
     The determinant adds a little to the curvature in the fixed effects, which costs passes to

@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import partial, reduce
 from itertools import accumulate, combinations, pairwise
 from typing import Any
 
@@ -83,11 +83,18 @@ class MixedMatrix:
             total += part if place < len(self.terms) else 2 * part
         return total
 
+    def add_at(self, table: np.ndarray, codes: np.ndarray, amounts: np.ndarray) -> None:
+        """A small table is fitted in NumPy before numba could load."""
+        if not self.fixed.is_compiled:
+            return np.add.at(table, codes, amounts)
+        from glmrate.engine.mixed.kernels import add_at
+
+        return add_at(table, codes, amounts)
+
     def add_rows(
         self, sums: np.ndarray, rows: slice, score: np.ndarray, weight: np.ndarray
     ) -> None:
-        from glmrate.engine.mixed.kernels import add_at
-
+        add_at = self.add_at
         scores, entries, fixed, cross = self._split(sums)
         if self._sums_fixed:
             self.fixed.add_rows(fixed, rows, score, weight)
@@ -100,8 +107,11 @@ class MixedMatrix:
             self._add_cross(cross, rows, weight)
 
     def _add_cross(self, table: np.ndarray, rows: slice, weight: np.ndarray) -> None:
-        from glmrate.engine.mixed.kernels import cross
+        cross = _cross
+        if self.fixed.is_compiled:
+            from glmrate.engine.mixed import kernels
 
+            cross = kernels.cross
         groups = [term.codes[rows].astype(np.uint32) for term in self.terms]
         for piece, basis in zip(self._pieces, self._bases, strict=True):
             codes = np.zeros(len(weight), np.uint32) if piece.codes is None else piece.codes[rows]
@@ -143,21 +153,74 @@ class MixedProblem(Problem):
     def tabulate_with_leverage(
         self,
         coef: np.ndarray,
-        inverse: np.ndarray,
+        inverse: np.ndarray | None,
         visit: Callable[..., tuple[Any, np.ndarray, np.ndarray]],
         *levels: np.ndarray,
     ) -> tuple[Any, np.ndarray, MixedGram]:
-        """As `tabulate`, but `visit` also gets each row's leverage, then Z @ each of `levels`."""
+        """As `tabulate`, but `visit` also gets any leverage, then Z @ each of `levels`."""
 
+        def visit_block(block: slice, eta: np.ndarray) -> Any:
+            more = [] if inverse is None else [self.matrix.leverage(inverse, block)]
+            more += [self.matrix.scatter(values, block) for values in levels]
+            return visit(self.rows[block], eta, *more)
+
+        return self._tabulate_blocks(coef, visit_block)
+
+    def tabulate_by_level(
+        self, coef: np.ndarray, inverse: np.ndarray | None, place: int, visit: Callable[..., Any]
+    ) -> tuple[Any, np.ndarray, MixedGram]:
+        """As `tabulate`, but `visit` also gets the leverage or None, then one term's rows."""
+        return self._tabulate_blocks(coef, partial(self._visit_term, inverse, place, visit))
+
+    def sum_by_level(
+        self,
+        coef: np.ndarray,
+        inverse: np.ndarray | None,
+        place: int,
+        measure: Callable[..., Any],
+        count: int,
+    ) -> np.ndarray:
+        """`measure` is called as that `visit` is. Each of its `count` arrays is added by level."""
+        term, add_at = self.matrix.terms[place], self.matrix.add_at
+
+        def add(block: slice, eta: np.ndarray, sums: np.ndarray) -> float:
+            found = self._visit_term(inverse, place, measure, block, eta)
+            for line, values in zip(sums.reshape(count, -1), found, strict=True):
+                add_at(line, term.codes[block], values)
+            return 0.0
+
+        return self.sweep(coef, add, count * term.size)[1].reshape(count, -1)
+
+    def _visit_term(
+        self, inverse: np.ndarray | None, place: int, visit: Any, block: slice, eta: np.ndarray
+    ) -> Any:
+        leverage = None if inverse is None else self.matrix.leverage(inverse, block)
+        return visit(self.rows[block], eta, leverage, self.matrix.terms[place][block])
+
+    def _tabulate_blocks(
+        self, coef: np.ndarray, visit: Callable[[slice, np.ndarray], Any]
+    ) -> tuple[Any, np.ndarray, MixedGram]:
         def add(block: slice, eta: np.ndarray, sums: np.ndarray) -> Any:
-            leverage = self.matrix.leverage(inverse, block)
-            more = [self.matrix.scatter(values, block) for values in levels]
-            numbers, score, weight = visit(self.rows[block], eta, leverage, *more)
+            numbers, score, weight = visit(block, eta)
             self.matrix.add_rows(sums, block, score, weight)
             return numbers
 
         total, sums = self.sweep(coef, add, self.matrix.n_sums)
         return total, *self.matrix.assemble(sums)
+
+
+def _cross(
+    table: np.ndarray,
+    groups: np.ndarray,
+    amounts: np.ndarray,
+    codes: np.ndarray,
+    columns: np.ndarray,
+    basis: np.ndarray,
+) -> None:
+    """`kernels.cross` in NumPy."""
+    starts, cells = groups * np.intp(table.shape[1]), table.reshape(-1)
+    for column, value in zip(columns, basis, strict=True):
+        np.add.at(cells, starts + column.take(codes), amounts * value.take(codes))
 
 
 def _lay_out(terms: list[GroupedRows]) -> tuple[Pattern, list[tuple[GroupedRows, slice]]]:

@@ -13,8 +13,8 @@ from scipy.linalg import LinAlgError
 from glmrate.engine.glm.newton import Control
 from glmrate.engine.mixed.bfgs import BoundedBFGS, Trial
 from glmrate.engine.mixed.information import MixedGram
-from glmrate.engine.mixed.laplace import Report, examine
-from glmrate.engine.mixed.start import MixedFit, Setting, linearise
+from glmrate.engine.mixed.laplace import examine
+from glmrate.engine.mixed.start import MixedFit, Report, Setting, linearise
 
 _MAX_INNER = 50
 _NEAR = 0.5  # on the link's scale: a longer step may overshoot
@@ -88,4 +88,6 @@ def fit_pql(
     errors = coordinates.variance_errors(x, search.covariance(inside))
     covariance = at.dispersion * factorised.root @ factorised.root.T
     mode = examine(setting, coef, at)
-    return MixedFit(setting, mode, path, bool(gain <= control.tol), covariance, errors)
+    return MixedFit(
+        setting, mode, path, bool(gain <= control.tol), covariance, errors, method="pql"
+    )

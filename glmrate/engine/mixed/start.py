@@ -1,5 +1,6 @@
-"""From the fit without random terms to a good start, and what both methods share from there."""
+"""From the fit without random terms to a good start, and what the methods share from there."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -15,6 +16,8 @@ from glmrate.engine.mixed.information import GroupRidge, MixedFactorised, MixedG
 from glmrate.engine.mixed.matrix import MixedProblem
 from glmrate.errors import DataError
 
+Report = Callable[[int, Components, float], None]  # told each iteration and its log-likelihood
+
 _STEADY = 1e-6  # far below any data's information, and far above what a separated column has left
 _ROUGH = Control(max_iter=10, tol=1e-4)
 
@@ -27,6 +30,7 @@ class Setting:
     baseline: Baseline
     plain: Solution  # without the random terms; its aliased and separated columns stay so
     coordinates: Coordinates
+    information: np.ndarray  # what each level's rows are expected to tell of it, under `plain`
 
     @property
     def width(self) -> int:
@@ -58,14 +62,33 @@ class Setting:
 
 @dataclass(frozen=True)
 class Mode:
-    """The levels' conditional distribution, around its peak."""
+    """Where the levels are likeliest, and the information there."""
 
     coef: np.ndarray  # the fixed effects, for the centred columns, then the levels
     at: Components
     factorised: MixedFactorised  # the observed information
+
+
+@dataclass(frozen=True)
+class Peak(Mode):
+    """With what Laplace's expansion needs."""
+
     deviance: float
     skew: np.ndarray  # from each level's mode down to its mean, to first order
     by_fixed: np.ndarray  # the gradient of Laplace's objective in the fixed effects
+
+
+@dataclass(frozen=True)
+class Conditional:
+    """The levels' distribution given the data, as the normal one that gives the right prices."""
+
+    means: np.ndarray
+    variances: np.ndarray
+    spreads: np.ndarray  # the true variances, for errors
+    covariances: np.ndarray  # at the entries of Z' W Z; those between levels are read
+    new_means: np.ndarray  # of a new level of each term
+    new_variances: np.ndarray
+    log_of_mean: bool = False  # the means are those of exp(effect), logged
 
 
 @dataclass(frozen=True)
@@ -77,6 +100,10 @@ class MixedFit:
     covariance: np.ndarray  # of the fixed effects
     variance_errors: np.ndarray
     shape_at_bound: bool = False
+    method: str = "laplace"
+    conditional: Conditional | None = None  # None where the expansion about the mode gives it
+    nodes: int = 1
+    likeliest_dispersion: float = np.nan  # where the fit went by the variance seen
 
     @property
     def components(self) -> Components:
@@ -119,7 +146,7 @@ def begin(
         sizes = np.array([problem.matrix.reach[width + span.start] for span in pattern.spans]) ** 2
         moments = np.log1p(moments * sizes) / sizes
     coordinates = _coordinates(problem, given, dispersion / typical, volume)
-    setting = Setting(problem, baseline, plain, coordinates)
+    setting = Setting(problem, baseline, plain, coordinates, information)
     floors = coordinates.units / np.sqrt(pattern.by_term(information > 0)) / 10
     at = coordinates.unpack(coordinates.pack(np.maximum(moments, floors), dispersion))
     coef = setting.settle(problem, coef, setting.ridge(at.strengths), _ROUGH).coef

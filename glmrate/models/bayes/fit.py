@@ -23,6 +23,7 @@ from glmrate.engine.glm.newton import Control, Solution
 from glmrate.engine.glm.problem import Problem
 from glmrate.engine.glm.solve import fit_baseline
 from glmrate.engine.mixed.components import Given
+from glmrate.engine.mixed.methods import MixedMethod
 from glmrate.errors import DataError
 from glmrate.models.base.formula import Training
 from glmrate.models.base.problem import build_problem
@@ -46,7 +47,7 @@ _ROUGH = Control(max_iter=30, tol=1e-6)
 
 @dataclass(frozen=True)
 class Start:
-    """The fit by maximum likelihood: the GLMM's, or with no random terms, the GLM's."""
+    """The GLMM's fit, or with no random terms, the GLM's."""
 
     problem: Problem  # of the fixed terms, with the family as it was estimated
     plain: Solution
@@ -55,6 +56,7 @@ class Start:
     variances: np.ndarray
     floors: np.ndarray  # each term's variance that the data can only just tell from 0
     dispersion: float
+    tail_weight: float = 1.0  # the variance seen, over the likelihood's dispersion
     no_claims: bool = False  # the book has none, and `problem` has stand-ins
 
     @property
@@ -78,6 +80,7 @@ def fit_start(
     link: Link,
     given: Given,
     beliefs: Beliefs,
+    by_variance_seen: bool,
 ) -> Start:
     """Without claims the likelihood has no peak, so half a claim is spread over the book."""
     design, experience = training.design, training.experience
@@ -92,7 +95,7 @@ def fit_start(
         exposure = np.ones(len(coded)) if experience.exposure is None else experience.exposure
         stand_ins = 0.5 * exposure / experience.volume.sum()
         training = replace(training, experience=replace(experience, y=stand_ins))
-    start = _likeliest(training, coded, names, family, link, given)
+    start = _likeliest(training, coded, names, family, link, given, by_variance_seen)
     return replace(start, no_claims=no_claims)
 
 
@@ -103,6 +106,7 @@ def _likeliest(
     family: Family,
     link: Link,
     given: Given,
+    by_variance_seen: bool,
 ) -> Start:
     if not names:
         problem = build_problem(training, family, link)
@@ -113,14 +117,20 @@ def _likeliest(
                 "by policy or by year, or supply dispersion=."
             )
         none = np.zeros(0)
-        return Start(
-            glm.problem, glm.solution, glm.estimates(), none, none, none, glm.dispersion.reported
-        )
+        likeliest, seen = glm.dispersion.reported, glm.dispersion.pearson
+        tails = _tail_weight(problem, glm.solution, seen / likeliest) if by_variance_seen else 1.0
+        rest = none, none, none, tails * likeliest, tails
+        return Start(glm.problem, glm.solution, glm.estimates(), *rest)
     mixed = build_problem(training, family, link, groups=coded.groups)
-    method = glmm_fit.MixedMethod("laplace", given, _ROUGH)
-    glmm_fit.refuse_single_rows(mixed, method, names)
-    fit = glmm_fit.fit_mixed(mixed, method, float(training.experience.volume.sum()))
+    method, volume = MixedMethod("auto", given, _ROUGH), float(training.experience.volume.sum())
+    has_single_rows = glmm_fit.single_row_term(mixed, method, names)
+    fit = glmm_fit.fit_mixed(mixed, method, volume)
+    likeliest = fit.components.dispersion
+    if by_variance_seen and not has_single_rows:
+        method = replace(method, given=replace(given, shape=None), by_variance_seen=True)
+        fit = glmm_fit.fit_mixed(replace(mixed, family=fit.components.family), method, volume)
     at, setting = fit.components, fit.setting
+    tails = _tail_weight(mixed, setting.plain, at.dispersion / likeliest)
     return Start(
         replace(mixed.without_groups(), family=at.family),
         setting.plain,
@@ -128,8 +138,14 @@ def _likeliest(
         fit.mode.coef[setting.width :],
         at.variances,
         setting.coordinates.units / np.sqrt([rows.size for rows in coded.groups]),
-        at.dispersion,
+        tails * likeliest,
+        tails,
     )
+
+
+def _tail_weight(problem: Problem, plain: Solution, ratio: float) -> float:
+    """The posterior itself allows for the coefficients, and is never made surer than its family."""
+    return float(np.fmax(ratio * (1 - plain.active.sum() / problem.matrix.n_rows), 1.0))
 
 
 class Scale(NamedTuple):
@@ -171,7 +187,11 @@ class Assembly:
         names = ["dispersion"] * (given.dispersion is None) + [given.shape] * bool(given.shape)
         log_mean = float(np.log(mean)) if given.shape == "power" else 0.0
         self.shapes = Shapes(
-            start.problem.family, start.dispersion, list(map(str, names)), log_mean
+            start.problem.family,
+            start.dispersion,
+            list(map(str, names)),
+            log_mean,
+            start.tail_weight,
         )
         self.posterior = self._posterior()
 

@@ -22,7 +22,7 @@ from glmrate.engine.bayes.likelihood import shaped
 from glmrate.engine.bayes.nuts import Schedule, require_sampler, sample
 from glmrate.engine.families.base import Family
 from glmrate.engine.families.links import Link
-from glmrate.engine.families.registry import Tweedie, estimated_shape
+from glmrate.engine.families.registry import Tweedie, estimated_shape, is_mle
 from glmrate.engine.glm.solve import fit_baseline
 from glmrate.engine.matrix.covariance import Covariance
 from glmrate.engine.mixed.components import Given
@@ -105,8 +105,10 @@ class BayesianGLM(GroupedModel, RegressionModel):
         Show a progress bar on standard error, if that is a terminal or a notebook.
     variances : float or dict, optional
         Random terms' variances, to hold instead of sampling them.
-    dispersion : float, optional
-        To hold instead of sampling it. Counts have none.
+    dispersion : float or "mle", optional
+        By default it is sampled about the variance seen, which for heavy-tailed losses is above
+        the likelihood's. ``"mle"`` samples the likelihood's, and a number holds it. Counts have
+        none.
     theta : float or "mle", default "mle"
         The negative binomial's shape, which by default is sampled.
     {trials}
@@ -160,7 +162,7 @@ class BayesianGLM(GroupedModel, RegressionModel):
     random_state: Seed = None
     progress: bool = True
     variances: Supplied = None
-    dispersion: float | None = None
+    dispersion: float | str | None = None
     theta: float | str = "mle"
     trials: str | None = None
     link: str | None = None
@@ -179,7 +181,8 @@ class BayesianGLM(GroupedModel, RegressionModel):
         terms, groups = self._learn_groups(training)
         beliefs = read_priors(self.priors, training.design, names, _takers(given, names), link)
         coded = Coded.of(training.design, training.encoded, groups, link)
-        start = fit_start(training, coded, names, family, link, given, beliefs)
+        by_variance_seen = given.dispersion is None and not (self.dispersion or family.is_normal)
+        start = fit_start(training, coded, names, family, link, given, beliefs, by_variance_seen)
         assembly = Assembly(coded, terms, start, given, beliefs)
         points, statistics = sample(assembly.posterior, assembly.posterior.size, schedule, rng)
         draws = assembly.draws(points)
@@ -496,8 +499,12 @@ class BayesianGLM(GroupedModel, RegressionModel):
                     'than it allows, use family="negative_binomial" or a random term.'
                 )
             dispersion = 1.0
+        elif is_mle(dispersion):
+            dispersion = None
         elif dispersion is not None and not (is_real(dispersion) and dispersion > 0):
-            raise ValueError(f"dispersion must be None or a number above 0, not {dispersion!r}.")
+            raise ValueError(
+                f'dispersion must be None, "mle" or a number above 0, not {dispersion!r}.'
+            )
         if self.variances is not None and not names:
             raise ValueError("variances= is for random terms, and the formula has none.")
         shape = estimated_shape(self.family, self.theta)
@@ -523,7 +530,7 @@ class BayesianGLM(GroupedModel, RegressionModel):
         self._adopt_estimates(training, family, problem.link, estimates, dispersion)
         self._draws, self._credibility = draws, assembly.credibility(draws)
         self.__dict__.pop("_idata", None)
-        self.priors_ = assembly.priors
+        self.priors_, self._tail_weight = assembly.priors, float(start.tail_weight)
         means = draws.variances.mean(axis=1).tolist()
         self.variances_ = {term.name: mean for term, mean in zip(terms, means, strict=True)}
         null = 0.0 if start.no_claims else fit_baseline(problem.rows, family, problem.link).deviance
@@ -554,6 +561,9 @@ class BayesianGLM(GroupedModel, RegressionModel):
     def _fit_lines(self, schedule: Schedule) -> dict[str, str]:
         lines = {"Deviance": f"{figure(self.deviance_, 7)}; null {figure(self.null_deviance_, 7)}"}
         lines |= self._held_lines()
+        if self._tail_weight != 1:
+            times = figure(self._tail_weight, 3)
+            lines["Dispersion"] = f"the variance seen, which is {times} times the likelihood's"
         worst = self.diagnostics_
         lines["Sampling"] = (
             f"{schedule.chains} × {schedule.draws:,} draws, after {schedule.tune:,} to tune; "
@@ -597,7 +607,7 @@ class BayesianGLM(GroupedModel, RegressionModel):
         if cases is None:
             return inference_data(found, self._draws.chains, statistics, {})
         model = self._family, self._fitted_link(), self.dispersion_
-        by_row = cases.for_arviz(self._draws, model, rng)
+        by_row = cases.for_arviz(self._draws, model, rng, self._tail_weight)
         return inference_data(
             found, self._draws.chains, statistics, by_row, cases.response, cases.positions
         )

@@ -39,16 +39,25 @@ class Cases:
         model: tuple[Family, Link, float],
         rng: np.random.Generator,
         densities: np.ndarray | None = None,
+        tail_weight: float = 1.0,
     ) -> np.ndarray:
-        """Simulated totals, as draws × rows. Fills in any `densities`, of the same shape."""
+        """Simulated totals, as draws × rows. Fills in any `densities`, of the same shape.
+
+        Those are of the totals, at the likelihood's dispersion: the one seen over `tail_weight`.
+        """
         family, link, dispersion = model
+        stretch = np.zeros(len(self.rows))
+        if not family.is_count and self.rows.size is not None:
+            continuous = family.uncertain(self.rows.y)
+            stretch[continuous] = np.log(self.rows.size[continuous])
         outcomes = predictor_draws(self.coded, draws, self.identities, rng)
         for draw, eta in enumerate(outcomes):
             values = {name: sampled[draw] for name, sampled in draws.shapes.items()}
             (family, dispersion), mu = shaped(family, dispersion, values), link.inverse(eta)
             if densities is not None:
                 with np.errstate(divide="ignore"):
-                    densities[draw] = family.log_density(self.rows, mu, dispersion)
+                    density = family.log_density(self.rows, mu, dispersion / tail_weight)
+                densities[draw] = density - stretch
             outcomes[draw] = self.rows.total(family.sample(rng, self.rows, mu, dispersion))
         # Dividing a count by its exposure and multiplying again must not leave 2.9999999999999996.
         if not family.has_dispersion:
@@ -56,10 +65,14 @@ class Cases:
         return outcomes
 
     def for_arviz(
-        self, draws: Draws, model: tuple[Family, Link, float], rng: np.random.Generator
+        self,
+        draws: Draws,
+        model: tuple[Family, Link, float],
+        rng: np.random.Generator,
+        tail_weight: float,
     ) -> dict[str, np.ndarray]:
         densities = np.empty((len(draws), len(self.rows)))
-        outcomes, totals = self.draw(draws, model, rng, densities), self.totals.copy()
+        outcomes, totals = self.draw(draws, model, rng, densities, tail_weight), self.totals.copy()
         # ArviZ tells counts from amounts by their type.
         if not model[0].has_dispersion and not (totals % 1).any() and not (outcomes % 1).any():
             outcomes, totals = outcomes.astype(np.int64), totals.astype(np.int64)

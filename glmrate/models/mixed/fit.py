@@ -1,8 +1,6 @@
-"""One mixed model's fit, from checked rows and options to its estimates, tables and warnings."""
+"""One mixed model's fit, from checked rows and options to its estimates and tables."""
 
-import sys
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -11,48 +9,18 @@ from scipy.linalg import LinAlgError
 
 from glmrate._display import figure
 from glmrate.design.random.terms import RandomTerm
-from glmrate.engine.glm.newton import Control
-from glmrate.engine.glm.solve import fit_baseline, solve
 from glmrate.engine.matrix.covariance import Covariance, uncentre
-from glmrate.engine.mixed.components import Components, Given
-from glmrate.engine.mixed.laplace import fit_laplace
 from glmrate.engine.mixed.matrix import MixedProblem
-from glmrate.engine.mixed.pql import fit_pql
-from glmrate.engine.mixed.start import MixedFit, begin
-from glmrate.errors import DataError, RatingWarning
-from glmrate.models.base.formula import Training
-from glmrate.models.base.rating import Observed
+from glmrate.engine.mixed.methods import MixedMethod, fit_by
+from glmrate.engine.mixed.start import MixedFit
+from glmrate.errors import DataError, count
 from glmrate.models.base.regression import Estimates
-from glmrate.models.base.warnings import not_converged, solution_warnings
-
-_OVERPRICED = 0.02
-
-
-@dataclass(frozen=True)
-class MixedMethod:
-    name: str  # "laplace" or "pql"
-    given: Given
-    control: Control
-    verbose: bool = False
 
 
 def fit_mixed(problem: MixedProblem, method: MixedMethod, volume: float) -> MixedFit:
     """`volume` is the total exposure, which is the unit of k."""
-    given, is_laplace = method.given, method.name == "laplace"
-    if given.shape and not is_laplace:
-        # A pseudo-likelihood says nothing of a power or a theta, so the likelihood supplies it.
-        first = given if problem.family.has_dispersion else replace(given, dispersion=1.0)
-        shaped = fit_mixed(problem, replace(method, name="laplace", given=first), volume)
-        problem = replace(problem, family=shaped.components.family)
-        fit = fit_mixed(problem, replace(method, given=replace(given, shape=None)), volume)
-        converged = fit.converged and shaped.converged
-        return replace(fit, converged=converged, shape_at_bound=shaped.shape_at_bound)
-    baseline = fit_baseline(problem.rows, problem.family, problem.link, problem.threads)
-    plain = solve(problem.without_groups(), baseline, Control())
-    report = _show_progress if method.verbose else lambda *_: None
     try:
-        start = begin(problem, baseline, plain, given, volume, by_likelihood=is_laplace)
-        return (fit_laplace if is_laplace else fit_pql)(*start, method.control, report)
+        return fit_by(method, problem, volume)
     except LinAlgError:
         raise DataError(
             "The fit broke down: the random effects can follow almost every row, which leaves "
@@ -69,24 +37,26 @@ def fixed_estimates(fit: MixedFit) -> Estimates:
     return Estimates(coef, plain.active, covariance.uncentred(centres))
 
 
-def refuse_single_rows(problem: MixedProblem, method: MixedMethod, names: Sequence[str]) -> None:
-    """A Tweedie's zeros tell its dispersion from a variance. Nothing else does."""
-    is_blind = method.name == "pql" or not problem.family.has_zeros
-    if method.given.dispersion is not None or not is_blind:
-        return
+def single_row_term(problem: MixedProblem, method: MixedMethod, names: Sequence[str]) -> str | None:
+    """A term whose variance only a Tweedie's zeros tell from the dispersion. Others are refused."""
+    if method.given.dispersion is not None:
+        return None
+    has_zeros = problem.family.has_zeros and problem.family.has_dispersion
     for name, term, is_free in zip(names, problem.matrix.terms, method.given.free, strict=True):
         if is_free and term.values is None and term.size == problem.matrix.n_rows:
+            if has_zeros and method.name != "pql" and method.mixing == "normal":
+                return name
             raise DataError(
                 f"Each of the {term.size:,} levels of {name!r} has one row, so the variance "
                 "between levels cannot be told from the dispersion within them. Use rows by "
                 "policy or by year, or supply dispersion=, variances= or k=."
             )
+    return None
 
 
 def variance_table(fit: MixedFit, terms: Sequence[RandomTerm]) -> pd.DataFrame:
     at, coordinates = fit.components, fit.setting.coordinates
-    with np.errstate(divide="ignore"):
-        k = at.dispersion / (coordinates.information(at.family) * at.variances)
+    k = np.where(at.variances > 0, at.strengths / coordinates.information(at.family), np.inf)
     given = coordinates.given
     return pd.DataFrame(
         {
@@ -104,8 +74,8 @@ def variance_table(fit: MixedFit, terms: Sequence[RandomTerm]) -> pd.DataFrame:
 
 
 def history(fit: MixedFit, names: Sequence[str], method: MixedMethod) -> pd.DataFrame:
-    """Laplace's first row is its start."""
-    steps, first = [at for at, _ in fit.path], int(method.name == "pql")
+    """The first row is the start, which PQL lacks."""
+    steps, first = [at for at, _ in fit.path], int(fit.method == "pql")
     columns: dict = {"iteration": first + np.arange(len(steps))}
     for place, name in enumerate(names):
         columns[f"variance({name})"] = [at.variances[place] for at in steps]
@@ -116,9 +86,23 @@ def history(fit: MixedFit, names: Sequence[str], method: MixedMethod) -> pd.Data
 
 
 def method_lines(fit: MixedFit, method: MixedMethod) -> dict[str, str]:
-    at, given, is_laplace = fit.components, method.given, method.name == "laplace"
-    how = "maximum likelihood" if is_laplace else "restricted pseudo-likelihood"
-    lines = {"Method": f"{how}, by Laplace's approximation" if is_laplace else how}
+    at, given = fit.components, method.given
+    by_likelihood = not method.by_variance_seen and (
+        method.mixing == "normal" or at.dispersion == 1
+    )
+    variances = "maximum likelihood" if by_likelihood else "moments"
+    text = {
+        "laplace": "maximum likelihood, by Laplace's approximation",
+        "quadrature": f"maximum likelihood, by adaptive quadrature on {count(fit.nodes, 'node')}",
+        "pql": "restricted pseudo-likelihood",
+        "credibility": f"Bühlmann-Straub credibility, with variances by {variances}",
+    }[fit.method]
+    lines = {"Method": text}
+    if method.mixing == "gamma":
+        lines["Mixing"] = "gamma: effects multiply, and have a mean of 1"
+    how = "the variance seen" if method.by_variance_seen else "maximum likelihood"
+    if method.by_variance_seen and (fit.method, method.name) == ("quadrature", "auto"):
+        how = "maximum likelihood; the variance seen is near it"
     origin = how if given.dispersion is None else "fixed"
     lines["Dispersion"] = f"{figure(at.dispersion)} ({origin})"
     origin = "maximum likelihood" if given.shape else "given"
@@ -132,42 +116,3 @@ def zero_variance_notes(variances: pd.DataFrame) -> list[str]:
         "would make them, so none has credibility and all get the same price."
         for name in found
     ]
-
-
-def mixed_warnings(training: Training, fit: MixedFit, n_iter: int) -> list[Warning]:
-    setting, family = fit.setting, fit.components.family
-    plain = replace(setting.plain, converged=True)
-    warnings = solution_warnings(training, setting.problem.without_groups(), plain)
-    if fit.shape_at_bound and (power := family.variance_power):
-        text = f"The Tweedie power stopped at {power:.2f}, the end of its range."
-        warnings.append(RatingWarning(f"{text} Give the power, or use another family."))
-    elif fit.shape_at_bound:
-        text = "Within groups, the counts vary no more than a Poisson's, so theta has no limit."
-        warnings.append(RatingWarning(f'{text} Use family="poisson".'))
-    if not fit.converged:
-        advice = (
-            "Look at history_, then raise max_iter, simplify the random terms, or supply a "
-            "variance."
-        )
-        warnings.append(not_converged(n_iter, advice))
-    return warnings
-
-
-def pql_warnings(observed: Observed, expected_at_modes: np.ndarray) -> list[Warning]:
-    """The method balances the book at the modes, which for thin groups lie below the means."""
-    at_means, at_modes = observed.weights @ observed.expected, observed.weights @ expected_at_modes
-    if not at_means > (1 + _OVERPRICED) * at_modes:
-        return []
-    text = (
-        'The groups are too thin for method="pql": its fixed effects take up part of the variance, '
-        f"so predict prices the training rows {at_means / at_modes - 1:.1%} above their fitted "
-        'total. Use method="laplace", or predict with effects="mode".'
-    )
-    return [RatingWarning(text)]
-
-
-def _show_progress(iteration: int, at: Components, log_likelihood: float) -> None:
-    variances = ", ".join(f"{variance:.6g}" for variance in at.variances)
-    text = f"iteration {iteration}: variances {variances}; dispersion {at.dispersion:.6g}"
-    more = "" if np.isnan(log_likelihood) else f"; log-likelihood {log_likelihood:,.6f}"
-    print(text + more, file=sys.stderr)

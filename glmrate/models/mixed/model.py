@@ -1,14 +1,13 @@
 """The generalised linear mixed model."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from glmrate._checks import is_real
 from glmrate._display import figure
 from glmrate._distributed import each, kept, total
 from glmrate._threads import blocks, one_blas_thread
@@ -16,22 +15,18 @@ from glmrate.data.dask_table import lazy_on_dask
 from glmrate.data.roles import Experience
 from glmrate.data.table import Table
 from glmrate.design.design import Encoded
-from glmrate.design.formula.random import RandomSpec
 from glmrate.design.random.terms import NEW, GroupedRows
-from glmrate.engine.classical.fixed_point import check_limits
 from glmrate.engine.families.base import Family
 from glmrate.engine.families.links import Link
-from glmrate.engine.families.registry import Tweedie, estimated_shape, has_free_dispersion
-from glmrate.engine.glm.newton import Control
+from glmrate.engine.families.registry import Tweedie
 from glmrate.engine.glm.solve import fit_baseline
-from glmrate.engine.mixed.components import Given
 from glmrate.engine.mixed.effects import level_effects, mean_rate, random_part, variance_loading
+from glmrate.engine.mixed.methods import MixedMethod, takes_credibility
 from glmrate.engine.mixed.risk import Unknown, total_variance
 from glmrate.engine.mixed.start import MixedFit
 from glmrate.engine.simulation import Outcome
 from glmrate.errors import (
     DataError,
-    FormulaError,
     check_choice,
     count,
     relayed_warnings,
@@ -47,32 +42,39 @@ from glmrate.models.base.result import FitResult, convergence_line
 from glmrate.models.base.variance_warnings import see_spread
 from glmrate.models.base.warnings import negative_rates
 from glmrate.models.mixed.fit import (
-    MixedMethod,
     fit_mixed,
     fixed_estimates,
     history,
     method_lines,
-    mixed_warnings,
-    pql_warnings,
-    refuse_single_rows,
+    single_row_term,
     variance_table,
     zero_variance_notes,
 )
 from glmrate.models.mixed.grouped import (
     GroupedModel,
     Supplied,
-    by_term,
     mixed_family,
     random_effects_table,
 )
+from glmrate.models.mixed.options import chosen_method
 from glmrate.models.mixed.plan import random_tables
 from glmrate.models.mixed.shrinkage import compare, unshrunk_effects
+from glmrate.models.mixed.warnings import (
+    heavy_tail_warnings,
+    is_rough,
+    joined,
+    laplace_warnings,
+    mixed_warnings,
+    new_group_warnings,
+    pql_warnings,
+    single_row_warning,
+)
 from glmrate.plan.core.parts import Approximation, PlanTariff
 from glmrate.plan.core.tables import PlanTable
 from glmrate.plan.operations.combining import with_tables
 from glmrate.validation.criteria import information_criteria
 
-_ROUNDING = 1e-14  # no smaller gain in the log-likelihood can be measured
+_NEGLIGIBLE = 0.01  # a variance too small to misprice a new group
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -88,15 +90,22 @@ class GLMM(GroupedModel, RegressionModel):
     family : str or Tweedie, default "poisson"
         ``"poisson"``, ``"negative_binomial"``, ``"binomial"``, ``"gamma"``, ``"gaussian"`` or
         ``gr.Tweedie(power)``, whose power may be ``"mle"``.
-    method : {"laplace", "pql"}, default "laplace"
-        Maximum likelihood by Laplace's approximation, or restricted pseudo-likelihood.
+    method : {"auto", "laplace", "quadrature", "pql"}, default "auto"
+        Maximum likelihood by Laplace's approximation or by adaptive Gauss-Hermite quadrature, or
+        restricted pseudo-likelihood. ``"auto"`` takes what is sound for the family and for the
+        size of the groups.
+    nodes : int, default 15
+        For quadrature. ``method="auto"`` takes more where the variance needs them.
+    mixing : {"normal", "gamma"}, default "normal"
+        The effects are normal on the scale of the link, or are gamma multipliers with a mean of 1,
+        which is Bühlmann-Straub credibility inside the GLM.
     variances : float or dict, optional
         Variances to use instead of estimates, by term: ``"g"``, ``"a:b"`` or ``"x | g"``.
     k : float or dict, optional
         Instead of a variance, the exposure that earns an average risk a credibility of a half.
-    dispersion : float or "pearson", optional
-        By default 1 for counts, and otherwise estimated. With ``method="pql"``, ``"pearson"``
-        estimates it for counts too.
+    dispersion : float, "pearson" or "mle", optional
+        By default 1 for counts, and otherwise the variance seen within groups, which ``"pearson"``
+        takes for counts too. ``"mle"`` takes the likelihood's, as ``method="laplace"`` does.
     {theta}
     {trials}
     link : {"log", "logit", "probit", "cloglog", "identity"}, optional
@@ -110,7 +119,10 @@ class GLMM(GroupedModel, RegressionModel):
     Attributes
     ----------
     variances_, k_ : dict
-        By random term. A variance of 0 has an infinite k; slopes have no k.
+        By random term. A variance of 0 has an infinite k; slopes have no k. Under gamma mixing,
+        a variance is that of the multipliers.
+    method_ : str
+        What ran: ``"laplace"``, ``"quadrature"``, ``"pql"`` or ``"credibility"``.
     coef_, intercept_ : numpy.ndarray, float
         The fixed effects, in the order of `coef_table`.
     base_rate_ : float
@@ -138,7 +150,9 @@ class GLMM(GroupedModel, RegressionModel):
     """
 
     family: str | Tweedie = "poisson"
-    method: str = "laplace"
+    method: str = "auto"
+    nodes: int = 15
+    mixing: str = "normal"
     variances: Supplied = None
     k: Supplied = None
     dispersion: str | float | None = None
@@ -153,31 +167,33 @@ class GLMM(GroupedModel, RegressionModel):
 
     def _estimate(self, X: Any, y: Any, sample_weight: Any) -> FitResult:
         family = mixed_family(self.family, self.theta, "GLMM")
-        link, method = self._chosen_link(family), self._method(family, self._random_specs())
+        link = self._chosen_link(family)
+        method = chosen_method(self, family, link, self._random_specs())
         training = self._prepare(X, y, sample_weight)
         terms, groups = self._learn_groups(training)
-        names = [term.name for term in terms]
+        names, warnings = [term.name for term in terms], list(training.warnings)
         problem = build_problem(training, family, link, groups=groups)
-        refuse_single_rows(problem, method, names)
+        if (single := single_row_term(problem, method, names)) and method.by_variance_seen:
+            method = replace(method, by_variance_seen=False)
+            warnings.append(single_row_warning(single))
         fit = fit_mixed(problem, method, float(training.experience.volume.sum()))
 
-        at, self._level_effects = (
-            fit.components,
-            level_effects(fit, observed=method.name == "laplace"),
-        )
+        at, self._level_effects = fit.components, level_effects(fit)
         self._adopt_estimates(training, at.family, link, fixed_estimates(fit), at.dispersion)
         self._random_terms = terms
         self._record(fit, method, names)
         observed = self._price_training(training, groups, fit, method)
 
-        warnings = [*training.warnings, *mixed_warnings(training, fit, self.n_iter_)]
+        warnings += mixed_warnings(training, fit, self.n_iter_)
         warnings += self._see_spread(observed)
         if not self._signed and observed.expected.min() < 0:
             rate = each(self._price, training.encoded, groups, "mean")
             warnings.append(negative_rates(training, rate))
-        if method.name == "pql" and link.unitless:
-            at_modes = each(self._price, training.encoded, groups, "mode")
-            warnings += pql_warnings(observed, self._expected(observed.table, at_modes))
+        if link.unitless:
+            causes = self._method_warnings(training, groups, fit, method, observed)
+            warnings += joined(
+                self._new_group_warnings(training, groups, fit, observed, causes), causes
+            )
         return FitResult(
             training.table,
             observed.totals(self._signed),
@@ -507,52 +523,61 @@ class GLMM(GroupedModel, RegressionModel):
             )
         return link
 
-    def _method(self, family: Family, specs: Sequence[RandomSpec]) -> MixedMethod:
-        if not specs:
-            raise FormulaError(
-                'A GLMM needs a random term, as in "claims ~ area + (1 | postcode)". '
-                "Without one, use gr.GLM."
-            )
-        check_choice("method", self.method, ["laplace", "pql"])
-        check_limits(self.max_iter, self.tol)
-        names = [spec.name for spec in specs]
-        variances = by_term("variances", self.variances, names, allow_zero=True)
-        k = by_term("k", self.k, names, allow_zero=False)
-        for spec, has_variance, has_k in zip(specs, variances >= 0, k > 0, strict=True):
-            if has_k and (has_variance or spec.slope is not None):
-                cause = "has a variance too" if has_variance else "is a slope"
-                raise ValueError(f"k names {spec.name!r}, which {cause}. Give its variance alone.")
-        shape = estimated_shape(self.family, self.theta)
-        given = Given(variances, k, self._given_dispersion(family), shape)
-        control = Control(self.max_iter, max(self.tol, _ROUNDING))
-        return MixedMethod(self.method, given, control, bool(self.verbose))
+    def _method_warnings(
+        self,
+        training: Training,
+        groups: list[GroupedRows],
+        fit: MixedFit,
+        method: MixedMethod,
+        observed: Observed,
+    ) -> list[Warning]:
+        """Where a method breaks down, and "auto" has not already ruled that out."""
+        if is_rough(fit):
+            warnings = laplace_warnings(fit, list(self.variances_))
+            is_unasked = method.name == "laplace" and self.dispersion is None
+            is_unasked &= not self._family.is_normal
+            return warnings + (heavy_tail_warnings(fit) if is_unasked else [])
+        is_ruled_out = method.name == "auto" and takes_credibility(fit.setting.problem)
+        if fit.method != "pql" or is_ruled_out:
+            return []
+        at_modes = each(self._price, training.encoded, groups, "mode")
+        return pql_warnings(observed, self._expected(observed.table, at_modes), method)
 
-    def _given_dispersion(self, family: Family) -> float | None:
-        asked: Any = self.dispersion
-        is_number = is_real(asked) and asked > 0
-        if not is_number:
-            check_choice("dispersion, unless it is a positive number,", asked, [None, "pearson"])
-        if self.method == "laplace":
-            lacks = None
-            if not family.has_density:
-                lacks = f"a Tweedie of power {family.variance_power:g}"
-            elif asked == "pearson" or (not family.has_dispersion and asked not in (None, 1)):
-                lacks = f"a {family.name} with dispersion={asked!r}"
-            if lacks:
-                raise ValueError(
-                    f'Laplace\'s method has no likelihood for {lacks}. Use method="pql".'
-                )
-        if is_number:
-            return float(asked)
-        is_quasi = self.method == "pql" and (asked or has_free_dispersion(self.family))
-        return None if family.has_dispersion or is_quasi else 1.0
+    def _new_group_warnings(
+        self,
+        training: Training,
+        groups: list[GroupedRows],
+        fit: MixedFit,
+        observed: Observed,
+        causes: list[Warning],
+    ) -> list[Warning]:
+        terms, warnings = self._random_terms, []
+        advice = "Check the price of a new group before you use it."
+        if causes:
+            advice = ""
+        elif self.method in ("laplace", "pql"):
+            advice = 'Use method="auto".'
+        elif fit.method != "credibility" and takes_credibility(fit.setting.problem):
+            advice = 'The groups\' effects are not normal on the log scale: try mixing="gamma".'
+        for term, effects in zip(terms, self._level_effects, strict=True):
+            if term.slope is not None or effects.variances[-1] < _NEGLIGIBLE or self._signed:
+                continue
+            columns = {column.name for column in term.grouping.columns}
+            renewed = [  # a new parent has only new children
+                each(_as_new, rows) if columns <= {c.name for c in t.grouping.columns} else rows
+                for t, rows in zip(terms, groups, strict=True)
+            ]
+            rate = each(self._price, training.encoded, renewed, "mean")
+            as_new = observed.weights @ each(self._expected, observed.table, rate)
+            warnings += new_group_warnings(term, effects, as_new, observed, advice)
+        return warnings[:1]
 
     def _record(self, fit: MixedFit, method: MixedMethod, names: list[str]) -> None:
         at, self.log_likelihood_ = fit.path[-1][0], float(fit.path[-1][1])
         table = self._variance_table = variance_table(fit, self._random_terms)
         self.variances_ = dict(zip(names, at.variances.tolist(), strict=True))
         self.k_ = {name: k for name, k in zip(names, table.k.tolist(), strict=True) if k > 0}
-        self.converged_ = bool(fit.converged)
+        self.method_, self.converged_ = fit.method, bool(fit.converged)
         self.history_ = history(fit, names, method)
         self.n_iter_ = int(self.history_.iteration.max())
         self.n_parameters_ = int(fit.setting.plain.active.sum()) + method.given.n_estimated
@@ -584,8 +609,12 @@ class GLMM(GroupedModel, RegressionModel):
 
     def _fit_lines(self) -> dict[str, str]:
         lines = {"Deviance": f"{figure(self.deviance_, 7)}; null {figure(self.null_deviance_, 7)}"}
-        if self.method == "laplace":
+        if not np.isnan(self.log_likelihood_):
             parameters = count(self.n_parameters_, "parameter")
             lines["Log-likelihood"] = f"{figure(self.log_likelihood_, 7)}, {parameters}"
             lines["Criteria"] = f"AIC {figure(self.aic_, 7)}; BIC {figure(self.bic_, 7)}"
         return lines | convergence_line(self.converged_, self.n_iter_)
+
+
+def _as_new(rows: GroupedRows) -> GroupedRows:
+    return replace(rows, codes=np.full(len(rows.codes), NEW))

@@ -166,8 +166,8 @@ def test_each_family_agrees_with_its_glm(family, response, options, shapes):
     rows["claims"] = rng.poisson(mean * rows.years * rng.gamma(2, 0.5, n))
     rows["loss"], rows["claimed"] = rng.gamma(2 * rows.claims, 500), rows.claims > 0
     rows["premium"] = rng.gamma(4, 100 * mean * np.exp(rows.known))
-    fit = sampled(f"{response} ~ area", rows, family=family, **options)
     dispersion = "mle" if "dispersion" in shapes else None
+    fit = sampled(f"{response} ~ area", rows, family=family, dispersion=dispersion, **options)
     glm = gr.GLM(f"{response} ~ area", family=family, dispersion=dispersion, **options).fit(rows)
     ours, theirs = fit.coef_table(), glm.coef_table()
     assert_allclose((ours.coef - theirs.coef) / theirs.std_error, 0, atol=0.3)
@@ -177,6 +177,8 @@ def test_each_family_agrees_with_its_glm(family, response, options, shapes):
         assert abs(getattr(fit, f"{name}_") - getattr(glm, f"{name}_")) < 0.4 * spread
     # Twice the log-likelihood falls short of its peak by a chi-square.
     total = fit.idata_.log_likelihood[response].sum("row").mean()
+    if response == "loss":  # a GLM's density is that of the rate
+        total += np.log(rows.years[rows.loss > 0]).sum()
     assert_allclose(2 * (glm.log_likelihood_ - total), glm.n_parameters_, rtol=0.3)
     assert_allclose(fit.predict(rows), fit.predict_draws(rows).mean(axis=0), rtol=1e-10)
     outcomes = fit.predict_draws(rows.drop(columns=response), kind="outcome", random_state=0)
@@ -531,3 +533,27 @@ print(model.fit({"claims": [390, 410]}).base_rate_)
     printed = run_script(tmp_path, script, PATH=str(tmp_path), PYTENSOR_FLAGS=flags)
     assert_allclose(float(printed), 400, rtol=0.01)
     assert not list(tmp_path.rglob("mod.cpp"))
+
+
+def test_heavy_tails_widen_the_posterior_and_earn_noise_nothing():
+    rng, n = np.random.default_rng(0), 3000
+    rows = pd.DataFrame({"loss": rng.lognormal(5, 1.5, n), "g": rng.integers(60, size=n)})
+    seen, likeliest = (
+        sampled("loss ~ (1 | g)", rows, family="gamma", dispersion=asked) for asked in (None, "mle")
+    )
+    error = rows.loss.std() / rows.loss.mean() / n**0.5
+    assert 0.9 * error < seen.coef_table().std_error[0] < 1.4 * error
+    assert seen.variances_["g"] < 0.04 < likeliest.variances_["g"]
+    assert_allclose(seen.dispersion_, rows.loss.var() / rows.loss.mean() ** 2, rtol=0.15)
+
+
+def test_the_log_likelihood_is_of_the_totals_that_were_observed():
+    rng = np.random.default_rng(0)
+    rows = pd.DataFrame({"n": rng.integers(1, 4, 50)}).assign(
+        loss=lambda t: rng.gamma(2 * t.n, 500)
+    )
+    fit = sampled("loss ~ 1", rows, family="gamma", exposure="n", dispersion=0.5)
+    exact = stats.gamma.logpdf(
+        rows.loss, 2 * rows.n, scale=fit.predict_draws(rows, kind="rate") / 2
+    )
+    assert_allclose(fit.idata_.log_likelihood["loss"].values.reshape(exact.shape), exact)

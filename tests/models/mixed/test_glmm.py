@@ -72,7 +72,7 @@ def test_it_beats_a_fixed_factor_and_no_factor_on_held_out_rows():
 
 
 @pytest.mark.filterwarnings("ignore:.*does not balance")
-def test_a_new_group_gets_the_population_mean():
+def test_a_given_variance_lifts_a_new_group_above_the_median():
     rows = {"g": list("AB"), "prior": np.log([0.1, 0.1]), "years": [1e-6, 50], "y": [0, 9]}
     model = gr.GLMM("y ~ 0 + (1 | g)", offset="prior", variances=0.25, **YEARS).fit(rows)
     asked = {"g": ["new", "A"], "prior": np.log([0.1, 0.1])}
@@ -84,9 +84,6 @@ def test_modes_are_the_fixed_effects_times_the_relativity(model, rows):
     relativity = model.random_effects().set_index("level").relativity[rows.code].to_numpy()
     fixed = model.predict(rows.assign(code=-1), effects="mode")
     assert_allclose(model.predict(rows, effects="mode"), fixed * relativity, rtol=1e-12)
-    assert_allclose(
-        model.predict(rows.assign(code=-1)), fixed * np.exp(model.variances_["code"] / 2)
-    )
 
 
 @pytest.mark.parametrize("random", ["(1 | code)", "(1 | code/kind)", "(x || code) + (1 | kind)"])
@@ -94,14 +91,6 @@ def test_prices_balance_the_book(rows, random):
     given = {"code:kind": 0.1} if "/" in random else {"kind": 0.3} if "kind" in random else None
     model = gr.GLMM(f"claims ~ x + {random}", variances=given, **YEARS).fit(rows)
     assert_allclose(model.predict(rows).sum(), rows.claims.sum(), rtol=1.5e-3)
-
-
-def test_a_new_child_is_priced_from_its_parent(rows):
-    model = gr.GLMM("claims ~ (1 | code/kind)", variances={"code:kind": 0.1}, **YEARS).fit(rows)
-    parent = gr.GLMM("claims ~ (1 | code)", **YEARS).fit(rows).predict_rate(rows)
-    assert np.corrcoef(model.predict_rate(rows.assign(kind="new")), parent)[0, 1] > 0.98
-    new = np.exp(model.intercept_ + sum(model.variances_.values()) / 2)
-    assert_allclose(model.predict_rate({"code": -1, "kind": "A"}), new)
 
 
 def test_a_new_groups_slope_adds_its_variance(rows):
@@ -238,23 +227,29 @@ def test_counts_with_no_excess_variance_have_no_theta():
 
 
 @pytest.mark.filterwarnings("ignore:.*does not balance")
-def test_pql_warns_where_thin_groups_would_be_overpriced():
-    rows = simulate(2, levels=2000, spread=1, base=0.2)
-    with pytest.warns(gr.RatingWarning, match="too thin"):
-        gr.GLMM("claims ~ (1 | code)", method="pql", **YEARS).fit(rows)
-    model = gr.GLMM("claims ~ (1 | code)", **YEARS).fit(rows)
-    assert_allclose(model.predict(rows).sum(), rows.claims.sum(), rtol=0.02)
-
-
+@pytest.mark.filterwarnings("ignore:.*too thin for Laplace")
 def test_many_levels_take_little_memory_and_any_number_of_threads():
     rows = simulate(3, n=70_000, levels=30_000).assign(town=lambda t: t.code // 2)
     model = gr.GLMM("claims ~ (1 | code) + (1 | town) + (1 | kind)", tol=1e-2, **YEARS)
+    model.set_params(method="laplace")
     first = model.set_params(n_jobs=1).fit(rows).predict(rows)
     tracemalloc.start()
     model.set_params(n_jobs=3).fit(rows)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 100e6  # the 13,000 towns alone would take 1.4 GB as a dense block
+    assert_array_equal(model.predict(rows), first)
+
+
+def test_quadrature_takes_little_memory_and_any_number_of_threads():
+    rows = simulate(3, n=70_000, levels=8000)
+    model = gr.GLMM("claims ~ (1 | code) + (1 | kind)", variances={"kind": 0.1}, tol=1, **YEARS)
+    first = model.set_params(n_jobs=1).fit(rows).predict(rows)
+    tracemalloc.start()
+    model.set_params(n_jobs=3).fit(rows)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert (model.method_, peak < 60e6) == ("quadrature", True)
     assert_array_equal(model.predict(rows), first)
 
 
@@ -278,9 +273,17 @@ def test_a_saved_model_keeps_its_groups_and_no_rows(rows, tmp_path):
         ({"formula": None}, "needs a random term"),
         ({"family": "lognormal"}, "does not fit the Lognormal"),
         ({"family": "inverse_gaussian"}, "does not fit the Inverse Gaussian"),
-        ({"family": gr.Tweedie(2.5)}, 'Use method="pql"'),
-        ({"dispersion": "pearson"}, 'Use method="pql"'),
-        ({"dispersion": 2}, 'Use method="pql"'),
+        ({"family": gr.Tweedie(2.5), "method": "laplace"}, 'Use method="pql"'),
+        ({"dispersion": "pearson", "method": "laplace"}, 'Use method="pql"'),
+        ({"dispersion": 2, "method": "quadrature"}, 'Use method="pql"'),
+        ({"dispersion": "mle"}, "no likelihood for a Poisson"),
+        ({"dispersion": "mle", "family": "gamma", "method": "pql"}, "no likelihood under"),
+        ({"nodes": 0}, "nodes"),
+        ({"nodes": 101}, "at most 100"),
+        ({"mixing": "beta"}, "mixing must be one of"),
+        ({"mixing": "gamma", "method": "pql"}, "is for normal effects"),
+        ({"mixing": "gamma", "family": "binomial"}, "not the Binomial"),
+        ({"mixing": "gamma", "formula": "claims ~ (x || code)"}, "cannot have the slope"),
         ({"method": "reml"}, "method must be one of"),
         ({"link": "identity"}, "impossible mean"),
         ({"variances": {"cod": 1}}, "Did you mean 'code'"),

@@ -1,11 +1,14 @@
 """The GLMM against published fits, other packages, and the likelihood written out densely."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
+from statsmodels.tools.numdiff import approx_fprime, approx_hess
 
 import glmrate as gr
 from glmrate.models.mixed.shrinkage import compare
@@ -37,6 +40,7 @@ def test_tweedie_with_estimated_power_matches_glmmtmb(portfolio):
     model = gr.GLMM(
         "RLD ~ Stock * Zone + (1 | Plant)",
         family=gr.Tweedie("mle"),
+        dispersion="mle",
         base_levels={"Stock": "M26", "Zone": "Inner"},
     ).fit(portfolio("cplm_FineRoot"))
     table = model.coef_table()
@@ -173,7 +177,9 @@ DENSITIES = {
 def test_the_fit_is_the_peak_of_laplaces_likelihood_written_out(rows, name):
     response, options, extra, density = DENSITIES[name]
     model = gr.GLMM(f"{response} ~ x + (x || a) + (1 | b)", family=name.split()[0], **options)
-    model.fit(rows)
+    with warnings.catch_warnings():  # some of these groups are thin for the method
+        warnings.simplefilter("ignore", gr.RatingWarning)
+        model.set_params(method="laplace").fit(rows)
     x, a, b = rows.x.to_numpy(), np.eye(14)[rows.a], np.eye(6)[rows.b]
     Z, columns = np.hstack([a, a * x[:, None], b]), rows.to_records()
 
@@ -202,7 +208,7 @@ def test_a_power_is_estimated_beside_a_given_k_or_variance(rows, given):
     rows = rows.assign(loss=rows.loss * rows.claimed * 100)
 
     def fit(power):
-        options = {"family": gr.Tweedie(power), **YEARS, **given}
+        options = {"family": gr.Tweedie(power), "dispersion": "mle", **YEARS, **given}
         return gr.GLMM("loss ~ x + (1 | a) + (1 | b)", **options).fit(rows)
 
     best = fit("mle")
@@ -213,8 +219,10 @@ def test_a_power_is_estimated_beside_a_given_k_or_variance(rows, given):
 
 @pytest.mark.parametrize("name", ["poisson", "gamma", "negative_binomial", "binomial"])
 @pytest.mark.filterwarnings("ignore:.*does not balance")
-def test_a_group_is_priced_at_its_conditional_mean(rows, name):
+@pytest.mark.parametrize("method", ["laplace", "quadrature"])
+def test_a_group_is_priced_at_its_conditional_mean(rows, name, method):
     response, options, extra, density = DENSITIES[name]
+    options = options | {"method": method, "dispersion": "mle" if name == "gamma" else None}
     rows = rows.assign(g=np.arange(len(rows)) // 3)
     model = gr.GLMM(f"{response} ~ x + (1 | g)", family=name, variances=0.6, **options).fit(rows)
     u = np.linspace(-7, 7, 701)[:, None]
@@ -245,3 +253,102 @@ def test_pql_is_the_restricted_likelihoods_peak_on_its_own_pseudo_data(rows):
 
     peak = np.log([*model.variances_.values(), model.dispersion_])
     assert_allclose(optimize.approx_fprime(peak, loss, 1e-6), 0, atol=2e-3)
+
+
+@pytest.mark.parametrize("name", DENSITIES)
+def test_quadrature_is_the_peak_of_the_likelihood_on_a_grid(rows, name):
+    response, options, extra, density = DENSITIES[name]
+    options = options | {
+        "family": name.split()[0],
+        "dispersion": "mle" if name == "gamma" else None,
+    }
+    rows = rows.sort_values(["a", "b"]).assign(g=np.arange(len(rows)) // 4)
+    model = gr.GLMM(f"{response} ~ x + (1 | g)", method="quadrature", nodes=25, **options).fit(rows)
+    z, columns = np.linspace(-6, 6, 81)[:, None], rows.to_records()
+
+    def likelihood(p):
+        by_row = density(
+            columns, np.exp(p[0] + p[1] * columns.x + np.exp(p[2] / 2) * z), np.exp(p[3])
+        )
+        by_group = by_row.reshape(len(z), -1, 4).sum(axis=2) + special.log_softmax(-(z**2) / 2)
+        return special.logsumexp(by_group, axis=0).sum()
+
+    scales = [model.variances_["g"], getattr(model, extra) if extra else 1]
+    peak = np.append(model.coef_table().coef, np.log(scales))
+    assert_allclose(model.log_likelihood_, likelihood(peak), atol=1e-4)
+    assert_allclose(approx_fprime(peak, likelihood, 1e-4, centered=True), 0, atol=1e-3)
+    size = 4 if extra else 3
+    errors = np.sqrt(np.linalg.inv(-approx_hess(peak, likelihood, 1e-3)[:size, :size]).diagonal())
+    assert_allclose(model.coef_table().std_error, errors[:2], rtol=0.02)
+
+
+@pytest.mark.parametrize(
+    ("response", "family", "figures"),
+    [
+        ("Windscreen", "poisson", [-3.9408951, 1.8785019, -3066.7260299, 0.093370]),
+        ("I(TPL > 0)", "binomial", [-4.4233791, 5.1579446, -3582.5830253, 0.137917]),
+    ],
+)
+def test_quadrature_matches_lme4(portfolio, response, family, figures):
+    """lme4 1.1.31: glmer(nAGQ = 15), on every fourth policy."""
+    book = portfolio("fremotor1freq0304a")
+    book = book[book.IDpol.isin(book.IDpol.drop_duplicates().iloc[::4])]
+    model = gr.GLMM(f"{response} ~ (1 | IDpol)", family=family, method="quadrature").fit(book)
+    found = [model.intercept_, model.variances_["IDpol"], model.log_likelihood_]
+    assert_allclose(found, figures[:3], atol=1e-4)
+    assert_allclose(model.coef_table().std_error, figures[3], rtol=2e-3)
+
+
+def test_one_node_is_laplaces_method(rows):
+    one, laplace = (
+        gr.GLMM("hits ~ x + (1 | a)", family="binomial", trials="trials", **options).fit(rows)
+        for options in ({"method": "quadrature", "nodes": 1}, {"method": "laplace"})
+    )
+    assert_allclose(one.log_likelihood_, laplace.log_likelihood_, atol=1e-6)
+    assert_allclose(one.variances_["a"], laplace.variances_["a"], rtol=1e-4)
+
+
+def test_gamma_mixing_of_counts_is_the_negative_binomial_of_the_groups(rows):
+    rows = rows.assign(g=rows.index // 2, z=rows.index // 2 % 3 == 0)
+    model = gr.GLMM("counts ~ z + (1 | g)", mixing="gamma", base_levels={"z": False}, **YEARS).fit(
+        rows
+    )
+    sums = rows.groupby(["g", "z"], as_index=False)[["counts", "years"]].sum()
+    oracle = smf.negativebinomial("counts ~ z", sums, exposure=sums.years)
+    oracle = oracle.fit(disp=False, method="newton")
+    assert_allclose([*model.coef_table().coef, model.variances_["g"]], oracle.params, rtol=1e-4)
+    assert_allclose(model.coef_table().std_error, oracle.bse[:2], rtol=1e-3)
+    share = rows.years / sums.years[rows.g].to_numpy()
+    split = stats.binom.logpmf(rows.counts[::2], sums.counts, share[::2]).sum()
+    assert_allclose(model.log_likelihood_, oracle.llf + split, atol=1e-5)
+    prior, shape = oracle.predict(), 1 / oracle.params["alpha"]
+    assert_allclose(model.predict(sums), prior * (shape + sums.counts) / (shape + prior), rtol=1e-4)
+    assert_allclose(model.predict(sums.assign(g=-1)), prior, rtol=1e-4)
+
+
+@pytest.mark.parametrize("family", ["poisson", "gamma", gr.Tweedie(1.6)])
+def test_gamma_mixing_alone_is_buhlmann_straub(rows, family):
+    model = gr.GLMM("loss ~ (1 | a)", family=family, mixing="gamma", k=20, **YEARS).fit(rows)
+    sums = rows.groupby("a", as_index=False)[["loss", "years"]].sum()
+    own = sums.loss / sums.years
+    # k is stated at the book's mean, and the collective is the mean by credibility.
+    collective = model.predict_rate({"a": -1})[0]
+    scale = (rows.loss.sum() / rows.years.sum() / collective) ** (2 - model.power_)
+    z = sums.years / (sums.years + 20 * scale)
+    assert_allclose(collective, z @ own / z.sum(), rtol=1e-6)
+    assert_allclose(model.predict_rate(sums), z * own + (1 - z) * collective, rtol=1e-6)
+    assert_allclose(model.random_effects().credibility, z, rtol=1e-6)
+
+
+def test_crossed_gamma_effects_are_each_the_credibility_estimate_given_the_rest(rows):
+    """The fixed point of Ohlsson and Johansson's backfitting."""
+    model = gr.GLMM("counts ~ x + (1 | a) + (1 | b)", mixing="gamma", **YEARS).fit(rows)
+    found, expected = model.random_effects(), model.predict(rows)
+    for name, table in found.groupby("group"):
+        own, shape = table.relativity.to_numpy(), 1 / model.variances_[name]
+        others = np.bincount(rows[name], expected) / own
+        assert_allclose(
+            own, (np.bincount(rows[name], rows.counts) + shape) / (others + shape), 1e-6
+        )
+    assert_allclose(model.to_plan().predict(rows.assign(a=-1)), model.predict(rows.assign(a=-1)))
+    assert_allclose(model.to_plan().predict(rows), expected)

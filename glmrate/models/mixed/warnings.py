@@ -1,0 +1,134 @@
+"""What a mixed model's fit warns of, beyond what any regression does."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from glmrate._display import figure
+from glmrate.design.random.terms import RandomTerm
+from glmrate.engine.mixed.effects import LevelEffects
+from glmrate.engine.mixed.methods import MixedMethod, dispersion_seen, laplace_bias
+from glmrate.engine.mixed.start import MixedFit
+from glmrate.errors import RatingWarning, first_few
+from glmrate.models.base.formula import Training
+from glmrate.models.base.rating import Observed
+from glmrate.models.base.warnings import not_converged, solution_warnings
+
+_OVERPRICED = 0.02
+_HEAVY = 1.5  # the variance seen, over the likelihood's dispersion
+_FAR, _VERY_FAR = 0.06, 0.25  # in the log of the book's price as new groups, over its total
+
+
+def mixed_warnings(training: Training, fit: MixedFit, n_iter: int) -> list[Warning]:
+    setting, family = fit.setting, fit.components.family
+    plain = replace(setting.plain, converged=True)
+    warnings = solution_warnings(training, setting.problem.without_groups(), plain)
+    if fit.shape_at_bound and (power := family.variance_power):
+        text = f"The Tweedie power stopped at {power:.2f}, the end of its range."
+        warnings.append(RatingWarning(f"{text} Give the power, or use another family."))
+    elif fit.shape_at_bound:
+        text = "Within groups, the counts vary no more than a Poisson's, so theta has no limit."
+        warnings.append(RatingWarning(f'{text} Use family="poisson".'))
+    if not fit.converged:
+        advice = (
+            "Look at history_, then raise max_iter, simplify the random terms, or supply a "
+            "variance."
+        )
+        warnings.append(not_converged(n_iter, advice))
+    return warnings
+
+
+def is_rough(fit: MixedFit) -> bool:
+    """Whether it is by Laplace's approximation, or by so few nodes that it errs likewise."""
+    return fit.method in ("laplace", "quadrature") and fit.nodes < 5
+
+
+def laplace_warnings(fit: MixedFit, names: Sequence[str]) -> list[Warning]:
+    is_biased = laplace_bias(fit.setting, fit.components) / 2 > _OVERPRICED
+    thin = np.array(names)[is_biased & fit.setting.coordinates.given.free].tolist()
+    if not thin:
+        return []
+    advice = 'Use method="auto".' if fit.method == "laplace" else "Raise nodes=."
+    by = "Laplace's approximation" if fit.method == "laplace" else "so few nodes"
+    text = (
+        f"The groups of {first_few(thin)} are too thin for {by}, so their variance is misjudged, "
+        f"and new and claim-free groups are mispriced. {advice}"
+    )
+    return [RatingWarning(text)]
+
+
+def heavy_tail_warnings(fit: MixedFit) -> list[Warning]:
+    """For a fit that shrinks by the likelihood's dispersion, though the user did not ask for it."""
+    setting, at = fit.setting, fit.components
+    if setting.coordinates.given.dispersion is not None or not at.variances.any():
+        return []
+    seen = dispersion_seen(fit)
+    if not seen > _HEAVY * at.dispersion:
+        return []
+    text = (
+        f"The losses have a heavier tail than the {at.family.name}: the dispersion seen is "
+        f"{figure(seen, 3)}, and the likelihood's is {figure(at.dispersion, 3)}. So large losses "
+        'pass for differences between groups, which get too much credibility. Use method="auto", '
+        'or accept this with dispersion="mle".'
+    )
+    return [RatingWarning(text)]
+
+
+def single_row_warning(name: str) -> Warning:
+    return RatingWarning(
+        f"Each level of {name!r} has one row, so only the shape of the Tweedie tells its variance "
+        "from the dispersion, and a heavy tail would pass for differences between groups. Use rows "
+        'by policy or by year, supply variances= or k=, or accept this with dispersion="mle".'
+    )
+
+
+def pql_warnings(
+    observed: Observed, expected_at_modes: np.ndarray, method: MixedMethod
+) -> list[Warning]:
+    """The method balances the book at the modes, which for thin groups lie below the means."""
+    at_means, at_modes = observed.weights @ observed.expected, observed.weights @ expected_at_modes
+    if not at_means > (1 + _OVERPRICED) * at_modes:
+        return []
+    other = 'method="auto"' if method.name == "pql" else 'the likelihood (dispersion="mle")'
+    text = (
+        'The groups are too thin for method="pql": its fixed effects take up part of the variance, '
+        f"so predict prices the training rows {at_means / at_modes - 1:.1%} above their fitted "
+        f'total. Use {other}, or predict with effects="mode".'
+    )
+    return [RatingWarning(text)]
+
+
+def new_group_warnings(
+    term: RandomTerm, effects: LevelEffects, as_new: float, observed: Observed, advice: str
+) -> list[Warning]:
+    """`as_new` is the book's total price if every row were in a new group of `term`.
+
+    Chance moves it when a few groups hold most of the book. So does a book whose large groups
+    differ from its small ones, but a new group then still costs as much as the average known one.
+    """
+    actual, fitted = observed.weights @ observed.actual, observed.weights @ observed.expected
+    shares = term.grouping.exposure / term.grouping.exposure.sum()
+    prices = effects.means + effects.variances / 2
+    with np.errstate(all="ignore"):
+        gap = np.abs(np.log([as_new / actual, as_new / fitted])).min()
+        from_average = abs(np.log(np.exp(prices[:-1] - prices[-1]).mean()))
+    chance = np.sqrt(effects.variances[-1] * (shares @ shares))
+    is_far = gap > _VERY_FAR or min(gap, 1.5 * from_average) > _FAR
+    if not (is_far and (gap > 2.5 * chance or from_average > 1)):
+        return []
+    ratio = as_new / actual
+    size = f"{ratio:,.3g} times" if ratio >= 2 else f"{ratio:.0%} of"
+    if advice and from_average < gap / 3:
+        advice = (
+            "Its large groups differ from its small ones, and a new group is priced as the average "
+            "group. Add a fixed term for a group's size."
+        )
+    text = f"Priced as new groups of {term.name!r}, the book would cost {size} its own total."
+    return [RatingWarning(f"{text} {advice}".strip())]
+
+
+def joined(effects: list[Warning], causes: list[Warning]) -> list[Warning]:
+    """One fault gives one warning."""
+    text = " ".join(map(str, effects + causes))
+    return [RatingWarning(text)] if text else []
