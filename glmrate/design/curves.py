@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from glmrate.data.columns import Level, missing_rows
 from glmrate.data.expressions import Expression
@@ -98,15 +99,24 @@ def learn_curve(spec: Spec, x: np.ndarray, exposure: np.ndarray, *, needs_consta
         curve.natural, curve.degree = spec.natural, spec.degree
         curve.spans_constant = spec.spans_constant and needs_constant
         grid = _grid(curve.knots[0], curve.knots[-1])
+        known, volume = _tallied(known, volume)
         nearest = np.searchsorted((grid[1:] + grid[:-1]) / 2, known)
         curve.grid, curve.exposure = grid.tolist(), np.bincount(nearest, volume, len(grid))
-        known, place = np.unique(known, return_inverse=True)
-        volume = np.bincount(place, volume)
     curve.means = np.einsum("ij,j->i", curve.columns(known), volume) / total
     if gaps is not None:
         curve.has_missing = True
         curve.exposure = np.append(curve.exposure, exposure[gaps].sum())
     return curve
+
+
+def _tallied(x: np.ndarray, volume: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct values in order, and the volume of each."""
+    glimpse = x[:: len(x) // 5_000 + 1]
+    if 2 * len(np.unique(glimpse)) > len(glimpse):
+        values, places = np.unique(x, return_inverse=True)
+    else:  # with few values, hashing beats sorting
+        places, values = pd.factorize(x, sort=True)
+    return values, np.bincount(places, volume)
 
 
 def _knots(spec: SplineSpec, x: np.ndarray) -> list[float]:

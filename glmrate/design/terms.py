@@ -28,7 +28,7 @@ MAX_THIN_CELLS = 50_000
 MAX_CURVE_COLUMNS = 1_000
 
 _SMALL_LOOKUP = 1 << 18
-_FEW_VALUES = 1_000  # a spline of a variable with no more values than this is kept as a code
+_FEW_VALUES = 1_000  # a spline of a variable with so few values, or 20 rows of each, is a code
 
 
 @dataclass
@@ -129,7 +129,7 @@ class Term:
         only = self.curves[0]
         if len(self.variables) == 1 and only.knots:
             codes, values = pd.factorize(rows[only.name], use_na_sentinel=False)
-            if len(values) <= _FEW_VALUES:
+            if len(values) <= min(max(_FEW_VALUES, len(codes) // 20), np.iinfo(np.int16).max):
                 basis = sparse.csr_array(only.columns(values).T)
                 # Never the eliminated block: another partition may have too many values for codes.
                 yield Piece(self.name, columns, basis, codes.astype(np.int16), coupled=True)

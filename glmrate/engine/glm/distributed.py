@@ -101,7 +101,7 @@ class DistributedProblem(Problem):
 
     @property
     def repays_score_passes(self) -> bool:
-        return self.gram_cost > 1
+        return super().repays_score_passes and self.gram_cost > 1
 
     def survey(self, coef: np.ndarray) -> Sums:
         return self._tabulated(lambda problem, coef: problem.survey(coef), coef)

@@ -14,11 +14,10 @@ from glmrate.engine.glm.newton import Baseline, Control, Solution, minimise, sep
 from glmrate.engine.glm.penalty import Ridge
 from glmrate.engine.glm.problem import Point, Problem, Slope
 from glmrate.engine.glm.quasi_newton import Descent, descend
-from glmrate.engine.matrix.gram import Factorised, Gram
+from glmrate.engine.matrix.gram import Factorised, Gram, factorise, times
 
 SAMPLE_FROM = 100_000
 SAMPLE_STEP = 17  # a prime, so that a panel's period does not divide it
-_LARGE_FROM = 50_000
 _ROWS_EACH = 80  # for each parameter; the curvature of fewer is too rough
 _THIN = 30  # a level with fewer rows than this in the sample is taken whole
 _LOST = 1e-6  # a pivot of the scaled information
@@ -29,12 +28,11 @@ def is_large(problem: Problem, control: Control) -> bool:
     """Whether this way suits. Its passes are more than Newton's, so `max_iter` must leave room."""
     matrix = problem.matrix
     return (
-        matrix.n_rows >= _LARGE_FROM
+        problem.repays_score_passes
         and matrix.has_intercept
         and problem.link.unitless
         and not is_bounded(problem)
         and control.max_iter >= 40
-        and problem.repays_score_passes
     )
 
 
@@ -138,6 +136,31 @@ def finish(
     rest = replace(control, max_iter=control.max_iter - done, report=report)
     solution = minimise(problem, problem.evaluate(coef), active, baseline, rest)
     return replace(solution, n_iter=done + solution.n_iter)
+
+
+def refit_without(
+    problem: Problem,
+    full: Solution,
+    information: Gram,
+    allowed: np.ndarray,
+    baseline: Baseline,
+    control: Control,
+) -> Descent | None:
+    """The least loss of the `allowed` columns, if the full fit's information leads to it."""
+    is_regular = full.converged and full.separation is None and full.active.all()
+    if not (is_regular and is_large(problem, control)):
+        return None
+    try:
+        curvature = factorise(information, allowed)
+        coef = full.coef * allowed + curvature.solve(times(information, full.coef * ~allowed))
+        if not (here := problem.slope(coef)).is_valid:
+            return None
+        # The loss errs by the square of the distance that is left.
+        rounding = 1e-13 * baseline.size
+        found = descend(problem, here, curvature, allowed, goal=1e-6, limit=20, rounding=rounding)
+    except LinAlgError:
+        return None
+    return found if found.arrived else None
 
 
 def _rough(

@@ -75,6 +75,8 @@ def minimise(
             if not unitless and not problem.evaluate(coef).is_valid:  # the optimum is on a bound
                 coef = point.coef
             return Solution(coef, active, iteration, True, separation, point)
+        if problem.repays_chord_steps:
+            step = _lengthened(problem, point, step, active, penalty, 1e-13 * baseline.size)
         better = _retreat(problem, point, step, saving, penalty, 1e-13 * baseline.size)
         if better is None:
             return Solution(point.coef, active, iteration, False)
@@ -100,6 +102,51 @@ def _direction(
         return penalty.step(point, active)
     except LinAlgError:
         return penalty.step(replace(point, gram=point.gram.damped()), active)
+
+
+def advance(
+    problem: Problem,
+    point: Point,
+    step: np.ndarray,
+    penalty: NoPenalty,
+    rounding: float,
+    *,
+    exact: bool,
+) -> Point | None:
+    """The point a step on, if it is no worse. Unless `exact`, it keeps the old information."""
+    coef, start = point.coef + step, point.loss + penalty.value(point.coef)
+    if exact:
+        trial = problem.evaluate(coef)
+    else:
+        slope = problem.slope(coef)
+        trial = Point(coef, slope.loss, slope.score, point.gram)
+    rise = trial.loss + penalty.value(coef) - start
+    return trial if trial.is_valid and rise <= rounding + 1e-14 * abs(start) else None
+
+
+def _lengthened(
+    problem: Problem,
+    point: Point,
+    step: np.ndarray,
+    active: np.ndarray,
+    penalty: NoPenalty,
+    rounding: float,
+) -> np.ndarray:
+    """The step, and those that follow it on the same information while they shrink briskly."""
+    here, reach = point, problem.matrix.reach
+    for _ in range(int(problem.gram_cost)):
+        move = np.abs(step * reach).max()
+        if not 1e-3 * _SETTLED < move < 3:
+            break
+        if (trial := advance(problem, here, step, penalty, rounding, exact=False)) is None:
+            return step if here is point else here.coef - point.coef
+        try:
+            here, step = trial, penalty.step(trial, active)[0]
+        except LinAlgError:
+            return trial.coef - point.coef
+        if np.abs(step * reach).max() > 0.6 * move:
+            return trial.coef - point.coef
+    return step if here is point else here.coef + step - point.coef
 
 
 def _retreat(

@@ -1,6 +1,7 @@
 """Maximum likelihood for a family's shape: the Tweedie power, and theta."""
 
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
@@ -63,13 +64,20 @@ def estimate_theta(
     solution = _refit(replace(problem, family=Poisson()), start, control, penalty)
     rows = problem.rows
     ceiling = 1e6 * max(float(rows.total(rows.y).mean()), 1.0)
-    theta, n_iter = 1.0, solution.n_iter
+    theta, n_iter, change, baseline = 1.0, solution.n_iter, np.inf, None
     for _ in range(_MAX_ROUNDS):
-        previous, theta = theta, _best_theta(problem, solution.coef, theta, ceiling)
-        problem = replace(problem, family=NegativeBinomial(theta))
-        solution = _refit(problem, solution, control, penalty)
+        stride = float(np.clip(change / 10, 1e-8, 0.1))
+        previous, theta = theta, _best_theta(problem, solution.coef, theta, ceiling, stride)
+        problem, change = (
+            replace(problem, family=NegativeBinomial(theta)),
+            abs(np.log(theta / previous)),
+        )
+        # Unless deviances are shown, the baseline only sets a scale, which a small change leaves.
+        if baseline is None or change > 0.1 or control.report:
+            baseline = fit_baseline(problem.rows, problem.family, problem.link, problem.threads)
+        solution = resume(problem, solution, baseline, control, penalty)
         n_iter += solution.n_iter
-        settled = abs(np.log(theta / previous)) < 1e-7 * max(1, theta / ceiling * 1e4)
+        settled = change < 1e-7 * max(1, theta / ceiling * 1e4)
         if settled or not solution.converged:
             break
     solution = replace(solution, n_iter=n_iter, converged=solution.converged and bool(settled))
@@ -94,19 +102,23 @@ def _theta_score(problem: Problem, coef: np.ndarray, theta: float) -> float:
     return float(problem.total(coef, score))
 
 
-def _best_theta(problem: Problem, coef: np.ndarray, guess: float, ceiling: float) -> float:
+def _best_theta(
+    problem: Problem, coef: np.ndarray, guess: float, ceiling: float, stride: float
+) -> float:
+    """`stride` is how far from the guess, in logs, to look first."""
     from scipy import optimize
 
+    @cache
     def score(log_theta: float) -> float:
         return _theta_score(problem, coef, np.exp(log_theta)) * np.exp(log_theta)
 
     near, top = np.log(guess), np.log(ceiling)
     rising = score(near) > 0
-    for stride in 0.1 * 3.0 ** np.arange(7):
+    while stride < 100:
         far = min(near + stride, top) if rising else near - stride
         if (score(far) > 0) != rising:
             return float(np.exp(optimize.brentq(score, near, far, xtol=1e-10)))
         if far == top:
             break
-        near = far
+        near, stride = far, 3 * stride
     return ceiling

@@ -10,7 +10,7 @@ from glmrate._threads import BLOCK_ROWS, blocks, even_blocks, ordered_map, strip
 from glmrate.engine.families.base import Family
 from glmrate.engine.families.links import Link
 from glmrate.engine.families.observations import Observations
-from glmrate.engine.matrix.coded import STRIPE_ROWS, CodedMatrix
+from glmrate.engine.matrix.coded import COMPILED_FROM, STRIPE_ROWS, CodedMatrix
 from glmrate.engine.matrix.gram import Gram
 
 # From a block's rows and linear predictor: numbers to add up, each row's score, and its weight.
@@ -54,7 +54,7 @@ class Problem:
     threads: int = 1
 
     def evaluate(self, coef: np.ndarray, observed: bool = True) -> Point:
-        if self._is_compiled:
+        if self.is_compiled:
             totals, score, gram = self._compiled_pass(coef, observed)
             return Point(coef, float(totals[0]), score, gram)
         loss, score, gram = self.tabulate(
@@ -64,9 +64,10 @@ class Problem:
 
     def slope(self, coef: np.ndarray) -> Slope:
         """As `evaluate` without the information, which spares every cross-tab."""
-        if self._is_compiled:
-            totals, score = self._compiled_scores(coef, True, np.zeros(0))
-            return Slope(coef, float(totals[0]), score)
+        if self.is_compiled:
+            totals, sums = self._compiled_sums(coef, True, self.matrix.n_effects)
+            with np.errstate(all="ignore"):
+                return Slope(coef, float(totals[0]), self.matrix.score(sums))
         loss, score = self.scores(
             coef, lambda rows, eta: self.family.loss_derivatives(self.link, rows, eta, False)[:2]
         )
@@ -77,7 +78,7 @@ class Problem:
 
         Then the score, and the expected information.
         """
-        if self._is_compiled:
+        if self.is_compiled:
             totals, score, gram = self._compiled_pass(coef, observed=False)
             return np.append(totals, 0), score, gram
         family, link = self.family, self.link
@@ -167,7 +168,7 @@ class Problem:
         return self._added(work, [even_blocks(stripe, size) for stripe in self._stripes(n_sums)])
 
     @property
-    def _is_compiled(self) -> bool:
+    def is_compiled(self) -> bool:
         is_large = isinstance(self.matrix, CodedMatrix) and self.matrix.is_compiled
         return is_large and self.family.compiled_form(self.link) is not None
 
@@ -176,27 +177,30 @@ class Problem:
         return self.threads if self.matrix.n_rows * self.matrix.gram_cost > 2 * STRIPE_ROWS else 1
 
     def _compiled_pass(self, coef: np.ndarray, observed: bool) -> Sums:
-        weights = np.empty(self.matrix.n_rows)
-        totals, score = self._compiled_scores(coef, observed, weights)
-        return totals, score, self.matrix.gram(weights, self._gram_threads)
+        matrix = self.matrix
+        with np.errstate(all="ignore"):
+            if matrix.is_narrow:
+                totals, sums = self._compiled_sums(coef, observed, matrix.n_sums)
+                return totals, *matrix.assemble(sums)
+            weights = np.empty(matrix.n_rows)
+            totals, sums = self._compiled_sums(coef, observed, matrix.n_effects, weights)
+            return totals, matrix.score(sums), matrix.gram(weights, self._gram_threads)
 
-    def _compiled_scores(
-        self, coef: np.ndarray, observed: bool, weights: np.ndarray
+    def _compiled_sums(
+        self, coef: np.ndarray, observed: bool, n_sums: int, weights: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
         """The usual families' pass in one call for each stripe, so that threads seldom wait."""
         matrix, form = self.matrix, self.family.compiled_form(self.link)
         assert form is not None
 
         def work(stripe: slice) -> tuple[np.ndarray, np.ndarray]:
-            sums, rows = np.zeros(matrix.n_effects), self.rows[stripe]
-            given = stripe.start, effects, rows, form, observed
-            return matrix.add_family_scores(sums, weights[stripe], *given), sums
+            sums, kept = np.zeros(n_sums), np.zeros(0) if weights is None else weights[stripe]
+            given = stripe.start, effects, self.rows[stripe], form, observed
+            return matrix.add_family_scores(sums, kept, *given), sums
 
         with np.errstate(all="ignore"):
             effects = matrix.effects(coef)
-            least = max(matrix.n_effects, STRIPE_ROWS)
-            total, sums = self._added(work, stripes(matrix.n_rows, least))
-            return total, matrix.score(sums)
+        return self._added(work, stripes(matrix.n_rows, max(n_sums, STRIPE_ROWS)))
 
     def _added(
         self, work: Callable[[Any], tuple[Any, np.ndarray]], parts: list[Any]
@@ -255,4 +259,13 @@ class Problem:
     @property
     def repays_score_passes(self) -> bool:
         """Whether several passes for the score are quicker than a few exact ones."""
-        return True
+        return self.matrix.n_rows >= COMPILED_FROM
+
+    @property
+    def repays_chord_steps(self) -> bool:
+        """Whether they are quicker even if each solves with the same information afresh."""
+        matrix = self.matrix
+        if not (self.link.unitless and hasattr(matrix, "gram_cost") and self.repays_score_passes):
+            return False
+        is_quickly_solved = not matrix.eliminated.size and matrix.width**3 < 200 * matrix.n_rows
+        return is_quickly_solved and self.gram_cost > 3

@@ -28,15 +28,21 @@ def measure(
     survey: Sums | None = None,
 ) -> Statistics:
     """With the `baseline`, the deviance can usually be had without a pass of its own."""
-    family, link = problem.family, problem.link
     totals, _, information = survey or problem.survey(coef)
     loss, pearson, actual, expected, negative = map(float, totals)
+    deviance = deviance_of(problem, coef, loss, baseline)
+    return Statistics(deviance, pearson, actual, expected, int(negative), information)
+
+
+def deviance_of(
+    problem: Problem, coef: np.ndarray, loss: float, baseline: Baseline | None
+) -> float:
+    family, link = problem.family, problem.link
     deviance = 0.0 if baseline is None else baseline.deviance_at(loss)
     # A difference of losses keeps too few digits of a deviance that is far smaller than they are.
     if baseline is None or not deviance > 1e-2 * (baseline.size + abs(baseline.loss) + abs(loss)):
         deviance = problem.total(coef, lambda rows, eta: family.deviance(rows, link.inverse(eta)))
-    deviance = max(float(deviance), 0.0)
-    return Statistics(deviance, pearson, actual, expected, int(negative), information)
+    return max(float(deviance), 0.0)
 
 
 def squared_scores(problem: Problem, coef: np.ndarray) -> Gram:

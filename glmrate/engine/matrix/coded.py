@@ -34,6 +34,7 @@ COMPILED_FROM = 50_000  # rows; on fewer, NumPy is done sooner than numba is loa
 STRIPE_ROWS = 100_000  # these repay a thread's waking
 _FEW_DENSE = 6  # a matrix product is slow to start, so this many are left to the loops
 _FULL_TABLE = 1 << 18
+_NARROW = 150_000  # sums that fit in a core's cache together
 _DENSE_BORDER = 20_000_000
 _PAIR_ROWS = 1 << 20  # their weights stay in the shared cache from one pair to the next
 
@@ -167,6 +168,10 @@ class CodedMatrix:
         if cell_codes:
             self._codes = np.vstack([self._codes, *cell_codes])
         self.n_sums = end + self.n_effects
+        is_plain = not cell_codes and len(self._values) == m and bool(self._joint_codes)
+        self.is_narrow = is_plain and m <= _FEW_DENSE and self.n_sums <= _NARROW
+        pairs = [(p.first.code, p.second.levels, p.second.code, p.place.start) for p in self._pairs]
+        self._pair_jobs = np.array(pairs, dtype=np.int64).reshape(-1, 4)
         # Threads hand the GIL over at every call, which costs more than a block this long loses.
         self.block_rows = max(3 * BLOCK_ROWS // (1 + m // 4), 1024)
 
@@ -223,7 +228,7 @@ class CodedMatrix:
 
     def add_family_scores(
         self,
-        totals: np.ndarray,
+        sums: np.ndarray,
         curvatures: np.ndarray,
         start: int,
         effects: np.ndarray,
@@ -231,11 +236,16 @@ class CodedMatrix:
         form: tuple[CompiledForm, float],
         observed: bool,
     ) -> np.ndarray:
-        """A whole pass over the `rows` from `start`, as `kernels.score_pass` describes it."""
-        layout = self._codes, self._values, self._gather_jobs
+        """A whole pass over the `rows` from `start`, as `kernels.score_pass` describes it.
+
+        `sums` is for `score`; or, if the matrix `is_narrow`, it may be for `assemble`.
+        """
+        jobs = self._gather_jobs, self._margin_jobs, self._pair_jobs
+        layout = self._codes, self._values, *jobs, len(self._dense)
         columns = tuple(map(_of_one_type, (rows.y, rows.weight, rows.offset, rows.size)))
-        family = int(form[0]), float(form[1]), observed
-        return self._loops.score_pass(totals, curvatures, layout, start, effects, columns, *family)
+        tables, totals = sums[: len(sums) - self.n_effects], sums[len(sums) - self.n_effects :]
+        given = layout, start, effects, columns, int(form[0]), float(form[1]), observed
+        return self._loops.score_pass(totals, curvatures, tables, *given)
 
     def score(self, totals: np.ndarray) -> np.ndarray:
         """X' score, from the totals over all rows."""
@@ -295,7 +305,11 @@ class CodedMatrix:
             return
         for part in blocks(len(weight), BLOCK_ROWS // (m + 1) + 512):
             x = self._values[:m, rows][:, part]
-            sums[: m * m] += ((x * weight[part]) @ x.T).ravel()
+            if weight[part].min() >= 0:  # a symmetric product is half the work
+                x = x * np.sqrt(weight[part])
+                sums[: m * m] += (x @ x.T).ravel()
+            else:
+                sums[: m * m] += ((x * weight[part]) @ x.T).ravel()
 
     def _add_pair(self, table: np.ndarray, pair: _Pair, rows: slice, weight: np.ndarray) -> None:
         for joint in (pair.first, pair.second):

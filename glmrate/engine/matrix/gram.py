@@ -66,6 +66,14 @@ class Gram:
         return slopes, self.core - to_dense(self.border.T @ slopes)
 
 
+def times(gram: Gram, vector: np.ndarray) -> np.ndarray:
+    large, small = vector[gram.eliminated], vector[gram.rest]
+    product = np.empty(gram.width)
+    product[gram.eliminated] = gram.diagonal * large + gram.border @ small
+    product[gram.rest] = gram.border.T @ large + gram.core @ small
+    return product
+
+
 def scale_rows(matrix: Matrix, factors: np.ndarray) -> Matrix:
     scaled = matrix * factors[:, None]
     return scaled if isinstance(scaled, np.ndarray) else sparse.csr_array(scaled)
@@ -113,7 +121,7 @@ class Factorised:
         )
         order = np.argsort(np.concatenate([gram.eliminated, gram.rest]))
         if len(gram.eliminated):
-            loadings = sparse.vstack([sparse.csr_array(-self.slopes), identity], "csr")[order]
+            loadings = sparse.vstack([_as_sparse(-self.slopes), identity], "csr")[order]
         diagonal = np.zeros(gram.width)
         diagonal[gram.eliminated] = own if meat is None else own * own * meat.diagonal
         if meat is None:
@@ -125,6 +133,16 @@ class Factorised:
         extra = sparse.vstack([sparse.csr_array(scale_rows(across, own)), 0 * identity], "csr")
         both = np.block([[core @ inner @ core, core], [core, np.zeros_like(core)]])
         return Covariance(diagonal, sparse.hstack([loadings, extra[order]], "csr"), both)
+
+
+def _as_sparse(matrix: Matrix) -> sparse.csr_array:
+    """scipy's own way sorts the entries, which are in order already."""
+    if not isinstance(matrix, np.ndarray):
+        return sparse.csr_array(matrix)
+    filled = matrix != 0
+    columns = np.broadcast_to(np.arange(matrix.shape[1], dtype=np.int32), matrix.shape)[filled]
+    ends = np.append(0, filled.sum(axis=1).cumsum()).astype(np.int32)
+    return sparse.csr_array((matrix[filled], columns, ends), matrix.shape)
 
 
 def factorise(gram: Gram, active: np.ndarray) -> Factorised:

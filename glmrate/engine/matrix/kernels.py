@@ -110,7 +110,7 @@ def add_margins(
     the weight, then the weight times each dense column.
     `with_dense` asks also for the dense columns' own m × m sums, with which `sums` begins.
     """
-    work, width = np.empty((m + 2, _CHUNK)), np.uint64(1 + m)
+    work, width = np.empty((m + 1, _CHUNK)), np.uint64(1 + m)
     one, two = np.uint64(1), np.uint64(2)
     for first in range(0, len(weights), _CHUNK):
         weight = weights[first : first + _CHUNK]
@@ -295,7 +295,8 @@ def _negative_binomial_terms(
 def score_pass(
     totals: np.ndarray,
     curvatures: np.ndarray,
-    layout: tuple[np.ndarray, np.ndarray, np.ndarray],
+    tables: np.ndarray,
+    layout: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray, int],
     start: int,
     effects: np.ndarray,
     rows: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
@@ -307,12 +308,14 @@ def score_pass(
 
     `rows` is y, the weight, the offset and the size of the rows from `start`. The last two may be
     empty, and so may `curvatures`, which gets each row's. `form` is a `CompiledForm`.
+    Unless `tables` is empty, the margins and the pairs are added to it too. A pair's job is
+    (code, row length, code, where its table begins).
     The result is the loss and, unless `observed`, Pearson's statistic and the actual and expected.
     """
-    codes, values, jobs = layout
+    codes, values, jobs, margins, pairs, n_dense = layout
     # With many dense columns, a shorter chunk is still in the cache when it is scattered.
     chunk = _CHUNK if len(values) < 24 else _CHUNK // 2
-    work, numbers = np.empty((5, chunk)), np.zeros(4)
+    work, numbers, is_exact = np.empty((5, chunk)), np.zeros(4), len(tables) > 0
     for first in range(0, len(rows[0]), chunk):
         y, weight = rows[0][first : first + chunk], rows[1][first : first + chunk]
         offset, size, n = rows[2][first : first + chunk], rows[3][first : first + chunk], len(y)
@@ -330,6 +333,15 @@ def score_pass(
             numbers[0] += _negative_binomial_terms(work, y, weight, size, shape, observed)
         scatter(score, codes, values, start + first, jobs, totals)
 
+        if is_exact:
+            row = start + first
+            add_margins(tables, codes, values, row, margins, curvature, n_dense, is_exact)
+            for job in range(len(pairs)):
+                code, other = (
+                    codes[pairs[job, 0], row : row + n],
+                    codes[pairs[job, 2], row : row + n],
+                )
+                add_pair(tables[pairs[job, 3] :], code, pairs[job, 1], other, curvature)
         kept = curvatures[first : first + chunk]
         for i in range(len(kept)):
             kept[i] = curvature[i]

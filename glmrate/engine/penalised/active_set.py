@@ -9,17 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import LinAlgError
 
-from glmrate.engine.matrix.gram import Factorised, Gram
+from glmrate.engine.matrix.gram import Factorised, Gram, times
 
 _MARGIN = 1e-9  # by which a score must beat its penalty, so that rounding releases nothing
-
-
-def times(gram: Gram, vector: np.ndarray) -> np.ndarray:
-    large, small = vector[gram.eliminated], vector[gram.rest]
-    product = np.empty(gram.width)
-    product[gram.eliminated] = gram.diagonal * large + gram.border @ small
-    product[gram.rest] = gram.border.T @ large + gram.core @ small
-    return product
 
 
 def restricted(gram: Gram, chosen: np.ndarray) -> Gram:

@@ -8,8 +8,8 @@ from scipy import sparse
 
 from glmrate.engine.glm.penalty import NoPenalty
 from glmrate.engine.glm.problem import Point
-from glmrate.engine.matrix.gram import Gram
-from glmrate.engine.penalised.active_set import Quadratic, times
+from glmrate.engine.matrix.gram import Gram, times
+from glmrate.engine.penalised.active_set import Quadratic
 
 
 @dataclass(frozen=True)

@@ -4,17 +4,23 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.linalg import LinAlgError
 
+from glmrate._threads import ordered_map
 from glmrate.engine.families.observations import Observations
-from glmrate.engine.glm.newton import Solution, minimise
-from glmrate.engine.glm.problem import Problem
-from glmrate.engine.penalised.combined import moved
+from glmrate.engine.glm.large import is_large
+from glmrate.engine.glm.newton import Baseline, Solution, advance, minimise
+from glmrate.engine.glm.problem import Point, Problem
+from glmrate.engine.penalised.combined import Combined, moved
 from glmrate.engine.penalised.folds import Folds
 from glmrate.engine.penalised.penalties import ElasticNet, TermPenalty, combine
 from glmrate.engine.penalised.tuning import Fitter
 
 _SPAN = 1e-4  # of a lasso's path, from the strength that first keeps every coefficient at zero
 _PATH_TOL = 1e-9  # the step that is then taken leaves an error of about its square
+_PATH_ERROR = 1e-8
+FOLD_ERROR = 2e-5  # it changes a held-out deviance by under 1e-8 of itself
+_MOST_PASSES = 12
 
 
 def total_weight(problem: Problem) -> float:
@@ -57,32 +63,95 @@ class PenaltyPath:
             bottom = min(lowest, bottom / (1 - net.l1_ratio)) if net.l1_ratio < 1 else lowest
         return np.geomspace(top, bottom, count)
 
-    def walk(self, strengths: np.ndarray, share: float = 1.0) -> Iterator[tuple[Solution, float]]:
-        """Each solution, with its deviance. `share` scales the penalties to part of a book."""
+    def walk(
+        self, strengths: np.ndarray, share: float = 1.0, error: float = _PATH_ERROR
+    ) -> Iterator[tuple[Solution, float]]:
+        """Each solution, with its deviance. `share` scales the penalties to part of a book.
+
+        On a large table, a coefficient may be left about `error` from its optimum.
+        """
         fitter, solution = self.fitter, None
         problem, baseline = fitter.problem, fitter.baseline
         control = replace(fitter.control, tol=max(fitter.control.tol, _PATH_TOL), report=None)
+        follower = _Follower(problem, baseline, error) if is_large(problem, control) else None
         for strength in strengths:
             parts = [replace(self.net, strength=strength), *self.others]
             penalty = combine(parts, problem.matrix.width).times(share)
             if solution is None or solution.last is None or solution.separation is not None:
                 solution = replace(fitter, control=control).fit(penalty, solution)
+            elif follower and (followed := follower.next(solution, penalty)):
+                solution = followed
             else:
                 # The last pass of one fit serves as the first of the next.
-                point, active = solution.last, solution.active
-                solution = minimise(problem, point, active, baseline, control, penalty)
+                point = problem.evaluate(solution.coef) if follower else solution.last
+                solution = minimise(problem, point, solution.active, baseline, control, penalty)
             last = solution.last or problem.evaluate(solution.coef)
             yield solution, baseline.deviance_at(moved(last, solution.coef - last.coef).loss)
 
     def cross_validate(self, strengths: np.ndarray, folds: Folds) -> tuple[np.ndarray, np.ndarray]:
         """The held-out deviance by fold and strength, and the weight of each fold."""
-        whole, deviances, weights = total_weight(self.fitter.problem), [], []
-        for training, held_out in folds.split(self.fitter.problem):
-            weights.append(total_weight(held_out))
-            path = replace(self, fitter=replace(self.fitter, problem=training))
-            fits = path.walk(strengths, 1 - weights[-1] / whole)
-            deviances.append([_deviance(held_out, fit.coef) for fit, _ in fits])
-        return np.array(deviances), np.array(weights)
+        problem = self.fitter.problem
+        whole, fold_of = total_weight(problem), folds.assign(problem)
+        # Two folds at once keep the cores busy while either solves for its step.
+        at_once = 2 if problem.threads in (2, 3) else 1
+        source = problem if at_once == 1 else replace(problem, threads=1)
+
+        def judge(fold: int) -> tuple[list[float], float]:
+            held_out = source.subset(fold_of == fold)
+            weight = total_weight(held_out)
+            fitter = replace(self.fitter, problem=source.subset(fold_of != fold))
+            fits = replace(self, fitter=fitter).walk(strengths, 1 - weight / whole, FOLD_ERROR)
+            return _deviances(held_out, [fit.coef for fit, _ in fits]), weight
+
+        found = list(ordered_map(judge, range(folds.n_folds), at_once))
+        return np.array([own for own, _ in found]), np.array([weight for _, weight in found])
+
+
+@dataclass
+class _Follower:
+    """Follows a path with as few passes as it can, since each fit begins beside the last.
+
+    A step errs by about its own length times the distance from where the information was built.
+    """
+
+    problem: Problem
+    baseline: Baseline
+    error: float
+    built: Point | None = None
+    n_since: int = 0  # passes for the score alone, since then
+
+    def next(self, earlier: Solution, penalty: Combined) -> Solution | None:
+        """None leaves the fit to Newton's method."""
+        problem, point, active = self.problem, earlier.last, earlier.active
+        reach, rounding = problem.matrix.reach, 1e-13 * self.baseline.size
+        for n_iter in range(1, _MOST_PASSES):
+            if point is None:
+                break
+            if self.built is None or self.built.gram is not point.gram:
+                self.built, self.n_since = point, 0
+            try:
+                step = penalty.step(point, active)[0]
+            except LinAlgError:
+                break
+            coef = point.coef + step
+            move, drift = (np.abs(d * reach).max() for d in (step, coef - self.built.coef))
+            if move * max(move, drift) <= self.error:
+                return Solution(coef, active, n_iter, True, None, point)
+            self.n_since += 1
+            exact = self.n_since > problem.gram_cost or drift > 0.5
+            point = advance(problem, point, step, penalty, rounding, exact=exact)
+        return None
+
+
+def _deviances(problem: Problem, coefs: list[np.ndarray]) -> list[float]:
+    """On a large table the losses are quicker, and differ as half the deviances do."""
+    first = _deviance(problem, coefs[0])
+    if not (problem.is_compiled and np.isfinite(first)):
+        return [first, *(_deviance(problem, coef) for coef in coefs[1:])]
+    losses = np.array([problem.slope(coef).loss for coef in coefs])
+    if np.abs(losses[0]) > 1e3 * first:  # the differences would keep too few digits
+        return [_deviance(problem, coef) for coef in coefs]
+    return np.nan_to_num(first + 2 * (losses - losses[0]), nan=np.inf, posinf=np.inf).tolist()
 
 
 def _deviance(problem: Problem, coef: np.ndarray) -> float:

@@ -75,7 +75,8 @@ class ElasticNet(TermPenalty):
 
     def add_to(self, total: Combined) -> None:
         total.l1[self.columns] += self.strength * self.l1_ratio * self.scales
-        total.l2[self.columns] += self.strength * (1 - self.l1_ratio) * self.scales**2
+        if self.l1_ratio < 1:  # a lasso's strength may be infinite
+            total.l2[self.columns] += self.strength * (1 - self.l1_ratio) * self.scales**2
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

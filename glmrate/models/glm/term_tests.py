@@ -9,8 +9,10 @@ from sklearn.exceptions import ConvergenceWarning
 
 from glmrate.design.design import Design
 from glmrate.engine.glm.dispersion import term_p_value
+from glmrate.engine.glm.large import refit_without
+from glmrate.engine.glm.newton import Baseline
 from glmrate.engine.glm.solve import fit_baseline, solve
-from glmrate.engine.glm.statistics import covariance_of, measure
+from glmrate.engine.glm.statistics import covariance_of, deviance_of, measure
 from glmrate.engine.matrix.covariance import Covariance
 from glmrate.errors import warn
 from glmrate.models.base.grouping import Grouping
@@ -41,13 +43,12 @@ def drop_each_term(
             continue
         allowed = np.ones(design.width, dtype=bool)
         allowed[term.columns] = False
-        less = solve(problem, baseline, full.method.control, allowed=allowed)
-        if not (less.converged and full.solution.converged):
+        deviance, rank, converged = _without(full, allowed, baseline)
+        if not (converged and full.solution.converged):
             warn(
                 f"The test of {term.name} rests on a fit that did not converge.", ConvergenceWarning
             )
-        df = full.rank - int(less.active.sum())
-        deviance = measure(problem, less.coef, baseline, less.survey).deviance
+        df = full.rank - rank
         change = np.float64(max(deviance - full.statistics.deviance, 0.0))
         scale, evenness = dispersion.for_tests, 1.0
         if is_robust and df:
@@ -64,6 +65,16 @@ def drop_each_term(
         p_value = term_p_value(statistic * evenness, df * evenness, df_errors)
         rows.append((term.name, df, deviance, change, aic, statistic, p_value))
     return pd.DataFrame(rows, columns=_COLUMNS)
+
+
+def _without(full: GLMFit, allowed: np.ndarray, baseline: Baseline) -> tuple[float, int, bool]:
+    """The deviance and the rank of the `allowed` columns, and whether their fit converged."""
+    problem, control, information = full.problem, full.method.control, full.statistics.information
+    if quick := refit_without(problem, full.solution, information, allowed, baseline, control):
+        return deviance_of(problem, quick.coef, quick.loss, baseline), int(allowed.sum()), True
+    less = solve(problem, baseline, control, allowed=allowed)
+    deviance = measure(problem, less.coef, baseline, less.survey).deviance
+    return deviance, int(less.active.sum()), less.converged
 
 
 def _design_effect(

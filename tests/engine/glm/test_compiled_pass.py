@@ -75,7 +75,7 @@ def test_a_pass_gives_the_textbook_sums(formula, family, with_offset):
     problem, x, coef = problem_of(formula, family)
     if not with_offset:
         problem = replace(problem, rows=replace(problem.rows, offset=None))
-    assert problem._is_compiled
+    assert problem.is_compiled
     rows, p = problem.rows, family.power
     eta = x @ coef + (rows.offset if with_offset else 0)
     mu, w, y = np.exp(eta), rows.weight, rows.y
@@ -105,7 +105,7 @@ def test_a_compiled_family_agrees_with_its_own_arithmetic(family, with_size, spr
     fast = replace(problem, rows=rows, family=family, link=Logit() if family.is_chance else Log())
     plain = replace(fast, matrix=copy.copy(fast.matrix))
     plain.matrix.is_compiled = False
-    assert fast._is_compiled
+    assert fast.is_compiled
     for observed in (False, True):
         found, wanted = (own.evaluate(coef, observed) for own in (fast, plain))
         assert_allclose(found.loss, wanted.loss, rtol=1e-12)

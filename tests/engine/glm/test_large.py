@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 
 import glmrate as gr
 from glmrate.engine.glm import distributed, large
+from glmrate.engine.glm.problem import Problem
 from glmrate.engine.matrix.coded import CodedMatrix
 
 N = 120_000
@@ -121,7 +122,7 @@ def test_the_quick_fit_is_newtons(plain, trap, response, family, monkeypatch):
     book = trap(plain.copy())
     bases = "first" if trap is thin_base else None
     quick = fitted(book, response, family, base_levels=bases)
-    monkeypatch.setattr(large, "_LARGE_FROM", N + 1)
+    monkeypatch.setattr(Problem, "repays_score_passes", False)
     assert_same_fit(quick, fitted(book, response, family, base_levels=bases, tol=1e-13))
 
 

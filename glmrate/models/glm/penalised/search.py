@@ -20,7 +20,7 @@ from glmrate.engine.glm.newton import Solution
 from glmrate.engine.glm.statistics import measure
 from glmrate.engine.penalised.combined import Combined
 from glmrate.engine.penalised.kmeans import cluster_centres
-from glmrate.engine.penalised.paths import PenaltyPath, column_deviations, total_weight
+from glmrate.engine.penalised.paths import FOLD_ERROR, PenaltyPath, column_deviations, total_weight
 from glmrate.engine.penalised.penalties import (
     ElasticNet,
     Fusion,
@@ -161,7 +161,7 @@ class StrengthSearch:
         errors = np.where(np.isfinite(mean), excess, 0).std(axis=0, ddof=1) / len(weights) ** 0.5
         if self.penalty.cv_rule == "1se":
             best = int(np.argmax(mean <= mean[best] + errors))
-        fits = [fit for fit, _ in path.walk(strengths)]
+        fits = [fit for fit, _ in path.walk(strengths, error=FOLD_ERROR)]
         # A few large losses in the held-out rows can make any alpha look best.
         gain = (mean[0] - mean[best]) * self.weight
         if gain > 0 and self._may_be_luck(gain, errors[0] * self.weight, fits[0]):
