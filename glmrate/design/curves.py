@@ -102,7 +102,7 @@ def learn_curve(spec: Spec, x: np.ndarray, exposure: np.ndarray, *, needs_consta
         known, volume = _tallied(known, volume)
         nearest = np.searchsorted((grid[1:] + grid[:-1]) / 2, known)
         curve.grid, curve.exposure = grid.tolist(), np.bincount(nearest, volume, len(grid))
-    curve.means = np.einsum("ij,j->i", curve.columns(known), volume) / total
+    curve.means = np.einsum("ij,j->i", curve._shape(known), volume) / total
     if gaps is not None:
         curve.has_missing = True
         curve.exposure = np.append(curve.exposure, exposure[gaps].sum())

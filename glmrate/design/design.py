@@ -96,7 +96,7 @@ class Design:
         if self.intercept:
             yield Piece(INTERCEPT, np.array([0]), sparse.csr_array(np.ones((1, 1))))
         for term, cells in zip(self.terms, encoded.cells, strict=True):
-            yield from term.pieces(encoded.rows, cells)
+            yield from term.pieces(encoded.rows, cells, is_complete=not self.allow_missing)
 
     def model_matrix(self, encoded: Encoded, block: slice) -> sparse.csr_array:
         """Some rows of the model matrix, for the few jobs that need them written out."""

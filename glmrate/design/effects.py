@@ -33,8 +33,8 @@ class Effects:
     def linear_predictor(self, encoded: Encoded, threads: int = 1) -> np.ndarray:
         """Each row's sum is made in the same order, so a row gets one answer in any batch."""
         eta = np.empty(encoded.n_rows)
-        for _ in ordered_map(lambda b: self._fill(eta, encoded, b), blocks(len(eta)), threads):
-            pass
+        joined = self._joined(encoded)
+        list(ordered_map(lambda b: self._fill(eta, encoded, joined, b), blocks(len(eta)), threads))
         for term, table in zip(self.design.terms, self.tables, strict=True):
             if encoded.borrowed and term.name in encoded.borrowed:
                 eta += encoded.borrowed[term.name] @ table[0, :-1]
@@ -44,12 +44,34 @@ class Effects:
             eta += means[place]
         return eta
 
-    def _fill(self, eta: np.ndarray, encoded: Encoded, block: slice) -> None:
-        total = eta[block]
-        total[:] = self.intercept
+    def _joined(self, encoded: Encoded) -> np.ndarray:
+        """The intercept plus the first few factors, as one table with an axis for each.
+
+        It is added up in the rows' own order, so it spares look-ups and changes no bit.
+        """
+        joined, most = np.array(self.intercept), min(encoded.n_rows // 16, 1 << 15)
+        for term, table in zip(self.design.terms, self.tables, strict=True):
+            if term.curves or encoded.offset is not None or joined.size * table.size >= most:
+                break
+            joined = np.add.outer(joined, table[0])
+        return joined
+
+    def _fill(self, eta: np.ndarray, encoded: Encoded, joined: np.ndarray, block: slice) -> None:
+        total, parts = (
+            eta[block],
+            list(zip(self.design.terms, self.tables, encoded.cells, strict=True)),
+        )
+        if joined.ndim:
+            key = np.zeros(len(total), np.int16)
+            for size, (_, _, cells) in zip(joined.shape, parts, strict=False):
+                key *= size
+                np.add(key, cells[block], out=key, casting="unsafe")
+            joined.take(key, mode="clip", out=total)
+        else:
+            total[:] = joined
         if encoded.offset is not None:
             total += encoded.offset[block]
-        for term, table, cells in zip(self.design.terms, self.tables, encoded.cells, strict=True):
+        for term, table, cells in parts[joined.ndim :]:
             here = 0 if cells is None else cells[block]
             if not term.curves:
                 total += table[0].take(here, mode="clip")

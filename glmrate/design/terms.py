@@ -71,6 +71,12 @@ class Term:
         shape = (len(self.cells) + 1, self.contrasts.max(initial=-1) + 1)
         return sparse.csr_array((np.ones(len(cells)), self.contrasts[sets, cells], ends), shape)
 
+    @property
+    def _seen_basis(self) -> sparse.csr_array:
+        basis = self.basis  # slicing it would take several times as long
+        shape = (basis.shape[0] - 1, basis.shape[1])
+        return sparse.csr_array((basis.data, basis.indices, basis.indptr[:-1]), shape)
+
     @cached_property
     def curve_width(self) -> int:
         return math.prod(len(curve.labels) for curve in self.curves)
@@ -119,14 +125,20 @@ class Term:
         bases = [curve.columns(rows[curve.name][block]) for curve in self.curves]
         return reduce(lambda a, b: (a[:, None] * b[None]).reshape(-1, a.shape[1]), bases)
 
-    def pieces(self, rows: Rows, cells: np.ndarray | None) -> Iterator[Piece]:
+    def pieces(
+        self, rows: Rows, cells: np.ndarray | None, *, is_complete: bool = False
+    ) -> Iterator[Piece]:
+        """`is_complete` says that no value is missing, which spares a look at every row."""
         columns = np.arange(self.columns.start, self.columns.stop)
         if not len(columns):
             return
         if not self.curves:
-            yield Piece(self.name, columns, self.basis[:-1], cells)
+            yield Piece(self.name, columns, self._seen_basis, cells)
             return
         only = self.curves[0]
+        if len(self.variables) == 1 and only.knots is None and is_complete:
+            yield Piece(self.name, columns, self._seen_basis, None, rows[only.name])
+            return
         if len(self.variables) == 1 and only.knots:
             codes, values = pd.factorize(rows[only.name], use_na_sentinel=False)
             if len(values) <= min(max(_FEW_VALUES, len(codes) // 20), np.iinfo(np.int16).max):
@@ -135,7 +147,7 @@ class Term:
                 yield Piece(self.name, columns, basis, codes.astype(np.int16), coupled=True)
                 return
         for i, values in enumerate(self.curve_columns(rows)):
-            yield Piece(self.name, columns[i :: self.curve_width], self.basis[:-1], cells, values)
+            yield Piece(self.name, columns[i :: self.curve_width], self._seen_basis, cells, values)
 
 
 def join_levels(parts: Sequence[Level]) -> Level:

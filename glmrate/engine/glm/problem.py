@@ -200,7 +200,9 @@ class Problem:
 
         with np.errstate(all="ignore"):
             effects = matrix.effects(coef)
-        return self._added(work, stripes(matrix.n_rows, max(n_sums, STRIPE_ROWS)))
+        # Even a sample is long enough for two threads.
+        least = min(STRIPE_ROWS, max(matrix.n_rows // 2, STRIPE_ROWS // 4))
+        return self._added(work, stripes(matrix.n_rows, max(n_sums, least)))
 
     def _added(
         self, work: Callable[[Any], tuple[Any, np.ndarray]], parts: list[Any]

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from sklearn.base import clone
 
 import glmrate as gr
 from glmrate.engine.glm import distributed, large
@@ -159,6 +160,66 @@ def test_so_does_one_on_dask(plain, exact_passes, monkeypatch):
     spread = gr.PoissonGLM(**model.get_params()).fit(dd.from_pandas(book, npartitions=2))
     assert exact_passes.count(N // 2) == 2
     assert_same_fit(spread, model.fit(book))
+
+
+def both_ways(monkeypatch, job):
+    quick = job()
+    monkeypatch.setattr(Problem, "repays_score_passes", False)
+    return quick, job()
+
+
+@pytest.mark.filterwarnings("ignore::glmrate.RatingWarning")
+@pytest.mark.parametrize(
+    ("trap", "response", "family"),
+    [(thin, *POISSON), (huge_loss, *TWEEDIE), (aliased, *POISSON), (claim_free, *POISSON)],
+)
+def test_drop1_is_newtons(plain, trap, response, family, monkeypatch):
+    book = trap(plain.copy()).head(60_000).astype(dict.fromkeys("abcd", "category"))
+    model = fitted(book, response, family)
+    quick, slow = both_ways(monkeypatch, lambda: model.drop1(book))
+    assert quick.df.equals(slow.df)
+    assert_allclose(quick.deviance, slow.deviance, rtol=1e-10)
+    assert_allclose(quick.statistic, slow.statistic, rtol=1e-8, atol=1e-6)
+
+
+@pytest.mark.parametrize("is_wide", [False, True])
+def test_a_lasso_path_is_newtons(plain, is_wide, monkeypatch):
+    book = wide(thin(plain.copy())).head(60_000)
+    formula = "claims ~ " + ("." if is_wide else FORMULA)
+    model = gr.PoissonGLM(formula, exposure="years", penalty=gr.Penalty(l1_ratio=0.9))
+    alphas = np.geomspace(1e-2, 1e-3, 5)
+    quick, slow = both_ways(monkeypatch, lambda: model.penalty_path(book, alphas=alphas))
+    assert_allclose(quick.coef, slow.coef, atol=3e-8)
+    assert_allclose(quick.deviance, slow.deviance, rtol=1e-10)
+
+
+def test_a_lassos_folds_are_newtons_on_any_threads(plain, monkeypatch):
+    book = plain.astype(dict.fromkeys("abcd", "category"))
+    lasso = gr.Penalty(l1_ratio=1, alpha="cv", cv=2)
+
+    def fit(n_jobs=2):
+        return gr.PoissonGLM(
+            "claims ~ a + b + x", exposure="years", penalty=lasso, n_jobs=n_jobs
+        ).fit(book)
+
+    alone, (quick, slow) = fit(1), both_ways(monkeypatch, fit)
+    pd.testing.assert_frame_equal(quick.cv_results_, alone.cv_results_, check_exact=True)
+    assert quick.alpha_ == slow.alpha_
+    assert_allclose(quick.cv_results_.deviance, slow.cv_results_.deviance, rtol=1e-8)
+    assert_allclose(quick.coef_, slow.coef_, atol=1e-8)
+
+
+def test_a_wide_ridge_is_newtons_in_fewer_exact_passes(plain, monkeypatch):
+    model = gr.PoissonGLM("claims ~ .", exposure="years", penalty=gr.Penalty(alpha=1e-3), tol=1e-13)
+    book = wide(plain)
+    quick, slow = both_ways(monkeypatch, lambda: clone(model).fit(book))
+    assert quick.n_iter_ < slow.n_iter_
+    assert_allclose(quick.coef_, slow.coef_, atol=1e-8)
+
+
+def test_a_price_is_the_same_in_a_large_batch_as_alone(plain):
+    model = gr.PoissonGLM("claims ~ C(a) + C(b) + x + C(c)", exposure="years").fit(plain)
+    assert (model.predict(plain)[:50] == model.predict(plain.head(50))).all()
 
 
 def test_few_iterations_still_suffice_and_one_does_not(plain):
