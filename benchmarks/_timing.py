@@ -2,6 +2,7 @@
 
 import os
 import statistics
+import sys
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
@@ -9,6 +10,16 @@ from pathlib import Path
 import pandas as pd
 
 _SHARED = Path(os.environ.get("GLMRATE_SHARED", Path(__file__).resolve().parents[2] / "shared"))
+
+# --cpu gives each side one thread and counts processor time, which suits a busy machine.
+BY_CPU = "--cpu" in sys.argv
+N_JOBS = 1 if BY_CPU else None
+
+
+def chosen(names: Iterable[str]) -> list[str]:
+    """The jobs that the command line names, or else all."""
+    names = list(names)
+    return [name for name in names if name in sys.argv] or names
 
 
 def portfolio(name: str) -> pd.DataFrame:
@@ -28,9 +39,15 @@ def race(jobs: Mapping[str, Callable[[], object]], repeats: int = 5) -> dict[str
 
 
 def once(job: Callable[[], object]) -> float:
-    start = time.perf_counter()
+    clock = _processor_time if BY_CPU else time.perf_counter
+    start = clock()
     job()
-    return time.perf_counter() - start
+    return clock() - start
+
+
+def _processor_time() -> float:
+    times = os.times()
+    return time.process_time() + times.children_user + times.children_system
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

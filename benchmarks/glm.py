@@ -1,6 +1,6 @@
-"""GLM fits and predictions against glum, statsmodels and scikit-learn; memory; scaling.
+"""The French model against statsmodels and scikit-learn; its memory; a process's first fit.
 
-With --dense it adds statsmodels and scikit-learn, which take minutes, and leaves out the costs.
+With --dense it times those two peers, which take minutes. Without, it measures the costs.
 """
 
 import os
@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 import statsmodels.api as sm
 from _french import TERMS, french_book, peer_columns
-from _timing import once, print_table, race
+from _timing import BY_CPU, N_JOBS, once, print_table, race
 from sklearn.linear_model import TweedieRegressor
 from threadpoolctl import threadpool_limits
 
@@ -27,7 +27,8 @@ CORES = os.cpu_count() or 1
 
 def ours(book, response, power):
     family = "poisson" if power == 1 else gr.Tweedie(power)
-    return gr.GLM(f"{response} ~ {TERMS}", family=family, exposure="Exposure").fit(book)
+    model = gr.GLM(f"{response} ~ {TERMS}", family=family, exposure="Exposure", n_jobs=N_JOBS)
+    return model.fit(book)
 
 
 def fit_glum(columns, rate, exposure, power):
@@ -37,12 +38,14 @@ def fit_glum(columns, rate, exposure, power):
 
 
 def best_threads(job):
-    """The job under whichever limits on BLAS and OpenMP make it fastest, and their seconds."""
+    """The job under whichever limits on BLAS and OpenMP make it fastest."""
+    if BY_CPU:
+        return 1
     settings = [{"blas": blas, "openmp": omp} for blas in {1, CORES} for omp in {1, CORES}]
     seconds = []
     for limits in settings:
         with threadpool_limits(limits):
-            seconds.append(race({"": job}, repeats=2)[""])
+            seconds.append(once(job))
     return settings[int(np.argmin(seconds))]
 
 
@@ -52,9 +55,9 @@ def same_prices(prices, reference):
     return f"{gap:.0e}"
 
 
-def against_glum(name, our_job, their_job):
+def against_glum(name, our_job, their_job, repeats=7):
     with threadpool_limits(best_threads(their_job)):
-        seconds = race({"ours": our_job, "theirs": their_job}, repeats=7)
+        seconds = race({"ours": our_job, "theirs": their_job}, repeats)
     return seconds["ours"], [name, "glum", *ratio(seconds["ours"], seconds["theirs"])]
 
 
@@ -76,23 +79,11 @@ def dense_peers(columns, rate, exposure, power):
 def speed(book):
     columns, exposure, rows = peer_columns(book), book["Exposure"].to_numpy(), []
     for name, (response, power) in JOBS.items():
-        rate = book[response].to_numpy() / exposure
-        our_job, their_job = (
-            partial(ours, book, response, power),
-            partial(fit_glum, columns, rate, exposure, power),
-        )
-        model, peer = our_job(), their_job()
-        prices = model.predict_rate(book)
-        gap = same_prices(peer.predict(columns), prices)
-        seconds, row = against_glum(f"{name} fit", our_job, their_job)
-        rows.append([*row, gap])
-        if "--dense" in sys.argv:
-            for other, their_seconds, theirs in dense_peers(columns, rate, exposure, power):
-                gap_to_other = same_prices(theirs, prices)
-                rows.append([f"{name} fit", other, *ratio(seconds, their_seconds), gap_to_other])
-        if power == 1:
-            jobs = partial(model.predict, book), partial(peer.predict, columns, exposure)
-            rows.append([*against_glum("predict", *jobs)[1], gap])
+        rate, job = book[response].to_numpy() / exposure, partial(ours, book, response, power)
+        prices, seconds = job().predict_rate(book), race({"": job})[""]
+        for peer, their_seconds, theirs in dense_peers(columns, rate, exposure, power):
+            gap = same_prices(theirs, prices)
+            rows.append([f"{name} fit", peer, *ratio(seconds, their_seconds), gap])
     print_table(["Job", "Peer", "glmrate", "Peer's time", "Times faster", "Price gap"], rows)
 
 
@@ -130,6 +121,4 @@ def costs(book):
 if __name__ == "__main__":
     french = french_book()
     print(f"{len(french):,} policies, {CORES} cores\n")
-    speed(french)
-    if "--dense" not in sys.argv:
-        costs(french)
+    (speed if "--dense" in sys.argv else costs)(french)

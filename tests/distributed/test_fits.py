@@ -74,7 +74,9 @@ def test_folds_share_out_the_rows_and_keep_groups_whole(policies, split, name):
     problem = build_problem(training, *model._setting()[:2])
     coef, folds = np.zeros(problem.matrix.width), penalty._folds(training.experience)
     whole = problem.evaluate(coef).gram.main_diagonal()
-    pairs = [[p.evaluate(coef).gram.main_diagonal() for p in pair] for pair in folds.split(problem)]
+    fold_of = folds.assign(problem)
+    splits = [(fold_of != fold, fold_of == fold) for fold in range(folds.n_folds)]
+    pairs = [[problem.subset(s).evaluate(coef).gram.main_diagonal() for s in two] for two in splits]
     fitted, held = np.transpose(pairs, (1, 0, 2))
     assert_allclose(fitted + held, [whole] * 3)
     assert_allclose(held.sum(axis=0), whole)

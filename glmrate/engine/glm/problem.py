@@ -269,5 +269,5 @@ class Problem:
         matrix = self.matrix
         if not (self.link.unitless and hasattr(matrix, "gram_cost") and self.repays_score_passes):
             return False
-        is_quickly_solved = not matrix.eliminated.size and matrix.width**3 < 200 * matrix.n_rows
+        is_quickly_solved = not matrix.eliminated.size and matrix.width**3 < 1000 * matrix.n_rows
         return is_quickly_solved and self.gram_cost > 3

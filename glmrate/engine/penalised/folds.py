@@ -1,6 +1,5 @@
 """Folds for cross-validation."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,12 +23,6 @@ class Folds:
     seed: int = 0
     advice: str = "Lower cv, or give alpha as a number."  # where there are too few claims
     given: np.ndarray | None = None  # each row's fold, if the user chose them
-
-    def split(self, problem: Problem) -> Iterator[tuple[Problem, Problem]]:
-        """The rows to fit and the rows held out, for each fold."""
-        fold_of = self.assign(problem)
-        for fold in range(self.n_folds):
-            yield problem.subset(fold_of != fold), problem.subset(fold_of == fold)
 
     def assign(self, problem: Problem) -> np.ndarray:
         """Deal the groups out like cards, those with most claims first, so that folds are alike."""

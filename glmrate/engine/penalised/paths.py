@@ -19,7 +19,7 @@ from glmrate.engine.penalised.tuning import Fitter
 _SPAN = 1e-4  # of a lasso's path, from the strength that first keeps every coefficient at zero
 _PATH_TOL = 1e-9  # the step that is then taken leaves an error of about its square
 _PATH_ERROR = 1e-8
-FOLD_ERROR = 2e-5  # it changes a held-out deviance by under 1e-8 of itself
+FOLD_ERROR = 2e-5  # of a fit that is wanted only for its deviance
 _MOST_PASSES = 12
 
 
@@ -135,7 +135,10 @@ class _Follower:
                 break
             coef = point.coef + step
             move, drift = (np.abs(d * reach).max() for d in (step, coef - self.built.coef))
-            if move * max(move, drift) <= self.error:
+            share = max(move, drift)
+            # Under a strong penalty the score is far from 0, so a deviance feels any error at once.
+            is_felt = abs(point.score @ step) * share > 2e-9 * self.baseline.deviance
+            if move * share <= self.error and not is_felt:
                 return Solution(coef, active, n_iter, True, None, point)
             self.n_since += 1
             exact = self.n_since > problem.gram_cost or drift > 0.5

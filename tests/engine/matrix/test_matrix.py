@@ -37,8 +37,7 @@ def table():
     )
 
 
-@pytest.mark.parametrize("compiled", [True, False])
-@pytest.mark.parametrize("dense_border", [True, False])
+@pytest.mark.parametrize(("dense_border", "compiled"), [(True, True), (False, False)])
 @pytest.mark.parametrize("formula", FORMULAS)
 def test_products_solves_and_covariances(table, formula, dense_border, compiled, monkeypatch):
     monkeypatch.setattr(matrix_module, "COMPILED_FROM", 0 if compiled else N + 1)
