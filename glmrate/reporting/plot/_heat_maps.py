@@ -22,7 +22,7 @@ _SHADES = LinearSegmentedColormap.from_list(
     "cheaper to dearer", [style.COLOURS[0], "#f7f7f7", style.COLOURS[1]]
 )
 _DEPTHS = LinearSegmentedColormap.from_list(
-    "less to more", ["#eef4f9", style.COLOURS[0], "#00304b"]
+    "less to more", ["#dbe9f4", style.COLOURS[0], "#00304b"]
 )
 _MEASURES = {
     "ratio": "Joint claims ÷ expected",

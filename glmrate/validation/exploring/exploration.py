@@ -213,6 +213,15 @@ class Exploration:
                 figures[name + suffix] = divide(values, figures[bottom])
         return figures
 
+    def _marks_claims(self, column: Grouped) -> bool:
+        if len(column) != 2 or min(len(self._struck), len(column.values) - len(self._struck)) < 20:
+            return False
+        levels = column.levels.codes[column.values[self._struck]]
+        is_whole = np.isclose(
+            column.by_level(column.exposure)[levels[0]], self._on_struck["exposure"].sum()
+        )
+        return bool(is_whole and (levels == levels[0]).all())
+
     def _screen(self, names: list[str], outcomes: list[np.ndarray]) -> dict[str, str]:
         equal, filled = outcome_columns(self._table, outcomes)
         reasons = dict.fromkeys(equal, "repeats the claims or the loss.")
@@ -222,6 +231,8 @@ class Exploration:
                 if _is_named_key(self._table, name) or self._group(name, None).is_identifier:
                     reasons[name] = "looks like an identifier."
                     self._grouped.pop((name, self._bins), None)
+                elif self._marks_claims(self._group(name, None)):
+                    reasons[name] = "says which rows have a claim."
             except DataError as error:
                 reasons[name] = f"cannot be read. {error}"
         return reasons

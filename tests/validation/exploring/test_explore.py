@@ -66,8 +66,9 @@ def test_gaps_idle_rows_and_the_order_of_levels():
 
 def test_identifiers_and_leaks_are_named_and_bad_roles_refused(motor):
     book = motor.assign(paid=motor.loss / 2, key=motor.index.astype(str))
+    book["flag"] = np.where(motor.claims > 0, "yes", "no")
     found = gr.explore(book, **ROLES)
-    assert set(found.left_out) == {"policy_id", "paid", "key"}
+    assert set(found.left_out) == {"policy_id", "paid", "key", "flag"}
     assert "'key' looks like an identifier" in repr(found)
     for change, message in [
         ({"exposure": 0.0}, "zero"),

@@ -73,7 +73,9 @@ def product_table(
 
     for mine, theirs in _cut_differently(frequency, severity):
         names = _named(apart, "frequency", mine.name), named(theirs.name)
-        name = mine.name if mine.name == theirs.name else mine.source.name
+        taken = {term for term, _ in own | other} - {*names}
+        is_free = mine.name != theirs.name and mine.source.name not in taken
+        name = mine.source.name if is_free else mine.name
         theirs_volume = [volumes.get((names[1], level), np.nan) for level in theirs.levels]
         common = common_levels(mine, theirs, np.array(theirs_volume))
         own = _relisted(own, names[0], {(name, c.level): c.first for c in common})
