@@ -88,7 +88,7 @@ def levels_of(
 def base_of(levels: Levels, subjects: Sequence[Subject]) -> int:
     """The level with most exposure, among those at which the models' own tables are neutral."""
     allowed = np.ones(len(levels.donors), dtype=bool)
-    wishes = []
+    wishes: list[np.ndarray] = []
     for subject in subjects:
         for part, table in subject.tables_of(levels.name):
             if len(table.variables) == 1 and not table.curves:
