@@ -309,6 +309,7 @@ def test_groups_can_vary_around_a_tariff_with_no_fixed_effect():
 
 
 @pytest.mark.filterwarnings("ignore:.*(effective draws|chains disagree)")
+@pytest.mark.filterwarnings("ignore:.*dispersion is held at 1")  # the formula leaves out age
 def test_it_is_a_part_of_composite_models(cells, tmp_path):
     rng = np.random.default_rng(4)
     rows = cells.assign(fire=rng.gamma(2 * cells.claims, 50), wind=rng.gamma(cells.claims, 30))
