@@ -1,7 +1,8 @@
 """Dask's tables and columns as partitions whose rows stay in step.
 
 A shuffle, as in `merge`, orders a partition's rows differently each time that it runs, and the
-index that it leaves does not show it. So columns that belong together must share one run.
+index that it leaves does not show it. A query or a sample may do the same. So columns that belong
+together must share one run.
 """
 
 from collections.abc import Mapping
@@ -22,32 +23,30 @@ def partitions_of(collection: Any) -> Distributed:
 
 def in_step(collections: Mapping[str, Any]) -> dict[str, Distributed]:
     """The partitions of each. They pair up within one pass, so keep them together."""
-    (first, leader), *others = collections.items()
-    shuffles = {name: _shuffles(_plan(own)) for name, own in collections.items()}
-    if not others or not any(shuffles.values()):
+    first, *others = collections
+    plans = {name: _plan(own) for name, own in collections.items()}
+    shuffles = {name: _shuffles(plan) for name, plan in plans.items()}
+    apart = [name for name in others if shuffles[name] != shuffles[first]]
+    has_arrays = any(plan is None for plan in plans.values())
+    if apart and (has_arrays or not all(own.known_divisions for own in collections.values())):
+        raise _out_of_step(apart[0], first)
+    if has_arrays or not others:
         parts = {name: partitions_of(own) for name, own in collections.items()}
         _check_counts({name: own.n_partitions for name, own in parts.items()})
         return parts
-    apart = [name for name, _ in others if shuffles[name] != shuffles[first]]
-    is_sorted = all(getattr(own, "known_divisions", False) for own in collections.values())
-    if (apart and not is_sorted) or _plan(leader) is None:
-        raise _out_of_step(apart[0], first)
-    for name, own in others:
-        if _plan(own) is None:
-            raise _out_of_step(name, first)
     _check_counts({name: own.npartitions for name, own in collections.items()})
     import dask.dataframe as dd
 
-    names, options = list(collections), {"enforce_metadata": False, "clear_divisions": True}
-    packed = dd.map_partitions(_pack, *collections.values(), meta=(None, object), **options)
+    options = {"enforce_metadata": False, "clear_divisions": True, "meta": (None, object)}
+    packed = dd.map_partitions(_pack, *collections.values(), **options)
     with _untuned():
-        best = packed.optimize(fuse=False)
         # Dask may shuffle each column apart, to move fewer bytes.
-        is_shared = len({_shuffles(own) for own in best.expr.dependencies()}) == 1
-        parts = _named((best if is_shared or apart else packed).to_delayed(optimize_graph=False))
+        columns = packed.optimize(fuse=False).expr.dependencies() if shuffles[first] else []
+        is_shared = len(set(map(_shuffles, columns))) < 2
+        rows = _named(packed.to_delayed(optimize_graph=is_shared or bool(apart)))
     if apart:
-        parts = each(_check_labels, parts, apart[0], first)
-    return {name: parts[place] for place, name in enumerate(names)}
+        rows = each(_check_labels, rows, apart[0], first)
+    return {name: rows[place] for place, name in enumerate(collections)}
 
 
 def is_shuffled(collection: Any) -> bool:

@@ -120,7 +120,7 @@ def rows_together(measure: F) -> F:
             for key, own in members:
                 if is_dask(own) and not isinstance(own, Distributed):
                     found[name if key is None else f"{name}[{key!r}]"] = own
-        if not any(map(is_shuffled, found.values())):
+        if not found:
             return measure(*arguments, **options)
         parts = kept(each(dict, in_step(found)))
         views = {id(own): _view(parts[name], own) for name, own in found.items()}
@@ -136,6 +136,8 @@ def rows_together(measure: F) -> F:
 
 
 def _view(parts: Distributed, collection: Any) -> Distributed:
+    if not hasattr(collection, "index"):  # an array, whose name is only a key of Dask's
+        return parts
     known = "columns" if collection.ndim == 2 else "name"
     return knowing(parts, **{known: getattr(collection, known)})
 

@@ -36,7 +36,7 @@ def twins(levels: Sequence[Any] | np.ndarray) -> list[list[int]]:
     places: dict[str, list[int]] = {}
     for place, level in enumerate(levels):
         if isinstance(level, str):
-            places.setdefault(folded(level), []).append(place)
+            places.setdefault(folded(level).removesuffix("."), []).append(place)
     return [found for found in places.values() if len(found) > 1]
 
 
@@ -44,8 +44,9 @@ def twins_warning(column: str, sets: Sequence[Iterable[Any]]) -> str:
     shown = "; ".join(" and ".join(map(_visible, levels)) for levels in sets[:3])
     more = f"; and {len(sets) - 3:,} more" if len(sets) > 3 else ""
     return (
-        f"Column {column!r} has levels that differ only in case, spaces or Unicode form, and "
-        f"that are priced apart: {shown}{more}. If they mean the same, give them one spelling."
+        f"Column {column!r} has levels that differ only in case, spaces or Unicode form, or "
+        f"by a final full stop, and that are priced apart: {shown}{more}. If they mean the same, "
+        "give them one spelling."
     )
 
 

@@ -52,3 +52,8 @@ def test_only_where_one_can_be_meant(book):
         gr.PoissonGLM("claims ~ Claims").fit(book)
     with pytest.raises(gr.DataError, match="count twice"):
         gr.PoissonGLM("claims ~ zone", exposure="exposure", weights="Exposure").fit(book)
+
+
+def test_a_stray_full_stop_is_a_variant_too():
+    with pytest.warns(gr.RatingWarning, match="'private' and 'private.'"):
+        gr.PoissonGLM("n ~ use").fit({"use": ["private", "private.", "work"], "n": [1, 2, 3]})

@@ -87,3 +87,15 @@ def test_tables_sorted_apart_pair_up_only_by_unique_labels(book):
     assert_allclose(sorted_apart(book), MODEL.fit(book, book.claims).coef_, rtol=1e-8)
     with pytest.raises(gr.DataError, match="do not come from the same merge"):
         sorted_apart(book.assign(id=book.id // 20))
+
+
+def test_a_source_that_gives_its_rows_in_any_order_is_run_once(book):
+    rng = np.random.default_rng(1)
+
+    def query(rows):
+        return rows.sample(frac=1, random_state=rng, ignore_index=True)
+
+    X = dd.from_pandas(book, npartitions=2).clear_divisions().map_partitions(query, meta=book[:0])
+    assert_allclose(MODEL.fit(X, X.claims).coef_, MODEL.fit(book, book.claims).coef_, rtol=1e-8)
+    found, wanted = (gr.one_way_table(t.claims, t.zone, exposure=t.years) for t in (X, book))
+    pd.testing.assert_frame_equal(found, wanted)

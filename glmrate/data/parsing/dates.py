@@ -69,7 +69,7 @@ def is_date(cells: Sequence[str]) -> np.ndarray:
     if not any(re.match(_LIKE_A_DATE, cell) for cell in cells):
         return np.zeros(len(cells), dtype=bool)
     readings = read_dates(pa.array(list(cells), pa.string()))
-    return np.zeros(len(cells), bool) if readings is None else ~np.isnat(readings).all(axis=0)
+    return np.zeros(len(cells), bool) if readings is None else ~np.isnat(np.fmin(*readings))
 
 
 def in_their_century(dates: pd.Series, cells: pa.ChunkedArray, name: str) -> pd.Series:

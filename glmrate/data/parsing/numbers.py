@@ -203,6 +203,14 @@ def has_byte(cells: pa.Array, sign: str) -> bool:
     return bool((_buffers(cells)[1] == ord(sign)).any())
 
 
+def first_bytes(cells: pa.Array) -> np.ndarray:
+    """0 for an empty cell."""
+    ends, letters = _buffers(cells)
+    if not len(letters):
+        return np.zeros(len(cells), np.uint8)
+    return letters.take(ends[:-1], mode="clip") * (ends[1:] > ends[:-1])
+
+
 def form_of(cell: str) -> Form:
     """The form of one trimmed cell."""
     if len(cell) >= _LONGEST or re.search(r"(?![0-9])\d", cell):

@@ -55,7 +55,7 @@ def split_cells(
     lines, is_found = outline(head), separator is None
     n_names = None if names is None or header_row else len(names)
     separator = separator or (" " if splits_at_spaces(lines, n_names) else find_separator(head))
-    if separator == " " and is_aligned(lines):
+    if separator == " " and (is_aligned(lines) or (is_found and "\t" in "".join(lines))):
         content = single_spaced(content)
         head = _head(content, _start_of_line(content, header_row or 1))
         lines = outline(head)
@@ -63,7 +63,7 @@ def split_cells(
         content = without_padding(content.decode(), separator).encode()
     records = first_records(head, separator)
     rows, first_line, has_row_names = [cells for _, cells in records], 1, False
-    if n_names:
+    if n_names and lines:
         place, found = -1, [""] * _usual_width(rows, n_names)
     else:
         has_row_names = _has_row_names(rows, lines, separator, source)
@@ -293,9 +293,12 @@ def _start_of_line(content: bytes, line: int) -> int:
 
 def _head(content: bytes, start: int) -> str:
     head = content[start : start + _HEAD_BYTES]
-    ends = list(islice(_LINE_END.finditer(head), 10 * HEAD_ROWS))
-    is_all = start + len(head) == len(content) and len(ends) < 10 * HEAD_ROWS
-    return (head if is_all or not ends else head[: ends[-1].end()]).decode(errors="ignore")
+    # A short stretch usually has all the lines that are needed.
+    for size in (_HEAD_BYTES >> 3, _HEAD_BYTES):
+        if len(lines := head[:size].splitlines(keepends=True)) > 10 * HEAD_ROWS:
+            break
+    is_cut = start + min(size, len(head)) < len(content) and len(lines) > 1
+    return b"".join(lines[: len(lines) - is_cut][: 10 * HEAD_ROWS]).decode(errors="ignore")
 
 
 def _fit_names(names: list[str], rows: list[list[str]], source: str) -> list[str]:

@@ -30,7 +30,7 @@ _TYPES = {
 
 
 def current_files(root: Path, shown: str) -> tuple[dict[Path, dict[str, pa.Scalar]], list[str]]:
-    """Each file with the values of its partition, and the names of the table's columns."""
+    """Each file with values for the columns that it may lack, and the names of all columns."""
     try:
         return _replay(root, shown)
     except DataError:
@@ -65,16 +65,19 @@ def _replay(root: Path, shown: str) -> tuple[dict[Path, dict[str, pa.Scalar]], l
     if lost := [name for name in files if not (root / name).is_file()]:
         raise DataError(f"{shown} is a Delta table that has lost its files {first_few(lost)}.")
     kinds = {own["name"]: own["type"] for own in json.loads(table["schemaString"])["fields"]}
-    keys = {name: _TYPES[kinds[name].partition("(")[0]] for name in table["partitionColumns"]}
-    return {root / name: _keys(files[name], keys) for name in sorted(files)}, list(kinds)
+    types = {name: _TYPES.get(str(kind).partition("(")[0]) for name, kind in kinds.items()}
+    # A column that was added later is missing in the files written before.
+    gaps = {name: pa.scalar(None, kind) for name, kind in types.items() if kind}
+    keys = {name: gaps[name].type for name in table["partitionColumns"]}
+    return {root / name: gaps | _keys(files[name], keys) for name in sorted(files)}, list(kinds)
 
 
-def _keys(added: dict[str, Any], kinds: dict[str, pa.DataType]) -> dict[str, pa.Scalar]:
-    texts = dict(added.get("partitionValues") or {})
-    return {
-        name: pa.scalar(texts.get(name) or None, pa.string()).cast(kind)
-        for name, kind in kinds.items()
-    }
+def _keys(added: dict[str, Any], types: dict[str, pa.DataType]) -> dict[str, pa.Scalar]:
+    texts, keys = dict(added.get("partitionValues") or {}), {}
+    for name, kind in types.items():
+        text = (texts.get(name) or "").removesuffix("Z" if pa.types.is_timestamp(kind) else "")
+        keys[name] = pa.scalar(text or None, pa.string()).cast(kind)
+    return keys
 
 
 def _versions(log: Path, shown: str) -> Iterator[list[dict[str, Any]]]:

@@ -33,7 +33,7 @@ _LOGS = {
 
 @dataclass(frozen=True)
 class Part:
-    """Some row groups of one file. `keys` are columns that its path gives, as year=2024 does."""
+    """Some row groups of one file. `keys` fill columns that it lacks, as year=2024 does."""
 
     path: str
     groups: tuple[int, ...]
@@ -81,9 +81,17 @@ def read_folder(path: StrPath, choose: Chooser) -> pd.DataFrame:
         except DataError as error:
             raise DataError(f"In {part.name}: {error}") from None
     try:
-        return to_frame(pa.concat_tables(tables, promote_options="permissive"))
+        return to_frame(pa.concat_tables(map(_without_views, tables), promote_options="permissive"))
     except pa.ArrowException as error:
         raise DataError(f"The files of {os.fspath(path)} differ in their types: {error}") from None
+
+
+def _without_views(table: pa.Table) -> pa.Table:
+    """Writers differ in how they hold text, and Arrow cannot join views to other strings."""
+    fields = (
+        f.with_type(pa.large_string()) if f.type == pa.string_view() else f for f in table.schema
+    )
+    return table.cast(pa.schema(fields))
 
 
 def list_parts(path: StrPath) -> tuple[list[str], list[Part]]:
@@ -112,7 +120,7 @@ def list_parts(path: StrPath) -> tuple[list[str], list[Part]]:
 def _hive_keys(files: list[Path], root: Path, schema: pa.Schema) -> list[dict[str, pa.Scalar]]:
     """What folders named as year=2024 say of each file. A key has one type in all of them."""
     paths = [
-        dict(map(unquote, step.split("=", 1)) for step in steps if "=" in step[1:])
+        {unquote(a): unquote(b) for a, sign, b in (s.partition("=") for s in steps) if a and sign}
         for steps in (file.relative_to(root).parts[:-1] for file in files)
     ]
     described = (schema.pandas_metadata or {}).get("columns", [])

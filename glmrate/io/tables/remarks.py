@@ -12,17 +12,18 @@ import pyarrow.compute as pc
 
 from glmrate.data.parsing.cells import is_gap
 from glmrate.data.parsing.dates import is_date
-from glmrate.data.parsing.numbers import form_of, is_figure
+from glmrate.data.parsing.numbers import first_bytes, form_of, is_figure
 from glmrate.errors import count, first_few, warn
 from glmrate.io.tables.grid import HEAD_ROWS, CellGrid, is_rule
 
 # Not #12 or #N/A, which may begin a row of data.
-COMMENT = r"(?:(?:#+|//)(?:[ \t]|[A-Za-z]{2,}[ :])[^\r\n]*|#+)"
+COMMENT = r"(?:(?:#+|//)(?:[ \t]|[A-Za-z]{2,}[ :])[^\r\n]*|#+(?:[a-z]{4,})?)"
 
 _MARKER = re.compile(
     r"[*†‡©¹²³]|```|(?:#|//|--) |[(\[]?\d\d?[)\]] |\(?[\d,.]+ (?:rows?|records?)\b"
     r"|[^\W\d][\w .]*:(?!\S)"
-    r"|(?:sources?|notes?|n\.?b|page|generated|exported|extracted|printed|created|end of) ",
+    r"|(?:sources?|notes?|n\.?b|page|generated|exported|extracted|printed|created|end of) "
+    r"|(?:confidential|provisional|unaudited|draft)\b",
     re.IGNORECASE,
 )
 _UNIT = re.compile(
@@ -31,6 +32,8 @@ _UNIT = re.compile(
     r"(?:(?:/| per )\w+)?",
     re.IGNORECASE,
 )
+_LINKS = {"and", "are", "as", "at", "by", "for", "from", "in", "is", "not", "only", "the", "to"}
+_BLANKS = bytes([*range(33), 0xC2, 0xE1, 0xE2, 0xE3])  # how every kind of space begins in UTF-8
 _FILLER = re.compile(r"[-–]?|text|code|id|units?|category|factor|date|string|n/a", re.IGNORECASE)
 
 
@@ -61,9 +64,11 @@ def is_note(cells: Sequence[str], width: int, *, after_gap: bool) -> bool:
         return is_labelled or (is_prose and not _are_values(others).any())
     if _are_values([first])[0] or _is_a_row(first, width, is_marked):
         return False
-    if after_gap:
-        return is_marked or " " in first or (first.isalpha() and len(first) > 7)
-    return is_marked or (" " in first and bool(cells[0].strip()))
+    if is_marked or after_gap:
+        return is_marked or " " in first
+    words = first.split()
+    is_sentence = len(words) > 2 and (len(words) != width or not _LINKS.isdisjoint(words))
+    return is_sentence and bool(cells[0].strip())
 
 
 def warn_of_notes(notes: Sequence[str], source: str) -> None:
@@ -85,7 +90,9 @@ def query_header(grid: CellGrid, source: str) -> None:
         words = [i for i, name in enumerate(names) if not (is_value[i] or is_gap(name))]
         if any(_are_values(columns[i]).mean() > 0.5 for i in words):
             return
-        if _count_up(own) and not any(recurs[i] for i in words):  # ages, years or places
+        if _count_up(own, bool(words)) and not any(
+            recurs[i] for i in words
+        ):  # ages, years or places
             return
     elif len(names) < 2 or not all(recurs):
         return
@@ -96,11 +103,13 @@ def query_header(grid: CellGrid, source: str) -> None:
     )
 
 
-def _count_up(names: list[str]) -> bool:
+def _count_up(names: list[str], has_words: bool) -> bool:
     if len(names) < 2 or not all(re.fullmatch("[0-9]{1,9}", name) for name in names):
-        return len(names) > 2 and is_date(names).all()
-    steps = set(np.diff(list(map(int, names))))
-    return steps <= {1} or all(step > 0 and step % 3 == 0 for step in steps)
+        return len(names) > 2 and bool(is_date(names).all())
+    first, steps = int(names[0]), set(np.diff(list(map(int, names))))
+    if steps == {1}:
+        return first >= 1900 or (len(names) > 2 and first <= has_words)
+    return all(months > 0 and months % 3 == 0 for months in (first, *steps))
 
 
 def _are_values(cells: Sequence[str]) -> np.ndarray:
@@ -159,19 +168,23 @@ def _interruptions(grid: CellGrid, source: str) -> list[int]:
     names = [name.strip() for name in grid.names]
     place = next((i for i, name in enumerate(names) if name), 0)
     first = grid.columns[place]
-    likely = pc.or_(pc.starts_with(first, "#"), pc.starts_with(first, "--"))
-    likely = pc.or_(likely, pc.equal(first, grid.names[place]))
-    found = np.flatnonzero(likely.to_numpy())
+    found = np.flatnonzero(_begins_with(first, f"#-{grid.names[place][:1]}".encode()))
+    if len(found):
+        some = first.take(found)
+        likely = pc.or_(pc.starts_with(some, "#"), pc.starts_with(some, "--"))
+        found = found[pc.or_(likely, pc.equal(some, grid.names[place])).to_numpy()]
     ends = {0, grid.n_rows - 1}  # where rules of other kinds stand
     # Where many rows begin so, that is how the column's values are written.
     rows = {*found.tolist(), *ends} if len(found) <= max(HEAD_ROWS, grid.n_rows // 20) else ends
     left_out, headers, kept = [], [], []
+    # Among words alone, a file with no header may well repeat its first row.
+    may_repeat = len(found) and any(_are_values(own).any() for own in grid.rows(0, 3))
     for row in sorted(rows) if grid.n_rows else []:
         cells = grid.rows(row, row + 1)[0]
         is_comment = bool(re.fullmatch(COMMENT, cells[place]))
         if is_rule(cells) or (is_comment and sum(map(bool, cells)) == 1):
             left_out.append(row)
-        elif cells == names and not _are_values(cells).any():
+        elif may_repeat and cells == names and not _are_values(cells).any():
             headers.append(row)
         elif is_comment and cells[place].strip("#"):
             kept.append(row)
@@ -192,6 +205,8 @@ def _are_units(cells: list[str], below: list[list[str]]) -> bool:
     """Words above every column of numbers, and nothing like a level above the others."""
     if any(form_of(cell).decimals for cell in cells) or is_date(cells).any():
         return False
+    if set(cells) <= {"", "-"}:  # no column has a unit
+        return cells.count("-") > 1
     words = []
     for cell, column in zip(cells, zip(*below, strict=True), strict=True):
         if cell and cell in column:
@@ -205,14 +220,20 @@ def _are_units(cells: list[str], below: list[list[str]]) -> bool:
 
 
 def _empty_rows(grid: CellGrid) -> np.ndarray:
-    rows = None
+    rows = np.flatnonzero(_begins_with(grid.columns[0], _BLANKS))
     for cells in grid.columns:
-        some = cells if rows is None else cells.take(rows)
-        empty = pc.or_(pc.equal(pc.binary_length(some), 0), pc.utf8_is_space(some)).to_numpy()
-        rows = np.flatnonzero(empty) if rows is None else rows[empty]
         if not len(rows):
             break
-    return np.zeros(0, int) if rows is None else rows
+        some = cells.take(rows)
+        rows = rows[pc.or_(pc.equal(pc.binary_length(some), 0), pc.utf8_is_space(some)).to_numpy()]
+    return rows
+
+
+def _begins_with(cells: pa.ChunkedArray, wanted: bytes) -> np.ndarray:
+    """A quick sieve, by each cell's first byte. That of an empty cell is 0."""
+    passes = np.zeros(256, dtype=bool)
+    passes[list(wanted)] = True
+    return np.concatenate([passes[:0], *(passes.take(first_bytes(own)) for own in cells.chunks)])
 
 
 def has_values(cells: pa.ChunkedArray) -> bool:

@@ -20,7 +20,7 @@ _QUOTED = r'"[^"]*(?:""[^"]*)*"'
 
 def outline(head: str) -> list[str]:
     """The lines that may be rows, with one quote in place of each quoted text."""
-    lines = re.split(r"\r\n|\r|\n", re.sub(_QUOTED, '"', head))
+    lines = re.sub(_QUOTED, '"', head).replace("\r", "\n").split("\n")
     rows = (own for own in lines if own.strip() and not re.fullmatch(COMMENT, own))
     return list(islice((line for line in rows if not is_rule([line])), HEAD_ROWS))
 
@@ -38,7 +38,9 @@ def splits_at_spaces(lines: list[str], n_names: int | None) -> bool:
         top -= 1  # above row names
     body = slice(top + (n_names is None), None)
     # Only a comma between digits may be part of a cell.
-    if any(re.search(r"[\t;|]|(?<!\d),|,(?!\d)|,\d+,", line) for line in lines[top:]):
+    if any("\t" in line for line in lines[top:]) and not _mixes_tabs(lines):
+        return False
+    if any(re.search(r"[;|]|(?<!\d),|,(?!\d)|,\d+,", line) for line in lines[top:]):
         return False
     if 2 * sum(len(row) == width for row in rows[body]) <= len(rows[body]):
         return False
@@ -54,6 +56,15 @@ def splits_at_spaces(lines: list[str], n_names: int | None) -> bool:
     return bool(has_figures and is_varied and not is_figure(rows[top]).any())
 
 
+def _mixes_tabs(lines: list[str]) -> bool:
+    """Whether the lines split evenly only if tabs and spaces both part cells."""
+    if len({len(line.split()) for line in lines}) > 1:
+        return False
+    if len({line.count("\t") for line in lines}) == 1:
+        return False
+    return len({line.count("\t") for line in lines if is_figure(line.split()).any()}) > 1
+
+
 def is_aligned(lines: list[str]) -> bool:
     """Whether spaces pad the cells. Otherwise two together have an empty cell between them."""
     widths = [len(line.split(" ")) for line in lines]
@@ -64,6 +75,8 @@ def is_aligned(lines: list[str]) -> bool:
 
 def single_spaced(content: bytes) -> bytes:
     pattern = rb"(%b)|(?<![^\r\n]) +| +(?= |[\r\n])" % _QUOTED.encode()
+    if b"\t" in content:
+        content = re.sub(rb"(%b)|\t" % _QUOTED.encode(), lambda found: found[1] or b" ", content)
     return re.sub(pattern, rb"\1", content)
 
 
@@ -115,6 +128,6 @@ def find_separator(head: str) -> str:
 def without_padding(text: str, separator: str) -> str:
     """Spaces before an opening quote would make it part of the cell."""
     mark = re.escape(separator)
-    if separator == " " or not re.search(rf'{mark} +"', text):
+    if separator == " " or ' "' not in text or not re.search(rf'{mark} +"', text):
         return text
     return re.sub(rf'(?<![^\r\n{mark}]) *("[^"]*(?:""[^"]*)*")', r"\1", text)

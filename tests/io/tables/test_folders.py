@@ -140,3 +140,13 @@ def test_periods_survive_parquet_in_a_new_process(tmp_path):
     code = "import sys, glmrate; print(*glmrate.read_table(sys.argv[1]).p)"
     command, root = [sys.executable, "-c", code, tmp_path / "p"], Path(gr.__file__).parents[1]
     assert subprocess.check_output(command, cwd=root, text=True).split() == ["2022Q4", "2023Q1"]
+
+
+def test_columns_added_to_a_delta_table_and_keys_that_are_times(delta):
+    fields = [{"name": "k", "type": "timestamp"}, FIELDS[1], {"name": "z", "type": "double"}]
+    put(delta / "later", y=[9], z=[0.5])
+    table = TABLE | {"schemaString": json.dumps({"fields": fields})}
+    gone = {"remove": {"path": "k=7/a%20b"}}
+    commit(delta, 2, {"metaData": table}, gone, added("later", "2024-01-31T10:00:00.000000Z"))
+    assert values(delta, "z") == [None, 0.5]
+    assert values(delta, "k") == [None, pd.Timestamp("2024-01-31 10:00")]

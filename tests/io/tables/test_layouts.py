@@ -37,6 +37,7 @@ def read(path, **options):
         " area  years claims\n ----  ----- ------\n    A   1.00      0\n B 0.5 2 \n A  .25 1\n",
         "| area | years | claims |\n|---|-:|-|\n| A | 1 | 0 |\n| B | .5 | 2 |\n| A | .25 | 1 |\n",
         " area | years | claims\n---+---+---\n A | 1 | 0\n B | .5 | 2\n A | .25 | 1\n=====\n",
+        "area\tyears claims\nA\t1\t0\nB   0.5\t2\nA 0.25 1\n",
         "'area',years,claims\n'A',1,0\nB,0.5,2\n'A',0.25,1\n",
     ],
 )
@@ -72,7 +73,7 @@ def test_lines_with_no_known_separator_are_queried(file, text):
     "text",
     [
         "# area, years, claims, and more\n# of 2024\n" + HEADER + ROWS,
-        HEADER + "# extracted 3 March\n" + ROWS.replace("B", "# checked\nB"),
+        HEADER + "# extracted 3 March\n" + ROWS.replace("B", "#checked\nB"),
         HEADER + "----,-----,------\n" + ROWS + "====,=====,======\n",
     ],
 )
@@ -85,6 +86,7 @@ def test_comments_and_rules_are_not_rows(saved, text):
     [
         (HEADER + ",years,count\n" + ROWS, "row of units"),
         (HEADER + "(code),[a],-\n" + ROWS, "row of units"),
+        (HEADER + ",-,-\n" + ROWS, "row of units"),
         (HEADER + ",Jahre,Anzahl\n" + ROWS, "row of units"),
         (HEADER + ROWS.replace("B", HEADER + "B"), "repeats its header"),
         (HEADER + ROWS + ",,\nSource: policy system,,\n,Checked by AB,\n", "remark of 2 lines"),
@@ -100,7 +102,8 @@ def test_other_rows_that_are_not_data_are_left_out_with_a_warning(saved, text, m
 
 @pytest.mark.parametrize("gap", ["", "\n"])
 @pytest.mark.parametrize(
-    "line", ["A   1   3", "A 1 3", "New York 1 3", "B;0.5;1", "#12,1", "New York", "Zone 7"]
+    "line",
+    ["A   1   3", "A 1 3", "New York 1 3", "B;0.5;1", "#12,1", "New York", "Zone 7", "Scotland"],
 )
 def test_a_row_of_data_is_never_a_remark(saved, gap, line):
     path = saved(f"{HEADER}New York,1,0\nZone 1,1,0\n{ROWS}{gap}{line}\n")
@@ -111,9 +114,20 @@ def test_a_row_of_data_is_never_a_remark(saved, gap, line):
             gr.read_table(path)
 
 
-@pytest.mark.parametrize("line", ["A,unknown,tbc", ",unknown,unknown", "C,,", "#1,1,0", "-,-,-"])
+@pytest.mark.parametrize("line", ["A,unknown,tbc", ",unknown,unknown", "C,,", "#1,1,0", "A,-,-"])
 def test_a_first_row_with_faults_is_no_row_of_units(saved, line):
     assert len(gr.read_table(saved(f"{HEADER}{line}\n{ROWS}"))) == 4
+
+
+@pytest.mark.parametrize("line", ["North East,,", "C Diesel Private,,"])
+def test_a_new_level_right_under_the_table_is_a_row(saved, line):
+    assert len(gr.read_table(saved(f"{HEADER}{ROWS}{line}\n"))) == 4
+
+
+@pytest.mark.parametrize("text", ["A,0,1\nB,1,0\n", "P1,0,12\nP2,1,6\n", "A,x\nB,y\nA,x\n"])
+def test_a_first_row_that_could_pass_for_a_header_is_queried(file, text):
+    with pytest.warns(gr.RatingWarning, match="looks like a row of data"):
+        assert len(gr.read_table(file(text))) == text.count("\n") - 1
 
 
 def test_a_row_that_is_commented_out_is_kept_with_a_warning(saved):

@@ -9,6 +9,8 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from glmrate._files import StrPath, atomic_write
 from glmrate.data.parsing.charsets import as_utf8
 from glmrate.errors import DataError
@@ -101,6 +103,8 @@ def _marked(value: Any) -> Any:
     """An apostrophe before text that a spreadsheet would take for a formula or a value."""
     if isinstance(value, str) and (value.lstrip()[:1] in tuple("=+-@'") or reads_as_value(value)):
         return f"'{value}"
+    if isinstance(value, float) and 1e-15 < abs(value) < 1e-4:
+        return np.format_float_positional(value)  # a spreadsheet saves 1.2345e-05 as 1.23E-05
     return value
 
 
