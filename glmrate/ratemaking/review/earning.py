@@ -10,6 +10,7 @@ from glmrate._checks import rows_at
 from glmrate.data.arguments import column, frame, names, numbers
 from glmrate.errors import DataError, check_choice, first_few, warn
 from glmrate.ratemaking.review.dates import DAY, INSTANT, MONTH, dates, one_date, twelfths_between
+from glmrate.ratemaking.review.earning_curves import earned_along
 
 _PERIODS = {"year": (12, "Y"), "quarter": (3, "Q"), "month": (1, "M")}
 _LONGEST_TERM = 36_525 * DAY
@@ -28,6 +29,7 @@ def earned_exposure(
     units: str | None = None,
     earn: str | Sequence[str] | None = None,
     keep: str | Sequence[str] | None = None,
+    curve: Any = None,
 ) -> pd.DataFrame:
     """Split each policy into the calendar periods in which it earns.
 
@@ -55,6 +57,9 @@ def earned_exposure(
     keep : str or list of str, optional
         Columns to repeat on each piece, such as rating factors. Others are left behind, since
         repeating a policy's claims would count them twice.
+    curve : str or array-like, optional
+        Earn exposure and amounts along a curve, not evenly. Give monthly weights, as from
+        `earning_curve`, or one of its methods, which is then fitted to each policy's term.
 
     Returns
     -------
@@ -89,7 +94,16 @@ def earned_exposure(
 
     policy, periods, opens, closes = _split(first, stop, period)
     age = _DAY_COUNTS[day_count]
-    years = age(first[policy], closes) - age(first[policy], opens)
+    term = age(first, last)[policy]
+    if curve is None:
+        years = age(first[policy], closes) - age(first[policy], opens)
+    else:
+        if (endless := last - first > _LONGEST_TERM).any():
+            raise DataError(f"A curve needs a term, but {end!r} is open in {rows_at(endless)}.")
+        months = [
+            12 * twelfths_between(first[policy], day) for day in (opens, closes, last[policy])
+        ]
+        years = term * earned_along(curve, *months)
     pieces = {name: column(table, name, "keep").array.take(policy) for name in keep}
     if periods is not None:
         pieces["period"] = periods
@@ -98,7 +112,6 @@ def earned_exposure(
         insured = numbers(column(table, units, "units"), f"Column {units!r}", at_least=0)
         pieces["exposure"] = years * insured[policy]
 
-    term = age(first, last)[policy]
     # A policy of no length earns whatever it was charged at once.
     begun = np.ones(len(policy)) if cutoff is None else (first[policy] < cutoff).astype(float)
     share = np.divide(years, term, out=begun, where=term > 0)

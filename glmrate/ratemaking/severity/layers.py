@@ -35,8 +35,9 @@ def price_layers(
     lower, upper : float or array-like
         Each layer's ends, from the ground up: 200,000 excess of 100,000 ends at 300,000.
     claims : float or distribution
-        The number of ground-up claims, those below the layer included: a Poisson mean, or a
-        frozen distribution of ``scipy.stats``, such as ``binom(3000, 0.2)``.
+        The number of ground-up claims, those below the layer included: a Poisson mean, what
+        `blend_claim_count` gives, or a frozen distribution of ``scipy.stats``, such as
+        ``binom(3000, 0.2)``.
     ph, count_ph : float, default 1
         Indices of the proportional hazards transform of the size and of the count, from 0.1
         to 1; 1 is no load.
@@ -99,6 +100,7 @@ def price_layers(
 def _count_distribution(claims: Any) -> Any:
     from scipy import stats
 
+    claims = claims.to_scipy() if hasattr(claims, "to_scipy") else claims
     if not hasattr(claims, "sf"):
         return stats.poisson(number(claims, "claims", above=0))
     is_count = isinstance(getattr(claims, "dist", None), stats.rv_discrete)
