@@ -94,8 +94,12 @@ nav:
       - Saving and loading: saving.md
   - Ratemaking:
       - A rate review: rate-review.md
+      - Young years, long terms and moving postcodes: review-adjustments.md
       - Credibility standards: credibility-standards.md
       - Severity curves and layers: severity-curves.md
+      - Excess layers: excess-layers.md
+      - Experience rating: experience-rating.md
+      - The company's surplus: dfa.md
   - Methods:
       - Methods and sources: methods.md
       - Benchmarks: benchmarks.md

@@ -11,6 +11,7 @@ from glmrate._version import __version__ as __version__
 
 if TYPE_CHECKING:
     from glmrate import datasets as datasets
+    from glmrate import dfa as dfa
     from glmrate import ratemaking as ratemaking
     from glmrate.engine.families.registry import Tweedie as Tweedie
     from glmrate.errors import DataError as DataError
@@ -151,6 +152,7 @@ _HOMES = {
 }
 _NAMESPACES = {
     "datasets": "datasets",
+    "dfa": "dfa",
     "plot": "reporting.plot",
     "ratemaking": "ratemaking",
 }

@@ -315,6 +315,44 @@ _PICKLED = {
     ),
     "SeverityRanking": Kind("ratemaking.severity.fit", "table fits best"),
     "SplicedSeverity": Kind("ratemaking.severity.splice", "_body _tail _threshold _tail_weight"),
+    "TowerCredibility": Kind(
+        "ratemaking.severity.tower", "blend variance estimates covariance table"
+    ),
+    "ClaimCount": Kind(
+        "ratemaking.credibility.claim_count",
+        "mean variance p k sample_variance sample_p prior_weight",
+    ),
+    "RatingValues": Kind("ratemaking.experience.credibilities", "lower upper ballast weight"),
+    "FlatCredibilities": Kind("ratemaking.experience.credibilities", "primary excess"),
+    "CredibilityCurves": Kind("ratemaking.experience.credibilities", "primary excess"),
+    "SplitPlan": Kind(
+        "ratemaking.experience.split_plan", "_credibilities _split _max_primary _cap _accident_cap"
+    ),
+    "SplitPlanFit": Kind(
+        "ratemaking.experience.fitting",
+        "_credibilities _split _max_primary _cap _accident_cap",
+        "groups trace curves quintiles efficiency rule rounds",
+    ),
+    "ProgramEffect": Kind(
+        "ratemaking.experience.programs", "improvement ci_low ci_high change control_change table"
+    ),
+    "Book": Kind("dfa.book", "segments"),
+    "Catastrophes": Kind(
+        "dfa.catastrophes", "frequency severity events retention limit reinsurance_rate"
+    ),
+    "Company": Kind(
+        "dfa.company",
+        "assets unpaid pattern pattern_inflation variable_expense tax_rate fixed_expense",
+        "surplus_to_reserves surplus_to_premium",
+    ),
+    "Cycle": Kind("dfa.cycle", "phases _start _path _chances"),
+    "Economy": Kind("dfa.economy", "_parameters _paths?"),
+    "Projection": Kind("dfa.statements", "_items _phases exposure opening_surplus"),
+    "Strategy": Kind(
+        "dfa.strategy",
+        "inflation market indicated changes permissible investment_offset cap lag last_change",
+        "growth retention",
+    ),
     "InformationCriteria": Kind("validation.criteria", "aic aicc hqic bic"),
     "DataCheck": Kind("validation.data_check.check", "findings mix shifts _heading _found"),
     "Finding": Kind("validation.data_check.portfolio", "severity check column message rows"),
