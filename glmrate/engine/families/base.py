@@ -17,6 +17,7 @@ from glmrate.engine.families.sampling import draw_counts
 # The loss, which is half the rows' deviance up to a constant. Then, row by row and in eta, the
 # score (minus the loss's gradient) and the curvature (its Hessian).
 Derivatives = tuple[float, np.ndarray, np.ndarray]
+RowLosses = tuple[np.ndarray, np.ndarray, np.ndarray]
 Bounds = tuple[np.ndarray, np.ndarray]
 PoissonGamma = tuple[np.ndarray, float, np.ndarray]
 
@@ -178,6 +179,11 @@ class Family:
             by_variance = first * self.log_variance_derivative(rows, mu)
             curvature -= gain * error * (link.curvature(eta, mu) - by_variance)
         return self.deviance(rows, mu) / 2 if self.admits(mu) else np.nan, gain * error, curvature
+
+    def row_losses(self, link: Link, rows: Observations, eta: np.ndarray) -> RowLosses:
+        """As `loss_derivatives` with the observed curvature, but the loss too is row by row."""
+        loss = rows.weight * self.unit_deviance(rows, link.inverse(eta)) / 2
+        return loss, *self.loss_derivatives(link, rows, eta, True)[1:]
 
     def sample(
         self, rng: np.random.Generator, rows: Observations, mu: np.ndarray, dispersion: float

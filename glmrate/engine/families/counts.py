@@ -10,6 +10,7 @@ from glmrate.engine.families.base import (
     CompiledForm,
     Derivatives,
     Family,
+    RowLosses,
     log_ratio,
     whole_counts,
 )
@@ -84,6 +85,22 @@ class Binomial(Family):
         loss = rows.weight @ _binomial_deviance(y, mu, rest) / 2 if self.admits(mu) else np.nan
         return float(loss), gain * error, curvature
 
+    def row_losses(self, link: Link, rows: Observations, eta: np.ndarray) -> RowLosses:
+        y, weight = rows.y, rows.weight
+        if link.name == "logit":
+            eta = np.minimum(eta, 300)
+            odds = np.exp(eta)
+            rest = weight / (1 + odds)
+            loss, expected = weight * (np.log1p(odds) - y * eta), odds * rest
+            return loss, weight * y - expected, expected / (1 + odds)
+        if link.name == "cloglog":
+            hazard = np.exp(np.clip(eta, -300, 300))
+            chance, hits = -np.expm1(-hazard), weight * y
+            missed, pull = (weight - hits) * hazard, hazard * (1 - chance) / chance
+            bend = hits * pull * (pull + hazard - 1)
+            return missed - hits * np.log(chance), hits * pull - missed, missed + bend
+        return super().row_losses(link, rows, eta)
+
 
 def _binomial_deviance(y: np.ndarray, mu: np.ndarray, rest: np.ndarray) -> np.ndarray:
     misses = 1 - y
@@ -151,6 +168,14 @@ class NegativeBinomial(Family):
         gain = rows.weight * shape / (mu + shape)
         curvature = gain * mu * (y + shape) / (mu + shape) if observed else gain * mu
         return float(loss), gain * (y - mu), curvature
+
+    def row_losses(self, link: Link, rows: Observations, eta: np.ndarray) -> RowLosses:
+        if not isinstance(link, Log):
+            return super().row_losses(link, rows, eta)
+        shape = self._scaled_theta(rows)
+        odds, total = np.exp(eta) / shape, rows.weight * (rows.y + shape)
+        actual, expected = rows.weight * rows.y, total * odds / (1 + odds)
+        return total * np.log1p(odds) - actual * eta, actual - expected, expected / (1 + odds)
 
     def loss_by_shape(self, rows: Observations, eta: np.ndarray) -> float:
         mu, shape = np.exp(eta), self._scaled_theta(rows)

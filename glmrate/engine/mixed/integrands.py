@@ -4,7 +4,6 @@ Effects come as nodes × levels. What is still unknown of the other terms is nor
 row's linear predictor, whose variance is the row's leverage in `noise`.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -12,11 +11,12 @@ from typing import Any
 import numpy as np
 
 from glmrate.design.random.terms import GroupedRows
+from glmrate.engine.families.base import Family
+from glmrate.engine.families.links import Link
 from glmrate.engine.families.observations import Observations
 from glmrate.engine.mixed.matrix import MixedProblem
 
 Noise = np.ndarray | None
-_THREE_POINTS = ((-(3**0.5), 1 / 6), (0.0, 2 / 3), (3**0.5, 1 / 6))
 
 
 def growth(rate: float, x: Any) -> Any:
@@ -42,14 +42,21 @@ class Integrand:
 
     def constant(self) -> float:
         """What the levels' losses lack of half the deviance."""
-        return 0.0
+        family, link = self.problem.family, self.problem.link
+
+        def gap(rows: Observations, eta: np.ndarray) -> float:
+            eta = np.full(len(eta), -1.0)  # any that gives a possible mean
+            loss = family.row_losses(link, rows, eta)[0].sum()
+            return family.deviance(rows, link.inverse(eta)) / 2 - loss
+
+        return float(self.problem.total(None, gap))
 
     def slopes(self, effects: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each level's score and information, at one effect for each."""
         family, link = self.problem.family, self.problem.link
 
         def measure(rows: Observations, eta: np.ndarray, noise: Noise, own: GroupedRows) -> Any:
-            score, weight = _derivatives(family, link, rows, eta + own.scatter(effects), noise)
+            _, score, weight = _averaged(family, link, rows, eta + own.scatter(effects), noise)
             return own.scaled(score), own.scaled(own.scaled(weight))
 
         score, information = self.by_level(measure, 2)
@@ -61,12 +68,8 @@ class Integrand:
 
         def measure(rows: Observations, eta: np.ndarray, noise: Noise, own: GroupedRows) -> Any:
             for effects in nodes:
-                moved = eta + own.scatter(effects)
-                yield sum(
-                    share / 2 * rows.weight * family.unit_deviance(rows, link.inverse(point))
-                    for point, share in _points(moved, noise)
-                )
-                yield own.scaled(_derivatives(family, link, rows, moved, noise)[0])
+                loss, score, _ = _averaged(family, link, rows, eta + own.scatter(effects), noise)
+                yield from (loss, own.scaled(score))
 
         sums = self.by_level(measure, 2 * len(nodes))
         return np.nan_to_num(sums[::2], nan=1e300, posinf=1e300), np.nan_to_num(sums[1::2])
@@ -78,10 +81,10 @@ class Integrand:
         def visit(rows: Observations, eta: np.ndarray, noise: Noise, own: GroupedRows) -> tuple:
             sums = np.zeros((2, len(eta)))
             for effects, *shares in zip(nodes, by_score, by_weight, strict=True):
-                found = _derivatives(family, link, rows, eta + own.scatter(effects), noise)
+                found = _averaged(family, link, rows, eta + own.scatter(effects), noise)[1:]
                 for line, values, share in zip(sums, found, shares, strict=True):
-                    share = share.take(own.codes)
-                    line += np.where(share != 0, share * values, 0)
+                    values *= share.take(own.codes)
+                    line += values if np.isfinite(values.sum()) else np.nan_to_num(values)
             return 0.0, *sums
 
         return self.problem.tabulate_by_level(self.coef, self.noise, self.place, visit)[1:]
@@ -162,17 +165,11 @@ def _parts(rates: tuple[float, float], rows: Observations, eta: np.ndarray, nois
     ]
 
 
-def _points(eta: np.ndarray, noise: Noise) -> Iterator[tuple[np.ndarray, float]]:
+def _averaged(family: Family, link: Link, rows: Observations, eta: np.ndarray, noise: Noise) -> Any:
+    """Each row's loss, score and curvature, averaged over the noise by a three-point rule."""
+    found = family.row_losses(link, rows, eta)
     if noise is None:
-        yield eta, 1.0
-    else:
-        spread = np.sqrt(np.maximum(noise, 0))
-        yield from ((eta + node * spread, share) for node, share in _THREE_POINTS)
-
-
-def _derivatives(family: Any, link: Any, rows: Observations, eta: np.ndarray, noise: Noise) -> Any:
-    score = weight = 0.0
-    for point, share in _points(eta, noise):
-        _, first, second = family.loss_derivatives(link, rows, point, True)
-        score, weight = score + share * first, weight + share * second
-    return score, weight
+        return found
+    reach = np.sqrt(3 * np.maximum(noise, 0))
+    low, high = (family.row_losses(link, rows, side) for side in (eta - reach, eta + reach))
+    return [(a + 4 * b + c) / 6 for a, b, c in zip(low, found, high, strict=True)]
