@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from glmrate._checks import is_real
 from glmrate._display import figure
 from glmrate._distributed import each, kept, total
 from glmrate._threads import blocks, one_blas_thread
@@ -19,6 +20,7 @@ from glmrate.design.random.terms import NEW, GroupedRows
 from glmrate.engine.families.base import Family
 from glmrate.engine.families.links import Link
 from glmrate.engine.families.registry import Tweedie
+from glmrate.engine.glm.dispersion import critical_value
 from glmrate.engine.glm.solve import fit_baseline
 from glmrate.engine.mixed.effects import level_effects, mean_rate, random_part, variance_loading
 from glmrate.engine.mixed.methods import MixedMethod, takes_credibility
@@ -36,7 +38,6 @@ from glmrate.models.base.formula import Training
 from glmrate.models.base.problem import build_problem
 from glmrate.models.base.rating import Observed
 from glmrate.models.base.regression import RegressionModel
-from glmrate.models.base.relativities import normal_quantile
 from glmrate.models.base.response import choose_link
 from glmrate.models.base.result import FitResult, convergence_line
 from glmrate.models.base.variance_warnings import see_spread
@@ -296,7 +297,8 @@ class GLMM(GroupedModel, RegressionModel):
         0      10.3     8.5     12.4
         1      15.1     6.4     32.4
         """
-        table, quantile = self._table_at(X, at), normal_quantile(confidence)
+        table = self._table_at(X, at)
+        quantile = critical_value(confidence, self._estimates.df)
         encoded, groups = self._encode(table), self._encode_groups(table)
         eta, variance = self._conditional(encoded, groups)
         margin = quantile * np.sqrt(
@@ -468,6 +470,10 @@ class GLMM(GroupedModel, RegressionModel):
         is_held = self.dispersion is None and self.dispersion_ == 1
         is_estimated = self.dispersion in (None, "pearson") and not is_held
         advice = 'Set dispersion="pearson".' if is_held else None
+        # The two methods that are asked for by name keep the normal distribution.
+        has_t = not is_held and not is_real(self.dispersion) and self.n_rows_ >= rank + 1
+        if has_t and self.method not in ("laplace", "pql"):
+            self._estimates = replace(self._estimates, df=float(self.n_rows_ - rank))
         return see_spread(self, observed, rank, is_estimated=is_estimated, advice=advice)
 
     def _fixed_errors(self, encoded: Encoded, groups: list[GroupedRows]) -> np.ndarray:

@@ -40,6 +40,13 @@ def test_least_squares_has_the_exact_tests_and_intervals():
     assert_allclose(mean.iloc[0, 1:], stats.ttest_1samp(y, 0).confidence_interval())
 
 
+def test_a_mixed_model_without_variance_has_the_t_test():
+    y, x = np.array([3.0, 5, 4, 9, 7, 8]), np.repeat([0, 1], 3)
+    model = gr.GLMM("y ~ x + (1 | g)", family="gaussian", variances=0, method="auto")
+    row = model.fit({"y": y, "x": x, "g": list("abcabc")}).coef_table().iloc[1]
+    assert row.p_value == pytest.approx(2 * stats.t.sf(row.z, 4))
+
+
 @pytest.mark.parametrize("n", [500, 20_000])
 def test_the_log_likelihood_is_the_greatest(n):
     rng = np.random.default_rng(0)
