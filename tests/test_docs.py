@@ -74,6 +74,10 @@ def test_the_examples_of_a_page_give_what_it_shows(page, tmp_path, monkeypatch, 
     import matplotlib.pyplot as plt
 
     monkeypatch.chdir(tmp_path)
+    if "fetch_french_motor(" in "".join(EXAMPLE.findall(page.read_text("utf-8"))[0]):
+        read = request.getfixturevalue("portfolio")  # the same tables, with no download
+        files = {"policies": "freMTPL2freq", "claims": "freMTPL2sev"}
+        monkeypatch.setattr(gr.datasets, "fetch_french_motor", lambda table: read(files[table]))
     request.addfinalizer(lambda: plt.close("all"))
     text, names, renewed = page.read_text("utf-8"), {"__name__": "__main__"}, []
     for found in EXAMPLE.finditer(text):

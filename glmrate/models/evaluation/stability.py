@@ -1,7 +1,7 @@
 """Whether a model's effects are the same in each year, fold or bootstrap sample."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -79,7 +79,8 @@ def stability(
     """Fit a model's terms again on each sample of the rows, and test whether their effects differ.
 
     Each sample has its own base rate, and the model's levels, bands, knots and bases. It is fitted
-    by plain likelihood, with no penalty. Random effects and ``spatial`` terms stay as fitted.
+    by plain likelihood, with no penalty. A spline is drawn at the model's mean level. Random
+    effects and ``spatial`` terms stay as fitted.
 
     Parameters
     ----------
@@ -192,6 +193,7 @@ class _Refits:
 
     def table(self, confidence: float) -> pd.DataFrame:
         exhibit = Exhibit.of(self.design, self.part.model._link)
+        exhibit = self._levelled(exhibit)
         contrasts = sparse.csr_array(exhibit.contrasts * self.allowed[: self.design.width])
         contrasts.resize((contrasts.shape[0], len(self.allowed)))
         is_sandwich = self.is_robust or self.samples.groups is not None
@@ -215,6 +217,21 @@ class _Refits:
                 "lacks that level, its base level or any claim, or cannot tell it from others."
             )
         return Legend.of(tables[0]).put_on(whole)
+
+    def _levelled(self, exhibit: Exhibit) -> Exhibit:
+        """With each spline at the model's own mean level. A thin end would be a poor base."""
+        first = written_out(self.at.gram)[0]
+        means = (first / first[0] + self.at.problem.matrix.centres)[: self.design.width]
+        tables = self.part.model._effects().tables
+        own_fit = dict(zip((t.name for t in self.part.design.terms), tables, strict=True))
+        contrasts, held, start = exhibit.contrasts.tolil(), exhibit.held.copy(), 0
+        for term, shown in zip(self.design.terms, exhibit.terms, strict=True):
+            rows, start = slice(start, start + len(shown.levels)), start + len(shown.levels)
+            if len(term.variables) == 1 and shown.first_kind == "curve":
+                own = contrasts[rows, term.columns].toarray()
+                contrasts[rows, term.columns] = own - means[term.columns]
+                held[rows] += means[term.columns] @ own_fit[term.name][:, 0]
+        return replace(exhibit, contrasts=sparse.csr_array(contrasts), held=held)
 
     def _exposure(self, exhibit: Exhibit, places: np.ndarray) -> np.ndarray:
         volume, totals = self.part.experience.volume[places], [np.zeros(0)]

@@ -11,10 +11,11 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from glmrate._checks import whole_number
 from glmrate.data.levels import number_text
-from glmrate.design.formula.penalised import read_variable
+from glmrate.design.curves import PER_UNIT
 from glmrate.design.relativities import Legend
-from glmrate.errors import DataError, FormulaError, first_few, suggestion
+from glmrate.errors import DataError, first_few, suggestion
 from glmrate.reporting.plot import _style as style
+from glmrate.reporting.plot._terms import columns_of, plain_name
 from glmrate.validation.grouping import reading_order
 
 _LEVEL = 0.05
@@ -109,7 +110,9 @@ def vif(table: pd.DataFrame, *, top: int = 20, ax: Axes | None = None) -> Axes:
     sizes = table["error_inflation"].to_numpy(float)
     notes = [f"× {size:.2f}" if np.isfinite(size) else "aliased" for size in sizes]
     longest = 1.2 * np.max(sizes, where=np.isfinite(sizes), initial=1)
-    ax = _bars(ax, _names(table, "term"), np.minimum(sizes, longest), notes, sizes > 2)
+    ax = _bars(
+        ax, _names(table, "term"), np.minimum(sizes, longest), _in_parts(notes, table), sizes > 2
+    )
     ax.axvline(1, color=style.GUIDE, linewidth=0.8)
     style.label_axes(ax, "Standard errors, against those with no correlation between terms", "")
     return ax
@@ -189,7 +192,7 @@ def stability(
         if tests["p_value"].notna().any():
             return _evidence(tests, "factor", len(tests), ax)
         notes = [f"{size:.3f}" for size in tests["variation"]]
-        ax = _bars(ax, _names(tests, "factor"), tests["variation"], notes)
+        ax = _bars(ax, _names(tests, "factor"), tests["variation"], _in_parts(notes, tests))
         style.label_axes(
             ax, "Typical change in the effect between samples, on the link's scale", ""
         )
@@ -198,7 +201,20 @@ def stability(
     table = style.require_columns(table, needed, "gr.stability")
     chosen = _choose(tests, factor, part)
     rows = table[(table[chosen.index] == chosen).all(axis=1)]
-    return _samples(rows, _names(chosen.to_frame().T, "factor")[0], table, ax)
+    name = _in_parts([_plain(chosen["factor"])], chosen.to_frame().T)[0]
+    if rows["level"].tolist() == [PER_UNIT] * len(rows):
+        return _slopes(rows, plain_name(chosen["factor"]), table, ax)
+    return _samples(rows, name, table, ax)
+
+
+def _slopes(rows: pd.DataFrame, name: str, table: pd.DataFrame, ax: Axes | None) -> Axes:
+    """A straight line has one figure in each sample."""
+    ax, figures = style.prepare(ax), rows[["relativity", "ci_low", "ci_high"]].to_numpy(float)
+    style.estimates(ax, np.arange(len(rows)), *figures.T, style.COLOURS[0])
+    style.label_levels(ax, rows["sample"])
+    scale = (Legend.of(table).scale or "relativity").capitalize()
+    style.label_axes(ax, str(table.attrs.get("by", "sample")), f"{scale} for each unit of {name}")
+    return ax
 
 
 def _choose(terms: pd.DataFrame, factor: str | None, part: str | None) -> pd.Series:
@@ -270,7 +286,7 @@ def _evidence(table: pd.DataFrame, column: str, top: int, ax: Axes | None) -> Ax
     p = table["p_value"].to_numpy(float)
     notes = ["no test" if np.isnan(x) else f"{x:.2g}" if x > 1e-300 else "< 1e-300" for x in p]
     lengths = -np.log10(np.maximum(p, _SMALLEST_P))
-    ax = _bars(ax, _names(table, column), lengths, notes, p < _LEVEL)
+    ax = _bars(ax, _names(table, column), lengths, _in_parts(notes, table), p < _LEVEL)
     line = ax.axvline(-math.log10(_LEVEL), color=style.INK, linewidth=0.8, linestyle="--", zorder=0)
     ax.set_xlim(0, max(ax.get_xlim()[1], 2.2))
     ax.xaxis.set_major_locator(MaxNLocator(6, integer=True))
@@ -299,7 +315,9 @@ def _bars(
     ax.barh(range(len(names)), lengths, height=0.65, color=colours)
     for place, (length, note) in enumerate(zip(lengths, notes, strict=True)):
         _note(ax, note, max(length, 0), place, (4, 0))
-    ax.set_xlim(1.1 * min(lengths.min(), 0), 1.16 * lengths.max() if lengths.max() > 0 else 1)
+    # Each note takes about this share of the width.
+    room = np.array([min(0.02 + 0.013 * len(note), 0.6) for note in notes])
+    ax.set_xlim(1.1 * min(lengths.min(), 0), max((lengths / (1 - room)).max(), 0) or 1)
     return ax
 
 
@@ -316,20 +334,16 @@ def _rounded(value: float) -> str:
 
 
 def _names(table: pd.DataFrame, column: str) -> list[str]:
-    """Each term by its columns, unless two would then look alike."""
-    parts = [f" ({part})" for part in table["part"]] if "part" in table else [""] * len(table)
-    plain = [_plain(term) + part for term, part in zip(table[column], parts, strict=True)]
-    pairs = zip(plain, table[column], parts, strict=True)
-    return [name if plain.count(name) == 1 else term + part for name, term, part in pairs]
+    """Each term by its columns, unless two terms of one part would then look alike."""
+    plain = list(zip(table[column].map(_plain), table.get("part", [""] * len(table)), strict=True))
+    pairs = zip(plain, table[column], strict=True)
+    return [own[0] if plain.count(own) == 1 else term for own, term in pairs]
+
+
+def _in_parts(notes: Sequence[str], table: pd.DataFrame) -> list[str]:
+    parts = table.get("part", [""] * len(table))
+    return [note + f", {part}" * bool(part) for note, part in zip(notes, parts, strict=True)]
 
 
 def _plain(term: str) -> str:
-    """`band(age, 5):fuel` is "age × fuel"."""
-    names, start = [], 0
-    for end in [place for place, letter in enumerate(term) if letter == ":"] + [len(term)]:
-        try:
-            names += read_variable(term[start:end]).source.columns
-            start = end + 1
-        except FormulaError:  # the colon is inside a variable, or this is a column's own name
-            continue
-    return " × ".join(dict.fromkeys(names)) if start > len(term) else term
+    return " × ".join(dict.fromkeys(columns_of(term)))

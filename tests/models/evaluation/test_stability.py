@@ -111,6 +111,16 @@ def test_a_sample_without_claims_is_blank():
     assert_allclose(found.tests[["df", "p_value"]], rest.tests[["df", "p_value"]], rtol=1e-4)
 
 
+def test_a_spline_stands_at_the_models_level_in_every_sample():
+    book = simulate(5, 30_000)
+    model = poisson("bs(x, df=5) + C(year)").fit(book)
+    table, own = gr.stability(model, book, by="year").table, model.relativities()
+    curves = np.log(table.pivot(index="level", columns="sample", values="relativity"))
+    middle = np.log(own[own.factor != "C(year)"].relativity).mean()
+    assert_allclose(curves.mean(), middle, atol=0.03)
+    assert (table.ci_high > table.relativity).all()
+
+
 def test_held_relativities_and_offsets_stay():
     book, terms = simulate(5), "fixed(a, {'A': 1, 'B': 2}) + b + offset(x)"
     table = gr.stability(poisson(terms), book, by="year").table
