@@ -50,6 +50,7 @@ nav:
       - Installing: installing.md
       - Upgrading from 0.1: upgrading.md
       - Tutorial: tutorial.md
+      - A worked project: worked-project.md
       - From statsmodels, glum and R: migrating.md
       - The command line: command-line.md
       - Glossary: glossary.md
@@ -72,6 +73,7 @@ nav:
           - Correlated rows (GEE): gee.md
           - Minimum bias: minimum-bias.md
       - Penalties and selection:
+          - Choosing variables: model-choice.md
           - Ridge and lasso: penalties.md
           - Penalised terms: penalised-terms.md
           - AutoGLM: autoglm.md
@@ -85,7 +87,7 @@ nav:
       - The report: report.md
       - Monitoring: monitoring.md
       - Charts: plots.md
-      - Information criteria and overdispersion: model-choice.md
+      - Information criteria and overdispersion: overdispersion.md
       - Simulating a total: simulation.md
   - Plans:
       - Rating plans: plans.md

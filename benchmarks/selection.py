@@ -43,10 +43,12 @@ def speed() -> None:
 
 
 def books() -> dict[str, tuple[pd.DataFrame, gr.GLM]]:
-    french = french_book().sample(60_000, random_state=0)
     whole, belgian = french_book(), portfolio("beMTPL97")
+    french = whole.sample(60_000, random_state=0)
     terms, rng = "Area + band(DrivAge, 5)", np.random.default_rng(0)
-    simulated = pd.DataFrame({"a": noise(rng, 3_000, 4), "y": rng.lognormal(0, 1.5, 3_000)})
+    simulated = pd.DataFrame(
+        {"a": noise(rng, 3_000, 4), "b": noise(rng, 3_000, 8), "y": rng.lognormal(0, 1.5, 3_000)}
+    )
     return {
         "French frequency, 60,000 rows": (
             french,
@@ -64,7 +66,7 @@ def books() -> dict[str, tuple[pd.DataFrame, gr.GLM]]:
             belgian[belgian.amount > 0],
             gr.GammaGLM("amount ~ coverage + band(ageph, 5)", exposure="nclaims"),
         ),
-        "Lognormal of σ = 1.5, 3,000 claims": (simulated, gr.GammaGLM("y ~ a")),
+        "Lognormal of σ = 1.5, 3,000 claims": (simulated, gr.GammaGLM("y ~ a + b")),
     }
 
 
@@ -79,7 +81,7 @@ def level(n_columns: int) -> None:
             columns = {f"n{i}": noise(rng, len(book), levels, thin) for i in range(n_columns)}
             wide = pd.concat([book, pd.DataFrame(columns, book.index)], axis=1)
             found.append(model.add1(wide, candidates=list(columns)))
-        samples = (book.assign(year=noise(rng, len(book), 4)) for _ in range(n_columns // 8))
+        samples = (book.assign(year=noise(rng, len(book), 4)) for _ in range(n_columns // 4))
         found.append(pd.concat([gr.stability(model, own, by="year").tests for own in samples]))
         plain = (stats.chi2.sf(table.statistic, table.df) for table in found)
         shares = [
@@ -96,4 +98,4 @@ if __name__ == "__main__":
     if sys.argv[1:2] != ["level"]:
         speed()
     if sys.argv[1:2] != ["speed"]:
-        level(int(sys.argv[2]) if sys.argv[2:] else 800)
+        level(int(sys.argv[2]) if sys.argv[2:] else 400)
