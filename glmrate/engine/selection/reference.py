@@ -108,7 +108,7 @@ class Reference:
         scale = sum(part.scale * own for part, own in parts) / df
         if all(part.draws is None for part, _ in parts):
             return cls(scale)
-        n, total = _DRAWS[0][1], 0.0
+        total = np.zeros(n := _DRAWS[0][1])
         for part, own in parts:
             draws = rng.chisquare(own, n) / own if part.draws is None else part.draws
             total = total + part.scale * own * rng.permutation(np.resize(draws, n))

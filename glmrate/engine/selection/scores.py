@@ -116,7 +116,7 @@ class Expansion:
 
         def tabulate(run: list[tuple[np.ndarray, int]]) -> list[np.ndarray]:
             sizes = [size for _, size in run]
-            joint = run[0][0].astype(np.uint16 if math.prod(sizes) < 1 << 16 else np.uint32)
+            joint = run[0][0].astype(np.uint16)  # no candidate has more cells than it holds
             for codes, size in run[1:]:
                 joint *= size
                 np.add(joint, codes, out=joint, casting="unsafe")

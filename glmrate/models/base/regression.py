@@ -300,7 +300,7 @@ class RegressionModel(FormulaModel):
         """As the likelihood has it, before any step that only the prices take."""
         part = super()._fitted_part(table, y, sample_weight)
         if shift := self._estimates.shift + self._base_shift:
-            part = replace(part, rows=replace(part.rows, offset=part.rows.offset - shift))
+            part = replace(part, rows=replace(part.rows, offset=part.eta - shift))
         return replace(part, shift=shift)
 
     def _lacks_covariance(self) -> str | None:

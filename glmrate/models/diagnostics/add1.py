@@ -14,7 +14,7 @@ from glmrate.engine.selection.reference import Cells, Reference, reference
 from glmrate.engine.selection.scores import Rao
 from glmrate.errors import count, warn
 from glmrate.models.diagnostics.candidates import MAX_COLUMNS, Candidates, Coded, is_plain_factor
-from glmrate.models.diagnostics.parts import fitted_parts, prefix, stacked
+from glmrate.models.diagnostics.parts import fitted_parts, stacked
 from glmrate.models.diagnostics.term_cells import (
     TEST_COLUMNS,
     Axis,
@@ -35,7 +35,7 @@ def rank_candidates(
             f"interactions must be True or False, not {interactions!r}. To test one, name it, as "
             'in candidates=["area:fuel"].'
         )
-    texts, tables, left_out = _texts(candidates), {}, {}
+    texts, tables, left_out = _texts(candidates), {}, dict[str, str]()
     for label, part in fitted_parts(model, X, y, sample_weight, "add1()").items():
         found = Candidates(part)
         found.add_unused_columns() if texts is None else found.add_given(texts)
@@ -43,11 +43,11 @@ def rank_candidates(
             found.add_pairs()
         rows = [(text, *judged(rao, by, part.residuals)) for text, rao, by in _tests(found)]
         tables[label] = pd.DataFrame(rows, columns=["term", *TEST_COLUMNS, "chi_square"])
-        left_out |= {name: (prefix(label), why) for name, why in found.left_out.items()}
+        left_out |= found.left_out
     table = most_significant_first(stacked(tables))
-    table.attrs["left_out"] = {name: why for name, (_, why) in left_out.items()}
+    table.attrs["left_out"] = left_out
     if left_out:
-        named = [f"{name!r} {why}" for name, why in table.attrs["left_out"].items()]
+        named = [f"{name!r} {why}" for name, why in left_out.items()]
         more = f"; and {len(named) - _MOST_NAMED} more" * (len(named) > _MOST_NAMED)
         listed = "; ".join(named[:_MOST_NAMED])
         warn(f"add1() did not rank {count(len(named), 'candidate')}: {listed}{more}.")

@@ -134,11 +134,11 @@ class Candidates:
         rows, spec = self.part.experience, column_spec(name)
         column = spec.source.evaluate(rows.table, allow_missing=True)
         places, sample = self._sample
+        suspect: object
         if isinstance(column, Labels) and column.instants is None:
             bins, n_ordered, size = column.codes[places].astype(np.intp) + 1, 0, len(column.values)
-            size = (
-                size if size <= _MANY else np.count_nonzero(np.bincount(column.codes + np.intp(1)))
-            )
+            if size > _MANY:
+                size = int(np.count_nonzero(np.bincount(column.codes + np.intp(1))))
             if size > MAX_COLUMNS:
                 many = f"has {count(size, 'level')}, too many to test: try it in gr.GLMM"
                 return _IDENTIFIER if 4 * size > len(rows.y) else many

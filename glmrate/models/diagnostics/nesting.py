@@ -58,7 +58,7 @@ def _is_within(small: FittedPart, large: FittedPart) -> bool:
     if not np.allclose(small.rows.y * small.rows.weight, large.rows.y * large.rows.weight):
         return False
     change = np.random.default_rng(0).standard_normal(own.matrix.width)
-    gap = linear_predictor(own, change / np.maximum(own.matrix.reach, 1e-100)) - large.rows.offset
+    gap = linear_predictor(own, change / np.maximum(own.matrix.reach, 1e-100)) - large.eta
     # Least squares on the larger model's columns, which a problem's sums give with `gap` as y.
     plain = replace(at.problem, rows=replace(large.rows, y=gap, offset=None))
     zeros = np.zeros(at.problem.matrix.width)
@@ -69,7 +69,7 @@ def _is_within(small: FittedPart, large: FittedPart) -> bool:
 
 def _test(small: FittedPart, large: FittedPart) -> tuple[float, Rao, Reference]:
     """The change in deviance over the dispersion, the score statistic, and its reference."""
-    at = Expansion(about(large.expansion.problem, np.asarray(small.rows.offset)))
+    at = Expansion(about(large.expansion.problem, small.eta))
     df = int(large.expansion.rank - small.expansion.rank)
     groups = large.groups if small.groups is None else small.groups
     residuals = Residuals(
@@ -83,8 +83,7 @@ def _test(small: FittedPart, large: FittedPart) -> tuple[float, Rao, Reference]:
             added.append((term_reference(axes, residuals, width), width))
     by = Reference.of_sum(added) if added else Reference(residuals.scale)
     deviances = [
-        large.family.deviance(large.rows, large.link.inverse(np.asarray(part.rows.offset)))
-        for part in (small, large)
+        large.family.deviance(large.rows, large.link.inverse(part.eta)) for part in (small, large)
     ]
     # The larger model's residuals give the dispersion, as in R's analysis of deviance.
     scale = by.scale * large.residuals.pearson / residuals.pearson

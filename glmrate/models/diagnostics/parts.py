@@ -61,6 +61,10 @@ class FittedPart:
     def design(self) -> Design:
         return self.model._design
 
+    @property
+    def eta(self) -> np.ndarray:
+        return np.asarray(self.rows.offset)
+
     @cached_property
     def user_rows(self) -> np.ndarray:
         """Where its rows stand in the user's table."""

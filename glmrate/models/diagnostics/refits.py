@@ -43,7 +43,7 @@ class FreeTerms:
         ]
         own = replace(effects, intercept=effects.intercept - part.shift, tables=tables)
         taken_out = own.linear_predictor(replace(part.encoded, offset=None), part.threads)
-        rows = replace(part.rows, offset=part.rows.offset - taken_out)
+        rows = replace(part.rows, offset=part.eta - taken_out)
         terms = [replace(old.terms[place]) for place in free]
         design = Design(intercept, old.variables, terms, [], old.allow_missing)
         encoded = replace(part.encoded, cells=[part.encoded.cells[place] for place in free])

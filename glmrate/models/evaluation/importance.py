@@ -75,7 +75,7 @@ def importance(
         roles = {role: own.column(role) for role in _roles(inner) if own.has(role)}
         return View.of(made).take(live).adding(roles)
 
-    rng, start, changes = np.random.default_rng(random_state), deviance(own), {}
+    rng, start, changes = np.random.default_rng(random_state), deviance(own), dict[str, Any]()
     orders = [rng.permutation(len(live)) for _ in range(repeats)]
     for name in _rating_columns(inner, own) if table is X else _inputs(estimator, X, inner):
         try:
@@ -134,5 +134,5 @@ def _pricing_any_cell(model: RatingModel) -> RatingModel:
     lenient = copy.deepcopy(model)
     for own in _models(lenient):
         if getattr(own, "unseen", None) == "raise":
-            vars(own)["unseen"] = "mean"
+            own.set_params(unseen="mean")
     return lenient

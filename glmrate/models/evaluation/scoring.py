@@ -166,7 +166,9 @@ def roc_of(estimator: Any, X: Any, y: Any, sample_weight: Any) -> ROC:
     if model is None and len(getattr(estimator, "classes_", ())) == 2:
         chance = estimator.predict_proba(own_columns(estimator, X))[:, 1]
         return roc_curve(np.asarray(y) == estimator.classes_[1], chance, sample_weight)
-    if model is None or not (model._require_fitted() or model._family.is_chance):
+    if model is not None:
+        model._require_fitted()
+    if model is None or not model._family.is_chance:
         raise ValueError(
             "The AUC is for a binomial model or a classifier of two classes, not a "
             f'{type(model or estimator).__name__}. For rates, use gr.scorer("gini").'

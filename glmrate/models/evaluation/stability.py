@@ -234,7 +234,7 @@ class _Refits:
         return replace(exhibit, contrasts=sparse.csr_array(contrasts), held=held)
 
     def _exposure(self, exhibit: Exhibit, places: np.ndarray) -> np.ndarray:
-        volume, totals = self.part.experience.volume[places], [np.zeros(0)]
+        volume, totals = self.part.experience.volume[places], list[np.ndarray]([np.zeros(0)])
         terms = zip(self.design.terms, self.free.encoded.cells, exhibit.terms, strict=True)
         for term, cells, shown in terms:
             if cells is None or len(shown.levels) != len(term.cells):

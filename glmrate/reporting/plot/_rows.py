@@ -69,7 +69,7 @@ def influence(
         # A name that would cover an earlier one goes to the left of its mark.
         side = -1 if any((np.abs(cells[row] - own) < (35, 12)).all() for own in named) else 1
         named.append(cells[row])
-        look = {
+        look: dict[str, Any] = {
             "fontsize": style.FONT_SIZE - 1,
             "va": "center",
             "ha": "left" if side > 0 else "right",

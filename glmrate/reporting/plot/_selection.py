@@ -148,7 +148,7 @@ def compare(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     ax, places = _rows(ax, table["model"].tolist()), np.arange(len(table))
     ax.hlines(places, gaps - margins, gaps + margins, color=style.COLOURS[0], alpha=0.6)
     ax.plot(gaps, places, "o", color=style.COLOURS[0])
-    for place, gap in zip(places, gaps, strict=True):
+    for place, gap in enumerate(gaps):
         _note(ax, "best" if gap == 0 else f"+{_rounded(gap)}", gap, place, (4, 8))
     ax.axvline(0, color=style.GUIDE, linewidth=0.8)
     ax.margins(x=0.08)
@@ -209,8 +209,10 @@ def stability(
 
 def _slopes(rows: pd.DataFrame, name: str, table: pd.DataFrame, ax: Axes | None) -> Axes:
     """A straight line has one figure in each sample."""
-    ax, figures = style.prepare(ax), rows[["relativity", "ci_low", "ci_high"]].to_numpy(float)
-    style.estimates(ax, np.arange(len(rows)), *figures.T, style.COLOURS[0])
+    ax, places = style.prepare(ax), np.arange(len(rows))
+    style.estimates(
+        ax, places, rows["relativity"], rows["ci_low"], rows["ci_high"], style.COLOURS[0]
+    )
     style.label_levels(ax, rows["sample"])
     scale = (Legend.of(table).scale or "relativity").capitalize()
     style.label_axes(ax, str(table.attrs.get("by", "sample")), f"{scale} for each unit of {name}")
@@ -322,7 +324,7 @@ def _bars(
 
 
 def _note(ax: Axes, text: str, x: float, y: float, offset: tuple[int, int]) -> None:
-    look = {"fontsize": style.FONT_SIZE - 1, "color": style.INK, "va": "center"}
+    look: dict[str, Any] = {"fontsize": style.FONT_SIZE - 1, "color": style.INK, "va": "center"}
     box = {"facecolor": "white", "edgecolor": "none", "pad": 0.5}
     ax.annotate(
         text, (x, y), offset, textcoords="offset points", bbox=box, **look, **style.AS_TYPED

@@ -463,7 +463,7 @@ class MultiPeril(CompositeModel):
         return {k: v for peril, own in self._final.items() for k, v in own.submodels(peril).items()}
 
     def _part_rows(self, X: Any, y: Any, sample_weight: Any) -> dict[str, PartRows]:
-        table, parts = self._table(X), {}
+        table, parts = self._table(X), dict[str, PartRows]()
         losses, outcomes = read_losses(y, table, self._peril_roles)
         outcomes += [name for own in self._first.values() for name in outcomes_of(own.estimator)]
         exposures = {self.exposure, *(own.exposure for own in self._final.values())}
