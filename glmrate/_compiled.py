@@ -12,6 +12,11 @@ def compiled(function: Callable[..., Any]) -> Any:
     return _compile(function, {"reassoc"})
 
 
+def compiled_products(function: Callable[..., Any]) -> Any:
+    """For sums of products, which may also multiply and add in one step."""
+    return _compile(function, {"reassoc", "contract"})
+
+
 def compiled_in_order(function: Callable[..., Any]) -> Any:
     """For arithmetic whose digits depend on the order that it is written in."""
     return _compile(function, {"contract"})

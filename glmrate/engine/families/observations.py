@@ -19,8 +19,11 @@ class Observations:
         return len(self.y)
 
     def __getitem__(self, rows: slice | np.ndarray) -> "Observations":
-        offset, size = (None if a is None else a[rows] for a in (self.offset, self.size))
-        return Observations(self.y[rows], self.weight[rows], offset, size)
+        offset, weight = None if self.offset is None else self.offset[rows], self.weight[rows]
+        size = (
+            weight if self.size is self.weight else None if self.size is None else self.size[rows]
+        )
+        return Observations(self.y[rows], weight, offset, size)
 
     @cached_property
     def claims(self) -> np.ndarray:

@@ -32,7 +32,7 @@ from glmrate.errors import DataError
 MAX_DENSE_PARAMETERS = 10_000  # outside the largest factor; their Gram matrix takes 800 MB
 COMPILED_FROM = 50_000  # rows; on fewer, NumPy is done sooner than numba is loaded
 STRIPE_ROWS = 100_000  # these repay a thread's waking
-_FEW_DENSE = 6  # a matrix product is slow to start, so this many are left to the loops
+_MANY_DENSE = 128  # beyond this, a matrix product beats the compiled loop
 _FULL_TABLE = 1 << 18
 _NARROW = 150_000  # sums that fit in a core's cache together
 _DENSE_BORDER = 20_000_000
@@ -168,8 +168,8 @@ class CodedMatrix:
         if cell_codes:
             self._codes = np.vstack([self._codes, *cell_codes])
         self.n_sums = end + self.n_effects
-        is_plain = not cell_codes and len(self._values) == m and bool(self._joint_codes)
-        self.is_narrow = is_plain and m <= _FEW_DENSE and self.n_sums <= _NARROW
+        is_plain = not cell_codes and len(self._values) == m
+        self.is_narrow = is_plain and m <= _MANY_DENSE and self.n_sums <= _NARROW
         pairs = [(p.first.code, p.second.levels, p.second.code, p.place.start) for p in self._pairs]
         self._pair_jobs = np.array(pairs, dtype=np.int64).reshape(-1, 4)
         # Threads hand the GIL over at every call, which costs more than a block this long loses.
@@ -179,7 +179,7 @@ class CodedMatrix:
     def gram_cost(self) -> float:
         """Roughly how many passes for the score take as long as building and factorising X' W X."""
         k, m, rest = len(self._joint_codes), len(self._dense), len(self.rest)
-        by_row = 2 * len(self._pairs) + k * (1 + m) + m * m / 10
+        by_row = 2 * len(self._pairs) + k * (1 + m) + m * m / 25
         fixed = 4 * self.n_sums + rest**2 * (len(self.eliminated) + rest / 2) / 15
         return (by_row + fixed / max(self.n_rows, 1)) / (2 * k + m + 4)
 
@@ -297,19 +297,12 @@ class CodedMatrix:
 
     def _add_margins(self, sums: np.ndarray, rows: slice, weight: np.ndarray) -> None:
         m = len(self._dense)
-        is_few = m <= _FEW_DENSE and bool(self._joint_codes)
+        (self._loops if m <= _MANY_DENSE else numpy_loops).add_dense(
+            sums, self._values, rows.start, weight, m
+        )
         if self._joint_codes:
             data = self._codes, self._values, rows.start, self._margin_jobs
-            self._loops.add_margins(sums, *data, weight, m, is_few)
-        if is_few:
-            return
-        for part in blocks(len(weight), BLOCK_ROWS // (m + 1) + 512):
-            x = self._values[:m, rows][:, part]
-            if weight[part].min() >= 0:  # a symmetric product is half the work
-                x = x * np.sqrt(weight[part])
-                sums[: m * m] += (x @ x.T).ravel()
-            else:
-                sums[: m * m] += ((x * weight[part]) @ x.T).ravel()
+            self._loops.add_margins(sums, *data, weight, m)
 
     def _add_pair(self, table: np.ndarray, pair: _Pair, rows: slice, weight: np.ndarray) -> None:
         for joint in (pair.first, pair.second):
@@ -333,7 +326,8 @@ class CodedMatrix:
             core[rows[:, None], columns] = values
             core[columns[:, None], rows] = values.T
 
-        put(self._dense, self._dense, margins[: m * m].reshape(m, m))
+        lower = np.tril(margins[: m * m].reshape(m, m))
+        put(self._dense, self._dense, lower + np.tril(lower, -1).T)
         for joint, start in zip(self._joint_codes, self._margin_jobs[:, 3], strict=True):
             table = margins[start : start + joint.levels * (1 + m)].reshape(-1, 1 + m)
             basis, with_dense = joint.basis, joint.by_column(table[:, 1:])

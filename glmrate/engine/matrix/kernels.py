@@ -10,11 +10,12 @@ import math
 
 import numpy as np
 
-from glmrate._compiled import compiled, compiled_in_order
+from glmrate._compiled import compiled, compiled_in_order, compiled_products
 from glmrate.engine.families.base import CompiledForm
 
 _POWER, _LOGISTIC = int(CompiledForm.POWER), int(CompiledForm.LOGISTIC)
 _CHUNK = 2048  # rows whose working arrays stay in a core's nearest caches
+_DENSE_CHUNK = 1024
 _ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest integer in a float's last bits
 _LN2_HIGH, _LN2_LOW = 0.6931471803691238, 1.9082149292705877e-10
 _SERIES = tuple(1 / math.factorial(k) for k in range(13, -1, -1))
@@ -93,6 +94,38 @@ def scatter(
                 table[code[i]] += score[i]
 
 
+@compiled_products
+def add_dense(
+    sums: np.ndarray, values: np.ndarray, start: int, weights: np.ndarray, m: int
+) -> None:
+    """Add the first `m` columns' weighted products to the lower half of an m × m table.
+
+    Three columns meet three at a time, since nine totals fit in the registers and share each read.
+    """
+    weighted, last = np.empty((3, _DENSE_CHUNK)), m - 1
+    for first in range(0, len(weights), _DENSE_CHUNK):
+        weight = weights[first : first + _DENSE_CHUNK]
+        n, row = len(weight), start + first
+        for j in range(0, m, 3):
+            for p in range(3):
+                x, column = values[min(j + p, last), row : row + n], weighted[p]
+                for i in range(n):
+                    column[i] = weight[i] * x[i]
+            a, b, c = weighted[0], weighted[1], weighted[2]
+            for k in range(0, j + 1, 3):
+                x, y = values[k, row : row + n], values[min(k + 1, last), row : row + n]
+                z = values[min(k + 2, last), row : row + n]
+                ax = ay = az = bx = by = bz = cx = cy = cz = 0.0
+                for i in range(n):
+                    ax, ay, az = ax + a[i] * x[i], ay + a[i] * y[i], az + a[i] * z[i]
+                    bx, by, bz = bx + b[i] * x[i], by + b[i] * y[i], bz + b[i] * z[i]
+                    cx, cy, cz = cx + c[i] * x[i], cy + c[i] * y[i], cz + c[i] * z[i]
+                totals = (ax, ay, az, bx, by, bz, cx, cy, cz)
+                for p in range(min(3, m - j)):
+                    for q in range(min(3, j + p - k + 1)):
+                        sums[(j + p) * m + k + q] += totals[3 * p + q]
+
+
 @compiled
 def add_margins(
     sums: np.ndarray,
@@ -102,13 +135,11 @@ def add_margins(
     jobs: np.ndarray,
     weights: np.ndarray,
     m: int,
-    with_dense: bool,
 ) -> None:
     """Add up each code against itself and against the `m` dense columns.
 
     A job is (code, value or -1, levels, where its table begins). The table has, for each level,
     the weight, then the weight times each dense column.
-    `with_dense` asks also for the dense columns' own m × m sums, with which `sums` begins.
     """
     work, width = np.empty((m + 1, _CHUNK)), np.uint64(1 + m)
     one, two = np.uint64(1), np.uint64(2)
@@ -121,12 +152,6 @@ def add_margins(
             x, column = values[j, row : row + n], work[j + 1]
             for i in range(n):
                 column[i] = weight[i] * x[i]
-            for k in range(j + 1 if with_dense else 0):
-                x, total = values[k, row : row + n], 0.0
-                for i in range(n):
-                    total += column[i] * x[i]
-                sums[j * m + k] += total
-                sums[k * m + j] = sums[j * m + k]
 
         for job in range(len(jobs)):
             code, v, j = codes[jobs[job, 0], row : row + n], jobs[job, 1], 0
@@ -335,7 +360,9 @@ def score_pass(
 
         if is_exact:
             row = start + first
-            add_margins(tables, codes, values, row, margins, curvature, n_dense, is_exact)
+            add_dense(tables, values, row, curvature, n_dense)
+            if len(margins):
+                add_margins(tables, codes, values, row, margins, curvature, n_dense)
             for job in range(len(pairs)):
                 code, other = (
                     codes[pairs[job, 0], row : row + n],

@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from glmrate._threads import blocks
+
 
 def gather(
     eta: np.ndarray,
@@ -34,6 +36,14 @@ def scatter(
         totals[first : first + len(found)] += found
 
 
+def add_dense(
+    sums: np.ndarray, values: np.ndarray, start: int, weights: np.ndarray, m: int
+) -> None:
+    for part in blocks(len(weights) if m else 0, 4096):
+        x = values[:m, start:][:, part]
+        sums[: m * m] += ((x * weights[part]) @ x.T).ravel()
+
+
 def add_margins(
     sums: np.ndarray,
     codes: np.ndarray,
@@ -42,12 +52,9 @@ def add_margins(
     jobs: np.ndarray,
     weights: np.ndarray,
     m: int,
-    with_dense: bool,
 ) -> None:
     rows = slice(start, start + len(weights))
     weighted = values[:m, rows] * weights
-    if with_dense:
-        sums[: m * m] += (weighted @ values[:m, rows].T).ravel()
     for code, value, levels, first in jobs.tolist():
         table, level = sums[first : first + levels * (1 + m)], codes[code, rows].astype(np.intp)
         amounts = [weights, *weighted]
