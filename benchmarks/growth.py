@@ -8,7 +8,7 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 from _simulated import rating_levels, simulated_book
 from _timing import BY_CPU, once, print_table, race
-from glm import best_threads
+from glm import time_by_threads
 from shapes import poisson_jobs
 from threadpoolctl import threadpool_limits
 
@@ -42,7 +42,7 @@ def draw(ax, sizes, times, label, title):
 if __name__ == "__main__":
     warm_up = poisson_jobs(simulated_book(200_000, rating_levels(AT_FACTORS)))[1]
     warm_up()
-    limits = best_threads(warm_up)
+    limits = time_by_threads(warm_up)[1]
     shapes = [(AT_ROWS, n) for n in FACTORS] + [(n, AT_FACTORS) for n in ROWS]
     found = {shape: timed(*shape, limits) for shape in dict.fromkeys(shapes)}
     rows = [[f"{n:,}", k, *(f"{s:.3g} s" for s in own.values())] for (n, k), own in found.items()]

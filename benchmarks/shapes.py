@@ -14,7 +14,7 @@ import glum
 from _french import TERMS, french_book, peer_columns
 from _simulated import rating_levels, simulated_book
 from _timing import BY_CPU, N_JOBS, chosen, print_table, race
-from glm import against_glum, fit_glum, ours, ratio, same_prices
+from glm import against_glum, fit_glum, ours, ratio, same_prices, time_by_threads
 
 import glmrate as gr
 
@@ -30,16 +30,16 @@ SCRIPTS = {
 }
 
 
-def compared(title, book, columns, our_job, their_job, repeats):
+def compared(title, book, columns, our_job, their_job):
     gap = same_prices(their_job().predict(columns), our_job().predict_rate(book))
-    return [title, *against_glum(title, our_job, their_job, repeats)[1][2:], gap]
+    return [title, *against_glum(title, our_job, their_job)[1][2:], gap]
 
 
 def french_fit(title, response, power):
     book, columns = french(), peer_columns(french())
     exposure = book["Exposure"].to_numpy()
     theirs = partial(fit_glum, columns, book[response].to_numpy() / exposure, exposure, power)
-    return compared(title, book, columns, partial(ours, book, response, power), theirs, 7)
+    return compared(title, book, columns, partial(ours, book, response, power), theirs)
 
 
 def logistic():
@@ -47,7 +47,7 @@ def logistic():
     model = gr.GLM(f"Any ~ {TERMS}", family="binomial", n_jobs=N_JOBS)
     peer = glum.GeneralizedLinearRegressor(family="binomial", alpha=0, drop_first=True)
     jobs = partial(model.fit, book), partial(peer.fit, columns, book["Any"].to_numpy())
-    return compared("French, logistic", book, columns, *jobs, 7)
+    return compared("French, logistic", book, columns, *jobs)
 
 
 def poisson_jobs(book):
@@ -58,10 +58,13 @@ def poisson_jobs(book):
     return partial(model.fit, book), partial(fit_glum, columns, rate, exposure, 1), columns
 
 
-def simulated(title, n_rows, levels, n_numbers=0, repeats=2):
-    book = simulated_book(n_rows, levels, n_numbers)
-    *jobs, columns = poisson_jobs(book)
-    return compared(title, book, columns, *jobs, repeats)
+def simulated(title, n_rows, levels, n_numbers=0):
+    """glum takes seconds here, so it gets one turn with each thread setting, and its best counts."""
+    book, fits = simulated_book(n_rows, levels, n_numbers), []
+    our_job, their_job, columns = poisson_jobs(book)
+    theirs = time_by_threads(lambda: fits.append(their_job()))[0]
+    gap = same_prices(fits[0].predict(columns), our_job().predict_rate(book))
+    return [title, *ratio(race({"": our_job}, repeats=3)[""], theirs), gap]
 
 
 def predict():
@@ -92,7 +95,7 @@ JOBS = {
     "tweedie": partial(french_fit, "French, Tweedie 1.5", "Loss", 1.5),
     "logistic": logistic,
     "predict": predict,
-    "wide": partial(simulated, "A million rows, 40 factors", 10**6, rating_levels(40), repeats=1),
+    "wide": partial(simulated, "A million rows, 40 factors", 10**6, rating_levels(40)),
     "both": partial(
         simulated, "500,000 rows, 15 factors and 15 numbers", 500_000, rating_levels(15), 15
     ),
@@ -102,7 +105,6 @@ JOBS = {
         "A million rows, 6 small factors, one of 2,000 levels and one of 800",
         10**6,
         [*rating_levels(6), 2000, 800],
-        repeats=1,
     ),
     "process": process,
 }
