@@ -252,7 +252,8 @@ class TieredCredibility(RatingModel):
             warnings.append(
                 RatingWarning(
                     f"The variance between groups of {groups.name!r} {cause}. So each gets no "
-                    f"credibility, and {rate} rate. Supply k to overrule this."
+                    f"credibility, and {rate} rate, with an interval that may be too narrow. "
+                    "Supply k to overrule this."
                 )
             )
         return warnings

@@ -31,6 +31,7 @@ from glmrate.errors import (
     DataError,
     check_choice,
     count,
+    first_few,
     relayed_warnings,
     warn,
 )
@@ -301,6 +302,14 @@ class GLMM(GroupedModel, RegressionModel):
         quantile = critical_value(confidence, self._estimates.df)
         encoded, groups = self._encode(table), self._encode_groups(table)
         eta, variance = self._conditional(encoded, groups)
+        if flat := self._variance_table.query(
+            "variance == 0 and source == 'estimated'"
+        ).group.tolist():
+            warn(
+                f"The variance of {first_few(flat)} is estimated at 0, and these intervals take "
+                "that as known. They are too narrow if the groups differ by more than the rows "
+                "could show. Supply variances=, or use BayesianGLM."
+            )
         margin = quantile * np.sqrt(
             np.maximum(variance, 0) + self._fixed_errors(encoded, groups) ** 2
         )

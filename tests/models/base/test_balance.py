@@ -10,7 +10,9 @@ from sklearn.dummy import DummyRegressor
 
 import glmrate as gr
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*(effective draws|chains disagree|diverged)")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:.*(effective draws|chains disagree|diverged|estimated at 0)"
+)
 
 YEARS, OFF = {"exposure": "years"}, "does not balance"
 QUICK = {"chains": 1, "draws": 40, "tune": 20, "random_state": 0, "progress": False}
@@ -27,6 +29,7 @@ OFF_BALANCE = [
     (gr.BinomialGLM("0 + I(size - 1)", **YEARS), "claimed"),
     (gr.GEE("size + area", family="gamma", group="group", **YEARS), "cost"),
     (gr.GLMM("size + area + (1 | group)", family="gamma", **YEARS), "cost"),
+    (gr.GLMM("size + (1 | group)", family="gamma", mixing="gamma", **YEARS), "cost"),
     (gr.BayesianGLM("size + area", family="gamma", **QUICK, **YEARS), "cost"),
     (gr.MinimumBias("area + C(band)", method="lognormal", **YEARS), "cost"),
     (gr.MinimumBias("area + C(band)", method="lognormal", structure="additive", **YEARS), "cost"),
@@ -84,7 +87,10 @@ def test_a_gap_warns_and_balance_closes_it_everywhere(model, response, policies,
         assert_allclose(ranges.expected, prices)
         assert ((ranges.ci_low <= prices) & (prices <= ranges.ci_high)).all()
     if hasattr(moved, "dispersion_") or hasattr(moved, "load_"):
-        assert_allclose(moved.simulate(policies, n_trials=2).expected, prices.sum())
+        for risk in (False, True):
+            drawn = moved.simulate(policies, n_trials=100, random_state=0, parameter_risk=risk)
+            assert_allclose(drawn.expected, prices.sum())
+            assert abs(drawn.mean - prices.sum()) < 0.4 * drawn.std
 
 
 def test_the_intercept_and_the_summary_show_the_move(policies):

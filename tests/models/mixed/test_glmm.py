@@ -253,6 +253,7 @@ def test_quadrature_takes_little_memory_and_any_number_of_threads():
     assert_array_equal(model.predict(rows), first)
 
 
+@pytest.mark.filterwarnings("ignore:.*is estimated at 0")
 def test_a_saved_model_keeps_its_groups_and_no_rows(rows, tmp_path):
     model = gr.GLMM(
         "claims ~ x + (x || code) + (1 | code:kind)", variances={"code:kind": 0.1}, **YEARS
