@@ -38,7 +38,7 @@ def fit_glum(columns, rate, exposure, power):
 
 
 def time_by_threads(job):
-    """The job's seconds under whichever limits on BLAS and OpenMP suit it best, and those limits."""
+    """The job's seconds under the limits on BLAS and OpenMP that suit it best, and those limits."""
     counts, found = {1} if BY_CPU else {1, CORES}, []
     for limits in [{"blas": blas, "openmp": omp} for blas in counts for omp in counts]:
         with threadpool_limits(limits):

@@ -59,7 +59,7 @@ def poisson_jobs(book):
 
 
 def simulated(title, n_rows, levels, n_numbers=0):
-    """glum takes seconds here, so it gets one turn with each thread setting, and its best counts."""
+    """glum takes seconds here, so it gets one turn with each thread setting. The best counts."""
     book, fits = simulated_book(n_rows, levels, n_numbers), []
     our_job, their_job, columns = poisson_jobs(book)
     theirs = time_by_threads(lambda: fits.append(their_job()))[0]
