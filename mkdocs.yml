@@ -61,6 +61,7 @@ nav:
           - Checking data: checking.md
           - Exploring a book: exploring.md
           - Formulas: formulas.md
+          - How values are matched: values.md
           - Control variables: control-variables.md
           - The estimator API: estimator-api.md
           - Practice data: practice-data.md

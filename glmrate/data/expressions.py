@@ -150,6 +150,8 @@ def _written_out(node: ast.expr) -> Any:
 
 
 def _maker(node: ast.Call) -> Callable[..., Any] | None:
+    if any(isinstance(given, ast.Name) for given in node.args):
+        return None
     return _MAKERS.get(ast.unparse(node.func).rpartition(".")[2])
 
 

@@ -10,7 +10,7 @@ import math
 import re
 import uuid
 from collections.abc import Hashable, Iterable
-from functools import cache
+from functools import cache, lru_cache
 from numbers import Real
 from typing import Any
 
@@ -42,7 +42,7 @@ DAY = 86_400
 _NUMBER, _DATE = re.compile(NUMBER_PATTERN), re.compile(DATE_PATTERN)
 _DURATION = re.compile(r"(-?[0-9]{1,5} days?,? \+?)?[0-9]{1,2}:[0-5][0-9]:[0-5][0-9](\.[0-9]+)?")
 _EPOCH = datetime.datetime(1970, 1, 1)
-_BLOCK = 1 << 14  # rows whose temporaries stay in cache
+_BLOCK = 1 << 13  # rows whose temporaries stay in cache
 
 
 class CellTypeError(DataError, TypeError):
@@ -162,6 +162,7 @@ def meaning(level: Level) -> Hashable | None:
     return None
 
 
+@lru_cache(maxsize=4096, typed=True)
 def twin(number: float) -> float | None:
     """The other double that stands for the same float32, if there is one.
 
@@ -204,18 +205,20 @@ def as_written(x: np.ndarray) -> np.ndarray:
 
 def _widen(x: np.ndarray, out: np.ndarray) -> None:
     """The nearest multiple of a coarse power of ten if that reads back, else of the next one."""
-    if (np.rint(x) == x).all() and np.abs(x).max() <= 2**24:
+    if x[0] % 1 == 0 and (np.rint(x) == x).all() and np.abs(x).max() <= 2**24:
         out[:] = x
         return
     scale = _scales().take(x.view(np.uint32) >> 23, mode="clip")
-    wide = x.astype(np.float64)
-    np.divide(np.rint(np.multiply(wide, scale, out=out), out=out), scale, out=out)
-    rest = np.flatnonzero(out.astype(np.float32) != x)
-    finer = scale.take(rest) * 10
-    out[rest] = found = np.rint(wide.take(rest) * finer) / finer
-    odd = rest[found.astype(np.float32) != x.take(rest)]
-    if len(odd := odd[~np.isnan(x.take(odd))]):
-        out[odd] = from_digits(pa.array(x[odd]))
+    scaled = np.multiply(x, scale)
+    whole = np.rint(scaled)
+    if not (is_finer := np.divide(whole, scale, out=out).astype(np.float32) != x).any():
+        return
+    step = is_finer * 9.0
+    step += 1
+    np.rint(np.multiply(scaled, step, out=scaled), out=whole)
+    np.divide(whole, np.multiply(scale, step, out=scale), out=out)
+    if (is_odd := out.astype(np.float32) != x).any() and (is_odd := is_odd & ~np.isnan(x)).any():
+        out[is_odd] = from_digits(pa.array(x[is_odd]))
 
 
 @cache

@@ -88,6 +88,17 @@ def test_autoglm_prices_float32_as_float64():
     assert_allclose(model.predict({"bonus": [0.69, 0.7]}), [1, 3], rtol=0.1)
 
 
+def test_autoglm_bands_infinity_and_dates():
+    random = np.random.default_rng(0)
+    book = pd.DataFrame({"limit": random.choice([1e6, 2e6, np.inf], 2000)})
+    book["d"] = random.choice(STARTS, 2000)
+    y = random.poisson(np.where(book["limit"] > 2e6, 3, 1) * np.where(book["d"] < STARTS[2], 1, 2))
+    model = gr.AutoGLM("limit + band(d, 4)", cv=2, interactions=0).fit(book, y)
+    new = {"limit": [2e6, np.inf, np.inf], "d": STARTS[:3]}
+    for pricer in (model, model.to_plan(), gr.PoissonGLM(model.formula_).fit(book, y)):
+        assert_allclose(pricer.predict(new), [1, 3, 6], rtol=0.1)
+
+
 def test_decimals_keep_gaps_signs_and_long_codes():
     array = pa.array([Decimal(1), None, Decimal("-0.70"), Decimal("0.70")])
     assert_array_equal(as_column(array[1:], "x"), [np.nan, -0.7, 0.7])
@@ -169,6 +180,7 @@ def test_bands_of_dates_are_named_saved_and_edited_as_dates(tmp_path):
     for copy in (gr.load(tmp_path / "model.json"), pickle.loads(pickle.dumps(model))):
         assert list(copy.relativities()["level"]) == ["< 2022-01-01", ">= 2022-01-01"]
         assert_allclose(copy.predict(book), [2, 2, 6, 6])
+    assert_allclose(gr.factor_table(model, book, "d")["relativity"], [1, 3])
     plan = model.to_plan()
     assert plan.tables["band(d, 2)"]["from"][1] == STARTS[2]
     assert_allclose(plan.edit("d", set={STARTS[3]: 2}).predict(book), [2, 2, 4, 4])

@@ -258,8 +258,10 @@ def test_the_calculator_gives_that_price(recalculate, tmp_path):
         with closing(load_workbook(path, read_only=True, data_only=True)) as workbook:
             found = list(workbook["Calculator"].values)[-1][2]
         found = np.nan if isinstance(found, str) else found
-        wrong += [(about, found, rate)] * (not np.isclose(found, rate, 1e-10, 0, equal_nan=True))
-    assert not wrong
+        wrong += [f"{found}, not {rate}, in {about}"] * (
+            not np.isclose(found, rate, 1e-10, 0, equal_nan=True)
+        )
+    assert not wrong, "\n".join(wrong)
 
 
 def test_long_lists_and_deep_terms_stay_within_excels_limits(tmp_path):

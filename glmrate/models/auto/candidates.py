@@ -1,7 +1,7 @@
 """The variables that AutoGLM may use, each cut as finely as it will ever be."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from glmrate.data.bands import fine_edges
 from glmrate.data.columns import Labels
 from glmrate.data.expressions import written
+from glmrate.data.roles import Experience
 from glmrate.design.factors import Factor, learn_factor
 from glmrate.design.formula.parser import Terms
 from glmrate.design.formula.specs import FactorSpec, Spec
@@ -79,6 +80,20 @@ def read_directions(monotone: Any, variables: list[Variable]) -> dict[str, int]:
                 )
             directions[variable.name] = _DIRECTIONS[direction]
     return directions
+
+
+def with_infinities_banded(terms: Terms, experience: Experience) -> Terms:
+    """A column with an infinite value can be no straight line, so it is cut from the start."""
+
+    def banded(spec: Spec) -> Spec:
+        if type(spec) is not Spec or not spec.source.is_column:
+            return spec
+        x = experience.table.column(spec.name)
+        if isinstance(x, Labels) or not np.isinf(x).any():
+            return spec
+        return FactorSpec(spec.name, spec.source, bands=fine_edges(x, experience.volume, _BINS))
+
+    return replace(terms, terms=[tuple(map(banded, term)) for term in terms.terms])
 
 
 def candidate_of(

@@ -11,7 +11,7 @@ import pandas as pd
 from glmrate._checks import whole_number
 from glmrate._display import figure, is_interactive
 from glmrate._threads import thread_count
-from glmrate.data.roles import Roles, check_column_name
+from glmrate.data.roles import Experience, Roles, check_column_name
 from glmrate.data.table import Table
 from glmrate.design.effects import Effects
 from glmrate.design.factors import Factor
@@ -24,7 +24,7 @@ from glmrate.engine.families.registry import (
     has_free_dispersion,
 )
 from glmrate.errors import relayed_warnings
-from glmrate.models.auto.candidates import check_terms
+from glmrate.models.auto.candidates import check_terms, with_infinities_banded
 from glmrate.models.auto.fitting import AutoFit, Settings, fit_auto
 from glmrate.models.base.formula import FormulaModel, Training
 from glmrate.models.base.rating import Observed
@@ -278,6 +278,9 @@ class AutoGLM(FormulaModel):
         if fit.left_out:
             lines["Left out"] = ", ".join(f"{name} ({why})" for name, why in fit.left_out.items())
         return lines
+
+    def _learn(self, terms: Terms, experience: Experience) -> Any:
+        return super()._learn(with_infinities_banded(terms, experience), experience)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

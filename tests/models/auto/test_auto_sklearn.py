@@ -5,11 +5,9 @@ import glmrate as gr
 
 DIFFERENCES = {
     "check_sample_weight_equivalence_on_dense_data": "it sets cv to a list of splits",
+    "check_sample_weight_equivalence_on_sparse_data": "it sets cv to a list of splits",
     "check_fit2d_1sample": "the error speaks of claims and folds, not of samples",
 }
-DIFFERENCES["check_sample_weight_equivalence_on_sparse_data"] = DIFFERENCES[
-    "check_sample_weight_equivalence_on_dense_data"
-]
 
 
 @pytest.mark.filterwarnings("ignore::glmrate.RatingWarning")

@@ -31,6 +31,14 @@ def cases(policies, gappy, unseen_levels, odd):
     yield from ((lenient.to_plan(), rows[i]) for i in (1, 3, 12, 13))
     yield from ((loaded, row) for row in (None, rows[3], rows[8]))
     yield from ((odd[0], odd[1].to_dict("records")[i]) for i in (11, 13))
+    codes = {"zone": ["1", "2", "3"], "size": [0.1 + 0.2, 0.3, 7], "years": [1, 1, 1]}
+    for term, policy in {
+        "I(zone == 1)": {"zone": "1"},
+        "group(size, {'small': [0.3]})": {"size": 7},
+        "C(size)": {"size": 0.1 + 0.2},
+    }.items():
+        plan = gr.PoissonGLM(term, exposure="years").fit(codes, [1, 4, 9]).to_plan()
+        yield plan, policy | {"years": 91 / 365}
 
     def tariff(formula, **options):
         return gr.GLM(formula, **options).fit(policies)._as_tariff()

@@ -47,7 +47,7 @@ class _Key:
     """Where a policy stands on one variable."""
 
     cell: str  # its level, or its band's lower edge
-    is_text: bool
+    kind: str  # as `level_kind` gives
     shown: str
     distance: str | None = None
 
@@ -154,7 +154,7 @@ class Calculator:
         own, other = [], []
         for variable in table.variables:
             key, column = keys[variable.name], listing(sheet, sheet.keys[variable.name][0])
-            own.append(is_same(column, key.cell, key.is_text))
+            own.append(is_same(column, key.cell, key.kind))
             other.append(
                 f'({column}="{ANY_LABEL}")' if isinstance(variable, PlanFactor) else own[-1]
             )
@@ -208,7 +208,7 @@ class Calculator:
         if by_edge:
             shown = f'{cell}&IF(IFERROR({row},0)>0," to "&{_at(home, columns[1], row)},"")'
         real = [factor.levels[target] for target in factor.targets]
-        return _Key(cell, not by_edge and level_kind(real) != "number", shown)
+        return _Key(cell, "number" if by_edge else level_kind(real), shown)
 
     def _curve(self, curve: PlanCurve, home: Sheet) -> _Key:
         name = curve.name
@@ -226,7 +226,7 @@ class Calculator:
             piece, shown = (f'IF({gap},"{MISSING}",{own})' for own in (piece, shown))
             distance = f"IF({gap},0,{distance})"
         cell = self._formula(f"{name}: piece", piece)
-        return _Key(cell, False, shown, self._formula(f"{name}: t", distance))
+        return _Key(cell, "number", shown, self._formula(f"{name}: t", distance))
 
 
 def listing(sheet: Sheet, column: int, spare: int = SPARE_ROWS) -> str:

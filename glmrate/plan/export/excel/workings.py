@@ -227,7 +227,7 @@ class Workings(Translator):
     ) -> str:
         """`by_digits` lets a whole number find its own digits as text, which then need no list."""
         same = f"({listed}={x})+({x}=1)*({listed}=TRUE)+({x}=0)*({listed}=FALSE)"
-        same += f"+EXACT({listed},{x})" * by_digits
+        same += f'+EXACT({listed},{x}&"")' * by_digits
         tests = [f"({same}>0)", f'({listed}<>"")']
         rows = [f"IFERROR({row_passing(listed, tests)},0)"]
         others: dict[float, Any] = {}
@@ -245,7 +245,7 @@ class Workings(Translator):
         return self._first_found(rows)
 
     def _row_of(self, level: str, listed: str) -> str:
-        return f'IF({level}="",0,{row_passing(listed, [is_same(listed, level, True)])})'
+        return f'IF({level}="",0,{row_passing(listed, [is_same(listed, level, "mixed")])})'
 
     def _first_found(self, rows: list[str]) -> str:
         found, *others = (self._work("row that lists it", Formula(row)) for row in rows)
@@ -298,10 +298,13 @@ def row_passing(cells: str, tests: list[str]) -> str:
     return f"SUMPRODUCT(MAX({'*'.join(tests)}*ROW({cells})))"
 
 
-def is_same(cells: str, value: str, is_text: bool) -> str:
-    if is_text:
-        return f"EXACT({cells},{value})*(ISTEXT({cells})=ISTEXT({value}))"
-    return f'({cells}={value})*({cells}<>"")'
+def is_same(cells: str, value: str, kind: str) -> str:
+    """For levels of this kind: "text", "number" or "mixed"."""
+    as_text, as_number = f'EXACT({cells}&"",{value}&"")', f'({cells}={value})*({cells}<>"")'
+    if kind == "mixed":
+        is_text = f"ISTEXT({cells})"
+        return f"({is_text}*ISTEXT({value})*{as_text}+(1-{is_text})*{as_number})"
+    return as_text if kind == "text" else as_number
 
 
 def between(cells: list[str]) -> str:
