@@ -239,6 +239,10 @@ class Expression:
             )
         return result if gaps is None else np.where(gaps, np.nan, result)
 
+    def unchecked(self, table: Any) -> Any:
+        """The bare result, for a caller that checks the values. `table` needs only `column`."""
+        return self._step(table)
+
     def numbers(self, table: Table, *, allow_missing: bool, advice: str = "") -> np.ndarray:
         if isinstance(table, Distributed):
             return each(self.numbers, table, allow_missing=allow_missing, advice=advice)

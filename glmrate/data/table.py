@@ -11,10 +11,12 @@ from scipy import sparse
 
 from glmrate._checks import compare_indexes, rows_at
 from glmrate._distributed import Distributed
-from glmrate.data.columns import Column, from_arrow, from_numpy, from_pandas, from_series
+from glmrate.data.columns import Column, Labels, from_arrow, from_numpy, from_pandas, from_series
 from glmrate.data.spellings import find_name
 from glmrate.data.values import as_written
 from glmrate.errors import DataError, count, first_few, suggestion, warn
+
+_PLAIN = frozenset({str, int, float, bool})
 
 
 class Table:
@@ -127,6 +129,14 @@ def as_table(X: Any, array_names: Sequence[str] | None = None, owner: str = "the
         return X
     if is_dask(X):
         refuse_dask("this")
+    if (
+        isinstance(X, dict)
+        and X
+        and all(type(value) in _PLAIN for value in X.values())
+        and all(isinstance(name, str) for name in X)
+    ):
+        names, values = list(X), list(X.values())  # one quote, which a DataFrame would slow down
+        return Table(names, 1, lambda i: _one_value(values[i], names[i]), known=array_names or ())
     has_labels = True
     if isinstance(X, pd.Series) and len(X) and all(isinstance(label, str) for label in X.index):
         X, has_labels = _frame_of_row(X), False
@@ -197,6 +207,12 @@ def _frame_of(columns: Mapping[str, Any]) -> pd.DataFrame:
         return pd.DataFrame({name: _unmixed(values) for name, values in columns.items()})
     except ValueError as error:
         raise DataError(f"The dict X cannot be read as a table: {error}.") from None
+
+
+def _one_value(value: Any, name: str) -> Column:
+    if isinstance(value, str):
+        return Labels(np.zeros(1, np.int8), [value])
+    return from_numpy(np.array([value]), name)
 
 
 def _unmixed(values: Any) -> Any:

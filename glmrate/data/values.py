@@ -191,7 +191,7 @@ def _narrowed(number: float) -> float:
 
 def as_written(x: np.ndarray) -> np.ndarray:
     """Numbers as float64. A narrower float is the shortest decimal that it stands for."""
-    if x.dtype == np.float16:
+    if x.dtype.char == "e":
         distinct, places = np.unique(x, return_inverse=True)
         return distinct.astype(str).astype(np.float64)[places]
     if x.dtype != np.float32:

@@ -13,7 +13,6 @@ import numpy as np
 
 from glmrate.data.bands import are_dates
 from glmrate.data.columns import Column, Labels
-from glmrate.data.table import Table
 from glmrate.data.values import instant, twins_below
 from glmrate.errors import DataError
 from glmrate.plan.core.parts import Part, Peril, PlanTariff
@@ -138,19 +137,28 @@ def _source_reader(source: str) -> Callable[[Policy], Any]:
         return lambda policy: _scalar(policy[parsed.name])
 
     def evaluate(policy: Policy) -> Any:
-        row = Table(parsed.columns, 1, lambda i: _column(policy[parsed.columns[i]]))
-        result = parsed.evaluate(row, allow_missing=False)
-        return result.values[result.codes[0]] if isinstance(result, Labels) else result[0]
+        result = parsed.unchecked(_Row(policy))
+        value = result.values[result.codes[0]] if isinstance(result, Labels) else result.item()
+        if isinstance(value, float) and not math.isfinite(value):
+            raise _UnusualError
+        return value
 
     return evaluate
 
 
-def _column(value: Any) -> Column:
-    if isinstance(_scalar(value), str | bool):
-        return Labels(np.zeros(1, dtype=np.int8), [value])
-    if abs(value) > 2**53:
-        raise _UnusualError
-    return np.array([value])
+class _Row:
+    """A policy as a table of one row."""
+
+    def __init__(self, policy: Policy) -> None:
+        self._policy = policy
+
+    def column(self, name: str) -> Column:
+        value = _scalar(self._policy[name])
+        if isinstance(value, str | bool):
+            return Labels(np.zeros(1, dtype=np.int8), [value])
+        if not abs(value) <= 2**53:
+            raise _UnusualError
+        return np.array([value])
 
 
 def _scalar(value: Any) -> Any:
