@@ -28,6 +28,8 @@ class Arithmetic(Translator):
         if (name := logged_column(source)) is not None:  # common enough to spare the checks below
             x = self.column(name)
             return self.sql.let(parsed.name, f"CASE WHEN {x} > 0 AND {x} <= 1e308 THEN ln({x}) END")
+        if parsed.is_column and not as_levels and parsed.name not in self._worked_out:
+            return self.sql.let(parsed.name, self.sql.as_finite(self.sql.column(parsed.name)))
         value = self.sql.let(parsed.name, self.translate(source))
         if parsed.is_column and as_levels:
             return value

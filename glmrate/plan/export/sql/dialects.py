@@ -91,6 +91,9 @@ class Statement:
             f"CASE WHEN {is_exact} THEN TRY_CAST({column} AS DOUBLE) ELSE {written} END"
         )
 
+    def as_finite(self, column: str) -> str:
+        return self.finite(self.let("number", self.as_number(column)))
+
     def as_date(self, column: str) -> str:
         """Seconds since 1970 began, or NULL. The session's time zone plays no part."""
         text = f"CAST({column} AS TEXT)"
@@ -321,6 +324,10 @@ class _SQLite(Statement):
         is_number = f"CAST({column} AS NUMERIC) = {column}"
         word = self._or_word(column, "NULL")
         return f"CASE WHEN {is_number} THEN CAST({column} AS REAL) ELSE {word} END"
+
+    def as_finite(self, column: str) -> str:
+        # In one step, since each step costs SQLite a subquery for every row.
+        return f"NULLIF(NULLIF({self.as_number(column)}, 9e999), -9e999)"
 
     def as_date(self, column: str) -> str:
         # The fraction is set apart, since SQLite would round 23:59:59.9999 up to the next day.

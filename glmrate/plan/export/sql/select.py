@@ -93,8 +93,13 @@ class _Writer:
             products = [f"({self._chain(products + on_link, '+')})"]
         elif on_link:
             curves = self._math.exp(sql.let(f"{name} curves", self._chain(on_link, "+")))
-            both = sql.let("factors", self._chain(products, "*")), sql.let("curves", curves)
-            products = [sql.finite(sql.let("product", self._math.product(*both)))]
+            products.append(curves)
+            if sql.stops_on_overflow:
+                both = (
+                    sql.let("factors", self._chain(products[:-1], "*")),
+                    sql.let("curves", curves),
+                )
+                products = [sql.finite(sql.let("product", self._math.product(*both)))]
         rate = self._math.through(part.function, self._chain(products, "*"))
         for source in part.multipliers:
             value = self._math.value(source)
@@ -189,7 +194,7 @@ class _Writer:
         if factor.edges is not None:
             x = self._banded(factor.source, factor.edges)
             found = [[*results, "NULL"][level] for level in factor.levels_of(list(factor.spans))]
-            value = self._by_edges(x, factor.edges, found)
+            value = self._by_edges(x, factor.edges, found, twins_below(factor.edges))
         else:
             value = self._by_value(factor, results, other)
         if missing == "NULL" and (other == "NULL" or factor.edges is not None):
@@ -198,13 +203,9 @@ class _Writer:
 
     def _banded(self, source: str, edges: list[float]) -> str:
         """The name of the value to set against these edges."""
-        sql = self.sql
         if are_dates(edges):
             return self._math.date(bare_column(source) or source)
-        x = self._math.value(source, as_levels=True)
-        if twins := [(sql.number(a), sql.number(b)) for a, b in twins_below(edges).items()]:
-            return sql.let(f"{expression(source).name} as written", _case(twins, x, x))
-        return x
+        return self._math.value(source, as_levels=True)
 
     def _by_value(self, factor: PlanFactor, results: list[str], other: str) -> str:
         sql, column = self.sql, bare_column(factor.source)
@@ -237,17 +238,27 @@ class _Writer:
         value = sql.look_up(factor.name, [key], rows, "{0}")
         return f"CASE WHEN {is_listed} = 1 THEN {value} ELSE {other} END"
 
-    def _by_edges(self, x: str, edges: Sequence[float], results: Sequence[str]) -> str:
+    def _by_edges(
+        self,
+        x: str,
+        edges: Sequence[float],
+        results: Sequence[str],
+        twins: dict[float, float] | None = None,
+    ) -> str:
         """The result of the band that x is in. Many bands are searched in two levels."""
         if len(edges) > _LONGEST_CASE:
             starts = range(0, len(results), _LONGEST_CASE)
             results = [
-                self._by_edges(x, edges[i : i + _LONGEST_CASE - 1], results[i : i + _LONGEST_CASE])
+                self._by_edges(
+                    x, edges[i : i + _LONGEST_CASE - 1], results[i : i + _LONGEST_CASE], twins
+                )
                 for i in starts
             ]
             edges = [edges[i - 1] for i in starts[1:]]
-        tests = [f"{x} < {self.sql.number(edge)}" for edge in edges]
-        tests.append(f"{x} >= {self.sql.number(edges[-1])}" if edges else f"{x} IS NOT NULL")
+        number = self.sql.number
+        unless = {edge: f" AND {x} <> {number(twin)}" for twin, edge in (twins or {}).items()}
+        tests = [f"{x} < {number(edge)}{unless.get(edge, '')}" for edge in edges]
+        tests.append(f"{x} IS NOT NULL")
         return _case(list(zip(tests, results, strict=True)))
 
     def _piece(self, curve: PlanCurve) -> tuple[str, str]:
