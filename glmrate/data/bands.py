@@ -27,7 +27,7 @@ def are_dates(edges: Sequence[float] | None) -> bool:
 
 
 def cut_column(column: Column, edges: Sequence[float], name: str) -> Labels:
-    if are_dates(edges):
+    if are_dates(edges) or (not len(edges) and is_dated(column)):  # fusing may leave no edge
         return cut(to_instants(column, name, edges), edges)
     return cut(read_numbers(column, name) if isinstance(column, Labels) else column, edges)
 

@@ -191,6 +191,12 @@ def test_bands_of_dates_are_named_saved_and_edited_as_dates(tmp_path):
     assert_allclose(gr.RatingPlan.from_excel(path).predict(book), [2, 2, 2, 6])
 
 
+def test_dates_that_fuse_into_one_band_are_still_priced():
+    model = gr.PoissonGLM("fuse(band(d, 2), alpha=100)").fit({"d": STARTS}, [1, 3, 4, 8])
+    assert list(model.relativities()["level"]) == ["all"]
+    assert_allclose(model.to_plan().predict({"d": STARTS}), 4, rtol=1e-6)
+
+
 def test_a_date_that_is_held_stays_a_date():
     book = {"d": STARTS, "sold": STARTS[::-1]}
     plan = gr.PoissonGLM("I(d > sold)").fit(book, [1, 3, 4, 8]).to_plan({"sold": STARTS[2]})

@@ -124,7 +124,7 @@ def term(draw):
             f"I({condition(draw)})",
             f"I({condition(draw)} {draw.choice('&|')} ~{condition(draw)})",
             f"clip({arithmetic(draw)}, -2, 3)",
-            "cr(x, df=3)",
+            draw.choice(["cr(x, df=3)", "fuse(band(day, 3), alpha=100)"]),
         ]
     )
 

@@ -12,7 +12,7 @@ from glmrate.data.levels import keys_of
 from glmrate.data.values import DAY, WORDS, Level, number_text, twins_below
 from glmrate.plan.core.variables import expression
 from glmrate.plan.export.sheets.cells import EXACTLY, level_cell
-from glmrate.plan.export.translation import Translator
+from glmrate.plan.export.translation import Translator, bare_column
 
 FIRST_ROW = 5  # of the data on every sheet: above it are a title, a note, a gap and a header
 
@@ -147,6 +147,8 @@ class Workings(Translator):
     def banded(self, source: str, edges: Sequence[float]) -> str:
         """The value to set against a sheet's edges."""
         x = self.value(source, as_levels=True)
+        if not edges and (column := bare_column(source)):  # one band, of numbers or of dates
+            return self.first_defined(x, self.date(column))
         if twins := twins_below(edges):
             edge = self._look_up("stands for an edge", x, twins)
             x = self._work("as written", Formula(f'IF({edge}="",{x},{edge})'))

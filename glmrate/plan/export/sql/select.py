@@ -205,7 +205,10 @@ class _Writer:
         """The name of the value to set against these edges."""
         if are_dates(edges):
             return self._math.date(bare_column(source) or source)
-        return self._math.value(source, as_levels=True)
+        x = self._math.value(source, as_levels=True)
+        if not edges and (column := bare_column(source)):  # one band, of numbers or of dates
+            return self._math.first_defined(x, self._math.date(column))
+        return x
 
     def _by_value(self, factor: PlanFactor, results: list[str], other: str) -> str:
         sql, column = self.sql, bare_column(factor.source)
