@@ -130,7 +130,7 @@ def as_table(X: Any, array_names: Sequence[str] | None = None, owner: str = "the
     if is_dask(X):
         refuse_dask("this")
     if (
-        isinstance(X, dict)
+        type(X) is dict
         and X
         and all(type(value) in _PLAIN for value in X.values())
         and all(isinstance(name, str) for name in X)
