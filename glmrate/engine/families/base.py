@@ -101,6 +101,11 @@ class Family:
         return None
 
     @property
+    def takes_credibility(self) -> bool:
+        """Whether a multiplier of its mean scales its variance by a power, of 1 or more."""
+        return (self.variance_power or 0) >= 1
+
+    @property
     def judge(self) -> str | float:
         """The nearest family that a plan can record for scoring, as a name or a Tweedie power."""
         return 1.0 if self.variance_power is None else float(self.variance_power)

@@ -132,8 +132,7 @@ def dispersion_seen(fit: MixedFit) -> float:
 
 def takes_credibility(problem: MixedProblem) -> bool:
     has_slopes = any(term.values is not None for term in problem.matrix.terms)
-    is_power = (problem.family.variance_power or 0) >= 1
-    return is_power and problem.link.name == "log" and not has_slopes
+    return problem.family.takes_credibility and problem.link.name == "log" and not has_slopes
 
 
 def _unknown(setting: Setting, at: Components) -> tuple[np.ndarray, np.ndarray]:

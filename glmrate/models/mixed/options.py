@@ -65,7 +65,7 @@ def _check_gamma_mixing(
         raise ValueError(
             f'method={method!r} is for normal effects. With mixing="gamma", leave it at "auto".'
         )
-    if (family.variance_power or 0) < 1 or link.name != "log":
+    if not family.takes_credibility or link.name != "log":
         raise ValueError(
             'mixing="gamma" takes the Poisson, Tweedie and gamma families under the log link, not '
             f'the {family.name} under the {link.name}. Use mixing="normal".'
