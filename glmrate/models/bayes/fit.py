@@ -18,7 +18,6 @@ from glmrate.engine.bayes.whitening import LARGE
 from glmrate.engine.families.base import Family
 from glmrate.engine.families.links import Link
 from glmrate.engine.families.observations import Observations
-from glmrate.engine.families.power import Poisson
 from glmrate.engine.glm.newton import Control, Solution
 from glmrate.engine.glm.problem import Problem
 from glmrate.engine.glm.solve import fit_baseline
@@ -84,7 +83,7 @@ def fit_start(
 ) -> Start:
     """Without claims the likelihood has no peak, so half a claim is spread over the book."""
     design, experience = training.design, training.experience
-    no_claims = isinstance(family, Poisson) and not experience.y.any()
+    no_claims = family.is_count and family.adds_up and not experience.y.any()
     if no_claims:
         if not set(range(1 if design.intercept else design.width)) <= set(beliefs.by_column):
             raise DataError(
