@@ -1,6 +1,6 @@
 """The GLMM against gpboost, the plain GLM and its own Laplace fit, on the same rows.
 
-python benchmarks/glmm.py
+python benchmarks/glmm.py [gpboost] [crossed] [pql] [defaults]
 """
 
 import warnings
@@ -10,7 +10,7 @@ from itertools import chain
 import gpboost
 import numpy as np
 import pandas as pd
-from _timing import portfolio, print_table, race
+from _timing import N_JOBS, chosen, portfolio, print_table, race
 from sklearn.base import clone
 
 import glmrate as gr
@@ -18,7 +18,11 @@ import glmrate as gr
 
 def against_gpboost() -> list[str]:
     book = portfolio("beMTPL97")
-    ours = gr.GLMM("nclaims ~ coverage + fuel + sex + bm + ageph + (1 | postcode)", exposure="expo")
+    ours = gr.GLMM(
+        "nclaims ~ coverage + fuel + sex + bm + ageph + (1 | postcode)",
+        exposure="expo",
+        n_jobs=N_JOBS,
+    )
     # gpboost is handed its matrix ready made, and is not asked for standard errors.
     columns = pd.get_dummies(book[["bm", "ageph", "coverage", "fuel", "sex"]], drop_first=True)
     X = np.column_stack([np.ones(len(book)), columns.to_numpy(float)])
@@ -129,4 +133,10 @@ def defaults() -> Iterator[list[str]]:
 
 if __name__ == "__main__":
     header = ["Job", "GLMM (s)", "Peer", "Peer (s)", "Ratio"]
-    print_table(header, chain((job() for job in (against_gpboost, crossed, klinker)), defaults()))
+    jobs = {
+        "gpboost": lambda: [against_gpboost()],
+        "crossed": lambda: [crossed()],
+        "pql": lambda: [klinker()],
+        "defaults": defaults,
+    }
+    print_table(header, chain.from_iterable(jobs[name]() for name in chosen(jobs)))

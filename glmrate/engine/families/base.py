@@ -190,6 +190,12 @@ class Family:
         loss = rows.weight * self.unit_deviance(rows, link.inverse(eta)) / 2
         return loss, *self.loss_derivatives(link, rows, eta, True)[1:]
 
+    def curvature_slope(
+        self, link: Link, score: np.ndarray, curvature: np.ndarray
+    ) -> np.ndarray | None:
+        """The observed curvature's derivative in eta, if it follows from these two."""
+        return None
+
     def sample(
         self, rng: np.random.Generator, rows: Observations, mu: np.ndarray, dispersion: float
     ) -> np.ndarray:

@@ -112,6 +112,14 @@ class PowerFamily(Family):
         is_usual = 1.001 < self.power < 1.999 or isinstance(self, Poisson | Gamma)
         return (CompiledForm.POWER, self.power) if is_usual and isinstance(link, Log) else None
 
+    def curvature_slope(
+        self, link: Link, score: np.ndarray, curvature: np.ndarray
+    ) -> np.ndarray | None:
+        if self.compiled_form(link) is None:
+            return None
+        a, b = 2 - self.power, self.power - 1
+        return curvature if b == 0 else (a - b) * curvature - a * b * score
+
     def loss_derivatives(
         self, link: Link, rows: Observations, eta: np.ndarray, observed: bool
     ) -> Derivatives:

@@ -282,10 +282,12 @@ class CodedMatrix:
             return self._gram(found.pop(-1), found.values())
 
     def add_rows(
-        self, sums: np.ndarray, rows: slice, score: np.ndarray, weight: np.ndarray
+        self, sums: np.ndarray, rows: slice, score: np.ndarray, weight: np.ndarray | None
     ) -> None:
-        """Add a block of rows to `sums`, which starts as `n_sums` zeros."""
+        """Add a block of rows to `sums`, which starts as `n_sums` zeros. No `weight` adds none."""
         self.add_scores(sums[self.n_sums - self.n_effects :], rows, score)
+        if weight is None:
+            return
         self._add_margins(sums, rows, weight)
         for pair in self._pairs:
             self._add_pair(sums[pair.place], pair, rows, weight)

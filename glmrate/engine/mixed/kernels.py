@@ -9,7 +9,12 @@ from glmrate._compiled import compiled
 @compiled
 def add_at(table: np.ndarray, codes: np.ndarray, amounts: np.ndarray) -> None:
     """`numpy.add.at`, which lets other threads run."""
-    for i in range(len(codes)):
+    # Rows sorted by group would each wait on the last one's total, so four runs go side by side.
+    run = len(codes) // 4
+    for i in range(run):
+        for row in (i, i + run, i + 2 * run, i + 3 * run):
+            table[np.uint64(codes[np.uint64(row)])] += amounts[np.uint64(row)]
+    for i in range(4 * run, len(codes)):
         table[codes[i]] += amounts[i]
 
 

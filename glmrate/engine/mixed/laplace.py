@@ -45,20 +45,25 @@ def examine(setting: Setting, coef: np.ndarray, at: Components) -> Peak:
     def partial(rows: Observations, eta: np.ndarray, leverage: np.ndarray) -> tuple:
         """The objective's slope in each row's linear predictor, times the dispersion."""
         _, score, weight = family.loss_derivatives(link, rows, eta, True)
-        return weight_slope(problem, rows, eta) * leverage * (at.dispersion / 2) - score, weight
+        slope = family.curvature_slope(link, score, weight)
+        slope = (weight_slope(problem, rows, eta) if slope is None else slope) * leverage
+        slope *= at.dispersion / 2
+        slope -= score
+        return slope, weight
 
     def by_level(rows: Observations, eta: np.ndarray, leverage: np.ndarray) -> tuple:
-        return family.deviance(rows, link.inverse(eta)), *partial(rows, eta, leverage)
+        return family.deviance(rows, link.inverse(eta)), partial(rows, eta, leverage)[0], None
 
     def total(rows: Observations, eta: np.ndarray, leverage: np.ndarray, skew: np.ndarray) -> tuple:
         """With the modes following."""
         slope, weight = partial(rows, eta, leverage)
-        return 0.0, (slope - weight * skew) / at.dispersion, weight
+        slope -= weight * skew
+        return 0.0, slope, None
 
     deviance, gradient, _ = levels.tabulate_with_leverage(coef, factorised.inverse, by_level)
     skew = factorised.random.solve((gradient + ridge.pull(coef))[setting.width :])
     by_fixed = problem.fixed_part().tabulate_with_leverage(coef, factorised.inverse, total, skew)[1]
-    return Peak(coef, at, factorised, float(deviance), skew, by_fixed)
+    return Peak(coef, at, factorised, float(deviance), skew, by_fixed / at.dispersion)
 
 
 @dataclass(frozen=True)

@@ -92,8 +92,9 @@ class MixedMatrix:
         return add_at(table, codes, amounts)
 
     def add_rows(
-        self, sums: np.ndarray, rows: slice, score: np.ndarray, weight: np.ndarray
+        self, sums: np.ndarray, rows: slice, score: np.ndarray, weight: np.ndarray | None
     ) -> None:
+        """With no `weight`, only the scores are added."""
         add_at = self.add_at
         scores, entries, fixed, cross = self._split(sums)
         if self._sums_fixed:
@@ -101,8 +102,10 @@ class MixedMatrix:
         if self._sums_random:
             for term, span in zip(self.terms, self.pattern.spans, strict=True):
                 add_at(scores[span], term.codes[rows], term[rows].scaled(score))
-            for product, span in self._products:
-                add_at(entries[span], product.codes[rows], product[rows].scaled(weight))
+        if weight is None:
+            return
+        for product, span in self._products if self._sums_random else []:
+            add_at(entries[span], product.codes[rows], product[rows].scaled(weight))
         if cross.size:
             self._add_cross(cross, rows, weight)
 

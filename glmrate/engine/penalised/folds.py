@@ -42,7 +42,9 @@ class Folds:
                 )
             return self.given
         shuffled = np.random.default_rng(self.seed).permutation(len(claims))
-        order = shuffled[np.argsort(-claims[shuffled], kind="stable")]
+        # Small whole numbers sort many times faster.
+        keys = (-claims).astype(np.min_scalar_type(-int(claims.max()) - 1))
+        order = shuffled[np.argsort(keys[shuffled], kind="stable")]
         fold_of = np.empty(len(claims), dtype=np.int32)
         fold_of[order] = np.arange(len(claims)) % self.n_folds
         return fold_of[groups]

@@ -88,3 +88,11 @@ def test_the_gamma_dispersion_of_greatest_likelihood():
 def test_a_power_at_the_end_of_its_range_is_reported():
     with pytest.warns(gr.RatingWarning, match="stopped at 1.99"):
         gr.TweedieGLM("y ~ 1", power="mle").fit({"y": np.random.default_rng(0).gamma(2, size=400)})
+
+
+@pytest.mark.parametrize("family", ["poisson", gr.Tweedie(1.3), "gamma"], ids=str)
+def test_the_curvatures_slope_is_its_derivative(family):
+    family, log = get_family(family), get_link("log")
+    rows, eta = Observations(np.array([0.2, 3.0]), np.array([1.5, 0.4])), np.array([0.3, -1.0])
+    low, here, high = (family.loss_derivatives(log, rows, eta + h, True) for h in (-1e-5, 0, 1e-5))
+    assert_allclose(family.curvature_slope(log, *here[1:]), (high[2] - low[2]) / 2e-5, rtol=1e-8)
