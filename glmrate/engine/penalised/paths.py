@@ -141,8 +141,7 @@ class _Follower:
             if move * share <= self.error and not is_felt:
                 return Solution(coef, active, n_iter, True, None, point)
             self.n_since += 1
-            will_do = move * share**2 < self.error  # one pass for the score should end the fit
-            exact = not will_do and (self.n_since > problem.gram_cost or drift > 0.5)
+            exact = self.n_since > problem.gram_cost or drift > 0.5
             point = advance(problem, point, step, penalty, rounding, exact=exact)
         return None
 
