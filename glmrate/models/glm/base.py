@@ -2,10 +2,8 @@
 
 import copy
 import sys
-import textwrap
-from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,14 +11,9 @@ import pandas as pd
 from glmrate._display import figure
 from glmrate._distributed import require_in_memory
 from glmrate._threads import one_blas_thread
-from glmrate.data.roles import Experience, Roles, check_column_name
+from glmrate.data.roles import check_column_name
 from glmrate.data.table import Table
-from glmrate.design.design import Design, Encoded
 from glmrate.design.effects import known_offset
-from glmrate.design.factors import Factor
-from glmrate.design.formula.parser import Formula, Terms
-from glmrate.design.formula.penalised import SpatialSpec
-from glmrate.design.penalised.bases import PenalisedBasis, learn_penalised, with_every_cell
 from glmrate.design.random.groups import learn_groups
 from glmrate.engine.classical.fixed_point import check_limits
 from glmrate.engine.families.base import Family
@@ -32,11 +25,10 @@ from glmrate.engine.families.registry import (
 )
 from glmrate.engine.glm.newton import Control
 from glmrate.engine.simulation import Outcome
-from glmrate.errors import check_choice, first_few, warn
+from glmrate.errors import check_choice, warn
 from glmrate.models.base.formula import Training
 from glmrate.models.base.grouping import Grouping
 from glmrate.models.base.problem import build_problem
-from glmrate.models.base.regression import RegressionModel
 from glmrate.models.base.response import choose_link, rate_form
 from glmrate.models.base.result import FitResult, convergence_line
 from glmrate.models.base.variance_warnings import (
@@ -49,17 +41,13 @@ from glmrate.models.base.variance_warnings import (
 )
 from glmrate.models.diagnostics.parts import FittedPart
 from glmrate.models.glm.fit import GLMFit, Method, fit_glm, glm_method, glm_warnings
-from glmrate.models.glm.penalised import maps
 from glmrate.models.glm.penalised.fit import (
     TERM_COLUMNS,
-    Penalisation,
     fit_penalised,
     path_table,
-    penalty_notes,
-    penalty_text,
 )
+from glmrate.models.glm.penalised.model import PenalisedModel
 from glmrate.models.glm.penalised.penalty import (
-    Penalty,
     acting_penalty,
     checked_alphas,
     checked_penalty,
@@ -69,12 +57,9 @@ from glmrate.models.glm.term_tests import drop_each_term
 from glmrate.models.glm.to_statsmodels import fit_in_statsmodels
 from glmrate.validation.criteria import information_criteria
 
-_LONGEST_FORMULA = 1_500  # a list of neighbours may run to pages
-
 
 @dataclass(eq=False, repr=False, kw_only=True)
-class BaseGLM(RegressionModel):
-    penalty: Penalty | None = None
+class BaseGLM(PenalisedModel):
     link: str | float | None = None
     cov_type: str = "model"
     cov_group: str | None = None
@@ -82,9 +67,6 @@ class BaseGLM(RegressionModel):
     max_iter: int = 100
     tol: float = 1e-11
     verbose: int = 0
-
-    # A class's default, since files saved without penalties need not hold it.
-    _penalisation: Penalisation | None = field(default=None, init=False)
 
     def _family_asked(self) -> str | Tweedie:
         raise NotImplementedError
@@ -113,17 +95,12 @@ class BaseGLM(RegressionModel):
         warnings += self._variance_warnings(training, fit, grouping)
         setup, findings = training.summary_lines(self.formula), self._fit_lines(fit)
         if penalisation is not None:
-            if len(setup["Formula"]) > _LONGEST_FORMULA:
-                setup["Formula"] = textwrap.shorten(setup["Formula"], _LONGEST_FORMULA)
             findings["Covariance"] += "; not valid in the ordinary way: see the notes"
-            if penalty is not None:
-                findings["Penalty"] = penalty_text(penalisation, penalty)
-            notes += penalty_notes(penalisation.terms)
         if grouping is not None:
             findings["Covariance"] = f"robust (sandwich) by group: {grouping.describe()}"
             notes += grouping.notes()
             warnings += grouping.warnings(fit.rank)
-        return FitResult(training.table, totals, warnings, setup, findings, notes)
+        return self._described(FitResult(training.table, totals, warnings, setup, findings, notes))
 
     def _variance_warnings(
         self, training: Training, fit: GLMFit, grouping: Grouping | None
@@ -181,47 +158,6 @@ class BaseGLM(RegressionModel):
         scaled = ", with Pearson's dispersion and Student's t" * fit.dispersion.is_estimated
         lines["Covariance"] = "robust (sandwich)" if method.robust else f"model-based{scaled}"
         return lines | convergence_line(self.converged_, self.n_iter_)
-
-    @property
-    def alpha_(self) -> float:
-        self._require_fitted()
-        return float((self._penalisation and self._penalisation.alpha) or 0.0)
-
-    @property
-    def cv_results_(self) -> pd.DataFrame | None:
-        self._require_fitted()
-        results = None if self._penalisation is None else self._penalisation.cv_results
-        return None if results is None else results.copy()
-
-    @property
-    def penalties_(self) -> pd.DataFrame:
-        self._require_fitted()
-        if self._penalisation is None:
-            return pd.DataFrame(columns=TERM_COLUMNS)
-        return self._penalisation.terms.copy()
-
-    def coef_table(self, *, confidence: float = 0.95) -> pd.DataFrame:
-        table = super().coef_table(confidence=confidence)
-        if self._penalisation is not None:
-            table.loc[table.term.isin(self._penalisation.terms.term), ["z", "p_value"]] = np.nan
-        return table
-
-    coef_table.__doc__ = RegressionModel.coef_table.__doc__
-
-    def predict_interval(
-        self, X: Any, *, confidence: float = 0.95, at: Mapping[str, Any] | None = None
-    ) -> pd.DataFrame:
-        terms = self.penalties_
-        selects = terms.penalty.astype(str).str.contains("fused|lasso|elastic net")
-        if names := terms.term[selects].tolist():
-            warn(
-                f"The data chose which levels of {first_few(names)} to merge or drop, and these "
-                "intervals take that choice as given, so they are too narrow. For intervals that "
-                "cover, use plain or random terms."
-            )
-        return super().predict_interval(X, confidence=confidence, at=at)
-
-    predict_interval.__doc__ = RegressionModel.predict_interval.__doc__
 
     def drop1(self, X: Any, y: Any = None, *, sample_weight: Any = None) -> pd.DataFrame:
         """Test each term as a whole, by refitting without it.
@@ -342,98 +278,6 @@ class BaseGLM(RegressionModel):
             training = model._prepare(X, y, sample_weight)
             return path_table(StrengthSearch(training, *model._setting(), model.penalty), given)
 
-    def merged_levels(self) -> pd.DataFrame:
-        """Which values share a level, after ``fuse``, ``lump``, ``group`` or a grouped ``spatial``.
-
-        Returns
-        -------
-        pandas.DataFrame
-            Columns ``factor``, ``value`` and ``level``, the last as `relativities` names it.
-            Merged bands are not listed: their names give their edges.
-
-        Examples
-        --------
-        >>> import glmrate as gr
-        >>> book = {"zone": list("ABC"), "years": [900, 800, 700], "claims": [90, 82, 210]}
-        >>> gr.PoissonGLM("claims ~ fuse(zone)", exposure="years").fit(book).merged_levels()
-               factor value level
-        0  fuse(zone)     A  A, B
-        1  fuse(zone)     B  A, B
-        2  fuse(zone)     C     C
-        """
-        self._require_fitted()
-        rows: list[tuple[Any, ...]] = []
-        for factor in self._design.variables:
-            if isinstance(factor, Factor):
-                levels = [factor.levels[target] for target in factor.targets]
-                if levels != factor.values:
-                    rows += [
-                        (factor.name, *pair) for pair in zip(factor.values, levels, strict=True)
-                    ]
-        return pd.DataFrame(rows, columns=["factor", "value", "level"], dtype=object)
-
-    def territories(self, k: int | None = None, *, term: str | None = None) -> pd.DataFrame:
-        """The territories of a ``spatial`` term, and their grouping into k rating territories.
-
-        This changes no price. To price by the groups, write ``spatial(..., groups=k)``.
-
-        Parameters
-        ----------
-        k : int, optional
-            The number of groups. They have the least exposure-weighted variance within them.
-        term : str, optional
-            The term or its column, if the model has more than one.
-
-        Returns
-        -------
-        pandas.DataFrame
-            Columns ``level``, ``lat``, ``lon``, ``exposure`` and the smoothed ``relativity``. With
-            groups, also ``group``, from 1 for the cheapest, and ``group_relativity``.
-
-        Examples
-        --------
-        >>> import glmrate as gr
-        >>> book = {"town": list("ABCD"), "north": [50, 51, 52, 53], "east": [4, 4, 4, 4]}
-        >>> book |= {"years": [900] * 4, "claims": [90, 95, 180, 170]}
-        >>> formula = "claims ~ spatial(town, lat=north, lon=east)"
-        >>> gr.PoissonGLM(formula, exposure="years").fit(book).territories(2).group.tolist()
-        [1, 1, 2, 2]
-        """
-        self._require_fitted()
-        return maps.territory_table(self._effects(), self._link.scale, term, k)
-
-    def with_territories(self, X: Any, *, term: str | None = None) -> Self:
-        """A copy that lists further territories, at the rates that their neighbours give them.
-
-        `predict` places a new territory by its coordinates anyway. A rating plan is a set of
-        tables, and prices only the territories that are listed.
-
-        Parameters
-        ----------
-        X : table
-            With the territory's column and its coordinates. Listed territories are passed over.
-        term : str, optional
-            The term or its column, if the model has more than one.
-
-        Returns
-        -------
-        A fitted model.
-
-        Examples
-        --------
-        >>> import glmrate as gr
-        >>> book = {"town": list("ABC"), "north": [50, 51, 53], "east": [4, 4, 4]}
-        >>> book |= {"years": [900] * 3, "claims": [90, 95, 180]}
-        >>> formula = "claims ~ spatial(town, lat=north, lon=east)"
-        >>> model = gr.PoissonGLM(formula, exposure="years").fit(book)
-        >>> wider = model.with_territories({"town": "D", "north": 52, "east": 4})
-        >>> wider.territories().level.tolist()
-        ['A', 'B', 'C', 'D']
-        """
-        table, model = self._table(X), copy.copy(self)
-        model._design, model._estimates = maps.listing(self._design, self._estimates, table, term)
-        return model
-
     def _outcome(self, table: Table, parameter_risk: bool = False) -> Outcome:
         ratio = self.pearson_dispersion_ / self.dispersion_ if self.dispersion_ else 1.0
         # Release 0.1 did not keep the variance seen, which an estimated power needs.
@@ -484,40 +328,7 @@ class BaseGLM(RegressionModel):
 
     def _reserved_columns(self) -> list[str]:
         check_column_name("cov_group", self.cov_group)
-        penalty = checked_penalty(self.penalty)
-        return [name for name in (penalty and penalty.cv_group, self.cov_group) if name]
-
-    def _terms(self, formula: Formula, table: Table, roles: Roles) -> Terms:
-        """`.` leaves out the coordinates of a map."""
-        terms = super()._terms(formula, table, roles)
-        spatial = [spec for spec in terms.variables if isinstance(spec, SpatialSpec)]
-        taken = {column for spec in spatial for column in spec.other_columns} & set(terms.implied)
-        kept = [term for term in terms.terms if not any(spec.name in taken for spec in term)]
-        return replace(terms, terms=kept, implied=[c for c in terms.implied if c not in taken])
-
-    def _learn(
-        self, terms: Terms, experience: Experience
-    ) -> tuple[Design, Encoded, dict[str, PenalisedBasis]]:
-        def learn(plain: Terms) -> tuple[Design, Encoded]:
-            return RegressionModel._learn(self, plain, experience)[:2]
-
-        table, gaps = experience.table, self.missing == "level"
-        design, encoded, shapes = learn_penalised(
-            terms, table, experience.volume, learn, allow_missing=gaps
-        )
-        if acting_penalty(self.penalty) is not None:
-            design = with_every_cell(design, but=shapes)
-            encoded = design.assemble(encoded.rows, table)
-        return design, encoded, shapes
-
-    def _list_territories(self, table: Table) -> None:
-        """For a severity, so that its plan prices the book's territories that had no claims."""
-        for name in maps.placed(self._design):
-            self._design, self._estimates = maps.listing(self._design, self._estimates, table, name)
-
-    def _monotone_factors(self) -> list[Factor]:
-        names = {row.term for row in self.penalties_.itertuples() if "creasing" in row.penalty}
-        return [v for v in self._design.variables if isinstance(v, Factor) and v.name in names]
+        return [*super()._reserved_columns(), *filter(None, [self.cov_group])]
 
     def _fitted_part(self, table: Table, y: Any, sample_weight: Any) -> FittedPart:
         return replace(super()._fitted_part(table, y, sample_weight), group=self.cov_group)
@@ -528,21 +339,12 @@ class BaseGLM(RegressionModel):
             return 'is penalised and has robust errors: refit it with cov_type="model"'
         return None
 
-    def _lacks_covariance(self) -> str | None:
-        return None if self._penalisation is None else "is penalised: fit it with plain terms"
-
     def _refuse_if_penalised(self, method: str, reason: str) -> None:
         self._require_fitted()
         if self._penalisation is not None or acting_penalty(self.penalty) is not None:
             raise ValueError(
                 f"{method}() is for models with no penalty and no penalised terms: {reason}."
             )
-
-    def _summary_tables(self) -> dict[str, pd.DataFrame]:
-        tables = super()._summary_tables()
-        if self._penalisation is None:
-            return tables
-        return {"Penalised terms": self._penalisation.terms, **tables}
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -44,8 +44,8 @@ from glmrate.models.composite.frequency_severity.product_table import (
 )
 from glmrate.models.composite.outcomes import compound_outcome, priced_columns
 from glmrate.models.diagnostics.parts import PartRows
-from glmrate.models.glm.base import BaseGLM
 from glmrate.models.glm.models import BinomialGLM, GammaGLM
+from glmrate.models.glm.penalised.model import PenalisedModel
 from glmrate.plan.core.parts import Approximation, Origin, PlanTariff
 from glmrate.plan.operations import combining
 
@@ -450,7 +450,7 @@ class FrequencySeverity(CompositeModel):
             part.model._roles = replace(
                 part.model._roles, cap=Cap(self.cap, self.claims, self.excess)
             )
-        if isinstance(part.model, BaseGLM):
+        if isinstance(part.model, PenalisedModel):
             part.model._list_territories(part.reach(table))
         if isinstance(part.model, FormulaModel):
             _keep_in_order(part.model, part.reach(table))
