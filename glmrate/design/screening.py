@@ -39,7 +39,8 @@ def screen(terms: Terms, roles: Roles, experience: Experience) -> list[str]:
     if roles.response is not None:
         response = {experience.table.find(name) or name for name in roles.response.columns}
         for spec in terms.variables:
-            if response <= {experience.table.find(name) or name for name in spec.source.columns}:
+            columns = [*spec.source.columns, *getattr(spec, "other_columns", ())]
+            if response <= {experience.table.find(name) or name for name in columns}:
                 raise FormulaError(
                     f"{spec.name} uses the response, {roles.response.name}, to predict itself. "
                     "Take it out of the right side."

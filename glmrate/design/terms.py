@@ -44,10 +44,11 @@ class Term:
     contrasts: np.ndarray  # sets of columns × cells: the cell's column in that set, or -1
     start: int = 0
     mix: np.ndarray | None = None  # the weights of a mean over cells, if not their exposure
+    label: str | None = None  # as the formula has it, where one call makes several variables
 
     @property
     def name(self) -> str:
-        return ":".join(variable.name for variable in self.variables)
+        return self.label or ":".join(variable.name for variable in self.variables)
 
     @property
     def factors(self) -> list[Factor]:
@@ -141,13 +142,18 @@ class Term:
             return
         if len(self.variables) == 1 and only.knots:
             codes, values = pd.factorize(rows[only.name], use_na_sentinel=False)
-            if len(values) <= min(max(_FEW_VALUES, len(codes) // 20), np.iinfo(np.int16).max):
+            if are_few(len(values), len(codes)):
                 basis = sparse.csr_array(only.columns(values).T)
                 # Never the eliminated block: another partition may have too many values for codes.
                 yield Piece(self.name, columns, basis, codes.astype(np.int16), coupled=True)
                 return
         for i, values in enumerate(self.curve_columns(rows)):
             yield Piece(self.name, columns[i :: self.curve_width], self._seen_basis, cells, values)
+
+
+def are_few(n_values: int, n_rows: int) -> bool:
+    """Whether a spline is quicker as a code for each value than as dense columns."""
+    return n_values <= min(max(_FEW_VALUES, n_rows // 20), np.iinfo(np.int16).max)
 
 
 def join_levels(parts: Sequence[Level]) -> Level:

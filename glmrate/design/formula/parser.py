@@ -105,7 +105,8 @@ class Formula:
     @property
     def columns(self) -> list[str]:
         """Every column that the right side names, even one that it then removes."""
-        return [column for spec in self._specs.values() for column in spec.source.columns]
+        specs = self._specs.values()
+        return [c for s in specs for c in (*s.source.columns, *getattr(s, "other_columns", ()))]
 
     def _check_size(self) -> None:
         if len(self.text) > MAX_CHARACTERS:

@@ -13,6 +13,7 @@ from glmrate.design.formula.specs import (
     PenalisedSpec,
     Spec,
     SplineSpec,
+    column_spec,
     is_finite,
     is_level,
     read_spec,
@@ -20,6 +21,8 @@ from glmrate.design.formula.specs import (
 from glmrate.errors import FormulaError
 
 _SIGNS = {"increasing": 1, "decreasing": -1}
+_CURVE_DF = 20
+_SURFACE_DF = 7  # along each number
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -30,6 +33,18 @@ class FuseSpec(PenalisedSpec):
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SmoothSpec(PenalisedSpec):
     df: int
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class CrossedSpec(SmoothSpec):
+    """A curve for each level of `second`, or a surface if that is a curve too."""
+
+    first: SmoothSpec
+    second: Spec
+
+    @property
+    def other_columns(self) -> list[str]:
+        return self.second.source.columns
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -90,11 +105,48 @@ def _fuse(call: Call) -> Spec:
 
 
 def _smooth(call: Call) -> Spec:
-    usage = "smooth(x), smooth(x, df=20) with df from 3 to 200, or smooth(x, alpha=0.01)"
+    usage = (
+        "smooth(x), smooth(x, by=group) or smooth(x, z), and if you wish df=20, from 3 to 200, or "
+        "alpha=0.01"
+    )
+    args, keywords = list(call.node.args), call.node.keywords
+    by = [option.value for option in keywords if option.arg == "by"]
+    z = [args.pop(1)] if len(args) > 1 and _names_a_column(args[1]) else []
+    call.expect(len(by + z) <= 1, usage)
+    call = Call(call.text, ast.Call(call.node.func, args, [k for k in keywords if k.arg != "by"]))
     options, x = call.options(usage, "df", "alpha"), call.expression()
-    df: Any = options.get("df", 20)
-    call.expect(type(df) is int and 3 <= df <= 200, usage)
-    return SmoothSpec(call.text, x, inner=Spec(x.name, x), alpha=_alpha(call, options), df=df)
+    df: Any = options.get("df", _SURFACE_DF if z else _CURVE_DF)
+    dfs = list(df) if z and isinstance(df, list | tuple) and len(df) == 2 else [df, df]
+    call.expect(all(type(df) is int and 3 <= df <= 200 for df in dfs), usage)
+    whole = {"inner": Spec(x.name, x), "alpha": _alpha(call, options), "df": dfs[0]}
+    if not by + z:
+        return SmoothSpec(call.text, x, **whole)
+    second = _margin(_column(z[0], call.text), dfs[1]) if z else _by(by[0], call)
+    if second.source.name == x.name:
+        raise FormulaError(f"{call.text} uses {x.name!r} twice. Write smooth({x.text}).")
+    return CrossedSpec(call.text, x, **whole, first=_margin(x, dfs[0]), second=second)
+
+
+def _names_a_column(node: ast.expr) -> bool:
+    parts = ast.walk(node)
+    return any(isinstance(p, ast.Name) or isinstance(getattr(p, "value", 0), str) for p in parts)
+
+
+def _margin(x: Expression, df: int) -> SmoothSpec:
+    """Named as the same spline would be on its own, so that one name is always one spline."""
+    name = f"smooth({x.text})" if df == _CURVE_DF else f"smooth({x.text}, df={df})"
+    return SmoothSpec(name, x, inner=Spec(x.name, x), df=df)
+
+
+def _by(node: ast.expr, call: Call) -> Spec:
+    if isinstance(node, ast.Constant) and isinstance(node.value, str):
+        return column_spec(node.value)
+    spec = read_variable(source(node, call.text)) if _names_a_column(node) else None
+    if spec is None or not _is_fitted_factor(spec):
+        raise FormulaError(
+            f"In {call.text}, by= takes a factor, such as by=fuel or by=band(power, [6, 9])."
+        )
+    return spec
 
 
 def _monotone(call: Call) -> Spec:
@@ -105,12 +157,13 @@ def _monotone(call: Call) -> Spec:
     if _is_fitted_factor(inner) or isinstance(inner, SplineSpec):
         return PenalisedSpec(call.text, inner.source, inner=inner, sign=sign)
     has_order = isinstance(inner, FuseSpec) and inner.ordered is not False
-    may_slope = has_order or isinstance(inner, SmoothSpec)
+    is_surface = isinstance(inner, CrossedSpec) and isinstance(inner.second, SmoothSpec)
+    may_slope = has_order or (isinstance(inner, SmoothSpec) and not is_surface)
     if may_slope and isinstance(inner, PenalisedSpec) and not inner.sign:
         return replace(inner, name=call.text, sign=sign)
     raise FormulaError(
         f"{inner.name} cannot be used inside monotone(), which takes a number, bands, an ordered "
-        "factor, a spline, smooth() or an ordered fuse()."
+        "factor, a spline, smooth() of one number or an ordered fuse()."
     )
 
 

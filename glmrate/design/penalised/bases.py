@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 
 from glmrate._distributed import Distributed, combine, each
 from glmrate.data.bands import equal_exposure_edges
 from glmrate.data.columns import Labels
-from glmrate.data.quantiles import around_shares, distinct_values, few_values, quantiles
+from glmrate.data.quantiles import around_shares, distinct_values, few_values
 from glmrate.data.table import Table
 from glmrate.data.value_counts import condensed, pooled
 from glmrate.design.curves import Curve
@@ -21,7 +21,10 @@ from glmrate.design.factors import MISSING_ADVICE, Factor
 from glmrate.design.formula.parser import Terms
 from glmrate.design.formula.penalised import FuseSpec, SmoothSpec, SpatialSpec
 from glmrate.design.formula.specs import FactorSpec, PenalisedSpec, Spec, SplineSpec
+from glmrate.design.penalised import crossed
+from glmrate.design.penalised.crossed import Bending
 from glmrate.design.penalised.ordering import level_steps, natural_order
+from glmrate.design.penalised.splines import bends, curve_steps, smooth_knots
 from glmrate.design.terms import Term, Variable
 from glmrate.design.territories import learn_territories
 from glmrate.errors import DataError, FormulaError, first_few
@@ -47,6 +50,11 @@ class PenalisedBasis:
     roughness: sparse.csr_array | None = None  # the penalty is on the squares of these rows
     ranks: np.ndarray | None = None  # of the levels, if the coefficients are steps between them
     has_order: bool = True  # of its own, before the data rank its levels
+    bendings: tuple[Bending, ...] = ()  # in place of `roughness`, where there are several
+
+    @property
+    def is_surface(self) -> bool:
+        return isinstance(getattr(self.spec, "second", None), SmoothSpec)
 
     def ranked(self, ranks: np.ndarray) -> "PenalisedBasis":
         basis = level_steps(ranks, self.variable.exposure)
@@ -68,6 +76,8 @@ def learn_penalised(
     if not specs:
         return *learn(terms), {}
     _refuse_misplaced(terms)
+    terms, pairs = crossed.written_out(terms, table, allow_missing)
+    specs = [spec for spec in terms.variables if isinstance(spec, PenalisedSpec)]
     plain = {spec.name: _plain(spec, table, exposure, allow_missing) for spec in specs}
     ordinary = [tuple(plain.get(spec.name, spec) for spec in term) for term in terms.terms]
     design, encoded = learn(replace(terms, terms=ordinary, shaped=tuple(plain)))
@@ -81,7 +91,15 @@ def learn_penalised(
             shapes[spec.name] = _curve_basis(spec, whole)
         else:
             shapes[spec.name] = _curve_basis(spec, variable)
-    return with_variables(design, [shape.variable for shape in shapes.values()]), encoded, shapes
+    design = with_variables(design, [shape.variable for shape in shapes.values()])
+    alone = {term.name for term in design.terms}
+    shapes = {name: shape for name, shape in shapes.items() if name in alone}
+    for place, spec in pairs.items():
+        term, basis, bendings = crossed.learn_crossed(spec, design, place, encoded.rows, shapes)
+        design = replace(design, terms=[*design.terms[:place], term, *design.terms[place + 1 :]])
+        size = 1 + max(int(bending.places[-1]) for bending in bendings)
+        shapes[spec.name] = PenalisedBasis(spec, term.curves[0], basis, size, bendings=bendings)
+    return design, encoded, shapes
 
 
 def with_variables(design: Design, variables: list[Variable]) -> Design:
@@ -269,61 +287,3 @@ def _pair_off(links: sparse.csr_array, exposure: np.ndarray, most: int) -> np.nd
             taken[[own, partner[own]]] = True
             most -= 1
     return np.unique(partner, return_inverse=True)[1]
-
-
-def smooth_knots(x: np.ndarray, df: int) -> list[float]:
-    """Inner knots for a cubic with at most `df` degrees of freedom, among the distinct values."""
-    values = distinct_values(x)
-    number = max(min(df - 3, len(values) - 2), 0)
-    return quantiles(values, np.linspace(0, 1, number + 2)[1:-1]).tolist() if number else []
-
-
-def curve_steps(curve: Curve) -> sparse.csr_array:
-    """The curve's columns × coefficients: its steps, then the effect of a missing value.
-
-    A step is between B-spline coefficients. If none is negative, the curve falls nowhere.
-    """
-    if curve.knots is None:
-        steps = np.ones((1, 1))
-    elif curve.natural:
-        steps = _natural_steps(curve.knots)[1:]
-    else:
-        size = len(curve.knots) + curve.degree - 1
-        steps = np.tri(size, size - 1, -1)
-        if curve.spans_constant:  # the curve is 0 at the point of its grid with most exposure
-            point = curve.grid[np.argmax(curve.exposure[: len(curve.grid)])]
-            steps -= curve.columns(np.array([point]))[:size, 0] @ steps
-        else:
-            steps = steps[1:]
-    return sparse.csr_array(linalg.block_diag(steps, np.eye(int(curve.has_missing))))
-
-
-def bends(knots: list[float]) -> sparse.csr_array:
-    """Each change of slope between a cubic's steps, times the length over which it happens.
-
-    With even knots these are a P-spline's second differences. A straight line has none.
-    """
-    gaps = _gaps(knots)
-    length = 2 / (1 / gaps[:-1] + 1 / gaps[1:])
-    return sparse.csr_array(length[:, None] * np.diff(np.diag(1 / gaps), axis=0))
-
-
-def _padded(knots: list[float]) -> np.ndarray:
-    return np.array(knots[:1] * 3 + knots + knots[-1:] * 3)
-
-
-def _gaps(knots: list[float]) -> np.ndarray:
-    """The steps of a cubic spline that equals x."""
-    padded = _padded(knots)
-    return (padded[4:-1] - padded[1:-4]) / 3
-
-
-def _natural_steps(knots: list[float]) -> np.ndarray:
-    """Values at the knots. With no bend at either end, the two outer steps share a slope."""
-    from scipy.interpolate import BSpline
-
-    gaps = _gaps(knots)
-    shared = np.clip(np.arange(len(gaps)) - 1, 0, len(knots) - 2)
-    steps = gaps[:, None] * np.eye(len(knots) - 1)[shared]
-    coefficients = np.tri(len(gaps) + 1, len(gaps), -1) @ (steps / steps.sum(axis=0))
-    return BSpline(_padded(knots), coefficients, 3)(knots)

@@ -11,6 +11,7 @@ from glmrate.design.column_blocks import Piece
 from glmrate.design.design import Design, Encoded
 from glmrate.design.factors import Factor
 from glmrate.design.penalised.bases import PenalisedBasis
+from glmrate.design.penalised.crossed import crossed_pieces
 from glmrate.design.terms import Term
 
 
@@ -48,6 +49,8 @@ class Coordinates:
             if shape is None:
                 for piece in term.pieces(encoded.rows, cells):
                     yield replace(piece, columns=columns[piece.columns - term.start])
+            elif shape.bendings:
+                yield from crossed_pieces(term, shape.basis, columns, encoded.rows)
             elif term.curves:
                 yield from _curve_pieces(term, shape.basis, columns, encoded)
             elif len(columns):

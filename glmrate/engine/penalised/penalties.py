@@ -129,6 +129,58 @@ class Roughness(TermPenalty):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
+class SurfaceRoughness(TermPenalty):
+    """A `Roughness` along each of two numbers. They share their columns, so REML tunes both."""
+
+    roots: tuple[sparse.csr_array, ...]
+    strengths: tuple[float, ...]
+
+    def add_to(self, total: Combined) -> None:
+        for root, strength in zip(self.roots, self.strengths, strict=True):
+            total.blocks.append((self.columns, root * strength**0.5))
+
+    def gentle(self, information: np.ndarray, dispersion: float) -> Self:
+        strengths = (0.1 * information.sum() / (root**2).sum() for root in self.roots)
+        return replace(self, strengths=tuple(strengths))
+
+    def tuned(self, evidence: Evidence) -> Self:
+        from scipy import optimize
+
+        roots = [root[:, np.flatnonzero(evidence.active)].toarray() for root in self.roots]
+        units = np.array([np.trace(evidence.information) / (root**2).sum() for root in roots])
+        if not (units > 0).all():
+            return self
+        first, second = (unit * root.T @ root for unit, root in zip(units, roots, strict=True))
+        sizes, directions = linalg.eigh(first + second, check_finite=False)
+        is_rough = sizes > 1e-11 * sizes[-1]
+        whitened = directions[:, is_rough] / np.sqrt(sizes[is_rough])
+        # In this basis both penalties are diagonal. The shapes that neither sees come first.
+        share, turn = linalg.eigh(whitened.T @ first @ whitened, check_finite=False)
+        shares = np.array([share, 1 - share])
+        shares[shares < 1e-9] = 0
+        basis = np.hstack([directions[:, ~is_rough], whitened @ turn])
+        information, score = basis.T @ evidence.information @ basis, evidence.score @ basis
+        information[np.diag_indices_from(information)] *= 1 + 1e-9
+        rough = np.arange(np.count_nonzero(~is_rough), len(score))
+
+        def criterion(logs: np.ndarray) -> float:
+            prior, both = np.exp(logs) @ shares, information.copy()
+            both[rough, rough] += prior
+            lower = linalg.cholesky(both, lower=True, check_finite=False)
+            signal = linalg.solve_triangular(lower, score, lower=True, check_finite=False)
+            size = 2 * np.log(lower.diagonal()).sum() - np.log(prior).sum()
+            return float(size - signal @ signal / evidence.dispersion)
+
+        now, coarse = np.log(self.strengths / units), _LOG_STRENGTHS[16::14]
+        start = min((now, *(np.array([a, b]) for a in coarse for b in coarse)), key=criterion)
+        bounds = [(coarse[0], coarse[-1])] * 2
+        best = optimize.minimize(criterion, start, bounds=bounds, options={"eps": 1e-4})
+        if criterion(now) < best.fun + 1e-3:
+            return self
+        return replace(self, strengths=tuple(units * np.exp(best.x)))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Fusion(TermPenalty):
     """strength × |step| for each step between neighbouring levels.
 

@@ -128,7 +128,7 @@ SAVED = {
     "Nesting": Kind("design.random.nesting", "groups keys"),
     "Grouping": Kind("design.random.terms", "columns keys exposure"),
     "RandomTerm": Kind("design.random.terms", "grouping slope"),
-    "Term": Kind("design.terms", "variables cells exposure contrasts start mix?"),
+    "Term": Kind("design.terms", "variables cells exposure contrasts start mix?", {"label": None}),
     "Territories": Kind(
         "design.territories", _FACTOR, "coordinates places nearest volumes smoothed centres"
     ),

@@ -86,6 +86,7 @@ cv_results_ : pandas.DataFrame or None
     ``std_error`` of that deviance's excess over the best, and ``n_nonzero`` coefficients.
 penalties_ : pandas.DataFrame
     Each penalised ``term``, its ``penalty``, ``alpha``, what that was ``chosen_by``, and ``edf``.
+    Curves by level and surfaces have a row for each strength, which a last column ``part`` names.
 converged_ : bool
 warnings_ : list of str
     What `fit` warned of."""

@@ -107,7 +107,7 @@ class BaseGLM(PenalisedModel):
     ) -> list[Warning]:
         terms = pd.DataFrame(columns=TERM_COLUMNS)
         terms = terms if self._penalisation is None else self._penalisation.terms
-        tuned = terms.term[terms.chosen_by.isin(["REML", "significance"])].tolist()
+        tuned = terms.term[terms.chosen_by.isin(["REML", "significance"])].unique().tolist()
         is_robust, warnings = grouping is not None or fit.method.robust, list[Warning]()
         if self.dispersion is None and not fit.dispersion.is_estimated:
             if tuned:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from glmrate.data.expressions import TERM_FUNCTIONS, function_name, parse, source
+from glmrate.design.formula.penalised import CrossedSpec, read_variable
 from glmrate.design.relativities import Legend, extended, relativities_of
 from glmrate.errors import DataError, FormulaError, first_few, suggestion
 from glmrate.reporting.plot._style import require_columns
@@ -109,7 +110,16 @@ def _split(term: str) -> tuple[str, list[str], str]:
             variables.append("")
         else:
             variables[-1] += piece
-    return found[1] or "", variables, found[3] or ""
+    return found[1] or "", [own for v in variables for own in _uncrossed(v)], found[3] or ""
+
+
+def _uncrossed(variable: str) -> list[str]:
+    """smooth(x, z) and smooth(x, by=g) are each two variables."""
+    try:
+        spec = read_variable(variable) if "smooth(" in variable else None
+    except FormulaError:
+        return [variable]
+    return [spec.first.name, spec.second.name] if isinstance(spec, CrossedSpec) else [variable]
 
 
 def _unwrapped(variable: str, *, every_function: bool = False) -> str:

@@ -11,7 +11,7 @@ from glmrate.data.columns import Level
 from glmrate.data.levels import MISSING
 from glmrate.design.build import BaseLevels
 from glmrate.design.factors import Factor, default_base
-from glmrate.design.formula.penalised import FuseSpec, SmoothSpec, SpatialSpec
+from glmrate.design.formula.penalised import CrossedSpec, FuseSpec, SmoothSpec, SpatialSpec
 from glmrate.design.penalised.bases import (
     PenalisedBasis,
     with_variables,
@@ -20,7 +20,7 @@ from glmrate.design.penalised.ordering import merge_bands, merge_levels
 from glmrate.design.terms import Variable, join_levels
 from glmrate.engine.glm.statistics import measure
 from glmrate.engine.matrix.covariance import Covariance, uncentre
-from glmrate.engine.penalised.penalties import Roughness
+from glmrate.engine.penalised.penalties import Roughness, SurfaceRoughness
 from glmrate.engine.penalised.tuning import degrees_of_freedom
 from glmrate.errors import RatingWarning, count, first_few
 from glmrate.models.base.formula import Training
@@ -218,12 +218,38 @@ def _term_table(search: StrengthSearch, shares: np.ndarray) -> pd.DataFrame:
             kinds, alpha, how = [kind], *_strength(search, shape, name)
         if shape is not None and shape.spec.sign:
             kinds.append("increasing" if shape.spec.sign > 0 else "decreasing")
-        if kinds and (len(columns) or shape is not None):
-            rows.append((name, ", ".join(kinds), float(alpha), how, shares[columns].sum()))
-    return pd.DataFrame(rows, columns=TERM_COLUMNS).astype({"alpha": float, "edf": float})
+        if shape is not None and shape.bendings:
+            for part, alpha, edf in _parts(search, shape, columns, shares):
+                how = "REML" if shape.spec.alpha is None else "given"
+                rows.append((name, ", ".join(kinds), alpha, how, edf, part))
+        elif kinds and (len(columns) or shape is not None):
+            rows.append((name, ", ".join(kinds), float(alpha), how, shares[columns].sum(), ""))
+    table = pd.DataFrame(rows, columns=[*TERM_COLUMNS, "part"])
+    table = table.astype({"alpha": float, "edf": float})
+    return table if (table.part != "").any() else table[TERM_COLUMNS]
 
 
-_KINDS: dict[type, str] = {FuseSpec: "fused", SmoothSpec: "smooth", SpatialSpec: "spatial"}
+_KINDS: dict[type, str] = {
+    FuseSpec: "fused",
+    SmoothSpec: "smooth",
+    CrossedSpec: "smooth",
+    SpatialSpec: "spatial",
+}
+
+
+def _parts(
+    search: StrengthSearch, shape: PenalisedBasis, columns: np.ndarray, shares: np.ndarray
+) -> list[tuple[str, float, float]]:
+    """The name, strength and edf of each level's curve, or each of a surface's two numbers."""
+    own = [part for part in search.parts if np.isin(part.columns, columns).any()]
+    strengths = [part.strength for part in own if isinstance(part, Roughness)]
+    strengths += [s for part in own if isinstance(part, SurfaceRoughness) for s in part.strengths]
+    edfs = [shares[columns[bending.places]].sum() for bending in shape.bendings]
+    if shape.is_surface:  # its degrees of freedom cannot be shared between the two
+        edfs[1] = np.nan
+    edfs[0] += shares[columns[shape.n_penalised :]].sum()
+    found = zip(shape.bendings, strengths, edfs, strict=True)
+    return [(bending.name, strength / search.weight, edf) for bending, strength, edf in found]
 
 
 def _strength(search: StrengthSearch, shape: PenalisedBasis, name: str) -> tuple[float, str]:
@@ -291,7 +317,7 @@ def _undone(training: Training, shrunk: set[str]) -> list[Warning]:
             "level its own rate, with no penalty. Take that term out; after a `.`, subtract it."
         )
         for name, shape in training.shapes.items()
-        if not shape.spec.sign and shape.spec.source.name in free
+        if not shape.spec.sign and not shape.bendings and shape.spec.source.name in free
     ]
 
 
@@ -316,6 +342,6 @@ def penalty_notes(terms: pd.DataFrame) -> list[str]:
         "effective degrees of freedom (edf)."
     ] * (not terms.empty)
     for kinds, caveat in _CAVEATS.items():
-        if names := terms.term[terms.penalty.astype(str).str.contains(kinds)].tolist():
+        if names := terms.term[terms.penalty.astype(str).str.contains(kinds)].unique().tolist():
             texts.append(f"These terms {caveat}: {first_few(names)}.")
     return texts

@@ -26,6 +26,7 @@ from glmrate.engine.penalised.penalties import (
     Fusion,
     Monotone,
     Roughness,
+    SurfaceRoughness,
     TermPenalty,
     combine,
 )
@@ -228,6 +229,20 @@ def _own_penalties(
         lines = int(isinstance(spec, SmoothSpec))
         root = shape.roughness
         parts.append(Roughness(columns, tuning, root=root, n_unpenalised=lines, strength=strength))
+    elif shape.is_surface:
+        roots = tuple(bending.root for bending in shape.bendings)
+        parts.append(SurfaceRoughness(columns, tuning, roots=roots, strengths=(strength,) * 2))
+    elif shape.bendings:
+        parts += [
+            Roughness(
+                columns[own.places],
+                tuning,
+                root=own.root,
+                n_unpenalised=own.n_lines,
+                strength=strength,
+            )
+            for own in shape.bendings
+        ]
     elif isinstance(spec, FuseSpec):
         n_ranked = 0 if shape.has_order else shape.basis.shape[0]
         parts.append(Fusion(columns, tuning, sign=sign, n_ranked=n_ranked, strength=strength))
