@@ -106,8 +106,8 @@ def _fuse(call: Call) -> Spec:
 
 def _smooth(call: Call) -> Spec:
     usage = (
-        "smooth(x), smooth(x, by=group) or smooth(x, z), and if you wish df=20, from 3 to 200, or "
-        "alpha=0.01"
+        "smooth(x), smooth(x, by=group) or smooth(x, z), and if you wish alpha=0.01, or df=20 "
+        "with df from 3 to 200"
     )
     args, keywords = list(call.node.args), call.node.keywords
     by = [option.value for option in keywords if option.arg == "by"]
