@@ -104,6 +104,7 @@ def costs(book):
         rows.append(["First fit of each later process", f"{first_call(cache):.1f} s"])
     tenfold = pd.concat([book] * 10, ignore_index=True)
     for name, job in JOBS.items():
+        ours(book, *job)  # loads the compiled code
         tracemalloc.start()
         ours(book, *job)
         peak = tracemalloc.get_traced_memory()[1]

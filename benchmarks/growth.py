@@ -9,6 +9,7 @@ import matplotlib.pyplot as plt
 from _simulated import rating_levels, simulated_book
 from _timing import BY_CPU, once, print_table, race
 from glm import time_by_threads
+from matplotlib.ticker import LogLocator
 from shapes import poisson_jobs
 from threadpoolctl import threadpool_limits
 
@@ -32,6 +33,7 @@ def draw(ax, sizes, times, label, title):
             name, (sizes[-1], seconds[-1]), (8, -3), textcoords="offset points", color=colour
         )
     ax.set_xticks(sizes, [f"{size:,}" for size in sizes])
+    ax.yaxis.set_major_locator(LogLocator(subs=(1, 3)))
     ax.yaxis.set_major_formatter("{x:g}")
     ax.minorticks_off()
     ax.set(xlabel=label, title=title)

@@ -1,6 +1,7 @@
 """Coefficients as a table of effects for each term, and the linear predictor of coded rows."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -50,17 +51,17 @@ class Effects:
         It is added up in the rows' own order, so it spares look-ups and changes no bit.
         """
         joined, most = np.array(self.intercept), min(encoded.n_rows // 16, 1 << 15)
-        for term, table in zip(self.design.terms, self.tables, strict=True):
+        for term, table, cells in zip(self.design.terms, self.tables, encoded.cells, strict=True):
             if term.curves or encoded.offset is not None or joined.size * table.size >= most:
+                break
+            if cells is None or cells.max() >= table.size:  # it would spill into another axis
                 break
             joined = np.add.outer(joined, table[0])
         return joined
 
     def _fill(self, eta: np.ndarray, encoded: Encoded, joined: np.ndarray, block: slice) -> None:
-        total, parts = (
-            eta[block],
-            list(zip(self.design.terms, self.tables, encoded.cells, strict=True)),
-        )
+        total = eta[block]
+        parts: list[Any] = list(zip(self.design.terms, self.tables, encoded.cells, strict=True))
         if joined.ndim:
             key = np.zeros(len(total), np.int16)
             for size, (_, _, cells) in zip(joined.shape, parts, strict=False):

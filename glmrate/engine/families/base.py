@@ -23,7 +23,7 @@ PoissonGamma = tuple[np.ndarray, float, np.ndarray]
 
 
 class CompiledForm(IntEnum):
-    """The losses that have a compiled loop. All but the logistic are under the log link."""
+    """The losses that `kernels.score_pass` has, in its order. Two are under the log link."""
 
     POWER = 0
     LOGISTIC = 1

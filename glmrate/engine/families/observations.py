@@ -30,9 +30,13 @@ class Observations:
         """The places of the rows where y is not 0."""
         return np.flatnonzero(self.y != 0)
 
-    @cached_property
+    @property
     def with_claims(self) -> "Observations":
-        return self if len(self.claims) == len(self) else self[self.claims]
+        return self if len(self.claims) == len(self) else self._claim_rows
+
+    @cached_property
+    def _claim_rows(self) -> "Observations":
+        return self[self.claims]
 
     def pooled(self) -> "Observations":
         """The rows with claims, and one row for all the others. It suits one rate for all."""

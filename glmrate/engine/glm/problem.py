@@ -249,7 +249,7 @@ class Problem:
         return replace(part, rows=replace(part.rows, weight=weight))
 
     def _taken(self, places: np.ndarray) -> "Problem":
-        takers = [self.matrix.take, self.rows.__getitem__]
+        takers: list[Any] = [self.matrix.take, self.rows.__getitem__]
         matrix, rows = ordered_map(lambda take: take(places), takers, self.threads)
         return replace(self, matrix=matrix, rows=rows)
 

@@ -107,7 +107,7 @@ class CodedMatrix:
             for code, group in enumerate(groups)
         ]
         levels = max((joint.levels for joint in self._joint_codes), default=0)
-        self._codes = np.empty((len(groups), self.n_rows), _code_type(levels))
+        self._codes: np.ndarray = np.empty((len(groups), self.n_rows), _code_type(levels))
 
         def store(place: int) -> None:
             if place < len(groups):
@@ -244,7 +244,8 @@ class CodedMatrix:
         layout = self._codes, self._values, *jobs, len(self._dense)
         columns = tuple(map(_of_one_type, (rows.y, rows.weight, rows.offset, rows.size)))
         tables, totals = sums[: len(sums) - self.n_effects], sums[len(sums) - self.n_effects :]
-        given = layout, start, effects, columns, int(form[0]), float(form[1]), observed
+        shapes = (float(form[1]) if kind is form[0] else None for kind in CompiledForm)
+        given = layout, start, effects, columns, *shapes, observed
         return self._loops.score_pass(totals, curvatures, tables, *given)
 
     def score(self, totals: np.ndarray) -> np.ndarray:

@@ -82,7 +82,7 @@ def join_codes(group: Sequence[Piece], rows: slice, out: np.ndarray) -> None:
         return
     # Where the levels allow it the work is in bytes, as a categorical's own codes are.
     kind = np.uint8 if math.prod(levels for _, levels in coded) < 256 else np.uint16
-    joint = coded[0][0].astype(kind)
+    joint: np.ndarray = coded[0][0].astype(kind)
     for codes, levels in coded[1:]:
         joint *= levels
         joint += codes.view(kind) if codes.itemsize == joint.itemsize else codes.astype(kind)

@@ -11,9 +11,7 @@ import math
 import numpy as np
 
 from glmrate._compiled import compiled, compiled_in_order, compiled_products
-from glmrate.engine.families.base import CompiledForm
 
-_POWER, _LOGISTIC = int(CompiledForm.POWER), int(CompiledForm.LOGISTIC)
 _CHUNK = 2048  # rows whose working arrays stay in a core's nearest caches
 _DENSE_CHUNK = 1024
 _ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest integer in a float's last bits
@@ -212,7 +210,8 @@ def logs_of_one_plus(out: np.ndarray, x: np.ndarray) -> None:
         twos = (bits - _ROOT_HALF) >> 52
         rest = np.int64(bits - (twos << 52)).view(np.float64)  # from √½ to √2
         # What rounding took from 1 + x is put back, scaled as the rest was.
-        lost = (x[i] - (whole - 1)) * np.int64((1023 - min(twos, 1022)) << 52).view(np.float64)
+        exponent = 1023 - twos if twos < 1022 else 1
+        lost = (x[i] - (whole - 1)) * np.int64(exponent << 52).view(np.float64)
         ratio, total = (rest - 1 + lost) / (rest + 1 + lost), 0.0
         for term in _ODD_SERIES:
             total = total * (ratio * ratio) + term
@@ -325,14 +324,16 @@ def score_pass(
     start: int,
     effects: np.ndarray,
     rows: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
-    form: int,
-    shape: float,
+    power: float | None,
+    logistic: float | None,
+    theta: float | None,
     observed: bool,
 ) -> np.ndarray:
     """Gather, a family's `loss_derivatives`, and scatter, without taking the GIL.
 
     `rows` is y, the weight, the offset and the size of the rows from `start`. The last two may be
-    empty, and so may `curvatures`, which gets each row's. `form` is a `CompiledForm`.
+    empty, and so may `curvatures`, which gets each row's.
+    Of `power`, `logistic` and `theta`, two are None, so numba compiles only the family in use.
     Unless `tables` is empty, the margins and the pairs are added to it too. A pair's job is
     (code, row length, code, where its table begins).
     The result is the loss and, unless `observed`, Pearson's statistic and the actual and expected.
@@ -350,12 +351,12 @@ def score_pass(
         for i in range(len(offset)):
             eta[i] = offset[i]
         gather(eta, codes, values, start + first, jobs, effects)
-        if form == _POWER:
-            numbers[0] += _power_terms(work, y, weight, shape, observed)
-        elif form == _LOGISTIC:
+        if power is not None:
+            numbers[0] += _power_terms(work, y, weight, power, observed)
+        if logistic is not None:
             numbers[0] += _logistic_terms(work, y, weight)
-        else:
-            numbers[0] += _negative_binomial_terms(work, y, weight, size, shape, observed)
+        if theta is not None:
+            numbers[0] += _negative_binomial_terms(work, y, weight, size, theta, observed)
         scatter(score, codes, values, start + first, jobs, totals)
 
         if is_exact:

@@ -82,8 +82,9 @@ class PenaltyPath:
             elif follower and (followed := follower.next(solution, penalty)):
                 solution = followed
             else:
-                # The last pass of one fit serves as the first of the next.
+                # The last pass of one fit serves as the first of the next, if it was exact.
                 point = problem.evaluate(solution.coef) if follower else solution.last
+                assert point is not None
                 solution = minimise(problem, point, solution.active, baseline, control, penalty)
             last = solution.last or problem.evaluate(solution.coef)
             yield solution, baseline.deviance_at(moved(last, solution.coef - last.coef).loss)

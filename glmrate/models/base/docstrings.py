@@ -60,6 +60,8 @@ penalty : Penalty, optional
     A ridge, lasso or elastic net. The formula may also hold ``fuse``, ``smooth``, ``monotone``
     and ``spatial`` terms.
 max_iter : int, default 100
+    From 50,000 rows, most iterations are quick ones that read only the score. A limit below 40
+    gives Newton's steps alone, which are fewer and slower.
 tol : float, default 1e-11
     The fit ends with a Newton step that saves less than this share of the deviance.
 verbose : int, default 0

@@ -63,6 +63,19 @@ def test_a_million_rows_of_a_large_factor_take_little_memory():
     assert peak < 100 * n
 
 
+def test_the_french_model_takes_under_100_bytes_a_row(portfolio):
+    factors = ["Area", "VehBrand", "VehGas", "Region"]
+    book = portfolio("freMTPL2freq").astype(dict.fromkeys(factors, "category"))
+    terms = "band(VehAge, [1, 11]) + band(DrivAge, 7) + minimum(BonusMalus, 150) + log(Density)"
+    model = gr.PoissonGLM(f"ClaimNb ~ {' + '.join(factors)} + {terms}", exposure="Exposure")
+    model.fit(book)  # loads the compiled code
+    tracemalloc.start()
+    model.fit(book)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 100 * len(book)
+
+
 def test_two_identifiers_are_refused_by_name():
     book = {"one": np.arange(30_000), "two": np.arange(30_000) // 2, "y": np.ones(30_000)}
     with pytest.raises(gr.DataError, match=r"limit.*C\(two\).*identifier"):

@@ -262,3 +262,13 @@ def test_the_summary_notes_a_fit_that_a_penalty_puts_off_balance():
         "actual total"
         not in gr.TweedieGLM("loss ~ zone", power=1, penalty=model.penalty).fit(losses).summary()
     )
+
+
+def test_a_paths_first_alpha_only_just_closes_the_lasso_beside_a_smooth():
+    rng = np.random.default_rng(0)
+    book = pd.DataFrame({"x": rng.uniform(0, 3, 2000)})
+    book = book.assign(z=book.x + rng.normal(0, 0.3, 2000), claims=rng.poisson(np.exp(book.x - 1)))
+    model = gr.PoissonGLM("claims ~ smooth(x) + z", penalty=gr.Penalty(l1_ratio=1))
+    first, second = model.penalty_path(book, alphas=30).query("term == 'z'").coef[:2]
+    assert first == 0
+    assert second != 0
