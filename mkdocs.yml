@@ -92,6 +92,7 @@ nav:
       - Simulating a total: simulation.md
   - Plans:
       - Rating plans: plans.md
+      - Testing for proxies: fairness.md
       - Excel and CSV: excel.md
       - SQL: sql.md
       - Saving and loading: saving.md

@@ -37,6 +37,7 @@ if TYPE_CHECKING:
     from glmrate.models.evaluation.classifier import GLMClassifier as GLMClassifier
     from glmrate.models.evaluation.comparison import compare as compare
     from glmrate.models.evaluation.factors.table import factor_table as factor_table
+    from glmrate.models.evaluation.fairness import fairness as fairness
     from glmrate.models.evaluation.importance import importance as importance
     from glmrate.models.evaluation.monitor import monitor as monitor
     from glmrate.models.evaluation.scoring import scorer as scorer
@@ -108,6 +109,7 @@ _HOMES = {
     "quintile_test": "validation.experience_rating",
     "GLMClassifier": "models.evaluation.classifier",
     "compare": "models.evaluation.comparison",
+    "fairness": "models.evaluation.fairness",
     "importance": "models.evaluation.importance",
     "stability": "models.evaluation.stability",
     "scorer": "models.evaluation.scoring",

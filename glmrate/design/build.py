@@ -60,7 +60,9 @@ def learn_design(
         if not isinstance(spec, FactorSpec):
             if not isinstance(column, Labels):
                 x = column.astype(np.float64, copy=False)
-                return learn_curve(spec, x, volume, needs_constant=False), x
+                line = learn_curve(spec, x, volume, needs_constant=False)
+                line.mix = None if spec.name in short else line.mix  # a stand-in is only the mean
+                return line, x
             if column.doubt:
                 raise DataError(
                     f"Column {spec.name!r} {column.doubt}, leave the column out, "

@@ -16,6 +16,7 @@ from glmrate.errors import DataError
 
 PER_UNIT = "per unit"
 _GRID_POINTS = 20
+_FEW_VALUES = 128
 
 
 @dataclass
@@ -32,6 +33,7 @@ class Curve:
     exposure: np.ndarray  # at each row of the relativities
     has_missing: bool
     means: np.ndarray  # of each column, by exposure; prices a missing value not seen in fit
+    mix: np.ndarray | None = None  # a row of values and one of their exposure, if they are few
 
     @property
     def labels(self) -> list[Level]:
@@ -102,11 +104,29 @@ def learn_curve(spec: Spec, x: np.ndarray, exposure: np.ndarray, *, needs_consta
         known, volume = _tallied(known, volume)
         nearest = np.searchsorted((grid[1:] + grid[:-1]) / 2, known)
         curve.grid, curve.exposure = grid.tolist(), np.bincount(nearest, volume, len(grid))
+    if spec.source.is_column:
+        curve.mix = _mix(known, volume)
     curve.means = np.einsum("ij,j->i", curve._shape(known), volume) / total
     if gaps is not None:
         curve.has_missing = True
         curve.exposure = np.append(curve.exposure, exposure[gaps].sum())
     return curve
+
+
+def _mix(x: np.ndarray, volume: np.ndarray) -> np.ndarray | None:
+    """What `to_plan(average_over=)` needs. A long column is counted only if that is quick."""
+    if len(np.unique(x[:: len(x) // 1_000 + 1])) > _FEW_VALUES:
+        return None
+    low = x.min()
+    if (
+        x.max() - low < 100 * _FEW_VALUES
+        and ((steps := (x - low).astype(np.intp)) + low == x).all()
+    ):
+        totals = np.bincount(steps, volume)
+        values, totals = low + np.flatnonzero(totals), totals[totals > 0]
+    else:
+        values, totals = _tallied(x, volume)
+    return np.array([values, totals], dtype=np.float64) if len(values) <= _FEW_VALUES else None
 
 
 def _tallied(x: np.ndarray, volume: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

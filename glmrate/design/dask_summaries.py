@@ -81,7 +81,7 @@ def _joined(parts: list[tuple[Curve | None, float]]) -> Curve:
     exposure = np.array([curve.exposure for curve in curves])
     means = np.average([curve.means for curve in curves], axis=0, weights=exposure.sum(axis=1))
     totals = np.append(exposure.sum(axis=0), [missing] * bool(missing))
-    return replace(curves[0], exposure=totals, means=means, has_missing=bool(missing))
+    return replace(curves[0], exposure=totals, means=means, has_missing=bool(missing), mix=None)
 
 
 def _column(spec: Spec, table: Table, allow_missing: bool) -> Column:

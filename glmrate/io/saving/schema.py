@@ -121,6 +121,7 @@ SAVED = {
     "Curve": Kind(
         "design.curves",
         "name source knots natural degree spans_constant grid exposure has_missing means",
+        {"mix": None},
     ),
     "Design": Kind("design.design", _DESIGN),
     "Factor": Kind("design.factors", _FACTOR),

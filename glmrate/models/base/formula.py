@@ -11,6 +11,7 @@ from glmrate.data.expressions import Expression
 from glmrate.data.roles import Experience, Roles, check_column_name
 from glmrate.data.table import Table
 from glmrate.design.build import BaseLevels, learn_design
+from glmrate.design.curves import Curve
 from glmrate.design.design import UNSEEN_RULES, Design, Encoded
 from glmrate.design.effects import Effects, known_offset
 from glmrate.design.factors import Factor
@@ -33,6 +34,7 @@ from glmrate.models.base.response import rate_form
 from glmrate.models.base.result import FitResult
 from glmrate.models.diagnostics.parts import FittedPart
 from glmrate.plan.core.parts import Part, PlanTariff
+from glmrate.plan.operations.averaging import Mix
 from glmrate.plan.operations.from_model import part_of_effects
 
 
@@ -224,6 +226,14 @@ class FormulaModel(RatingModel):
         ):
             return super()._as_tariff()
         return self._tariff_of(self._part())
+
+    def _curve_mixes(self) -> dict[str, Mix]:
+        mixes: dict[str, Mix] = {}
+        for curve in self._design.variables:
+            if isinstance(curve, Curve) and curve.mix is not None:
+                name, missing = curve.source.name, [(None, curve.exposure[-1])] * curve.has_missing
+                mixes[name] = [({name: x}, size) for x, size in [*curve.mix.T.tolist(), *missing]]
+        return mixes
 
     def _part(self) -> Part:
         """The effects as tables."""

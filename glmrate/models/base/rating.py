@@ -38,6 +38,7 @@ from glmrate.models.diagnostics.add1 import rank_candidates
 from glmrate.models.diagnostics.influence import influence_table, vif_table
 from glmrate.models.diagnostics.parts import PartRows
 from glmrate.plan.core.parts import Approximation, Origin, Part, Peril, PlanTariff
+from glmrate.plan.operations.averaging import Mix, average
 from glmrate.plan.plan import RatingPlan
 
 
@@ -360,13 +361,26 @@ class RatingModel(RegressorMixin, BaseEstimator):
         with one_blas_thread():
             return vif_table(self)
 
-    def to_plan(self, at: Mapping[str, Any] | None = None) -> RatingPlan:
+    def to_plan(
+        self,
+        at: Mapping[str, Any] | None = None,
+        *,
+        average_over: str | Sequence[str] | None = None,
+        X: Any = None,
+    ) -> RatingPlan:
         """A base rate and tables that price as this model does, to edit, file and deploy.
 
         Parameters
         ----------
         at : dict, optional
             Control variables, each with the value to hold it at. The plan does not read them.
+        average_over : list of str, optional
+            Columns, such as a protected one, that the plan is not to read. Each policy pays its
+            mean price over their mix in the training rows, by exposure. Columns that no term
+            crosses are mixed independently.
+        X : table, optional
+            Policies to take that mix from instead, jointly. A number with very many values, or
+            one inside an expression, needs them.
 
         Returns
         -------
@@ -381,9 +395,21 @@ class RatingModel(RegressorMixin, BaseEstimator):
         <RatingPlan: base rate 0.5, 1 table>
         >>> model.to_plan(at={"zone": "B"})
         <RatingPlan: base rate 1.5, 0 tables, 1 edit>
+        >>> model.to_plan(average_over=["zone"])
+        <RatingPlan: base rate 0.833333, 0 tables, 1 edit>
         """
         self._require_fitted()
-        return RatingPlan(self._as_tariff(), self._origin(), (), self._approximations())._held(at)
+        plan = RatingPlan(self._as_tariff(), self._origin(), (), self._approximations())._held(at)
+        if average_over is None or (isinstance(average_over, list | tuple) and not average_over):
+            if X is not None:
+                raise ValueError("X= gives the mix for average_over=, so name its columns too.")
+            return plan
+        # A severity's rows are weighted by their claims, which is not the book's mix.
+        parts = [own for label, own in self._submodels().items() if not label.endswith("severity")]
+        ours = [own for own in parts[::-1] if isinstance(own, RatingModel)]
+        mixes = {name: mix for own in ours for name, mix in own._curve_mixes().items()}
+        book = None if X is None else self._table(X)
+        return plan._changed(*average(plan._tariff, average_over, mixes, book))
 
     def summary(self) -> Summary:
         """What was modelled, how well it fits, the estimates, and any warnings.
@@ -462,6 +488,10 @@ class RatingModel(RegressorMixin, BaseEstimator):
 
     def _as_tariff(self) -> PlanTariff:
         raise NotImplementedError(f"A {type(self).__name__} cannot be written as tables.")
+
+    def _curve_mixes(self) -> dict[str, Mix]:
+        """By column, the training rows' values of each number that has few, with their exposure."""
+        return {}
 
     def _approximations(self) -> list[Approximation]:
         """How far those tables are from the model, if they are not exact."""

@@ -1,8 +1,10 @@
 """What a plan looks up about a policy: its level of a factor, or its place on a curve."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +13,7 @@ from glmrate.data.columns import Labels, Level, missing_rows
 from glmrate.data.expressions import Expression
 from glmrate.data.levels import MISSING, number_text
 from glmrate.data.table import Table
+from glmrate.data.values import DAY, Instant
 from glmrate.design.factors import Factor
 from glmrate.errors import DataError, count, first_few
 
@@ -204,6 +207,19 @@ def listed_factor(
 
 def has_spans(variable: Variable) -> bool:
     return bool(variable.knots) if isinstance(variable, PlanCurve) else variable.edges is not None
+
+
+def value_inside(span: Span) -> Any:
+    """A number or a date that lies in a band."""
+    low, high = span
+    if isinstance(low, Instant) or isinstance(high, Instant):
+        return Instant(low if math.isfinite(low) else high - DAY).datetime
+    if math.isinf(low):
+        return 1 if math.isinf(high) else high - 1 if not 0 < high <= 1 else high / 2
+    if math.isinf(high):
+        return low
+    middle = (low + high) / 2
+    return math.floor(middle) if math.floor(middle) >= low else middle
 
 
 def other_label(levels: list[Level]) -> str:

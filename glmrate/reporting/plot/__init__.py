@@ -3,6 +3,7 @@
 from glmrate.reporting.plot._dislocation import dislocation
 from glmrate.reporting.plot._experience import large_losses, monitor, one_way, two_way
 from glmrate.reporting.plot._factor import factor
+from glmrate.reporting.plot._fairness import fairness
 from glmrate.reporting.plot._fan import fan
 from glmrate.reporting.plot._heat_maps import associations, dependence, interaction
 from glmrate.reporting.plot._lift import actual_vs_expected, double_lift, lift
@@ -26,6 +27,7 @@ __all__ = [
     "dislocation",
     "double_lift",
     "factor",
+    "fairness",
     "fan",
     "importance",
     "influence",

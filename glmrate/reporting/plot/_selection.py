@@ -76,7 +76,7 @@ def importance(table: pd.DataFrame, *, top: int = 20, ax: Axes | None = None) ->
     table = style.require_columns(table, ["column", "deviance_change"], "gr.importance")
     table = table.head(whole_number("top", top))
     notes = [_rounded(change) for change in table["deviance_change"]]
-    ax = _bars(ax, table["column"].tolist(), table["deviance_change"], notes)
+    ax = ranked_bars(ax, table["column"].tolist(), table["deviance_change"], notes)
     style.label_axes(ax, "Deviance added when the column is shuffled", "")
     return ax
 
@@ -110,7 +110,7 @@ def vif(table: pd.DataFrame, *, top: int = 20, ax: Axes | None = None) -> Axes:
     sizes = table["error_inflation"].to_numpy(float)
     notes = [f"× {size:.2f}" if np.isfinite(size) else "aliased" for size in sizes]
     longest = 1.2 * np.max(sizes, where=np.isfinite(sizes), initial=1)
-    ax = _bars(
+    ax = ranked_bars(
         ax, _names(table, "term"), np.minimum(sizes, longest), _in_parts(notes, table), sizes > 2
     )
     ax.axvline(1, color=style.GUIDE, linewidth=0.8)
@@ -192,7 +192,7 @@ def stability(
         if tests["p_value"].notna().any():
             return _evidence(tests, "factor", len(tests), ax)
         notes = [f"{size:.3f}" for size in tests["variation"]]
-        ax = _bars(ax, _names(tests, "factor"), tests["variation"], _in_parts(notes, tests))
+        ax = ranked_bars(ax, _names(tests, "factor"), tests["variation"], _in_parts(notes, tests))
         style.label_axes(
             ax, "Typical change in the effect between samples, on the link's scale", ""
         )
@@ -288,7 +288,7 @@ def _evidence(table: pd.DataFrame, column: str, top: int, ax: Axes | None) -> Ax
     p = table["p_value"].to_numpy(float)
     notes = ["no test" if np.isnan(x) else f"{x:.2g}" if x > 1e-300 else "< 1e-300" for x in p]
     lengths = -np.log10(np.maximum(p, _SMALLEST_P))
-    ax = _bars(ax, _names(table, column), lengths, _in_parts(notes, table), p < _LEVEL)
+    ax = ranked_bars(ax, _names(table, column), lengths, _in_parts(notes, table), p < _LEVEL)
     line = ax.axvline(-math.log10(_LEVEL), color=style.INK, linewidth=0.8, linestyle="--", zorder=0)
     ax.set_xlim(0, max(ax.get_xlim()[1], 2.2))
     ax.xaxis.set_major_locator(MaxNLocator(6, integer=True))
@@ -309,7 +309,7 @@ def _rows(ax: Axes | None, names: Sequence[Any]) -> Axes:
     return ax
 
 
-def _bars(
+def ranked_bars(
     ax: Axes | None, names: Sequence[Any], lengths: Any, notes: Sequence[str], marked: Any = True
 ) -> Axes:
     ax, lengths = _rows(ax, names), np.nan_to_num(np.asarray(lengths, float))

@@ -1,7 +1,6 @@
 """A policy that a plan can price, for the calculator to start from."""
 
 import ast
-import math
 import warnings
 from collections.abc import Iterator
 from typing import Any
@@ -10,12 +9,11 @@ import numpy as np
 
 from glmrate.data.expressions import constant, parse
 from glmrate.data.table import as_table
-from glmrate.data.values import DAY, Instant
 from glmrate.errors import DataError
 from glmrate.plan.core.parts import PlanTariff, size_columns
 from glmrate.plan.core.pricing import price
 from glmrate.plan.core.tables import PlanTable
-from glmrate.plan.core.variables import PlanFactor, Span, Variable
+from glmrate.plan.core.variables import PlanFactor, Variable, value_inside
 from glmrate.plan.export.translation import bare_column
 
 _TRIES = 200
@@ -60,24 +58,12 @@ def _compared_with(source: str) -> Iterator[tuple[str, list[Any]]]:
 
 def _values(variable: Variable, table: PlanTable) -> list[Any]:
     if not isinstance(variable, PlanFactor):
-        return [_inside((variable.knots[0], variable.knots[-1]))] if variable.knots else []
+        return [value_inside((variable.knots[0], variable.knots[-1]))] if variable.knots else []
     codes = table.cells[:, table.variables.index(variable)]
     volume = np.bincount(codes + 1, np.nan_to_num(table.exposure), variable.size + 1)[1:]
     order = np.argsort(-volume[variable.targets], kind="stable")[:20]
     values = [variable.values[place] for place in order]
-    return values if variable.edges is None else [_inside(variable.spans[v]) for v in values]
-
-
-def _inside(span: Span) -> Any:
-    low, high = span
-    if isinstance(low, Instant) or isinstance(high, Instant):
-        return Instant(low if math.isfinite(low) else high - DAY).datetime
-    if math.isinf(low):
-        return 1 if math.isinf(high) else high - 1 if not 0 < high <= 1 else high / 2
-    if math.isinf(high):
-        return low
-    middle = (low + high) / 2
-    return math.floor(middle) if math.floor(middle) >= low else middle
+    return values if variable.edges is None else [value_inside(variable.spans[v]) for v in values]
 
 
 def _is_priced(tariff: PlanTariff, policy: dict[str, Any]) -> bool:
