@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from glmrate._threads import blocks, ordered_map
+from glmrate._threads import BLOCK_ROWS, blocks, ordered_map
 from glmrate.design.design import Design, Encoded
 from glmrate.design.terms import Term
 from glmrate.errors import FormulaError, first_few
@@ -34,8 +34,8 @@ class Effects:
     def linear_predictor(self, encoded: Encoded, threads: int = 1) -> np.ndarray:
         """Each row's sum is made in the same order, so a row gets one answer in any batch."""
         eta = np.empty(encoded.n_rows)
-        joined = self._joined(encoded)
-        list(ordered_map(lambda b: self._fill(eta, encoded, joined, b), blocks(len(eta)), threads))
+        joined, parts = self._joined(encoded), blocks(len(eta), 2 * BLOCK_ROWS)
+        list(ordered_map(lambda b: self._fill(eta, encoded, joined, b), parts, threads))
         for term, table in zip(self.design.terms, self.tables, strict=True):
             if encoded.borrowed and term.name in encoded.borrowed:
                 eta += encoded.borrowed[term.name] @ table[0, :-1]
@@ -76,6 +76,9 @@ class Effects:
             here = 0 if cells is None else cells[block]
             if not term.curves:
                 total += table[0].take(here, mode="clip")
+                continue
+            if term.is_line and not self.design.allow_missing:
+                total += table[0, 0] * encoded.rows[term.variables[0].name][block]
                 continue
             for slopes, values in zip(table, term.curve_columns(encoded.rows, block), strict=True):
                 total += slopes.take(here, mode="clip") * values

@@ -59,6 +59,12 @@ class Term:
         return [variable for variable in self.variables if isinstance(variable, Curve)]
 
     @property
+    def is_line(self) -> bool:
+        """Whether it is one number as it stands, but for any missing values."""
+        only = self.variables[0]
+        return len(self.variables) == 1 and isinstance(only, Curve) and only.knots is None
+
+    @property
     def held(self) -> np.ndarray | None:
         """The given relativity of each cell, for the main effect of a `fixed` factor."""
         only = self.variables[0]
@@ -137,7 +143,7 @@ class Term:
             yield Piece(self.name, columns, self._seen_basis, cells)
             return
         only = self.curves[0]
-        if len(self.variables) == 1 and only.knots is None and is_complete:
+        if self.is_line and is_complete:
             yield Piece(self.name, columns, self._seen_basis, None, rows[only.name])
             return
         if len(self.variables) == 1 and only.knots:

@@ -32,6 +32,10 @@ class Link:
     def inverse(self, eta: np.ndarray) -> np.ndarray:
         return eta
 
+    def inverse_over(self, eta: np.ndarray) -> np.ndarray:
+        """As `inverse`, where `eta` may be overwritten."""
+        return self.inverse(eta)
+
     def derivative(self, eta: np.ndarray, mu: np.ndarray) -> np.ndarray:
         """d mu / d eta."""
         return np.ones_like(mu)
@@ -54,6 +58,9 @@ class Log(Link):
 
     def inverse(self, eta: np.ndarray) -> np.ndarray:
         return np.exp(eta)
+
+    def inverse_over(self, eta: np.ndarray) -> np.ndarray:
+        return np.exp(eta, out=eta)
 
     def derivative(self, eta: np.ndarray, mu: np.ndarray) -> np.ndarray:
         return mu

@@ -196,7 +196,7 @@ class FormulaModel(RatingModel):
         threads = self._threads(table, PRICING_THREADS_FROM)
         eta = self._effects().linear_predictor(self._encode(table), threads)
         with np.errstate(all="ignore"):
-            return self._link.inverse(eta)
+            return self._link.inverse_over(eta)
 
     def _lacks_terms(self) -> str | None:
         return None

@@ -37,7 +37,8 @@ def rate_form(
         if size is not None:
             offset = np.log(size) if offset is None else offset + np.log(size)
         size, prior = experience.trials, multiply(experience.trials, experience.prior_weight)
-        weight = np.ones(len(weight)) if prior is None else prior
+        if experience.exposure is not None:  # otherwise the volume is this already
+            weight = np.ones(len(weight)) if prior is None else prior
     elif experience.trials is not None:
         raise ValueError(f"trials= belongs to the binomial family, not to the {family.name}.")
     with np.errstate(over="ignore"):
