@@ -77,7 +77,7 @@ class Effects:
             if not term.curves:
                 total += table[0].take(here, mode="clip")
                 continue
-            if term.is_line and not self.design.allow_missing:
+            if term.is_line and len(table) == 1 and not self.design.allow_missing:
                 total += table[0, 0] * encoded.rows[term.variables[0].name][block]
                 continue
             for slopes, values in zip(table, term.curve_columns(encoded.rows, block), strict=True):

@@ -143,7 +143,7 @@ class Term:
             yield Piece(self.name, columns, self._seen_basis, cells)
             return
         only = self.curves[0]
-        if self.is_line and is_complete:
+        if self.is_line and len(columns) == 1 and is_complete:
             yield Piece(self.name, columns, self._seen_basis, None, rows[only.name])
             return
         if len(self.variables) == 1 and only.knots:

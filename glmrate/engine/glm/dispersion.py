@@ -15,6 +15,7 @@ the variance seen. Whatever decides how far to trust the data therefore goes by 
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,7 @@ from scipy import special
 
 from glmrate._checks import is_real, tail_probability
 from glmrate._distributed import Distributed
+from glmrate._threads import ordered_map
 from glmrate.engine.families.base import Family
 from glmrate.engine.families.observations import Observations
 from glmrate.engine.families.power import Gamma
@@ -229,7 +231,8 @@ def likelihood_dispersion(problem: Problem, deviance: float) -> tuple[float, flo
     shift, value = _peak(lambda t: saturated(sample, t) - misfit(t))
     for _ in range(10):
         near = shift + _STEP * np.array([-1, 0, 1])
-        gaps = [saturated(claims, t) - saturated(sample, t) for t in near]
+        wholes = ordered_map(partial(saturated, claims), near.tolist(), problem.threads)
+        gaps = [whole - saturated(sample, t) for whole, t in zip(wholes, near, strict=True)]
         gap = np.polynomial.Polynomial.fit(near, gaps, 2)
         shift, value = _peak(
             lambda t, gap=gap: saturated(sample, t) + gap(t) - misfit(t), shift - 0.3, shift + 0.3
