@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from glmrate.io.saving.files import load as load
     from glmrate.io.saving.files import save as save
     from glmrate.io.tables.reading import read_table as read_table
+    from glmrate.io.tariffs import read_tariff as read_tariff
     from glmrate.models.auto.model import AutoGLM as AutoGLM
     from glmrate.models.base.simulation import Simulation as Simulation
     from glmrate.models.bayes.model import BayesianGLM as BayesianGLM
@@ -54,6 +55,7 @@ if TYPE_CHECKING:
     from glmrate.models.glm.penalised.penalty import Penalty as Penalty
     from glmrate.models.minimum_bias.model import MinimumBias as MinimumBias
     from glmrate.models.mixed.model import GLMM as GLMM
+    from glmrate.plan.operations.comparison import compare_plans as compare_plans
     from glmrate.plan.operations.dislocation import dislocation as dislocation
     from glmrate.plan.plan import RatingPlan as RatingPlan
     from glmrate.reporting import plot as plot
@@ -91,6 +93,8 @@ _HOMES = {
     "FormulaError": "errors",
     "RatingWarning": "errors",
     "RatingPlan": "plan.plan",
+    "read_tariff": "io.tariffs",
+    "compare_plans": "plan.operations.comparison",
     "dislocation": "plan.operations.dislocation",
     "gini_index": "validation.gini",
     "gini_table": "validation.gini",

@@ -6,7 +6,7 @@ from typing import Any
 
 import glmrate as gr
 from glmrate._files import atomic_write
-from glmrate.cli.files import MODEL_HELP, check_output, open_model
+from glmrate.cli.files import MODEL_HELP, add_tariff_option, check_output, open_priced
 
 ABOUT = "Write a model's rating plan as a workbook, SQL, JSON or CSV files."
 
@@ -28,6 +28,7 @@ def add_options(parser: ArgumentParser) -> None:
     )
     dialects = ["duckdb", "sqlite", "postgresql"]
     add("--dialect", choices=dialects, default="duckdb", help="of the SQL; duckdb by default")
+    add_tariff_option(parser)
 
 
 def run(options: Namespace) -> None:
@@ -39,7 +40,7 @@ def run(options: Namespace) -> None:
         )
     if kind or not out.exists():
         check_output(options.out, options.model)
-    model, at = open_model(options.model, options.unseen), dict(map(_held_value, options.at))
+    model, at = open_priced(options), dict(map(_held_value, options.at))
     plan = model._held(at) if isinstance(model, gr.RatingPlan) else model.to_plan(at)
     if kind == ".sql":
         table = (options.schema, options.table) if options.schema else options.table

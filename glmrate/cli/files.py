@@ -1,6 +1,8 @@
 """A command's files: reading its table, opening its model, and checking --out beforehand."""
 
+import sys
 from argparse import ArgumentParser, Namespace
+from contextlib import redirect_stdout
 from dataclasses import fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -11,7 +13,8 @@ if TYPE_CHECKING:
     from glmrate.io.tables.reading import Book
 
 DATA_HELP = "a CSV, Excel, Parquet, Feather, R, SAS, Stata or ARFF file"
-MODEL_HELP = "a saved model or plan, a plan's workbook, or its folder of CSV files"
+MODEL_HELP = "a saved model or plan, a plan's workbook or folder of CSV files, or a tariff"
+_WORKBOOKS = (".xlsx", ".xlsm")
 
 
 def add_reading_options(parser: ArgumentParser) -> None:
@@ -60,14 +63,18 @@ def _separator(text: str) -> str:
     return "\t" if text in ("tab", r"\t") else text
 
 
-def open_model(path: str, unseen: str | None = None) -> Any:
-    """`unseen` overrides the model's rule for new levels."""
+def open_model(path: str, unseen: str | None = None, exposure: str | None = None) -> Any:
+    """`unseen` overrides the model's rule for new levels, and `exposure` is for a tariff."""
     file = Path(path).expanduser()
     if file.is_dir():
         model: Any = gr.RatingPlan.from_csv(path)
+    elif is_tariff(path):
+        with redirect_stdout(sys.stderr):  # prices may be going to standard output
+            model = gr.read_tariff(path, exposure=exposure)
     else:
-        is_workbook = file.suffix.lower() in (".xlsx", ".xlsm")
-        model = gr.RatingPlan.from_excel(path) if is_workbook else gr.load(path)
+        model = (
+            gr.RatingPlan.from_excel(path) if file.suffix.lower() in _WORKBOOKS else gr.load(path)
+        )
     if unseen and isinstance(model, gr.RatingPlan):
         raise ValueError(
             "--unseen is for models: a plan's rule for new levels is part of its tables. "
@@ -77,6 +84,26 @@ def open_model(path: str, unseen: str | None = None) -> Any:
         rules = [name for name in model.get_params() if name.rpartition("__")[2] == "unseen"]
         model.set_params(**dict.fromkeys(rules, unseen))
     return model
+
+
+def is_tariff(path: str) -> bool:
+    """Whether it is a workbook or a CSV file of the user's own."""
+    from glmrate.io.tariffs import is_exported
+
+    file = Path(path).expanduser()
+    suffix = file.suffix.lower()
+    return file.is_file() and (suffix == ".csv" or (suffix in _WORKBOOKS and not is_exported(file)))
+
+
+def add_tariff_option(parser: ArgumentParser) -> None:
+    parser.add_argument("--exposure", metavar="COL", help="for a tariff, which names none itself")
+
+
+def open_priced(options: Namespace) -> Any:
+    """The model, plan or tariff of a command that has `add_tariff_option`."""
+    if options.exposure is not None and not is_tariff(options.model):
+        raise ValueError("--exposure is for a tariff: a saved model or plan names its own.")
+    return open_model(options.model, options.unseen, options.exposure)
 
 
 def check_output(out: str | None, *inputs: str) -> None:

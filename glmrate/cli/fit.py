@@ -5,7 +5,7 @@ from typing import Any
 
 import glmrate as gr
 from glmrate.cli.cluster import FOLDER_HELP, add_scheduler_option, is_partitioned, running
-from glmrate.cli.files import DATA_HELP, add_reading_options, check_output, read_data
+from glmrate.cli.files import DATA_HELP, add_reading_options, check_output, open_model, read_data
 
 _FAMILIES = [
     "poisson",
@@ -33,6 +33,7 @@ def add_options(parser: ArgumentParser) -> None:
     add("--exposure", metavar="COL", help="years insured, or the claim count for severity")
     add("--weights", metavar="COL", help="prior weights, for a response that is an average")
     add("--offset", metavar="COL", help="known effects, on the scale of the link")
+    add("--tariff", metavar="FILE", help="fit changes to this tariff or plan")
     add("--trials", metavar="COL", help="for binomial counts of successes")
     add("--missing", choices=["raise", "level"], default="raise", help="level prices them apart")
     add(
@@ -54,7 +55,7 @@ def add_options(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> None:
-    check_output(options.out, options.data)
+    check_output(options.out, options.data, *filter(None, [options.tariff]))
     family = options.family
     if family == "tweedie":
         family = gr.Tweedie(1.5 if options.power is None else options.power)
@@ -63,6 +64,11 @@ def run(options: Namespace) -> None:
     if not options.formula.rpartition("~")[0].strip():
         raise ValueError('--formula needs the response on its left, as in "claims ~ area".')
     settings = {name: getattr(options, name) for name in _PASSED_ON} | {"family": family}
+    if options.tariff is not None:
+        if options.offset is not None:
+            raise ValueError("--tariff is the offset. Put any other in the formula, as offset(x).")
+        current = open_model(options.tariff, exposure=options.exposure)
+        settings["offset"] = current if isinstance(current, gr.RatingPlan) else current.to_plan()
     model = _auto(options, settings) if options.auto else _plain(options, settings)
     if options.auto and is_partitioned(options):
         raise ValueError("--auto needs its rows in memory. Give it one file, such as a sample.")

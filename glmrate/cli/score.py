@@ -9,8 +9,9 @@ from glmrate.cli.files import (
     DATA_HELP,
     MODEL_HELP,
     add_reading_options,
+    add_tariff_option,
     check_output,
-    open_model,
+    open_priced,
     read_data,
 )
 
@@ -28,6 +29,7 @@ def add_options(parser: ArgumentParser) -> None:
         help="override the rule for new levels",
     )
     add("--prefix", default="", help="put this before the names of the two new columns")
+    add_tariff_option(parser)
     add_scheduler_option(parser)
     add_reading_options(parser)
 
@@ -37,7 +39,7 @@ def run(options: Namespace) -> None:
 
     if not is_partitioned(options):
         check_output(options.out, options.model, options.data)
-    model = open_model(options.model, options.unseen)
+    model = open_priced(options)
     if is_partitioned(options):
         from glmrate.cli.folders import score_folder
 

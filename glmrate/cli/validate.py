@@ -36,7 +36,8 @@ def run(options: Namespace) -> None:
     check_output(options.out, *options.models, options.data)
     names = [Path(file).stem for file in options.models]
     names = names if len(set(names)) == len(names) else options.models
-    models = {name: open_model(file) for name, file in zip(names, options.models, strict=True)}
+    opened = (open_model(file, exposure=options.exposure) for file in options.models)
+    models = dict(zip(names, opened, strict=True))
     if is_partitioned(options):
         if options.cap is not None:
             raise ValueError("--cap needs the rows in one file, not a folder.")

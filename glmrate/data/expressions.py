@@ -175,6 +175,8 @@ def as_float(number: float) -> float:
 class Expression:
     """A column, or arithmetic on columns, checked when it is made."""
 
+    is_plan = False  # an offset may be a plan's rate, whose columns are rating factors
+
     def __init__(self, text: str) -> None:
         self.text = text
         self.columns: list[str] = []
@@ -196,6 +198,10 @@ class Expression:
     @classmethod
     def of_column(cls, name: str) -> "Expression":
         return cls(f"Q({name!r})")
+
+    def offset_columns(self) -> list[str]:
+        """The columns that have no role but this, if it is an offset."""
+        return self.columns
 
     def is_per(self, column: str) -> bool:
         """Whether this is something divided by the column."""

@@ -68,10 +68,11 @@ def _refuse_exposure_in_offset(terms: Terms, roles: Roles, experience: Experienc
     if exposure is None:
         return
     for offset in terms.offsets:
-        values = offset.numbers(experience.table, allow_missing=False)
-        copied = combine(_is_log_of, all, values, exposure) and values.any()
-        find = experience.table.find
-        if find(str(roles.exposure)) in map(find, offset.columns) or copied:
+        copied, find = False, experience.table.find
+        if not offset.is_plan:
+            values = offset.numbers(experience.table, allow_missing=False)
+            copied = combine(_is_log_of, all, values, exposure) and values.any()
+        if find(str(roles.exposure)) in map(find, offset.offset_columns()) or copied:
             raise FormulaError(
                 f"The offset {offset.name} is built from {roles.exposure!r}, which exposure= "
                 "already allows for, so exposure would count twice. Remove the offset."
@@ -85,7 +86,7 @@ class UnloggedOffset(RatingWarning):
 def unlogged_offsets(terms: Terms, experience: Experience) -> list[Warning]:
     """Warn of each offset that looks like an exposure or a rate, and not like its logarithm."""
     warnings: list[Warning] = []
-    for offset in terms.offsets:
+    for offset in (own for own in terms.offsets if not own.is_plan):
         x = offset.numbers(experience.table, allow_missing=False)
         if x.min() < 0:
             continue

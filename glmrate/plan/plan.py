@@ -16,16 +16,19 @@ from glmrate.errors import DataError, count
 from glmrate.plan.core import exhibits, pricing
 from glmrate.plan.core.parts import Approximation, Contents, Edit, Origin, PlanTariff, size_columns
 from glmrate.plan.core.quote import Quoter
-from glmrate.plan.operations import edits, reshaping
+from glmrate.plan.operations import edits, reshaping, structure
 from glmrate.plan.operations.dislocation import premiums
+from glmrate.plan.operations.levels import split_levels
+from glmrate.plan.tariffs.tables import tariff_of, written
 
 
 @dataclass(frozen=True, eq=False, repr=False, init=False)
 class RatingPlan:
     """A base rate, tables and curves that price exactly as the model they came from.
 
-    A plan comes from a model's ``to_plan()``, from `from_excel` or `from_csv`, or from
-    ``gr.load``. It never changes: `edit`, `band` and `rebalance` return a new one.
+    A plan comes from a model's ``to_plan()``, from a tariff by `from_tables` or ``gr.read_tariff``,
+    from `from_excel` or `from_csv`, or from ``gr.load``. It never changes: `edit`, `rebalance` and
+    the like return a new one.
 
     Examples
     --------
@@ -56,13 +59,50 @@ class RatingPlan:
         _approximations: Sequence[Approximation] = (),
     ) -> None:
         if not isinstance(_tariff, PlanTariff):
-            raise TypeError("Make a plan with a model's to_plan(), or RatingPlan.from_excel(path).")
+            raise TypeError(
+                "Make a plan with a model's to_plan(), RatingPlan.from_tables(base_rate, tables) "
+                "or RatingPlan.from_excel(path)."
+            )
         vars(self).update(
             _tariff=_tariff,
             _origin=_origin or Origin(),
             _edits=[*_edits],
             _approximations=[*_approximations],
         )
+
+    @classmethod
+    def from_tables(
+        cls, base_rate: float, tables: Mapping[Any, Any], *, exposure: str | None = None
+    ) -> "RatingPlan":
+        """A plan that multiplies a base rate by a relativity from each table.
+
+        Parameters
+        ----------
+        base_rate : float
+        tables : dict
+            By column, or by tuple of columns, a dict of relativities by level. A Series or a
+            DataFrame will also do. Bands are ``pd.Interval`` objects, or labels such as ``< 21``,
+            ``18-25``, ``[26, 71)`` and ``65+``. Where ``18-25`` meets ``26-64``, 25.5 is in the
+            first. A value outside all bands is refused. The labels of ``C(column)`` are codes,
+            and never bands.
+        exposure : str, optional
+            The policies' column of exposure. Without one, each policy is priced as one unit.
+
+        Examples
+        --------
+        >>> import glmrate as gr
+        >>> ages = {"18-25": 1.6, "26-64": 1.0, "65+": 1.2}
+        >>> plan = gr.RatingPlan.from_tables(100, {"age": ages, "zone": {"A": 1.0, "B": 1.5}})
+        >>> plan.predict({"age": [25.5, 65], "zone": ["B", "A"]})
+        array([240., 120.])
+        """
+        if not isinstance(tables, Mapping):
+            raise DataError(
+                'tables takes a table for each column, as in {"zone": {"A": 1.0, "B": 1.5}}, not '
+                f"a {type(tables).__name__}."
+            )
+        rows = [written(key, table) for key, table in tables.items()]
+        return cls(tariff_of(base_rate, rows, exposure), Origin("Tariff"))
 
     @property
     def base_rate(self) -> float:
@@ -88,6 +128,11 @@ class RatingPlan:
     def loads(self) -> dict[str, float | None]:
         """The fixed expense, variable expense, profit and minimum premium."""
         return dict(vars(self._tariff.loads))
+
+    @property
+    def labels(self) -> dict[str, str]:
+        """The plain titles that `label` has given, by column or by table."""
+        return dict(self._origin.labels)
 
     @property
     def edits(self) -> pd.DataFrame:
@@ -130,7 +175,7 @@ class RatingPlan:
 
     def edit(
         self,
-        table: str | None = None,
+        table: str | tuple[str, ...] | None = None,
         *,
         add: Mapping[Any, float] | None = None,
         merge: Sequence[Any] | None = None,
@@ -144,8 +189,12 @@ class RatingPlan:
         profit: float | None = None,
         minimum_premium: float | None = None,
         note: str = "",
+        split: Any = None,
+        peril: str | None = None,
     ) -> "RatingPlan":
-        """A new plan with these changes, made in the order below and added to `edits`.
+        """A new plan with these changes, which are added to `edits`.
+
+        `split` is made first, and the others in the order below.
 
         Parameters
         ----------
@@ -160,7 +209,7 @@ class RatingPlan:
             The level whose relativity is to be 1. The base rate moves, and no price does.
         set : dict, optional
             Relativities by level. A band is its name or any number in it; a cell of an
-            interaction is a tuple.
+            interaction is a tuple. A member of a group leaves it, and the others keep their price.
         cap : (float or None, float or None), optional
             The lowest and the highest relativity.
         round : int, optional
@@ -172,8 +221,14 @@ class RatingPlan:
             at least `minimum_premium`. Amounts are per unit of exposure.
         note : str
             The reason, for the record.
+        split : level, number, list or dict, optional
+            A group, whose members each get a row; members that are to leave their groups; a dict
+            of new groups and their members; or the numbers to cut bands at. No price moves.
+        peril : str, optional
+            The one peril whose tables or base rate are to change.
         """
         requests: list[tuple[str, edits.TableEdit, Any]] = [
+            ("split", split_levels, split),
             ("add", edits.add_levels, add),
             ("merge", edits.merge_levels, merge),
             ("base", edits.change_base, base),
@@ -187,19 +242,78 @@ class RatingPlan:
             "profit": profit,
             "minimum_premium": minimum_premium,
         }
-        tariff, done = edits.edit_tables(self._tariff, table, requests)
+        tariff, done = edits.edit_tables(self._tariff, table, requests, peril)
         if base_rate is not None:
-            tariff = edits.set_base_rate(tariff, base_rate)
-            done.append(Edit("base rate", "", f"from {self.base_rate:.6g} to {base_rate:.6g}"))
+            tariff, record = edits.set_base_rate(tariff, base_rate, peril)
+            done.append(record)
         if given := {name: edits.finite(v, name) for name, v in loads.items() if v is not None}:
+            if peril is not None:
+                raise ValueError("Expenses are of the whole plan, so leave peril= out.")
             tariff = replace(tariff, loads=replace(tariff.loads, **given))
             done.append(Edit("load", "", ", ".join(f"{k} {v:g}" for k, v in given.items())))
         if not done:
             raise ValueError('Say what to change, as in edit("Area", set={"B": 1.2}).')
-        return self._changed(tariff, *(replace(edit, note=str(note)) for edit in done))
+        return self._noted(tariff, done, note)
+
+    def add_table(
+        self, column: str | tuple[str, ...], table: Any, *, peril: str | None = None, note: str = ""
+    ) -> "RatingPlan":
+        """A new plan whose rate, before expenses, is multiplied by one more table.
+
+        Parameters
+        ----------
+        column : str or tuple of str
+        table : dict, Series or DataFrame
+            Relativities by level or band, as in `from_tables`.
+        peril : str, optional
+            The one peril that it applies to. By default it applies to all.
+        note : str
+            The reason, for the record.
+        """
+        return self._noted(*structure.add_table(self._tariff, written(column, table), peril), note)
+
+    def drop_table(
+        self,
+        name: str | tuple[str, ...],
+        X: Any = None,
+        *,
+        peril: str | None = None,
+        note: str = "",
+    ) -> "RatingPlan":
+        """A new plan without one table.
+
+        Parameters
+        ----------
+        name : str or tuple of str
+            The table's name, or its columns.
+        X : table, optional
+            Policies whose total is to stay, by a change in the base rate. Without them, the base
+            rate stays, and every policy has a relativity of 1.
+        peril : str, optional
+            Whose table it is, if several perils have one.
+        note : str
+            The reason, for the record.
+        """
+        book = None if X is None else as_table(X)
+        return self._noted(*structure.drop_table(self._tariff, name, peril, book), note)
+
+    def label(self, labels: Mapping[Any, str], *, note: str = "") -> "RatingPlan":
+        """A new plan with plain titles, such as ``{"DrivAge": "Age of driver"}``, for exhibits.
+
+        The keys are columns or tables. Their names in code, and all prices, stay as they are.
+        """
+        given = structure.checked_labels(labels, [*self.columns, *self._tariff.tables()])
+        done = [Edit("label", name, text, str(note)) for name, text in given.items()]
+        origin = replace(self._origin, labels=self.labels | given)
+        return RatingPlan(self._tariff, origin, [*self._edits, *done], self._approximations)
 
     def rebalance(
-        self, X: Any, *, to: Any = None, change: float | None = None, note: str = ""
+        self,
+        X: Any,
+        *,
+        to: Any = None,
+        change: float | Mapping[str, float] | None = None,
+        note: str = "",
     ) -> "RatingPlan":
         """A new plan whose base rate is moved so that the book's total meets a target.
 
@@ -207,11 +321,11 @@ class RatingPlan:
         ----------
         X : table
             The policies.
-        to : plan, model, column name, array or float, optional
+        to : plan, model, column name, array, float or dict, optional
             The total to restore, such as that of the plan before it was edited. By default, this
-            plan's own.
-        change : float, optional
-            The change from that total: 0.05 is 5% more.
+            plan's own. A dict gives such a target by peril, before expenses, and no other moves.
+        change : float or dict, optional
+            The change from that total: 0.05 is 5% more. A dict gives it by peril.
         note : str
             The reason, for the record.
         """
@@ -221,6 +335,10 @@ class RatingPlan:
                 "or change=0.05 for 5% more."
             )
         table, loads = as_table(X), self._tariff.loads
+        if isinstance(to, Mapping) or isinstance(change, Mapping):
+            return self._noted(
+                *structure.rebalance_perils(self._tariff, X, table, to, change), note
+            )
         losses = pricing.losses(self._tariff, table, expected=True)
         units = pricing.units(self._tariff, table)
 
@@ -332,11 +450,18 @@ class RatingPlan:
 
     def __repr__(self) -> str:
         parts = [f"base rate {self.base_rate:.6g}", count(len(self._tariff.tables()), "table")]
-        parts += [count(len(self._edits), "edit")] * bool(self._edits)
+        parts += [count(self._n_edits, "edit")] * bool(self._n_edits)
         parts += [
             f"{a.cause}: error up to {100 * a.largest_error:.3g}%" for a in self._approximations
         ]
         return f"<RatingPlan: {', '.join(parts)}>"
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "RatingPlan":
+        return self  # it never changes, and scikit-learn's clone copies offset= for every fold
+
+    @property
+    def _n_edits(self) -> int:
+        return sum(edit.action != "read" for edit in self._edits)
 
     @property
     def _contents(self) -> Contents:
@@ -358,6 +483,9 @@ class RatingPlan:
 
     def _changed(self, tariff: PlanTariff, *done: Edit) -> "RatingPlan":
         return RatingPlan(tariff, self._origin, [*self._edits, *done], self._approximations)
+
+    def _noted(self, tariff: PlanTariff, done: Sequence[Edit], note: str) -> "RatingPlan":
+        return self._changed(tariff, *(replace(edit, note=str(note)) for edit in done))
 
     def _held(self, at: Mapping[str, Any] | None) -> "RatingPlan":
         """The plan with control variables held at given values."""

@@ -251,7 +251,7 @@ SAVED = {
     "Edit": Kind("plan.core.parts", "action table detail note"),
     "Instrument": Kind("plan.core.parts", "name peril"),
     "Loads": Kind("plan.core.parts", "fixed_expense variable_expense profit minimum_premium"),
-    "Origin": Kind("plan.core.parts", "model response weights family exposure?"),
+    "Origin": Kind("plan.core.parts", "model response weights family exposure?", {"labels": {}}),
     "Part": Kind("plan.core.parts", "link base tables offsets multipliers period name constant"),
     "Peril": Kind("plan.core.parts", "parts exposure load name"),
     "PlanTariff": Kind("plan.core.parts", "perils instruments loads signed"),
@@ -260,7 +260,9 @@ SAVED = {
     "PlanFactor": Kind(
         "plan.core.variables",
         "name source edges levels values targets fallback missing_as_new warns",
+        {"by_label": False},
     ),
+    "PlanOffset": Kind("plan.offset", "plan text? name? columns? is_column?"),
     "RatingPlan": Kind("plan.plan", "_tariff _origin _edits _approximations"),
 }
 # Results, and what else only a pickle holds. A JSON file cannot name these.

@@ -17,8 +17,9 @@ exposure : str, optional
     is the claim count.
 weights : str, optional
     A column of prior weights, for a ``y`` that is already an average. ``y`` is not divided.
-offset : str, optional
-    A column of known effects on the scale of the link. It is part of the rate.
+offset : str or RatingPlan, optional
+    A column of known effects on the scale of the link. It is part of the rate. Under the log
+    link, a plan stands for the log of its rate before expenses, and the model fits changes to it.
 base_levels : "first" or dict, optional
     By default a factor's base is its level with most exposure.
 missing : {{"raise", "level"}}, default "raise"
@@ -104,8 +105,8 @@ exposure : str, optional
 weights : str, optional
     A column of weights, for a ``y`` that is already an average. ``y`` is not divided.
 {PRIOR}
-offset : str, optional
-    A column with the logarithm of such a rate, as for a GLM.
+offset : str or RatingPlan, optional
+    A column with the logarithm of such a rate, or a plan that gives the rate, as for a GLM.
 within_variance : float, optional
     Supply it instead of estimating it. It is per unit of exposure.
 collective : {{"credibility", "exposure"}} or float

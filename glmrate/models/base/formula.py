@@ -7,8 +7,7 @@ import numpy as np
 
 from glmrate._display import figure
 from glmrate._threads import BLOCK_ROWS, PRICING_THREADS_FROM, thread_count
-from glmrate.data.expressions import Expression
-from glmrate.data.roles import Experience, Roles, check_column_name
+from glmrate.data.roles import Experience, Roles
 from glmrate.data.table import Table
 from glmrate.design.build import BaseLevels, learn_design
 from glmrate.design.curves import Curve
@@ -34,8 +33,10 @@ from glmrate.models.base.response import rate_form
 from glmrate.models.base.result import FitResult
 from glmrate.models.diagnostics.parts import FittedPart
 from glmrate.plan.core.parts import Part, PlanTariff
+from glmrate.plan.offset import PlanOffset, offset_of, require_log_link
 from glmrate.plan.operations.averaging import Mix
 from glmrate.plan.operations.from_model import part_of_effects
+from glmrate.plan.plan import RatingPlan
 
 
 @dataclass(frozen=True)
@@ -67,6 +68,8 @@ class Training:
         }
         if self.design.offsets:
             lines["Offset"] = " + ".join(offset.name for offset in self.design.offsets)
+            if any(offset.is_plan for offset in self.design.offsets):
+                lines["Offset"] += "; the base rate and relativities are changes to that plan"
         if roles.columns or experience.prior_weight is not None:
             lines["Total weight"] = figure(float(experience.volume.sum()))
         return lines
@@ -83,7 +86,7 @@ class FormulaModel(RatingModel):
     _: KW_ONLY
     exposure: str | None = None
     weights: str | None = None
-    offset: str | None = None
+    offset: str | RatingPlan | None = None
     base_levels: BaseLevels = None
     missing: str = "raise"
     unseen: str = "raise"
@@ -98,12 +101,16 @@ class FormulaModel(RatingModel):
         is_hazard = family.is_chance and training.roles.exposure is not None
         self._roles, self._design = training.roles, training.design
         self._family, self._link = family, Log() if is_hazard else link
+        require_log_link(self.offset, self._link)
         self._signed = family.signed and bool(training.experience.y.min() < 0)
 
     def _finish(self, result: FitResult) -> Self:
         adds = not self._link.multiplicative
         kept = [w for w in result.warnings if not (adds and isinstance(w, UnloggedOffset))]
         return super()._finish(replace(result, warnings=kept))
+
+    def _offset_plan(self) -> RatingPlan | None:
+        return next((o.plan for o in self._design.offsets if isinstance(o, PlanOffset)), None)
 
     def _effects(self) -> Effects:
         raise NotImplementedError
@@ -168,17 +175,19 @@ class FormulaModel(RatingModel):
         return False
 
     def _terms(self, formula: Formula, table: Table, roles: Roles) -> Terms:
-        check_column_name("offset", self.offset)
-        reserved = [*roles.columns, *self._reserved_columns(), *filter(None, [self.offset])]
+        offset = offset_of(self.offset)
+        reserved = [*roles.columns, *self._reserved_columns()]
+        reserved += [] if offset is None else offset.offset_columns()
         terms = formula.expand(table.names, reserved)
         # A misspelt `- name` would leave that column in. One that `.` never reaches does no harm.
         for name in formula.columns if terms.implied else []:
             table.require(name)
-        if self.offset is not None:
-            table.require(self.offset, ", which offset= names")
-            if any(offset.name == self.offset for offset in terms.offsets):
+        if offset is not None:
+            for name in offset.columns:
+                table.require(name, f", which {'the plan in ' * offset.is_plan}offset= names")
+            if any(own.name == offset.name for own in terms.offsets):
                 raise DataError(f"{self.offset!r} is an offset twice: in offset= and the formula.")
-            terms = replace(terms, offsets=[*terms.offsets, Expression.of_column(self.offset)])
+            terms = replace(terms, offsets=[*terms.offsets, offset])
         if not (terms.intercept or terms.terms or self._fits_without_terms()):
             raise DataError("The formula has no terms and no intercept, so nothing to fit.")
         return terms

@@ -38,6 +38,7 @@ from glmrate.models.diagnostics.add1 import rank_candidates
 from glmrate.models.diagnostics.influence import influence_table, vif_table
 from glmrate.models.diagnostics.parts import PartRows
 from glmrate.plan.core.parts import Approximation, Origin, Part, Peril, PlanTariff
+from glmrate.plan.offset import around, warn_of_lost_levels
 from glmrate.plan.operations.averaging import Mix, average
 from glmrate.plan.plan import RatingPlan
 
@@ -399,7 +400,10 @@ class RatingModel(RegressorMixin, BaseEstimator):
         <RatingPlan: base rate 0.833333, 0 tables, 1 edit>
         """
         self._require_fitted()
-        plan = RatingPlan(self._as_tariff(), self._origin(), (), self._approximations())._held(at)
+        tariff = self._as_tariff()
+        for current in self._offset_plans():
+            warn_of_lost_levels(current, tariff)
+        plan = RatingPlan(tariff, self._origin(), (), self._approximations())._held(at)
         if average_over is None or (isinstance(average_over, list | tuple) and not average_over):
             if X is not None:
                 raise ValueError("X= gives the mix for average_over=, so name its columns too.")
@@ -501,14 +505,28 @@ class RatingModel(RegressorMixin, BaseEstimator):
         formula, name = getattr(self, "formula", None), type(self).__name__
         model = f"{vars(self).get('_title', name)}: {formula}" if formula else name
         response, judge = self._roles.response, self._family.judge
-        return Origin(model, response.text if response else None, self._roles.weights, judge)
+        plans = self._offset_plans()
+        labels = {name: text for plan in plans for name, text in plan.labels.items()}
+        model += ", as changes to a plan" * bool(plans)
+        text = response.text if response else None
+        return Origin(model, text, self._roles.weights, judge, labels=labels)
+
+    def _offset_plan(self) -> RatingPlan | None:
+        """The plan that it was fitted around."""
+        return None
+
+    def _offset_plans(self) -> list[RatingPlan]:
+        """Those of all its parts."""
+        parts = (own for own in self._submodels().values() if isinstance(own, RatingModel))
+        return list(dict.fromkeys(filter(None, (own._offset_plan() for own in parts))))
 
     def _tariff_of(self, part: Part) -> PlanTariff:
         """One part, with exposure and trials applied as `_expected` applies them."""
         exposure, trials = self._roles.exposure, self._roles.trials
         if self._family.is_chance:
             part, exposure = replace(part, period=exposure), trials
-        return PlanTariff([Peril([part], exposure)], signed=self._signed)
+        tariff = PlanTariff([Peril([part], exposure)], signed=self._signed)
+        return tariff if (plan := self._offset_plan()) is None else around(plan, tariff)
 
     def _outcome(self, table: Table, parameter_risk: bool = False) -> Outcome:
         """The book's random total."""

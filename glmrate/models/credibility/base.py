@@ -10,7 +10,6 @@ import pandas as pd
 from glmrate._checks import is_real
 from glmrate._display import figure
 from glmrate._distributed import each
-from glmrate.data.expressions import Expression
 from glmrate.data.roles import Experience, Roles, check_column_name, multiply
 from glmrate.data.table import Table
 from glmrate.design.build import learn_design
@@ -38,6 +37,8 @@ from glmrate.models.credibility.parts import (
 from glmrate.models.credibility.plans import tiered_part
 from glmrate.plan.core.parts import PlanTariff
 from glmrate.plan.core.variables import column_source
+from glmrate.plan.offset import offset_of
+from glmrate.plan.plan import RatingPlan
 
 _SHOWN = 30  # groups of each tier in the summary
 
@@ -47,7 +48,7 @@ class TieredCredibility(RatingModel):
     exposure: str | None = None
     weights: str | None = None
     prior: str | None = None
-    offset: str | None = None
+    offset: str | RatingPlan | None = None
     method: str = "unbiased"
     k: Any = None
     within_variance: float | None = None
@@ -208,9 +209,8 @@ class TieredCredibility(RatingModel):
                 "This model requires y to be passed, but the target y is None. "
                 'Pass each row\'s total, as in fit(table, table["claims"]).'
             )
-        check_column_name("offset", self.offset)
+        offsets = list(filter(None, [offset_of(self.offset)]))
         table, y, sample_weight = self._read(X, y, sample_weight)
-        offsets = [] if self.offset is None else [Expression.of_column(self.offset)]
         terms, experience = Terms(True, [], offsets, []), roles.experience(table, y, sample_weight)
         screen(terms, roles, experience)
         design, encoded = learn_design(terms, experience.table, experience.volume)
@@ -317,8 +317,11 @@ class TieredCredibility(RatingModel):
         collective = float(self._fit.collective)
         part = tiered_part(self._nesting, collective, estimates, exposure, self._allow_missing)
         known = [column_source(self._prior)] if self._prior else []
-        known += [f"exp({column_source(self._offset)})"] if self._offset else []
+        known += [f"exp({column_source(self._offset)})"] if isinstance(self._offset, str) else []
         return self._tariff_of(replace(part, multipliers=known))
+
+    def _offset_plan(self) -> RatingPlan | None:
+        return self._offset if isinstance(self._offset, RatingPlan) else None
 
     def _rate(self, table: Table) -> np.ndarray:
         estimate = self._estimates(self._nesting.encode(table, allow_missing=self._allow_missing))
@@ -333,23 +336,29 @@ class TieredCredibility(RatingModel):
 
     def _priced_columns(self) -> list[str]:
         names = [groups.name for groups in self._nesting.groups] + self._roles.columns
-        return [*names, *filter(None, [self._prior, self._offset])]
+        return [*names, *filter(None, [self._prior]), *_columns_of(self._offset)]
 
     def _columns_to_fit(self, table: Table) -> list[str | None] | None:
         check_column_name("prior", self.prior)
-        return [*self._tier_names(), self.exposure, self.weights, self.prior, self.offset]
+        roles = [self.exposure, self.weights, self.prior, *_columns_of(self.offset)]
+        return [*self._tier_names(), *roles]
 
     def _columns_to_price(self) -> list[str] | None:
         self._require_fitted()
         return self._priced_columns()
 
 
-def _a_priori(table: Table, prior: str | None, offset: str | None) -> np.ndarray | None:
+def _columns_of(offset: str | RatingPlan | None) -> list[str]:
+    return [] if (source := offset_of(offset)) is None else source.columns
+
+
+def _a_priori(table: Table, prior: str | None, offset: Any) -> np.ndarray | None:
     known = None
-    if offset is not None:
-        table.require(offset, ", which offset= names")
+    if (source := offset_of(offset)) is not None:
+        for name in source.columns:
+            table.require(name, ", which offset= names")
         with np.errstate(over="ignore"):
-            known = np.exp(Expression.of_column(offset).numbers(table, allow_missing=False))
+            known = np.exp(source.numbers(table, allow_missing=False))
     return multiply(positive_column(table, prior, "prior"), known)
 
 

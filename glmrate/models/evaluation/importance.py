@@ -97,7 +97,7 @@ def _roles(model: RatingModel) -> list[str]:
     """The columns of exposure and weight, and the offsets that are no rating variable too."""
     designs = [own._design for own in _models(model) if hasattr(own, "_design")]
     rated = {name for d in designs for v in d.variables for name in v.source.columns}
-    offsets = [name for d in designs for offset in d.offsets for name in offset.columns]
+    offsets = [name for d in designs for offset in d.offsets for name in offset.offset_columns()]
     roles = [name for own in _models(model) for name in own._roles.columns]
     return roles + [name for name in offsets if name not in rated]
 

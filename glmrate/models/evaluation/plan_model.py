@@ -50,7 +50,7 @@ class PlanModel(RatingModel):
 
     @property
     def description(self) -> str:
-        edits = f" with {count(len(self.plan._edits), 'edit')}" if self.plan._edits else ""
+        edits = f" with {count(self.plan._n_edits, 'edit')}" if self.plan._n_edits else ""
         model = self.plan._origin.model
         net = ", judged before expenses" * bool(self.plan._tariff.loads)
         return f"Rating plan{edits}{net}" + f", from {model}" * bool(model)

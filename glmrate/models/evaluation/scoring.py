@@ -192,6 +192,7 @@ def hidden_exposure(model: RatingModel) -> list[str]:
         "exposure, the Gini index rewards it for knowing the length of each policy. Name the "
         "column with exposure=."
         for offset in ([] if model._roles.columns else offsets)
+        if offset.offset_columns()
     ]
 
 

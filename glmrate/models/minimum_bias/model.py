@@ -28,7 +28,7 @@ from glmrate.models.minimum_bias.cells import CellTotals
 from glmrate.models.minimum_bias.differentials import Differentials
 from glmrate.models.minimum_bias.fit import Recipe, balanced, fit_bias
 from glmrate.models.minimum_bias.plan import mixed_part, undoing_part
-from glmrate.plan.core.parts import PlanTariff
+from glmrate.plan.core.parts import Peril, PlanTariff
 from glmrate.plan.operations.combining import multiply
 
 
@@ -247,7 +247,8 @@ class MinimumBias(FormulaModel):
         if current is None:
             return self._tariff_of(part)
         undoing = replace(undoing_part(design, unseen, current), name="current")
-        return multiply(self._tariff_of(replace(part, name="indicated")), self._tariff_of(undoing))
+        indicated = self._tariff_of(replace(part, name="indicated"))
+        return multiply(indicated, PlanTariff([Peril([undoing])]))
 
     def _rate(self, table: Table) -> np.ndarray:
         encoded = self._encode(table)

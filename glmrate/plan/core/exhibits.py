@@ -23,7 +23,7 @@ from glmrate.plan.core.pricing import (
     with_instruments,
 )
 from glmrate.plan.core.tables import PlanTable
-from glmrate.plan.core.variables import expression, has_spans
+from glmrate.plan.core.variables import PlanFactor, expression, has_spans
 
 CURVE_POINTS = 21
 _BASE_NAMES = {"log": "base rate", "identity": "base rate", "logit": "base odds"}
@@ -84,7 +84,8 @@ def table_frame(part: Part, table: PlanTable) -> pd.DataFrame:
                 levels, dtype=object
             )
     elif has_spans(table.variables[0]):
-        spans = table.variables[0].spans
+        first = table.variables[0]
+        spans = first.level_spans if isinstance(first, PlanFactor) else first.spans
         ends = [spans.get(label, (np.nan, np.nan)) for (label,) in labels]
         columns["from"], columns["to"] = np.array(ends).T
         if any(isinstance(end, Instant) for pair in ends for end in pair):

@@ -224,6 +224,7 @@ class Origin:
     weights: str | None = None
     family: str | float = "poisson"  # whose deviance judges it: a name, or a Tweedie power
     exposure: str | None = None  # what it is judged on, where its perils have their own
+    labels: dict[str, str] = field(default_factory=dict)  # plain titles, by column or by table
 
 
 class Contents(NamedTuple):

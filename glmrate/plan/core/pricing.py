@@ -13,7 +13,7 @@ from glmrate.data.roles import Roles
 from glmrate.data.table import Table
 from glmrate.design.terms import join_levels
 from glmrate.errors import DataError, count, first_few, warn
-from glmrate.plan.core.parts import Part, Peril, PlanTariff
+from glmrate.plan.core.parts import Part, Peril, PlanTariff, unused_name
 from glmrate.plan.core.tables import PlanTable
 from glmrate.plan.core.variables import Coded, PlanCurve, expression
 
@@ -197,13 +197,17 @@ def price(tariff: PlanTariff, table: Table, *, expected: bool) -> np.ndarray:
 
 def losses(tariff: PlanTariff, table: Table, *, expected: bool) -> np.ndarray:
     """The sum over the perils, before expenses."""
+    return reduce(np.add, peril_losses(tariff, table, expected=expected).values())
+
+
+def peril_losses(tariff: PlanTariff, table: Table, *, expected: bool) -> dict[str, np.ndarray]:
     table = with_instruments(tariff, table)
-    prices = []
+    prices = {}
     for peril in tariff.perils:
         rows = covered(tariff, peril, table) if expected else None
         own = _price_peril(peril, table if rows is None else table.take(rows), expected)
-        prices.append(scatter(own, rows, table.n_rows, 0.0))
-    return reduce(np.add, prices)
+        prices[unused_name(peril.name, prices)] = scatter(own, rows, table.n_rows, 0.0)
+    return prices
 
 
 def covered(tariff: PlanTariff, peril: Peril, table: Table) -> np.ndarray | None:

@@ -1,6 +1,7 @@
 """What a plan looks up about a policy: its level of a factor, or its place on a curve."""
 
 import math
+import re
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from itertools import pairwise
@@ -8,16 +9,17 @@ from typing import Any
 
 import numpy as np
 
-from glmrate.data.bands import band_names, count_reached
+from glmrate.data.bands import band_names, count_reached, end_below
 from glmrate.data.columns import Labels, Level, missing_rows
 from glmrate.data.expressions import Expression
 from glmrate.data.levels import MISSING, number_text
 from glmrate.data.table import Table
-from glmrate.data.values import DAY, Instant
+from glmrate.data.values import DAY, Instant, spelt
 from glmrate.design.factors import Factor
 from glmrate.errors import DataError, count, first_few
 
 OTHER = "(other)"
+_WHOLE_RANGE = re.compile(r"[0-9] ?([-–]|to) ?[0-9]|[0-9] ?\+")
 
 Span = tuple[float, float]
 
@@ -53,6 +55,7 @@ class PlanFactor:
     fallback: int | None = None  # the level of a value that is not listed; None refuses it
     missing_as_new: bool = False  # with no level of its own, a missing value counts as not listed
     warns: bool = True  # when the fallback is used
+    by_label: bool = False  # a column may hold the bands' labels, as text, in place of numbers
 
     def __post_init__(self) -> None:
         used = [*self.targets, self.fallback or 0]
@@ -79,7 +82,7 @@ class PlanFactor:
     @cached_property
     def is_grouped(self) -> bool:
         """Whether the levels are anything other than the listed values themselves."""
-        return self.values != [self.levels[target] for target in self.targets]
+        return self.by_label or self.values != [self.levels[target] for target in self.targets]
 
     @cached_property
     def spans(self) -> dict[Level, Span]:
@@ -88,6 +91,42 @@ class PlanFactor:
             return {}
         ends = pairwise([-np.inf, *self.edges, np.inf])
         return dict(zip(band_names(self.edges), ends, strict=True))
+
+    @cached_property
+    def level_spans(self) -> dict[Level, Span]:
+        """Where each level starts and ends, if it is one band or a run of them."""
+        runs: dict[Level, list[Span]] = {}
+        for value, target in zip(self.values, self.targets, strict=True):
+            if value in self.spans:
+                runs.setdefault(self.levels[target], []).append(self.spans[value])
+        return {
+            level: (min(run)[0], max(run)[1])
+            for level, run in runs.items()
+            if all(a[1] == b[0] for a, b in pairwise(sorted(run)))
+        }
+
+    @cached_property
+    def labels(self) -> dict[str, int]:
+        """The level of each text that names a band."""
+        named = enumerate(self.levels) if self.by_label else ()
+        return {
+            level: code
+            for code, level in named
+            if isinstance(level, str) and level in self.level_spans and spelt(level) is None
+        }
+
+    def band_label(self, low: float, high: float) -> str:
+        """What to call a span: its own label if it is a level, or else one in the same style."""
+        for level, span in self.level_spans.items() if self.by_label else ():
+            if span == (low, high):
+                return str(level)
+        in_wholes = any(_WHOLE_RANGE.search(label) for label in self.labels)
+        ends = [end for end in (low, high) if np.isfinite(end)]
+        if not in_wholes or any(isinstance(end, Instant) or end % 1 or end < 0 for end in ends):
+            return span_label(low, high)
+        if np.isinf(low) or np.isinf(high):
+            return f"{number_text(low)}+" if np.isfinite(low) else span_label(low, high)
+        return "-".join(dict.fromkeys([number_text(low), number_text(high - 1)]))
 
     @cached_property
     def coder(self) -> Factor:
@@ -109,7 +148,7 @@ class PlanFactor:
 
     def encode(self, table: Table) -> Coded:
         allowed = self.missing is not None or self.missing_as_new
-        codes, unlisted = self.coder.encode(table, allow_missing=allowed)
+        codes, unlisted = self._codes(table, allowed)
         if not unlisted:
             return Coded(codes)
         new = codes == self.size
@@ -125,6 +164,26 @@ class PlanFactor:
         warning = f"{found} They are priced as {self.levels[self.fallback]!r}."
         codes = np.where(new, np.intp(self.fallback), codes)
         return Coded(codes, new, warning if self.warns else None)
+
+    def _codes(self, table: Table, allow_missing: bool) -> tuple[np.ndarray, list[Level]]:
+        if not self.by_label:
+            return self.coder.encode(table, allow_missing=allow_missing)
+        source = expression(self.source)
+        column = source.evaluate(table, allow_missing=allow_missing, as_levels=True)
+        if not isinstance(column, Labels):
+            codes, unlisted = self.coder.encode(table, allow_missing=allow_missing)
+        else:
+            named = [self.labels.get(v, -1) if isinstance(v, str) else -1 for v in column.values]
+            codes, unlisted = np.array([*named, -1], dtype=np.intp)[column.codes], []
+            if len(rest := np.flatnonzero(codes < 0)):
+                try:
+                    own = self.coder.encode(table.take(rest), allow_missing=allow_missing)
+                except DataError as error:
+                    raise DataError(
+                        f"{error} Or use the labels {first_few(self.labels)}."
+                    ) from None
+                codes[rest], unlisted = own
+        return codes, [span_label(*self.spans[v]) if v in self.spans else v for v in unlisted]
 
 
 @dataclass(frozen=True, eq=False)
@@ -203,6 +262,18 @@ def listed_factor(
     fallback = len(values) if other else None
     known = [values[place] for place in listed]
     return PlanFactor(name, source, edges, levels, known, listed, fallback, missing_as_new, warns)
+
+
+def span_label(low: float, high: float) -> str:
+    """A span as a band is named, with a round bracket at an end that it does not include."""
+    below, top = end_below(low), end_below(high)
+    start = number_text(low if below is None else below) if np.isfinite(low) else None
+    end = number_text(high if top is None else top) if np.isfinite(high) else None
+    if start is None:
+        return "all" if end is None else f"{'<' if top is None else '<='} {end}"
+    if end is None:
+        return f"{'>=' if below is None else '>'} {start}"
+    return f"{'[' if below is None else '('}{start}, {end}{')' if top is None else ']'}"
 
 
 def has_spans(variable: Variable) -> bool:

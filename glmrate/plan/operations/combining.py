@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial, reduce
+from itertools import pairwise, product
 
 import numpy as np
 import pandas as pd
@@ -40,7 +41,7 @@ def multiply(
     load *= a.load * b.load
     parts = [*a.parts, *(replace(part, period=None) for part in b.parts)]
     if all(part.is_product and part.period is None for part in parts):
-        merged = reduce(partial(_multiply_parts, exposure=exposure or {}), parts)
+        merged = reduce(partial(_times_severity, exposure=exposure or {}), parts)
         parts, load = [replace(merged, base=merged.base * load, name="")], 1.0
     else:
         names: list[str] = []
@@ -100,15 +101,20 @@ def _instruments(tariffs: Iterable[PlanTariff]) -> list[Instrument]:
     return list({i.name: i for tariff in tariffs for i in tariff.instruments}.values())
 
 
-def _multiply_parts(a: Part, b: Part, exposure: Mapping[str, np.ndarray]) -> Part:
+def _times_severity(a: Part, b: Part, exposure: Mapping[str, np.ndarray]) -> Part:
     # A severity's exposure is its claims, which would be misread beside the frequency's.
     tables = []
     for table in b.tables:
         known = exposure.get(table.name, np.zeros(0))
         unknown = np.full(len(table.cells) - len(known), np.nan)
         tables.append(replace(table, exposure=np.append(known, unknown)))
+    return multiply_parts(a, replace(b, tables=tables))
+
+
+def multiply_parts(a: Part, b: Part) -> Part:
+    """Two parts under the log link as one, with their tables on common levels and bands."""
     return replace(
-        _join(a, tables),
+        _join(a, b.tables),
         base=a.base * b.base,
         offsets=a.offsets + b.offsets,
         multipliers=a.multipliers + b.multipliers,
@@ -116,6 +122,8 @@ def _multiply_parts(a: Part, b: Part, exposure: Mapping[str, np.ndarray]) -> Par
 
 
 def _join(part: Part, more: list[PlanTable]) -> Part:
+    part = replace(part, tables=_on_labelled_bands(part.tables, more))
+    more = _on_labelled_bands(more, part.tables)
     tables, unpaired, taken = part.tables, dict(part.variables), set(part.variables)
     theirs = {variable.name: variable for table in more for variable in table.variables}
     # Until a variable is paired or renamed, it goes by a name that no column can have.
@@ -129,14 +137,29 @@ def _join(part: Part, more: list[PlanTable]) -> Part:
             del unpaired[twin.name]
         if isinstance(twin, PlanFactor) and isinstance(variable, PlanFactor):
             shared, left, right = _refine(twin, variable, taken - {twin.name})
-            tables = [_rekey(table, twin.name, shared, left) for table in tables]
-            more = [_rekey(table, stand_in, shared, right) for table in more]
+            tables = [rekey(table, twin.name, shared, left) for table in tables]
+            more = [rekey(table, stand_in, shared, right) for table in more]
             taken.add(shared.name)
         else:
             new = twin or replace(variable, name=unused_name(name, taken))
             more = [swap_variable(table, stand_in, new) for table in more]
             taken.add(new.name)
     return merge_alike(replace(part, tables=[*tables, *more]))
+
+
+def _on_labelled_bands(tables: list[PlanTable], others: list[PlanTable]) -> list[PlanTable]:
+    """A factor whose values are the labels of another's bands, as a factor of those bands."""
+    banded = [factor for table in others for factor in table.factors if factor.labels]
+    listed = {f.name: f for table in tables for f in table.factors if f.edges is None}
+    for factor, bands in product(listed.values(), banded):
+        places = match(bands.levels, factor.values)
+        if same_source(factor, bands) and len(set(places) - {-1}) == len(factor.values):
+            pairs = zip(bands.values, places[bands.targets], strict=True)
+            found = {band: factor.targets[place] for band, place in pairs if place >= 0}
+            if any(value in bands.labels for value in factor.values):
+                new = replace(factor, edges=bands.edges, values=[*found], targets=[*found.values()])
+                tables = [swap_variable(table, factor.name, new) for table in tables]
+    return tables
 
 
 def _can_share(a: Variable, b: Variable) -> bool:
@@ -168,7 +191,7 @@ def _refine(
     }
     source = expression(a.source).name
     name = a.name
-    if a.name != b.name or a.edges != b.edges:
+    if not a.by_label and (a.name != b.name or a.edges != b.edges):
         name = unused_name(source if edges is None else f"band({source})", taken)
     # Groups stay groups if `b` does not cut across them.
     label = {value: a.levels[i] for value, (i, _) in pairs.items()}
@@ -176,6 +199,10 @@ def _refine(
         set(label.values())
     ):
         label = {value: value for value in pairs}
+    if labelled := a if a.by_label else b if b.by_label else None:
+        spans = dict(zip(values, pairwise([-np.inf, *(edges or []), np.inf]), strict=True))
+        own = {span: level for level, span in labelled.level_spans.items()}
+        label = {v: own.get(spans[v], labelled.band_label(*spans[v])) for v in pairs}
     parents = {label[value]: pair for value, pair in pairs.items()}
     if a.missing is not None and b.missing is not None and MISSING in (*a.levels, *b.levels):
         parents[MISSING] = a.missing, b.missing
@@ -189,7 +216,8 @@ def _refine(
         warns=a.warns or b.warns,
     )
     place = {level: i for i, level in enumerate(parents)}
-    shared = replace(shared, values=list(pairs), targets=[place[label[v]] for v in pairs])
+    targets = [place[label[value]] for value in pairs]
+    shared = replace(shared, values=list(pairs), targets=targets, by_label=labelled is not None)
     if a.fallback is not None and b.fallback is not None:
         parents[other_label(list(parents))] = a.fallback, b.fallback
     return shared, [i for i, _ in parents.values()], [j for _, j in parents.values()]
@@ -202,7 +230,7 @@ def _levels_of(factor: PlanFactor, values: list[Level], edges: list[float] | Non
     return factor.levels_of(values).tolist()
 
 
-def _rekey(table: PlanTable, name: str, new: PlanFactor, parents: list[int]) -> PlanTable:
+def rekey(table: PlanTable, name: str, new: PlanFactor, parents: list[int]) -> PlanTable:
     """The table with a row for each level of `new`, copied from that of its parent level."""
     names = [variable.name for variable in table.variables]
     if name not in names:

@@ -1,6 +1,7 @@
 """Who pays more, and who less, when one set of prices replaces another."""
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass
 from itertools import pairwise
 from numbers import Real
@@ -9,14 +10,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from glmrate._checks import whole_number
 from glmrate._display import signed_percent
 from glmrate.data.bands import cut, equal_exposure_edges
 from glmrate.data.columns import Labels, refuse_non_finite, to_labels
 from glmrate.data.levels import MISSING, sort_key
 from glmrate.data.roles import vector
 from glmrate.data.table import Table, as_table
-from glmrate.errors import DataError, count
+from glmrate.design.terms import join_levels
+from glmrate.errors import DataError, count, relayed_warnings
+from glmrate.plan.core.parts import unused_name
 from glmrate.plan.core.variables import column_source, expression
+from glmrate.plan.operations import drivers
 from glmrate.plan.operations.edits import finite, read_bounds, solve_scale
 
 _EDGES = (-0.25, -0.1, -0.05, -0.01, 0.01, 0.05, 0.1, 0.25)
@@ -49,23 +54,90 @@ class Dislocation:
     off_balance: float
     base_change: float
     _table: Table
+    _pricers: tuple[Any, ...] = (None, None)  # the plans or models, where the prices are from any
 
-    def by(self, column: str, *, bands: int | Sequence[float] | None = None) -> pd.DataFrame:
+    def by(
+        self, column: str | Sequence[str], *, bands: int | Sequence[float] | None = None
+    ) -> pd.DataFrame:
         """The change for each ``level`` of a column of X, with its ``smallest`` and ``largest``.
 
         A number with many values is cut into ten bands, or into `bands`: a count, or the edges.
+        A list of columns gives a row for each combination, and a column for each one's level.
         """
-        labels = _labels(self._table, column, bands)
-        names = [*labels.values, MISSING]
-        order = list(range(len(labels.values)))
-        if not labels.in_order:
-            order.sort(key=lambda place: sort_key(names[place]))
-        groups = self.policies.reset_index(drop=True).groupby(labels.codes)
+        columns = [column] if isinstance(column, str) else list(column)
+        if not columns or not all(isinstance(name, str) for name in columns):
+            raise DataError(f"by takes a column's name, or a list of names, not {column!r}.")
+        names, codes = [], []
+        for name in columns:
+            is_text = len(columns) > 1 and isinstance(self._table.column(name), Labels)
+            labels = _labels(self._table, name, None if is_text else bands)
+            order = list(range(len(labels.values)))
+            if not labels.in_order:
+                order.sort(key=[sort_key(value) for value in labels.values].__getitem__)
+            names.append(np.array([*(labels.values[i] for i in order), MISSING], dtype=object))
+            codes.append(np.append(np.argsort(order), len(order)).astype(np.intp)[labels.codes])
+        groups = self.policies.reset_index(drop=True).groupby(codes)
         totals = _totals(groups, len(self.policies))
         totals["smallest"], totals["largest"] = groups["change"].min(), groups["change"].max()
-        totals = totals.loc[[place for place in [*order, -1] if place in totals.index]]
-        totals.insert(0, "level", np.array([names[place] for place in totals.index], dtype=object))
+        levels = [own[totals.index.get_level_values(i)] for i, own in enumerate(names)]
+        for name, own in reversed(list(zip(columns, levels, strict=True)) * (len(columns) > 1)):
+            totals.insert(0, unused_name(name, [*totals, "level"]), own)
+        joined = [join_levels(cell) for cell in zip(*levels, strict=True)]
+        totals.insert(0, "level", np.array(joined, dtype=object))
         return totals.reset_index(drop=True)
+
+    def drivers(self, n: int = 10) -> pd.DataFrame:
+        """Which factors make the `n` largest increases, and the `n` largest decreases.
+
+        Both prices must be from plans or models. Each policy has a row for each ``factor`` that
+        moves its price, the one that pushes hardest first: its ``side``, the ``policy`` (its
+        index in X), its ``old`` and ``new`` price and their ``change``, and the factor's ``level``
+        and ``effect``. One plus the effects multiply to one plus the change. An effect is measured
+        from the factor's mean over the book, and the factor ``(overall level)`` has the rest.
+        """
+        n, change = whole_number("n", n), self.policies["change"].to_numpy()
+        effects, rows = self._log_effects(), []
+        for side, sign in (("increase", 1), ("decrease", -1)):
+            largest = np.argsort(-sign * change, kind="stable")[:n]
+            for place in largest[sign * change[largest].round(_DIGITS) > 0]:
+                policy = self.policies.iloc[place]
+                head = [side, self.policies.index[place], *policy[["old", "new", "change"]]]
+                own = {key: values[place] for key, values in effects.items()}
+                for key in sorted(own, key=lambda key, own=own, sign=sign: -sign * own[key]):  # type: ignore[misc]
+                    if not abs(own[key]) < 1e-9:
+                        name = key if isinstance(key, str) else ":".join(key)
+                        rows.append([*head, name, self._level(key, place), np.expm1(own[key])])
+        columns = ["side", "policy", "old", "new", "change", "factor", "level", "effect"]
+        return pd.DataFrame(rows, columns=columns)
+
+    def _log_effects(self) -> dict[Any, np.ndarray]:
+        plans = [own.to_plan() if hasattr(own, "to_plan") else own for own in self._pricers]
+        if not all(hasattr(plan, "_tariff") for plan in plans):
+            raise DataError(
+                "The drivers need both prices as plans or models, since a column of premiums has "
+                "no factors. Load today's tariff with gr.read_tariff, or look at by(column)."
+            )
+        before, after = (self.policies[name].to_numpy() for name in ("old", "new"))
+        with relayed_warnings(), np.errstate(all="ignore"):  # pricing has given its warnings
+            old, new = (drivers.shares_of(plan._tariff, self._table, before) for plan in plans)
+            effects: dict[Any, np.ndarray] = {
+                key: new.factors.get(key, 0.0) - old.factors.get(key, 0.0)
+                for key in old.factors | new.factors
+            }
+            effects[drivers.OVERALL] = new.level - old.level + np.log1p(self.base_change)
+            effects[drivers.EXPENSES] = new.expenses - old.expenses
+            if "uncapped" in self.policies:
+                wanted = self.policies["uncapped"].to_numpy() * (1 + self.base_change)
+                effects[drivers.CAP] = np.log(after / wanted)
+            effects = {key: np.nan_to_num(own, posinf=0, neginf=0) for key, own in effects.items()}
+            effects[drivers.REST] = np.log(after / before) - sum(effects.values())
+        return effects
+
+    def _level(self, columns: Any, place: int) -> Any:
+        if isinstance(columns, str) or not all(map(self._table.find, columns)):
+            return ""
+        labels = [to_labels(self._table.column(c).take(np.array([place])), c) for c in columns]
+        return join_levels([[*own.values, MISSING][own.codes[0]] for own in labels])
 
     def __repr__(self) -> str:
         change = self.policies["change"]
@@ -109,7 +181,8 @@ def dislocation(
     Returns
     -------
     Dislocation
-        With ``bands``, ``by(column)``, ``policies``, ``change``, ``off_balance``, ``base_change``.
+        With ``bands``, ``by(column)``, ``drivers()``, ``policies``, ``change``, ``off_balance``
+        and ``base_change``.
 
     Examples
     --------
@@ -142,7 +215,10 @@ def dislocation(
         columns["uncapped"] = wanted
     policies = pd.DataFrame(columns, index=table.index, copy=True)
     change = float(columns["new"].sum() / before.sum() - 1)
-    return Dislocation(policies, _by_change(policies, bands), change, off_balance, scale - 1, table)
+    # A copy keeps a model's fit, should it be fitted again before the drivers are asked for.
+    pricers = tuple(copy(own) if hasattr(own, "predict") else None for own in (old, new))
+    by_change = _by_change(policies, bands)
+    return Dislocation(policies, by_change, change, off_balance, scale - 1, table, pricers)
 
 
 def premiums(prices: Any, X: Any, table: Table, role: str) -> np.ndarray:

@@ -10,28 +10,52 @@ from typing import Any
 import numpy as np
 
 from glmrate._checks import is_real
-from glmrate.data.columns import Level, plain_value
 from glmrate.data.levels import MISSING, match
 from glmrate.design.terms import join_levels
 from glmrate.errors import DataError, count, first_few, suggestion
+from glmrate.plan.core.exhibits import base_rate
 from glmrate.plan.core.parts import Edit, Part, Peril, PlanTariff, qualified
 from glmrate.plan.core.tables import PlanTable
 from glmrate.plan.core.variables import PlanFactor, expression
 from glmrate.plan.operations.combining import swap_variable
+from glmrate.plan.operations.levels import (
+    as_level,
+    describe_row,
+    find_row,
+    members,
+    named_members,
+    take_out,
+)
 
 Edited = tuple[Part, str]
 TableEdit = Callable[[Part, PlanTable, Any], Edited]
 
 
-def find_table(tariff: PlanTariff, name: str) -> str:
-    """A table's name, given that name or the one column that the table is built on."""
-    tables = tariff.tables()
+def find_peril(tariff: PlanTariff, name: Any) -> str | None:
+    names = [peril.name for peril in tariff.perils if peril.name]
+    if name is None or name in names:
+        return name
+    hint = f" Its perils are {first_few(names, 12)}." if names else " It is not split by peril."
+    raise DataError(f"The plan has no peril {name!r}.{suggestion(str(name), names) or hint}")
+
+
+def _tables_of(tariff: PlanTariff, peril: str | None) -> dict[str, tuple[Part, PlanTable]]:
+    if find_peril(tariff, peril) is None:
+        return tariff.tables()
+    return PlanTariff([own for own in tariff.perils if own.name == peril]).tables()
+
+
+def find_table(tariff: PlanTariff, name: Any, peril: str | None = None) -> str:
+    """A table's name, given that name or the columns that the table is built on."""
+    tables = _tables_of(tariff, peril)
+    columns = sorted([own] for own in (name if isinstance(name, tuple) else (name,)))
     if name in tables:
         return name
     using = [
         full
         for full, (_, table) in tables.items()
-        if table.name == name or [expression(v.source).columns for v in table.variables] == [[name]]
+        if table.name == name
+        or sorted(expression(v.source).columns for v in table.variables) == columns
     ]
     if len(using) == 1:
         return using[0]
@@ -42,26 +66,29 @@ def find_table(tariff: PlanTariff, name: str) -> str:
 
 
 def edit_tables(
-    tariff: PlanTariff, table: str | None, requests: Sequence[tuple[str, TableEdit, Any]]
+    tariff: PlanTariff,
+    table: Any,
+    requests: Sequence[tuple[str, TableEdit, Any]],
+    peril: str | None = None,
 ) -> tuple[PlanTariff, list[Edit]]:
     """Make each change that was asked for, to one table or to all that are not curves."""
     wanted = [(action, edit, request) for action, edit, request in requests if request is not None]
     if table is not None:
-        names = [find_table(tariff, table)]
+        names = [find_table(tariff, table, peril)]
     elif by_level := [action for action, _, _ in wanted if action not in ("cap", "round")]:
         raise ValueError(f'Name the table first, as in edit("Area", {by_level[0]}=...).')
     else:
-        names = [name for name, (_, own) in tariff.tables().items() if not own.curves]
+        names = [name for name, (_, own) in _tables_of(tariff, peril).items() if not own.curves]
     done = []
     for (action, edit, request), name in product(wanted, names):
         part, own = tariff.tables()[name]
         edited, detail = edit(part, own, request)
-        tariff = _with_part(tariff, name, own, edited)
+        tariff = with_part(tariff, name, own, edited)
         done.append(Edit(action, name, detail))
     return tariff, done
 
 
-def _with_part(tariff: PlanTariff, name: str, table: PlanTable, edited: Part) -> PlanTariff:
+def with_part(tariff: PlanTariff, name: str, table: PlanTable, edited: Part) -> PlanTariff:
     """Go by name, since one part may be both a peril and an instrument."""
     is_owner = iter([qualified(owner, table.name) == name for owner, _, _ in tariff.parts()])
     return tariff.with_parts(lambda part: edited if next(is_owner) else part)
@@ -70,9 +97,20 @@ def _with_part(tariff: PlanTariff, name: str, table: PlanTable, edited: Part) ->
 def set_values(part: Part, table: PlanTable, request: Mapping[Any, float]) -> Edited:
     if table.powers[-1] not in ([], [1]) or any(curve.knots for curve in table.curves):
         _refuse_curves(table, "set")
-    values, changes = table.values.copy(), []
-    for level, given in _by_level(request, "set").items():
-        row, value = _find_row(table, level), _value(given, part, table)
+    request, place = _by_level(request, "set"), part.tables.index(table)
+    for level in request:  # a member of a group leaves it, so that the others keep their price
+        while named := named_members(part.tables[place], level):
+            factor, member = named[0]
+            part = take_out(part, factor, {member: [member]})
+    table = part.tables[place]
+    values, changes, rows = table.values.copy(), [], dict[int, tuple[Any, float]]()
+    for level, given in request.items():
+        row, value = find_row(table, level), _value(given, part, table)
+        if rows.setdefault(row, (level, value))[1] != value:
+            raise DataError(
+                f"{rows[row][0]!r} and {level!r} are both in the row {describe_row(table, row)} "
+                f"of {table.name}. Give it one value, or cut it with split=."
+            )
         logged = bool(table.curves) and part.multiplies(table)
         pieces = [table.cells[row, table.variables.index(curve)] for curve in table.curves]
         column = (
@@ -82,7 +120,7 @@ def set_values(part: Part, table: PlanTable, request: Mapping[Any, float]) -> Ed
             raise DataError(f"A relativity per unit cannot be 0, as set for {table.name}.")
         before = math.exp(values[row, column]) if logged else values[row, column]
         values[row, column] = math.log(value) if logged else value
-        changes.append(f"{level!r} from {before:.6g} to {value:.6g}")
+        changes.append(f"{describe_row(table, row)} from {before:.6g} to {value:.6g}")
     return _with_values(part, table, values), ", ".join(changes)
 
 
@@ -90,7 +128,9 @@ def add_levels(part: Part, table: PlanTable, request: Mapping[Any, float]) -> Ed
     factor = table.variables[0]
     if len(table.variables) > 1 or not isinstance(factor, PlanFactor) or factor.edges is not None:
         raise DataError(f"add= takes a table of one factor without bands, not {table.name}.")
-    given = {_level(k, table): _value(v, part, table) for k, v in _by_level(request, "add").items()}
+    given = {
+        as_level(k, table): _value(v, part, table) for k, v in _by_level(request, "add").items()
+    }
     levels = list(given)
     if known := [
         levels[i] for i in np.flatnonzero(match(levels, factor.levels + factor.values) >= 0)
@@ -120,7 +160,16 @@ def merge_levels(part: Part, table: PlanTable, request: Sequence[Any]) -> Edited
     _refuse_curves(table, "merge")
     if not isinstance(request, list | tuple | set):
         raise DataError(f"merge= takes a list of levels, not {request!r}.")
-    rows = sorted({_find_row(table, level) for level in request})
+    rows = sorted({find_row(table, level) for level in request})
+    for factor, member in (own for level in request for own in named_members(table, level)):
+        group = members(factor, factor.targets[factor.values.index(member)])
+        named = [v for level in request for _, v in named_members(table, level)]
+        if others := [value for value in group if value not in named]:
+            raise DataError(
+                f"{member!r} shares its row of {table.name} with {first_few(others)}, which would "
+                "change too. Name the whole group, or take it out first with split= and then "
+                "call with_exposure(X)."
+            )
     if len(rows) < 2:
         raise DataError(f"merge= needs two or more different levels, not {request!r}.")
     exposure = table.exposure[rows]
@@ -131,12 +180,13 @@ def merge_levels(part: Part, table: PlanTable, request: Sequence[Any]) -> Edited
         )
     values = table.values.copy()
     values[rows] = mean = np.average(values[rows, 0], weights=exposure)
-    return _with_values(part, table, values), f"{first_few(request, 50)} at {mean:.6g}"
+    merged = ", ".join(describe_row(table, row) for row in rows)
+    return _with_values(part, table, values), f"{merged} at {mean:.6g}"
 
 
 def change_base(part: Part, table: PlanTable, level: Any) -> Edited:
     _refuse_curves(table, "base")
-    value = table.values[_find_row(table, level), 0]
+    value = table.values[find_row(table, level), 0]
     if table.added:
         changed = replace(
             _with_values(part, table, table.values - value), constant=part.constant + value
@@ -177,10 +227,14 @@ def round_values(part: Part, table: PlanTable, decimals: Any) -> Edited:
     return _with_values(part, table, values), f"to {count(int(decimals), 'decimal')}"
 
 
-def scale_losses(tariff: PlanTariff, factor: float) -> PlanTariff:
+def scale_losses(
+    tariff: PlanTariff, factor: float, perils: Sequence[str] | None = None
+) -> PlanTariff:
     """Every expected loss times `factor`, in the base rate wherever that can be done."""
 
     def scale(peril: Peril) -> Peril:
+        if perils is not None and peril.name not in perils:
+            return peril
         for place, part in enumerate(peril.parts):
             if part.is_product and part.period is None:
                 parts = [*peril.parts]
@@ -191,11 +245,14 @@ def scale_losses(tariff: PlanTariff, factor: float) -> PlanTariff:
     return replace(tariff, perils=[scale(peril) for peril in tariff.perils])
 
 
-def set_base_rate(tariff: PlanTariff, rate: Any) -> PlanTariff:
-    rate = finite(rate, "base_rate")
-    if len(tariff.perils) > 1 or len(tariff.perils[0].parts) > 1:
-        raise DataError("This plan has a base rate for each part. Move them all with rebalance.")
-    (peril,) = tariff.perils
+def set_base_rate(tariff: PlanTariff, rate: Any, only: str | None) -> tuple[PlanTariff, Edit]:
+    rate, only = finite(rate, "base_rate"), find_peril(tariff, only)
+    peril, *others = (own for own in tariff.perils if only in (None, own.name))
+    if others or len(peril.parts) > 1:
+        advice = "Name one with peril=, or move" if others else "Move"
+        raise DataError(
+            f"This plan has a base rate for each part. {advice} them all with rebalance."
+        )
     (part,) = peril.parts
     with np.errstate(all="ignore"):
         score = rate / np.float64(peril.load) - part.constant
@@ -204,7 +261,9 @@ def set_base_rate(tariff: PlanTariff, rate: Any) -> PlanTariff:
             score = np.exp(score) if part.multiplicative else score
     if not np.isfinite(score) or (part.multiplicative and score <= 0):
         raise DataError(f"base_rate cannot be {rate:g} under the {part.function.name} link.")
-    return replace(tariff, perils=[replace(peril, parts=[replace(part, base=float(score))])])
+    moved = replace(peril, parts=[replace(part, base=float(score))])
+    record = Edit("base rate", only or "", f"from {base_rate(peril):.6g} to {rate:.6g}")
+    return replace(tariff, perils=[moved if own is peril else own for own in tariff.perils]), record
 
 
 def solve_scale(total: Callable[[float], float], target: float) -> float | None:
@@ -247,29 +306,6 @@ def _by_level(request: Any, option: str) -> dict[Any, Any]:
     if not hasattr(request, "items") or not len(request):
         raise DataError(f'{option}= takes values by level, as in {{"B": 1.2}}, not {request!r}.')
     return dict(request.items())
-
-
-def _level(value: Any, table: PlanTable) -> Level:
-    return MISSING if value is None else plain_value(value, table.name)
-
-
-def _find_row(table: PlanTable, level: Any) -> int:
-    """The row that a level's name means, or a value that falls in it, or a tuple of those."""
-    labels, parts = table.labels(), level if isinstance(level, tuple) else (level,)
-    if len(parts) == len(table.variables):
-        codes = []
-        for variable, value in zip(table.variables, parts, strict=True):
-            named = int(match([_level(value, table)], variable.levels)[0])
-            is_factor = named < 0 and isinstance(variable, PlanFactor)
-            found = variable.coder.find(value) if is_factor else named  # type: ignore[union-attr]
-            codes.append(-2 if found is None or found < 0 else found)
-        if len(rows := np.flatnonzero((table.cells == codes).all(axis=1))):
-            return int(rows[0])
-    names = [str(join_levels(label)) for label in labels]
-    if isinstance(level, str) and names.count(level) == 1:
-        return names.index(level)
-    hint = suggestion(str(level), names) or f" It has {first_few(names, 10)}."
-    raise DataError(f"The table {table.name} has no level {level!r}.{hint}")
 
 
 def _with_values(part: Part, table: PlanTable, values: np.ndarray) -> Part:

@@ -62,7 +62,7 @@ def part_of_effects(effects: Effects, link: Link, unseen: str) -> Part:
             tables = [t if t.curves else replace(t, values=np.exp(t.values)) for t in tables]
         base = float(np.exp(base))
     name = link.exponent if isinstance(link, Power) else link.name
-    return Part(name, base, tables, [offset.text for offset in design.offsets])
+    return Part(name, base, tables, [own.text for own in design.offsets if not own.is_plan])
 
 
 def group_table(

@@ -1,6 +1,6 @@
 """Charts of a rating model. Each function takes a matplotlib ``ax=`` to draw on, and returns it."""
 
-from glmrate.reporting.plot._dislocation import dislocation
+from glmrate.reporting.plot._dislocation import compare_plans, dislocation, drivers
 from glmrate.reporting.plot._experience import large_losses, monitor, one_way, two_way
 from glmrate.reporting.plot._factor import factor
 from glmrate.reporting.plot._fairness import fairness
@@ -22,10 +22,12 @@ __all__ = [
     "add1",
     "associations",
     "compare",
+    "compare_plans",
     "cv_curve",
     "dependence",
     "dislocation",
     "double_lift",
+    "drivers",
     "factor",
     "fairness",
     "fan",

@@ -277,7 +277,9 @@ class FrequencySeverity(CompositeModel):
 
     def _as_tariff(self) -> PlanTariff:
         frequency, severity = self._frequency.tariff(), self._severity.tariff()
-        return combining.multiply(frequency, severity, self._whole_load, self._cell_exposure)
+        # Around a plan, the severity's tables no longer have the rows that were measured.
+        exposure = {} if self._severity.model._offset_plans() else self._cell_exposure
+        return combining.multiply(frequency, severity, self._whole_load, exposure)
 
     def _approximations(self) -> list[Approximation]:
         return [own for role, part in self._parts.items() for own in part.approximations(role)]
@@ -440,7 +442,7 @@ class FrequencySeverity(CompositeModel):
             options["base_levels"] = getattr(stage.first._severity.model, "base_levels", None)
         part = Component.of(estimator, counts, stage.severity if stage else (), **options)
         offsets = frequency.design.offsets if frequency.design else []
-        in_offsets = [name for offset in offsets for name in offset.columns]
+        in_offsets = [name for offset in offsets for name in offset.offset_columns()]
         table = table.hiding({*roles.columns, *in_offsets, *_role_columns(self.frequency)})
         claimed, weight = np.flatnonzero(claims.counted), _other_weights(part, rows, roles)
         weight = None if weight is None else weight[claimed]
@@ -523,7 +525,8 @@ def _keep_in_order(severity: FormulaModel, table: View) -> None:
 
 
 def _role_columns(estimator: Any) -> set[str | None]:
-    return {option(estimator, role) for role in ("weights", "offset")}
+    named = (option(estimator, role) for role in ("weights", "offset"))
+    return {name for name in named if name is None or isinstance(name, str)}
 
 
 def _other_weights(part: Component, rows: Experience, roles: Roles) -> np.ndarray | None:

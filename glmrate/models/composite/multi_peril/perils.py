@@ -64,7 +64,8 @@ def outcomes_of(estimator: Any) -> list[str]:
 
 def role_columns(estimator: Any) -> set[str | None]:
     roles = ("exposure", "weights", "offset", "trials")
-    return {option(part, role) for part in (estimator, *parts_of(estimator)) for role in roles}
+    named = (option(part, role) for part in (estimator, *parts_of(estimator)) for role in roles)
+    return {name for name in named if name is None or isinstance(name, str)}
 
 
 def templated_columns(estimator: Any, peril: str, columns: Sequence[str]) -> set[str]:

@@ -189,7 +189,13 @@ class Calculator:
                 _reaches(listed, "<=", *forms),
                 _reaches(listing(home, columns[1]), ">", *forms),
             ]
-            row = self._formula(f"{name}: row that lists it", _row(home, tests))
+            row = _row(home, tests)
+            if factor.labels and column is not None:
+                cell = self.workings.cells[column]
+                same = f"ISTEXT({cell})*EXACT({listing(home, home.values[0])},{cell})"
+                named = self._formula(f"{name}: row with its label", _row(home, [same]))
+                row = f"IF({named}>0,{named},{row})"
+            row = self._formula(f"{name}: row that lists it", row)
 
         def key_of(level: int | None, role: str) -> str:
             if level is None:

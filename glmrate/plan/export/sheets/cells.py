@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from glmrate.data.bands import end_below
 from glmrate.data.columns import Level, is_number, plain_value
 from glmrate.data.levels import number_text
 from glmrate.data.parsing.numbers import form_of
@@ -113,6 +114,13 @@ def edge_cell(edge: float) -> Level:
     if isinstance(edge, Instant):
         return str(edge)
     return edge if math.isfinite(edge) else NO_LIMIT
+
+
+def clear_edge(edge: float) -> float:
+    """An edge that is just above a number, moved until a spreadsheet can tell them apart."""
+    if not (end := end_below(edge)):
+        return edge
+    return float(f"{end + 10.0 ** (math.floor(math.log10(abs(end))) - 12):.13g}")
 
 
 def shown(text: str, limit: int = 200) -> str:

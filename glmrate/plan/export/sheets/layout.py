@@ -14,7 +14,14 @@ from glmrate.plan.core.parts import Contents, Part, Peril, qualified, unused_nam
 from glmrate.plan.core.tables import ANY_LABEL, PlanTable
 from glmrate.plan.core.variables import PlanCurve, PlanFactor, Variable, expression, has_spans
 from glmrate.plan.export.excel import notes
-from glmrate.plan.export.sheets.cells import edge_cell, fingerprint, level_cell, level_kind, shown
+from glmrate.plan.export.sheets.cells import (
+    clear_edge,
+    edge_cell,
+    fingerprint,
+    level_cell,
+    level_kind,
+    shown,
+)
 
 FORMAT = 1
 SUMMARY = "Summary"
@@ -142,6 +149,7 @@ def _variable(variable: Variable, part: Part, home: Sheet) -> dict[str, Any]:
         "levels_without_rows": [variable.levels[i] for i in np.setdiff1d(variable.targets, codes)],
         "edges": variable.edges,
         "has_dates": are_dates(variable.edges),
+        "by_label": variable.by_label,
         "has_gaps": len(variable.values) < len(variable.spans),
         "value_kind": level_kind(variable.values),
         "level_kind": level_kind(real),
@@ -207,6 +215,8 @@ def _key_cells(
     if not by_span:
         return [variable.name], [[level_cell(level)] for level in levels]
     name, spans = expression(variable.source).name, variable.spans
+    if isinstance(variable, PlanFactor) and variable.by_label:
+        spans = {band: (clear_edge(low), clear_edge(high)) for band, (low, high) in spans.items()}
     cells = [list(map(edge_cell, spans[v])) if v in spans else [v, None] for v in levels]
     return [f"{shown(name, 80)} from", f"{shown(name, 80)} to"], cells
 

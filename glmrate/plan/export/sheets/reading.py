@@ -29,7 +29,7 @@ from glmrate.plan.core.parts import (
 )
 from glmrate.plan.core.tables import ANY, ANY_LABEL, PlanTable
 from glmrate.plan.core.variables import OTHER, PlanCurve, PlanFactor, Span, Variable
-from glmrate.plan.export.sheets.cells import NO_LIMIT, Cell, Untyped, fingerprint
+from glmrate.plan.export.sheets.cells import NO_LIMIT, Cell, Untyped, clear_edge, fingerprint
 from glmrate.plan.export.sheets.figures import Notation
 from glmrate.plan.export.sheets.grid import Fetch, Grid
 from glmrate.plan.export.sheets.layout import FORMAT, LOAD_LABELS, SUMMARY
@@ -332,7 +332,8 @@ def _edge(cell: Cell, unlimited: float, known: Sequence[float]) -> float:
     # A spreadsheet keeps 15 digits, and a policy on an edge must not change bands for that.
     if edge in known:
         return edge
-    return next((own for own in known if math.isclose(own, edge, rel_tol=1e-14)), edge)
+    forms = ((own, form) for own in known for form in (own, clear_edge(own)))
+    return next((own for own, form in forms if math.isclose(form, edge, rel_tol=1e-14)), edge)
 
 
 def _edges(spans: dict[Span, Key], *, allow_gaps: bool) -> list[float]:
@@ -398,6 +399,7 @@ def _factor(
         [place[level] for level in listed.values()],
         missing_as_new=spec["missing_as_new"],
         warns=spec["warns"],
+        by_label=spec.get("by_label", False),
     )
     if other in place and other not in listed.values():
         return replace(factor, fallback=place[other]), names

@@ -195,6 +195,11 @@ class _Writer:
             x = self._banded(factor.source, factor.edges)
             found = [[*results, "NULL"][level] for level in factor.levels_of(list(factor.spans))]
             value = self._by_edges(x, factor.edges, found, twins_below(factor.edges))
+            if factor.labels and (column := bare_column(factor.source)) is not None:
+                key, places = self._math.keys(column, list(factor.labels))[0]
+                codes = list(factor.labels.values())
+                rows = [(text, results[codes[place]]) for text, place in places.items()]
+                value = self._by_key(factor, key, rows, value)
         else:
             value = self._by_value(factor, results, other)
         if missing == "NULL" and (other == "NULL" or factor.edges is not None):
