@@ -51,7 +51,13 @@ class Candidates:
         response = model._roles.response
         taken = [*model._priced_columns(), *model._reserved_columns()]
         taken += (model._columns_to_price() or []) + (response.columns if response else [])
-        used = {table.find(name) for name in taken}
+        design = model._design
+        # A column that only the plan in offset= reads has no change yet, so it is worth a test.
+        of_plan = {name for own in design.offsets if own.is_plan for name in own.columns}
+        of_plan -= {name for v in design.variables for name in v.source.columns}
+        of_plan -= {name for own in design.offsets for name in own.offset_columns()}
+        of_plan -= {*model._roles.columns, *model._reserved_columns()}
+        used = {table.find(name) for name in taken if name not in of_plan}
         for name in self._screened([name for name in table.names if name not in used]):
             try:
                 text = self._as_term(Expression.of_column(name), _BANDS)
