@@ -52,10 +52,12 @@ class Coordinates:
     units: np.ndarray
     mean_count: float
     information: Callable[[Family], float]  # of a unit of exposure at the overall mean
+    ceilings: np.ndarray | None = None  # of the variances
 
     def bounds(self) -> tuple[np.ndarray, np.ndarray]:
         given = self.given
-        ends = [(0.0, np.inf)] * int(given.free.sum())
+        most = np.inf if self.ceilings is None else self.ceilings
+        ends = [(0.0, end) for end in np.log1p(most / self.units)[given.free]]
         ends += [(-np.inf, np.inf)] * (given.dispersion is None)
         if given.shape == "power":
             ends.append((_POWER_SCALE * POWER_RANGE[0], _POWER_SCALE * POWER_RANGE[1]))

@@ -26,6 +26,7 @@ from glmrate.engine.mixed.laplace import STEP, central_slope
 from glmrate.engine.mixed.start import Conditional, MixedFit, Mode, Report, Setting
 
 FINE = 41  # nodes for prices, and for a fit that fewer leave off balance
+ALL_OR_NOTHING = 50.0  # a variance at which most groups' chances are as good as 0 or 1
 _FOR_MOMENTS = 9  # fewer nodes than this give no usable variance
 _NEAR = np.array([-3e-3, 0.0, 3e-3])  # in standard deviations: for differences at the mode
 
@@ -269,6 +270,14 @@ def fit_quadrature(
 
     `priced_by_rate` is for a binomial with exposure, whose chance is priced from its mean rate.
     """
+    if setting.problem.family.is_chance:  # where groups separate, the likelihood rises for ever
+        ceilings = [
+            ALL_OR_NOTHING if t.values is None else np.inf for t in setting.problem.matrix.terms
+        ]
+        setting = replace(
+            setting, coordinates=replace(setting.coordinates, ceilings=np.array(ceilings))
+        )
+        x = np.minimum(x, setting.coordinates.bounds()[1])
     likelihood = _likelihood(setting, nodes)
     solved = solve_equations(likelihood, coef, x, control, report)
     integral = likelihood.finer(solved.root)

@@ -246,6 +246,7 @@ SAVED = {
         "_level_effects _random_terms log_likelihood_ _variance_table variances_ k_ history_",
         "n_iter_ n_parameters_ aic_ bic_ _loading",
         {"nodes": 15, "mixing": "normal", "method_": lambda saved: saved["method"]},
+        {"_held_covariance": None},
     ),
     "Approximation": Kind("plan.core.parts", "cause largest_error mean_error"),
     "Edit": Kind("plan.core.parts", "action table detail note"),

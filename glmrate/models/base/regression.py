@@ -309,13 +309,25 @@ class RegressionModel(FormulaModel):
     def _rate_variance(self, table: Table, loads: np.ndarray) -> float:
         with relayed_warnings():  # pricing the rows has given them
             slopes = self._slopes(table, loads)
-            variance = self._coef_variance(self._gradient(table, slopes))
+            variance = self._coef_variance(self._gradient(table, slopes)) * self._error_scale()
         if self._estimates.shift and self._fit_totals is not None:
             # The step from the median to the mean is an estimate too, and the less sure of the two.
             weight = self._fit_totals.exposure / self.n_rows_
             more = np.expm1(self._dispersion_to_draw() / weight) - self.dispersion_ / weight
             variance += max(more, 0) / self.n_rows_ * slopes.sum() ** 2
         return variance
+
+    def _error_scale(self) -> float:
+        """From the dispersion behind the standard errors to the one that a total was seen to have.
+
+        A large loss on a short exposure swells Pearson's, and yet moves the estimates no further
+        than any other loss of its size.
+        """
+        seen, errors = self._simulated_dispersion, getattr(self, "pearson_dispersion_", None)
+        is_scaled = np.isfinite(self._estimates.df) and self._family.scales_with_dispersion
+        if not (is_scaled and seen) or getattr(self, "dispersion", None) == "mle":
+            return 1.0
+        return float(seen / (errors or self.dispersion_))
 
     def _slopes(self, table: Table, loads: np.ndarray) -> np.ndarray:
         """What `loads` @ the rates gains from each row's linear predictor."""
@@ -329,9 +341,9 @@ class RegressionModel(FormulaModel):
         parts = (slopes[rows] @ design.model_matrix(encoded, rows) for rows in blocks(len(slopes)))
         return sum(parts, np.zeros(design.width))
 
-    def _coef_variance(self, gradient: np.ndarray) -> float:
+    def _coef_variance(self, gradient: np.ndarray, covariance: Covariance | None = None) -> float:
         """To first order, which stays finite for a level without claims, as its rate is nil."""
-        covariance = replace(self._estimates.covariance, separation=None)
+        covariance = replace(covariance or self._estimates.covariance, separation=None)
         return float(covariance.std_errors(sparse.csr_array(gradient[None]))[0] ** 2)
 
     def _as_mean(self, expected: np.ndarray) -> np.ndarray:

@@ -3,12 +3,13 @@
 import copy
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
+from scipy import sparse, special
 
 from glmrate._checks import is_real, tail_probability, whole_number
 from glmrate._display import figure, is_interactive
@@ -49,6 +50,7 @@ from glmrate.models.bayes.fit import Assembly, Start, fit_start
 from glmrate.models.bayes.plan import Tabulated, tabulate
 from glmrate.models.bayes.priors import Prior
 from glmrate.models.bayes.rows import Cases
+from glmrate.models.mixed.calibration import group_experience
 from glmrate.models.mixed.grouped import (
     GroupedModel,
     Supplied,
@@ -56,6 +58,7 @@ from glmrate.models.mixed.grouped import (
     mixed_family,
     random_effects_table,
 )
+from glmrate.models.mixed.warnings import as_new_groups, new_group_warnings
 from glmrate.plan.core.parts import Approximation, PlanTariff
 from glmrate.plan.operations.combining import with_tables
 
@@ -199,7 +202,7 @@ class BayesianGLM(GroupedModel, RegressionModel):
             cases = copy.deepcopy(cases, {id(training.design): training.design})
         self._run = Run(statistics, cases, int(rng.integers(2**63)))
         warnings = [*training.warnings, *start.warnings(training, beliefs), *warnings]
-        warnings += self._see_spread(observed)
+        warnings += self._see_spread(observed) + self._group_warnings(coded, observed, given)
         setup, findings = training.summary_lines(self.formula), self._fit_lines(schedule)
         notes, by_chance = training.notes(), self._gap_by_chance(observed)
         return FitResult(training.table, totals, warnings, setup, findings, notes, by_chance)
@@ -581,6 +584,30 @@ class BayesianGLM(GroupedModel, RegressionModel):
         advice = 'Use family="negative_binomial", or a random term.' if is_held else None
         is_estimated = is_open and self._family.has_dispersion
         return see_spread(self, observed, rank, is_estimated=is_estimated, advice=advice)
+
+    def _group_warnings(self, coded: Coded, observed: Observed, given: Given) -> list[Warning]:
+        """The checks of a GLMM's prices, where the variances were learnt from the rows."""
+        terms, draws, link = self._random_terms, self._draws, self._fitted_link()
+        if link.name != "log" or self._signed or not terms or not observed.actual.any():
+            return []
+        ends = np.cumsum([self._design.width, *map(len, terms)])
+        prices = [
+            special.logsumexp(np.vstack([draws.effects[start:end], variances / 2]), axis=1)
+            for (start, end), variances in zip(pairwise(ends), draws.variances, strict=True)
+        ]
+        warnings, advice = list[Warning](), "Check the price of a new group before you use it."
+        for term, own, variances in zip(terms, prices, draws.variances, strict=True):
+            if term.slope is None and not warnings:
+                renewed = replace(coded, groups=as_new_groups(term, terms, coded.groups))
+                rates = mean_rates(renewed, draws, link, self._threads(observed.table))
+                as_new = observed.weights @ self._expected(observed.table, rates)
+                warnings += new_group_warnings(
+                    term, own, variances.mean(), as_new, observed, advice
+                )
+        if self._tail_weight > 1 and given.free.all():
+            for one in group_experience(terms, coded.groups, prices, observed, self._family):
+                warnings += one.lucky_groups()
+        return warnings
 
     def _held_lines(self) -> dict[str, str]:
         held = {

@@ -28,6 +28,7 @@ from glmrate.models.base.problem import build_problem
 from glmrate.models.base.regression import Estimates, RegressionModel
 from glmrate.models.base.response import choose_link, random_rows
 from glmrate.models.base.result import FitResult, convergence_line
+from glmrate.models.base.steady_levels import steady_level_warnings
 from glmrate.models.base.variance_warnings import lone_level_warnings, lone_levels
 from glmrate.models.base.warnings import not_converged
 from glmrate.models.diagnostics.parts import FittedPart
@@ -128,6 +129,7 @@ class GEE(RegressionModel):
         start = replace(start, problem=in_order(start.problem, grouping.order))
         fit = fit_gee(start, structure, control)
         self._record(training, grouping, start, fit)
+        warnings += steady_level_warnings(training, self._family, link, self._estimates)
         return FitResult(
             training.table,
             self._totals_from(training, fit.statistics),

@@ -31,6 +31,7 @@ from glmrate.models.base.grouping import Grouping
 from glmrate.models.base.problem import build_problem
 from glmrate.models.base.response import choose_link, rate_form
 from glmrate.models.base.result import FitResult, convergence_line
+from glmrate.models.base.steady_levels import steady_level_warnings
 from glmrate.models.base.variance_warnings import (
     FAR_ABOVE_ONE,
     criteria_notes,
@@ -118,6 +119,8 @@ class BaseGLM(PenalisedModel):
         if is_robust:
             lone = lone_levels(training, grouping, set(terms.term[terms.alpha > 0]))
             warnings += lone_level_warnings(lone, grouping)
+        if self._penalisation is None and (is_robust or (self._family.variance_power or 0) > 2):
+            warnings += steady_level_warnings(training, self._family, self._link, self._estimates)
         return warnings
 
     def _record(self, fit: GLMFit) -> None:

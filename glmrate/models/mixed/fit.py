@@ -1,6 +1,7 @@
 """One mixed model's fit, from checked rows and options to its estimates and tables."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -27,6 +28,18 @@ def fit_mixed(problem: MixedProblem, method: MixedMethod, volume: float) -> Mixe
             "nothing to measure the variances by. Use more rows or fewer random terms, or supply "
             "variances= or dispersion=."
         ) from None
+
+
+def covariance_at_variances(fit: MixedFit) -> Covariance:
+    """Of the fixed effects, with the variances held.
+
+    A larger variance lowers the intercept and raises each group's mean alike, so the part of the
+    intercept's error that comes from the variance is no error in a price.
+    """
+    if fit.method != "pql":  # whose errors hold them already
+        root = fit.mode.factorised.root
+        fit = replace(fit, covariance=fit.components.dispersion * root @ root.T)
+    return fixed_estimates(fit).covariance
 
 
 def fixed_estimates(fit: MixedFit) -> Estimates:

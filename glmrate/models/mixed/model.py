@@ -1,7 +1,7 @@
 """The generalised linear mixed model."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,7 @@ from glmrate.engine.families.links import Link
 from glmrate.engine.families.registry import Tweedie
 from glmrate.engine.glm.dispersion import critical_value
 from glmrate.engine.glm.solve import fit_baseline
+from glmrate.engine.matrix.covariance import Covariance
 from glmrate.engine.mixed.effects import level_effects, mean_rate, random_part, variance_loading
 from glmrate.engine.mixed.methods import MixedMethod, takes_credibility
 from glmrate.engine.mixed.risk import Unknown, total_variance
@@ -43,7 +44,9 @@ from glmrate.models.base.response import choose_link
 from glmrate.models.base.result import FitResult, convergence_line
 from glmrate.models.base.variance_warnings import see_spread
 from glmrate.models.base.warnings import negative_rates
+from glmrate.models.mixed.calibration import group_experience
 from glmrate.models.mixed.fit import (
+    covariance_at_variances,
     fit_mixed,
     fixed_estimates,
     history,
@@ -62,6 +65,7 @@ from glmrate.models.mixed.options import chosen_method
 from glmrate.models.mixed.plan import random_tables
 from glmrate.models.mixed.shrinkage import compare, unshrunk_effects
 from glmrate.models.mixed.warnings import (
+    as_new_groups,
     heavy_tail_warnings,
     is_rough,
     joined,
@@ -69,6 +73,7 @@ from glmrate.models.mixed.warnings import (
     mixed_warnings,
     new_group_warnings,
     pql_warnings,
+    separated_groups,
     single_row_warning,
 )
 from glmrate.plan.core.parts import Approximation, PlanTariff
@@ -165,6 +170,8 @@ class GLMM(GroupedModel, RegressionModel):
     tol: float = 1e-10
     verbose: int = 0
 
+    _held_covariance: Covariance | None = field(default=None, init=False)  # 0.1 did not keep it
+
     _base_rate_at = "factors at their base, and linear terms and random effects at 0"
 
     def _estimate(self, X: Any, y: Any, sample_weight: Any) -> FitResult:
@@ -182,7 +189,7 @@ class GLMM(GroupedModel, RegressionModel):
 
         at, self._level_effects = fit.components, level_effects(fit)
         self._adopt_estimates(training, at.family, link, fixed_estimates(fit), at.dispersion)
-        self._random_terms = terms
+        self._random_terms, self._held_covariance = terms, covariance_at_variances(fit)
         self._record(fit, method, names)
         observed = self._price_training(training, groups, fit, method)
 
@@ -191,11 +198,15 @@ class GLMM(GroupedModel, RegressionModel):
         if not self._signed and observed.expected.min() < 0:
             rate = each(self._price, training.encoded, groups, "mean")
             warnings.append(negative_rates(training, rate))
-        if link.unitless:
+        if separated := separated_groups(fit, terms):
+            warnings += separated
+        elif link.unitless:
             causes = self._method_warnings(training, groups, fit, method, observed)
             warnings += joined(
                 self._new_group_warnings(training, groups, fit, observed, causes), causes
             )
+        if method.by_variance_seen and link.name == "log" and method.given.free.all():
+            warnings += self._calibration_warnings(groups, fit, observed)
         return FitResult(
             training.table,
             observed.totals(self._signed),
@@ -470,9 +481,13 @@ class GLMM(GroupedModel, RegressionModel):
                 np.bincount(rows.codes % (rows.size + 1), rows.scaled(slopes), rows.size + 1)
                 @ effects.slopes
             )
-            terms.append(Unknown(rows, identities, effects.variances, effects.covariances))
+            # The rows' own noise makes the share `credibility` of a level's variance.
+            times = 1 + effects.credibility * (self._error_scale() - 1)
+            shared = {place: values * times for place, values in effects.covariances.items()}
+            terms.append(Unknown(rows, identities, effects.variances * times, shared))
         multiplies = self._link.name == "log" and not self._family.is_chance
-        return total_variance(self._coef_variance(gradient), terms, slopes, multiplies)
+        fixed = self._coef_variance(gradient, self._held_covariance) * self._error_scale()
+        return total_variance(fixed, terms, slopes, multiplies)
 
     def _see_spread(self, observed: Observed) -> list[Warning]:
         rank = self._design.width + sum(term.credibility.sum() for term in self._level_effects)
@@ -577,15 +592,24 @@ class GLMM(GroupedModel, RegressionModel):
         for term, effects in zip(terms, self._level_effects, strict=True):
             if term.slope is not None or effects.variances[-1] < _NEGLIGIBLE or self._signed:
                 continue
-            columns = {column.name for column in term.grouping.columns}
-            renewed = [  # a new parent has only new children
-                each(_as_new, rows) if columns <= {c.name for c in t.grouping.columns} else rows
-                for t, rows in zip(terms, groups, strict=True)
-            ]
-            rate = each(self._price, training.encoded, renewed, "mean")
+            rate = each(self._price, training.encoded, as_new_groups(term, terms, groups), "mean")
             as_new = observed.weights @ each(self._expected, observed.table, rate)
-            warnings += new_group_warnings(term, effects, as_new, observed, advice)
+            prices, variance = effects.means + effects.variances / 2, effects.variances[-1]
+            warnings += new_group_warnings(term, prices, variance, as_new, observed, advice)
         return warnings[:1]
+
+    def _calibration_warnings(
+        self, groups: list[GroupedRows], fit: MixedFit, observed: Observed
+    ) -> list[Warning]:
+        terms, at = self._random_terms, fit.components
+        prices = [effects.means + effects.variances / 2 for effects in self._level_effects]
+        found = group_experience(terms, groups, prices, observed, self._family)
+        warnings = [warning for one in found for warning in one.lucky_groups()]
+        if found and fit.method != "pql" and not warnings:  # the groups are thin
+            place = [term.name for term in terms].index(found[0].term.name)
+            k = at.strengths[place] if fit.method == "credibility" else None
+            warnings += found[0].overpriced_best(at.variances[place], at.dispersion, k)
+        return warnings
 
     def _record(self, fit: MixedFit, method: MixedMethod, names: list[str]) -> None:
         at, self.log_likelihood_ = fit.path[-1][0], float(fit.path[-1][1])
@@ -629,7 +653,3 @@ class GLMM(GroupedModel, RegressionModel):
             lines["Log-likelihood"] = f"{figure(self.log_likelihood_, 7)}, {parameters}"
             lines["Criteria"] = f"AIC {figure(self.aic_, 7)}; BIC {figure(self.bic_, 7)}"
         return lines | convergence_line(self.converged_, self.n_iter_)
-
-
-def _as_new(rows: GroupedRows) -> GroupedRows:
-    return replace(rows, codes=np.full(len(rows.codes), NEW))

@@ -6,9 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from glmrate._display import figure
-from glmrate.design.random.terms import RandomTerm
-from glmrate.engine.mixed.effects import LevelEffects
+from glmrate._distributed import each
+from glmrate.design.random.terms import NEW, GroupedRows, RandomTerm
 from glmrate.engine.mixed.methods import MixedMethod, dispersion_seen, laplace_bias
+from glmrate.engine.mixed.quadrature import ALL_OR_NOTHING
 from glmrate.engine.mixed.start import MixedFit
 from glmrate.errors import RatingWarning, first_few
 from glmrate.models.base.formula import Training
@@ -18,6 +19,7 @@ from glmrate.models.base.warnings import not_converged, solution_warnings
 _OVERPRICED = 0.02
 _HEAVY = 1.5  # the variance seen, over the likelihood's dispersion
 _FAR, _VERY_FAR = 0.06, 0.25  # in the log of the book's price as new groups, over its total
+_TOO_FAR = np.log(1.5)  # even if chance can explain it
 
 
 def mixed_warnings(training: Training, fit: MixedFit, n_iter: int) -> list[Warning]:
@@ -37,6 +39,22 @@ def mixed_warnings(training: Training, fit: MixedFit, n_iter: int) -> list[Warni
         )
         warnings.append(not_converged(n_iter, advice))
     return warnings
+
+
+def separated_groups(fit: MixedFit, terms: Sequence[RandomTerm]) -> list[Warning]:
+    """A binomial whose groups have a claim on every row or on none has no finite variance."""
+    at, free = fit.components, fit.setting.coordinates.given.free
+    names = [
+        term.name
+        for term, is_huge in zip(terms, free & (at.variances > 0.999 * ALL_OR_NOTHING), strict=True)
+        if is_huge and term.slope is None
+    ]
+    text = (
+        f"The data put no limit on the variance of {first_few(names)}: its groups all but settle "
+        "which rows have a claim, so their chances are not estimates. Use more rows to a group, "
+        "or supply variances=."
+    )
+    return [RatingWarning(text)] if names and at.family.is_chance else []
 
 
 def is_rough(fit: MixedFit) -> bool:
@@ -100,32 +118,58 @@ def pql_warnings(
 
 
 def new_group_warnings(
-    term: RandomTerm, effects: LevelEffects, as_new: float, observed: Observed, advice: str
+    term: RandomTerm,
+    prices: np.ndarray,
+    variance: float,
+    as_new: float,
+    observed: Observed,
+    advice: str,
 ) -> list[Warning]:
     """`as_new` is the book's total price if every row were in a new group of `term`.
 
-    Chance moves it when a few groups hold most of the book. So does a book whose large groups
+    `prices` are the levels' effects on the log of the price, with a new group's last.
+    Chance moves `as_new` when a few groups hold most of the book. So does a book whose large groups
     differ from its small ones, but a new group then still costs as much as the average known one.
     """
     actual, fitted = observed.weights @ observed.actual, observed.weights @ observed.expected
     shares = term.grouping.exposure / term.grouping.exposure.sum()
-    prices = effects.means + effects.variances / 2
     with np.errstate(all="ignore"):
         gap = np.abs(np.log([as_new / actual, as_new / fitted])).min()
         from_average = abs(np.log(np.exp(prices[:-1] - prices[-1]).mean()))
-    chance = np.sqrt(effects.variances[-1] * (shares @ shares))
+    chance = np.sqrt(variance * (shares @ shares))
     is_far = gap > _VERY_FAR or min(gap, 1.5 * from_average) > _FAR
-    if not (is_far and (gap > 2.5 * chance or from_average > 1)):
+    is_chance = not (gap > 2.5 * chance or from_average > 1)
+    if not is_far or (is_chance and not gap > _TOO_FAR):
         return []
     ratio = as_new / actual
     size = f"{ratio:,.3g} times" if ratio >= 2 else f"{ratio:.0%} of"
-    if advice and from_average < gap / 3:
+    if advice and is_chance:
+        advice = (
+            "A few groups hold most of the book, which is too few to say what a new one costs. "
+            "Check that price before you use it."
+        )
+    elif advice and from_average < gap / 3:
         advice = (
             "Its large groups differ from its small ones, and a new group is priced as the average "
             "group. Add a fixed term for a group's size."
         )
     text = f"Priced as new groups of {term.name!r}, the book would cost {size} its own total."
     return [RatingWarning(f"{text} {advice}".strip())]
+
+
+def as_new_groups(
+    term: RandomTerm, terms: Sequence[RandomTerm], groups: Sequence[GroupedRows]
+) -> list[GroupedRows]:
+    """The rows' groups, with that of `term` new. A new parent has only new children."""
+
+    def renewed(rows: GroupedRows) -> GroupedRows:
+        return replace(rows, codes=np.full(len(rows.codes), NEW))
+
+    columns = {column.name for column in term.grouping.columns}
+    return [
+        each(renewed, rows) if columns <= {c.name for c in other.grouping.columns} else rows
+        for other, rows in zip(terms, groups, strict=True)
+    ]
 
 
 def joined(effects: list[Warning], causes: list[Warning]) -> list[Warning]:

@@ -183,3 +183,37 @@ def test_parameter_risk_is_refused_where_there_are_no_errors():
         model.simulate(book, parameter_risk=True)
     with pytest.raises(ValueError, match="True or False"):
         model.simulate(book, parameter_risk="yes")
+
+
+def error_over_process(model, book):
+    with_it, without = (
+        model.simulate(book, n_trials=3_000, parameter_risk=asked, random_state=0).std
+        for asked in (True, False)
+    )
+    return with_it / without
+
+
+@pytest.mark.parametrize("mixing", ["normal", "gamma"])
+def test_thin_groups_leave_the_books_total_as_unsure_as_its_claims(mixing):
+    """Under a flat prior, the expected total of a Poisson book is a gamma of its claims."""
+    rng, policy = np.random.default_rng(0), np.arange(12_000) // 2
+    book = {"policy": policy, "claims": rng.poisson(rng.lognormal(-3.5, 1.4, 6_000)[policy])}
+    model = gr.GLMM("claims ~ (1 | policy)", mixing=mixing).fit(book)
+    assert error_over_process(model, book) == pytest.approx(2**0.5, rel=0.08)
+
+
+@pytest.mark.parametrize(("kind", "zone"), [(gr.PoissonGLM, "C(zone)"), (gr.GLMM, "(1 | zone)")])
+def test_claims_on_short_exposures_do_not_swell_the_parameter_risk(kind, zone):
+    rng, n = np.random.default_rng(0), 6_000
+    book = pd.DataFrame({"years": np.where(np.arange(n) % 10, 1, 0.01), "zone": np.arange(n) % 7})
+    book["claims"] = rng.poisson((0.1 + 0.03 * book.zone) * np.maximum(book.years, 0.2))
+    model = kind(f"claims ~ {zone}", dispersion="pearson", **YEARS).fit(book)
+    assert model.dispersion_ > 3
+    assert error_over_process(model, book) == pytest.approx(2**0.5, rel=0.08)
+
+
+def test_a_lognormals_parameter_risk_is_the_error_of_a_mean():
+    y = np.random.default_rng(0).lognormal(0, 1, 2_000)
+    book = {"y": y}
+    model = gr.GLM("y ~ 1", family="lognormal").fit(book)
+    assert error_over_process(model, book) == pytest.approx(2**0.5, rel=0.08)

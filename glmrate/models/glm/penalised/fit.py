@@ -34,6 +34,8 @@ from glmrate.models.glm.penalised.search import StrengthSearch
 
 TERM_COLUMNS = ["term", "penalty", "alpha", "chosen_by", "edf"]
 _FAR = np.log(10)
+_MANY_LEVELS = 10
+_MATERIAL = 0.05  # the standard deviation of the log of a term's relativities
 _CAVEATS = {
     "ridge": "are shrunk, and so biased. Their errors take the penalty as a prior",
     "lasso|elastic net": (
@@ -92,7 +94,7 @@ class PenalisedFit(GLMFit):
         shrunk = set(terms.term[(terms.alpha > 0) | (terms.chosen_by == "significance")])
         solution = replace(solution, active=active, separation=separation)
         warnings = solution_warnings(training, self.problem, solution, reach, shrunk)
-        warnings += _barely_shrunk(training, self, shrunk)
+        warnings += _barely_shrunk(training, self, shrunk) + _noise_kept(training, self)
         return warnings + _overlaps(training) + _undone(training, shrunk)
 
 
@@ -299,6 +301,37 @@ def _barely_shrunk(training: Training, fit: PenalisedFit, shrunk: set[str]) -> l
                     "lump() or group()."
                 )
                 warnings.append(RatingWarning(text))
+    return warnings
+
+
+def _noise_kept(training: Training, fit: PenalisedFit) -> list[Warning]:
+    """Cross-validation finds one strength for all terms, which is too weak for one of noise."""
+    terms, problem, warnings = fit.penalisation.terms, fit.problem, list[Warning]()
+    shared = set(terms.term[terms.chosen_by == "cross-validation"])
+    if len(shared) < 2 or not problem.link.unitless:
+        return warnings
+    point = None
+    for term in training.design.terms:
+        if term.curves or term.name not in shared - set(training.shapes):
+            continue
+        columns = fit.to_design[term.columns].indices  # one for each level
+        if len(columns) < _MANY_LEVELS or not np.ptp(effect := fit.solution.coef[columns]):
+            continue
+        point = point or problem.evaluate(fit.solution.coef, observed=False)
+        weight = np.maximum(point.gram.main_diagonal()[columns], 1e-100)
+        unshrunk = effect + point.score[columns] / weight
+        effect, unshrunk = (x - np.average(x, weights=weight) for x in (effect, unshrunk))
+        # Stein's estimate of what the term takes off the squared error of the true prices.
+        edf = terms.edf[terms.term == term.name].sum()
+        gain = weight @ (effect * (2 * unshrunk - effect)) - 2 * edf * fit.error_dispersion
+        if (spread := np.average(effect**2, weights=weight) ** 0.5) > _MATERIAL and gain < 0:
+            text = (
+                f"The levels of {term.name} differ by little more than chance, "
+                f"yet they move a typical price by {spread:.0%}, because one alpha serves all the "
+                "terms. Leave the term out, or give it a strength of its own, with fuse() or as a "
+                "random term in a GLMM."
+            )
+            warnings.append(RatingWarning(text))
     return warnings
 
 
