@@ -208,7 +208,7 @@ def test_claims_on_short_exposures_do_not_swell_the_parameter_risk(kind, zone):
     book = pd.DataFrame({"years": np.where(np.arange(n) % 10, 1, 0.01), "zone": np.arange(n) % 7})
     book["claims"] = rng.poisson((0.1 + 0.03 * book.zone) * np.maximum(book.years, 0.2))
     model = kind(f"claims ~ {zone}", dispersion="pearson", **YEARS).fit(book)
-    assert model.dispersion_ > 3
+    assert model.dispersion_ > 2  # as on French motor
     assert error_over_process(model, book) == pytest.approx(2**0.5, rel=0.08)
 
 

@@ -94,6 +94,7 @@ def test_each_family_prices_thin_groups_at_their_cost(response, options, method,
     ("response", "options"),
     [("mixed", {"dispersion": "pearson", "exposure": "years"}), ("size", {"family": "gamma"})],
 )
+@pytest.mark.filterwarnings("ignore:.*better experience are overpriced")
 def test_rows_of_no_family_get_the_best_linear_price(response, options, seed):
     book = simulate(seed, base=0.5, variance=0.3)
     model = gr.GLMM(f"{response} ~ x + (1 | policy)", **options).fit(book)
@@ -162,6 +163,7 @@ def test_skewed_risks_warn_of_new_groups_and_gamma_mixing_prices_them():
 
 
 @pytest.mark.parametrize("groups", [100, 2000])
+@pytest.mark.filterwarnings("ignore:Large losses alone")
 def test_heavy_tails_are_not_taken_for_groups(groups):
     spreads = []
     for seed in range(5):
@@ -195,6 +197,7 @@ def test_a_new_french_policy_costs_the_books_mean(portfolio, guarantee):
     ("response", "exposure", "power"),
     [("nclaims", "expo", 1), ("amount", "nclaims", 2), ("amount", "expo", 1.6)],
 )
+@pytest.mark.filterwarnings("ignore:Large losses alone")
 def test_belgian_postcodes_earn_nothing_shuffled_and_cost_nothing_real(
     portfolio, response, exposure, power
 ):
