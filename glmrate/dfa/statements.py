@@ -106,5 +106,5 @@ class Projection:
 
 def by_trial_and_year(items: Mapping[str, np.ndarray]) -> pd.DataFrame:
     trial, year = np.indices(next(iter(items.values())).shape)
-    columns = {"trial": trial, "year": year + 1, **items}
-    return pd.DataFrame({name: np.ravel(values) for name, values in columns.items()})
+    columns: dict[str, np.ndarray] = {"trial": trial, "year": year + 1, **items}
+    return pd.DataFrame({name: values.ravel() for name, values in columns.items()})

@@ -71,7 +71,9 @@ def test_every_constructor_argument_is_listed():
 @pytest.mark.filterwarnings("ignore::glmrate.RatingWarning")
 def test_results_are_listed_and_their_pickles_name_no_module_that_may_move(record, unlisted, model):
     results = record.results()
-    results.pop("Dislocation")  # it reads the user's table lazily, and cannot be pickled
+    for name in ("Dislocation", "Exploration"):  # they read the user's table lazily
+        with pytest.raises((AttributeError, pickle.PicklingError)):
+            pickle.dumps(results.pop(name))
     assert len(results) > 20
     assert unlisted(results) == [], ADVICE
     assert modules_named(pickle.dumps([results, model, model.to_plan()])) == {"glmrate._moved"}

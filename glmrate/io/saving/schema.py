@@ -289,6 +289,8 @@ _PICKLED = {
     "Coded": Kind("models.bayes.draws", "design encoded groups"),
     "Run": Kind("models.bayes.model", "statistics cases seed"),
     "Cases": Kind("models.bayes.rows", "coded identities rows totals positions response"),
+    "Fairness": Kind("models.evaluation.fairness", "groups proxies"),
+    "Stability": Kind("models.evaluation.stability", "table tests held"),
     "Scorer": Kind(
         "models.evaluation.scoring", "name family exposure premium predicts", {"_request": True}
     ),

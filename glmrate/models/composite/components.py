@@ -140,7 +140,8 @@ class Component:
         return self.model._as_tariff()
 
     def approximations(self, label: str) -> list[Approximation]:
-        return [replace(a, cause=f"{label}: {a.cause}") for a in self.model._approximations()]
+        own = self.model._approximations() if self.is_ours else []
+        return [replace(a, cause=f"{label}: {a.cause}") for a in own]
 
     def describe(self) -> str:
         formula = getattr(self.model, "formula", None)

@@ -79,5 +79,5 @@ def test_bad_input(call, message):
 
 
 def test_dates_are_not_taken_for_numbers():
-    with pytest.raises(gr.DataError, match="holds text"):
+    with pytest.raises(gr.DataError, match="holds dates"):
         rm.square_root_credibility(pd.Series(pd.to_datetime(["2024-01-01"])), 5)
