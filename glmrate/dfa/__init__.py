@@ -2,6 +2,7 @@
 
 from glmrate.dfa.book import Book
 from glmrate.dfa.catastrophes import Catastrophes
+from glmrate.dfa.charges import PolicyholderDividends, ResidualMarket
 from glmrate.dfa.company import Company
 from glmrate.dfa.cycle import Cycle
 from glmrate.dfa.economy import Economy
@@ -16,7 +17,9 @@ __all__ = [
     "Company",
     "Cycle",
     "Economy",
+    "PolicyholderDividends",
     "Projection",
+    "ResidualMarket",
     "Strategy",
     "company_value",
     "project",

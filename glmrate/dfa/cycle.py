@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from glmrate.data.arguments import frame, numbers
-from glmrate.dfa.inputs import SHARE, adding_to_one, first_years, fraction, labels
+from glmrate.dfa.inputs import SHARE, adding_to_one, first_years, fraction, labels, phase_places
 from glmrate.errors import DataError, first_few
 
 
@@ -53,8 +53,8 @@ class Cycle:
         )
         if start is not None and path is not None:
             raise ValueError("Give start= or path=, not both: a path leaves nothing to draw.")
-        self._start = None if start is None else int(self._places([start], "start")[0])
-        self._path = None if path is None else self._places(list(path), "path")
+        self._start = None if start is None else int(phase_places(index, [start], "start")[0])
+        self._path = None if path is None else phase_places(index, list(path), "path")
         moves = [f"to_{phase}" for phase in index]
         self._chances = None
         if path is None or set(moves) & set(given):
@@ -80,15 +80,6 @@ class Cycle:
 
     def __repr__(self) -> str:
         return f"Cycle of {first_few(self.phases.index, 10)}"
-
-    def _places(self, phases: list[Any], name: str) -> np.ndarray:
-        places = self.phases.index.get_indexer(pd.Index(phases))
-        if (places < 0).any():
-            raise DataError(
-                f"{name} has {phases[places.argmin()]!r}, but the phases are "
-                f"{first_few(self.phases.index, 10)}."
-            )
-        return places
 
     def _draw(self, rng: np.random.Generator, n_trials: int, years: int) -> np.ndarray:
         """The place of each year's phase."""

@@ -42,6 +42,15 @@ def labels(table: pd.DataFrame, name: str, needed: list[str]) -> pd.Index:
     return index
 
 
+def phase_places(known: pd.Index, phases: Any, name: str) -> np.ndarray:
+    given = pd.Index(phases)
+    if ((places := known.get_indexer(given)) < 0).any():
+        raise DataError(
+            f"{name} has {given[places.argmin()]!r}, but the phases are {first_few(known, 10)}."
+        )
+    return places
+
+
 def first_years(path: np.ndarray, name: str, n_trials: int, years: int) -> np.ndarray:
     """Given values, for all trials or for each, as trials by years."""
     path = np.atleast_2d(path)

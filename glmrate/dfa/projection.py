@@ -1,5 +1,6 @@
 """The years of a projection: rates, exposure, losses, payments and accounts, in that order."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from scipy.special import gammaincinv
 from glmrate._checks import whole_number
 from glmrate.dfa.book import Book
 from glmrate.dfa.catastrophes import Catastrophes
+from glmrate.dfa.charges import PolicyholderDividends, ResidualMarket
 from glmrate.dfa.company import Company, close_accounts
 from glmrate.dfa.cycle import Cycle
 from glmrate.dfa.economy import Economy
@@ -28,6 +30,8 @@ def project(
     strategy: Strategy,
     cycle: Cycle | None = None,
     catastrophes: Catastrophes | None = None,
+    policyholder_dividends: PolicyholderDividends | None = None,
+    residual_market: ResidualMarket | None = None,
     years: int = 5,
     n_trials: int = 10_000,
     losses: str = "random",
@@ -44,6 +48,9 @@ def project(
     cycle : Cycle, optional
         A strategy that follows the market needs one.
     catastrophes : Catastrophes, optional
+    policyholder_dividends : PolicyholderDividends, optional
+    residual_market : ResidualMarket, optional
+        Each needs a cycle. It adds an item of its own name, which ``expenses`` includes.
     years : int, default 5
     n_trials : int, default 10_000
     losses : {"random", "mean"}, default "random"
@@ -75,7 +82,8 @@ def project(
     """
     check_choice("losses", losses, ["random", "mean"])
     shape = whole_number("n_trials", n_trials), whole_number("years", years)
-    _check(book, company, economy, strategy, cycle, catastrophes)
+    charges = policyholder_dividends, residual_market
+    _check(book, company, economy, strategy, cycle, catastrophes, *charges)
     # A stream for each source of chance, so that changing one leaves the others' draws alone.
     streams = np.random.default_rng(np.random.default_rng(random_state).integers(2**63)).spawn(4)
     items = economy._draw(streams[0], *shape)
@@ -100,21 +108,27 @@ def project(
     if catastrophes is not None:
         items["net_catastrophe"] = catastrophes._draw(streams[3], *shape)
         items["reinsurance_cost"] = catastrophes.reinsurance_rate * items["premium"]
+    if policyholder_dividends is not None:
+        shares = policyholder_dividends._shares(phases, items["premium"], incurred)
+        items["policyholder_dividends"] = shares * items["premium"]
+    if residual_market is not None:
+        items["residual_market"] = residual_market._shares(phases, n_trials) * items["premium"]
     return Projection(items | _accounts(company, items), phases, exposure, company.surplus)
 
 
-def _check(book: Book, company: Any, economy: Any, strategy: Any, cycle: Any, events: Any) -> None:
-    kinds = [Book, Company, Economy, Strategy, Cycle, Catastrophes]
-    for kind, given in zip(kinds, [book, company, economy, strategy, cycle, events], strict=True):
+def _check(book: Book, company: Any, economy: Any, strategy: Any, cycle: Any, *others: Any) -> None:
+    kinds: list[type] = [Book, Company, Economy, Strategy, Cycle, Catastrophes]
+    kinds += [PolicyholderDividends, ResidualMarket]
+    for kind, given in zip(kinds, [book, company, economy, strategy, cycle, *others], strict=True):
         if not isinstance(given, kind) and (given is not None or kind in kinds[:4]):
-            name = kind.__name__
-            raise DataError(
-                f"{name.lower()} must be a gr.dfa.{name}, not a {type(given).__name__}."
-            )
+            argument = re.sub("(?<=.)(?=[A-Z])", "_", name := kind.__name__).lower()
+            raise DataError(f"{argument} must be a gr.dfa.{name}, not a {type(given).__name__}.")
     if np.isnan(book.loss_ratio):
         raise DataError("The book has no rates. Give Book.from_model a premium= or a loss_ratio=.")
     if strategy.market and cycle is None:
         raise DataError("The strategy follows the market, so the projection needs a cycle=.")
+    if any(others[1:]) and cycle is None:
+        raise DataError("Policyholder dividends and residual market charges need a cycle=.")
 
 
 def _exposure(segments: pd.DataFrame, strategy: Strategy, years: int) -> pd.DataFrame:
@@ -194,7 +208,8 @@ def _rate_changes(
 def _accounts(company: Company, items: Items) -> Items:
     premium, events = items["premium"], items["net_catastrophe"]
     fixed = company.fixed_expense * np.cumprod(1 + items["prices"], axis=1)
-    found = {"expenses": company.variable_expense * premium + fixed}
+    charges = sum(items.get(name, 0) for name in ("policyholder_dividends", "residual_market"))
+    found = {"expenses": company.variable_expense * premium + fixed + charges}
     found |= company._pay(items["losses"], items["claim_inflation"])
     found["paid"] += events
     kept = premium - items["reinsurance_cost"] - found["expenses"]

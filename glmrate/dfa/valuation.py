@@ -63,6 +63,13 @@ def company_value(
     amounts = numbers(flows, "flows")
     if amounts.ndim not in (1, 2) or not amounts.size:
         raise DataError("flows needs an amount for each year, or a table of trials by years.")
+    names = getattr(flows, "column_names", getattr(flows, "columns", []))
+    words = [name.lower() for name in names if isinstance(name, str) and not name.isdigit()]
+    if words and (len(names) == 1 or "year" in words):
+        raise DataError(
+            "A table of flows has a row for each trial and a column for each year. For one "
+            'projection, pass the column of its amounts, as in table["dividend"].'
+        )
     if required_surplus is not None:
         capital = _shaped(required_surplus, "required_surplus", amounts.shape[-1:], amounts.shape)
         amounts = amounts - one_fraction(forgone_return, "forgone_return") * capital

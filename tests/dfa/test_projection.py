@@ -245,3 +245,43 @@ def test_the_fan_shows_the_quantiles_of_a_pickled_projection():
     both = gr.plot.fan({"$a$": projection, "_b": projection}, "premium")
     assert [text.get_text() for text in both.get_legend().get_texts()] == ["$a$", "_b"]
     plt.close("all")
+
+
+def test_the_printed_dividend_and_residual_market_steps_reach_the_statements():
+    past = {"premium": [24e5, 30e5], "phase": ["mature_soft", "immature_hard"]}
+    dividends = dfa.PolicyholderDividends(
+        table("dividend_plans"),
+        table("dividend_payouts"),
+        history=past | {"loss_ratio": [0.56, 0.54]},
+    )
+    market = dfa.ResidualMarket(
+        {"mature_hard": [0.05, 0.065, 0.07], "mature_soft": [0.01, 0.008, 0.006]},
+        later={"mature_hard": 0.003, "mature_soft": -0.002},
+        towards={"immature_soft": "mature_soft", "immature_hard": "mature_hard"},
+        years=3,
+        history=["mature_hard"] * 3,
+    )
+    assert dividends.ratio == pytest.approx(0.051)
+    assert_allclose(market.charges(["mature_hard"] * 2), [0.073, 0.076])
+    path = ["immature_soft"] * 4 + ["mature_soft"] * 7 + ["immature_hard"]
+    steps = [5, 3, 1, 1, 1, 0.8, 0.6, 0.4, 0.2, 0, 0, 5 / 3]
+    assert_allclose(100 * market.charges(path), steps, atol=1e-12)
+
+    book = dfa.Book(table("toy_book").eval("rate = 1.5 * rate"))
+    plain, p = (
+        project(book),
+        project(book, policyholder_dividends=dividends, residual_market=market),
+    )
+    charges = p["policyholder_dividends"] + p["residual_market"]
+    assert_allclose(p["expenses"], plain["expenses"] + charges)
+    assert_allclose(p["surplus"].diff(axis=1)[5], (p["income"] - p["tax"])[5])
+    trial = p.statements.query("trial == 3").eval("loss_ratio = losses / premium")
+    assert_allclose(trial["residual_market"] / trial["premium"], market.charges(trial["phase"]))
+    then = dfa.PolicyholderDividends(
+        table("dividend_plans"), table("dividend_payouts"), history=trial[1:3]
+    )
+    paid = (trial["policyholder_dividends"] / trial["premium"]).to_numpy()
+    assert then.ratio > 0.05
+    assert_allclose(paid[[0, 3]], [0.051, then.ratio])
+    with pytest.raises(gr.DataError, match="need a cycle"):
+        project(cycle=None, strategy=dfa.Strategy(inflation=1), residual_market=market)

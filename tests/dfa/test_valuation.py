@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import brentq
@@ -86,3 +87,9 @@ def test_bad_flows_are_refused():
         company_value([1, 2], rate=0.1, final_surplus=[1, 2])
     with pytest.raises(ValueError, match="both"):
         company_value([1, 2], rate=0.1, required_surplus=5)
+
+
+@pytest.mark.parametrize("years", [{"dividend": [1, 2]}, {"Year": [1, 2], "dividend": [1, 2]}])
+def test_a_table_with_a_row_for_each_year_is_not_taken_for_trials(years):
+    with pytest.raises(gr.DataError, match="a column for each year"):
+        gr.dfa.company_value(pd.DataFrame(years), rate=0.1)
