@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from glmrate._checks import compare_indexes, rows_at
-from glmrate.data.columns import from_numpy, from_pandas, to_numbers
-from glmrate.data.table import as_table
+from glmrate.data.columns import from_numpy, from_pandas, to_labels, to_numbers
+from glmrate.data.levels import match
+from glmrate.data.table import as_table, frame_of
 from glmrate.errors import DataError, count, first_few, warn
 
 
@@ -113,11 +114,13 @@ def series(values: Any, name: str, example: str) -> pd.Series:
 
 
 def frame(table: Any, name: str) -> pd.DataFrame:
-    """A pandas, polars or pyarrow table, or a dict of columns, as pandas. It is not a copy."""
+    """A pandas, polars or pyarrow table, a dict or a list of records, as pandas. Not a copy."""
     if isinstance(table, pd.DataFrame):
         return table
     if isinstance(table, Mapping):
-        return pd.DataFrame(dict(table))
+        return frame_of(table, name)
+    if isinstance(table, list | tuple) and table and all(isinstance(r, Mapping) for r in table):
+        return pd.DataFrame(list(map(dict, table)))
     wrapped = nw.from_native(table, pass_through=True)
     if not isinstance(wrapped, nw.DataFrame):
         raise DataError(
@@ -134,6 +137,12 @@ def column(table: pd.DataFrame, name: str, role: str) -> pd.Series:
     read = as_table(table)
     read.require(name, f", which {role}= names")
     return table.iloc[:, read.place(name)]
+
+
+def places_among(values: pd.Series, known: pd.Series) -> np.ndarray:
+    """The place of each value among `known`, which are distinct, or -1."""
+    ours, theirs = (to_labels(from_pandas(own, "labels"), "labels") for own in (values, known))
+    return match(ours.values, [theirs.values[code] for code in theirs.codes])[ours.codes]
 
 
 def names(given: str | Iterable[str] | None) -> list[str]:

@@ -146,7 +146,7 @@ def as_table(X: Any, array_names: Sequence[str] | None = None, owner: str = "the
         X, has_labels = pd.DataFrame(X), False
     elif isinstance(X, Mapping) and not sparse.issparse(X):
         has_labels = any(isinstance(column, pd.Series) for column in X.values())
-        X = _frame_of(X)
+        X = frame_of(X)
     if isinstance(X, pd.DataFrame):
         labels = X.columns.tolist()
         if labels and labels == list(range(len(labels))):
@@ -194,19 +194,21 @@ def is_dask(values: Any) -> bool:
 def refuse_dask(subject: str) -> NoReturn:
     raise DataError(
         f"X is a Dask table, and {subject} needs every row on one machine. Bring the table, or a "
-        "sample of it, into memory with compute(). A Dask DataFrame can be given to predict, and "
-        "to fit of the GLMs, GLMM, MinimumBias, BuhlmannStraub, FrequencySeverity and MultiPeril."
+        "sample of it, into memory with compute(). A Dask DataFrame can be given to predict and "
+        "score, and to fit of the GLMs, GLMM, MinimumBias, BuhlmannStraub, FrequencySeverity and "
+        "MultiPeril."
     )
 
 
-def _frame_of(columns: Mapping[str, Any]) -> pd.DataFrame:
+def frame_of(columns: Mapping[str, Any], name: str = "X") -> pd.DataFrame:
+    """A dict of columns, or of one row's values."""
     one_policy = all(np.ndim(value) == 0 for value in columns.values())
     try:
         if one_policy:
             return pd.DataFrame([dict(columns)])
-        return pd.DataFrame({name: _unmixed(values) for name, values in columns.items()})
+        return pd.DataFrame({key: _unmixed(values) for key, values in columns.items()})
     except ValueError as error:
-        raise DataError(f"The dict X cannot be read as a table: {error}.") from None
+        raise DataError(f"The dict {name} cannot be read as a table: {error}.") from None
 
 
 def _one_value(value: Any, name: str) -> Column:

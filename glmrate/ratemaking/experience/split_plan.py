@@ -1,18 +1,33 @@
 """Experience mods that trust a risk's small claims more than its large ones (Brooks, 1999)."""
 
+import re
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from glmrate._checks import refuse_rows
-from glmrate.data.arguments import beside, column, frame, number, number_list, numbers, refuse
-from glmrate.errors import DataError, count, first_few
+from glmrate.data.arguments import (
+    beside,
+    column,
+    frame,
+    number,
+    number_list,
+    numbers,
+    places_among,
+    refuse,
+)
+from glmrate.data.table import as_table
+from glmrate.errors import DataError, count, first_few, warn
 from glmrate.ratemaking.experience.credibilities import (
     CredibilityCurves,
     FlatCredibilities,
     RatingValues,
 )
+
+_AMOUNTS = {"expected", "expected_primary", "d_ratio", "payroll", "expected_loss_rate"}
+_AMOUNTS |= {"actual_primary", "actual_excess"}
+_PART_OF_A_RISK = re.compile("class|year|period|state", re.IGNORECASE)
 
 _Credibilities = RatingValues | FlatCredibilities | CredibilityCurves
 
@@ -217,7 +232,7 @@ class SplitPlan:
         claims: Any,
         expected: Any,
         *,
-        risk: str = "risk",
+        risk: str | None = "risk",
         loss: str = "loss",
         accident: str | None = None,
     ) -> pd.DataFrame:
@@ -233,8 +248,8 @@ class SplitPlan:
             ``expected_primary``, or its share ``d_ratio``. A risk's rows, such as its classes and
             years, are added up. They must be on the claims' basis: as capped, and as mature.
         risk, loss : str
-            Columns of risks, in both tables, and of claims' sizes. `expected` may have its risks
-            in its index. If neither table has the default column, all is one risk.
+            Columns of risks, in both tables, and of claims' sizes. A table may have its risks in
+            its index. All is one risk if `risk` is None, or if neither table has the default.
         accident : str, optional
             The column that tells a risk's accidents apart, which ``accident_cap`` needs.
 
@@ -255,12 +270,11 @@ class SplitPlan:
               mod  claim_free_mod
         0  0.9079          0.5515
         """
-        rows = frame(expected, "expected")
-        claims = None if claims is None else frame(claims, "claims")
-        rows = rows.reset_index() if risk in rows.index.names and risk not in rows else rows
+        rows = _with_risks(frame(expected, "expected"), risk)
+        claims = None if claims is None else _with_risks(frame(claims, "claims"), risk)
         if not len(rows):
             raise DataError("expected has no rows, so there is no risk to rate.")
-        is_one = risk == "risk" and risk not in rows and (claims is None or risk not in claims)
+        is_one, risk = risk is None or _is_one_risk(rows, claims, risk), risk or "risk"
         of_row, risks = (
             (np.zeros(len(rows), int), pd.RangeIndex(1)) if is_one else _risks(rows, risk)
         )
@@ -344,6 +358,28 @@ def expected_losses(rows: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
     return total, primary
 
 
+def _with_risks(table: pd.DataFrame, risk: str | None) -> pd.DataFrame:
+    is_index = risk is not None and risk in table.index.names and risk not in table
+    return table.reset_index() if is_index else table
+
+
+def _is_one_risk(rows: pd.DataFrame, claims: pd.DataFrame | None, risk: str) -> bool:
+    """Whether there is no column of risks. It warns unless the rows are classes or years."""
+    tables = [rows] if claims is None else [rows, claims]
+    if risk != "risk" or any(as_table(table).find(risk) for table in tables):
+        return False
+    labels = rows.reset_index() if any(rows.index.names) else rows
+    varied = [str(n) for n, own in labels.items() if n not in _AMOUNTS and own.nunique() > 1]
+    others = [name for name in varied if not _PART_OF_A_RISK.search(name)]
+    if len(rows) > 1 and (others or not varied):
+        cure = f"If {first_few(others)} tells risks apart, name it in risk=."
+        warn(
+            f"There is no column 'risk', so all {len(rows):,} rows of expected are rated as one "
+            f"risk. {cure if others else 'Add that column.'} If they are one, pass risk=None."
+        )
+    return True
+
+
 def _risks(rows: pd.DataFrame, risk: str) -> tuple[np.ndarray | None, pd.Index]:
     """Each row's risk, or None where every row is a risk of its own; and the risks."""
     labels = pd.Index(column(rows, risk, "risk"), name=risk)
@@ -357,6 +393,8 @@ def _risks(rows: pd.DataFrame, risk: str) -> tuple[np.ndarray | None, pd.Index]:
 def _match(claims: pd.DataFrame, risk: str, risks: pd.Index) -> np.ndarray:
     labels = column(claims, risk, "risk")
     places = risks.get_indexer(pd.Index(labels))
+    if (unknown := places < 0).any():  # one table may hold 7 where the other has "007"
+        places[unknown] = places_among(labels[unknown], risks.to_series())
     if (unknown := places < 0).any():
         raise DataError(
             f"expected lacks the risk of {count(int(unknown.sum()), 'claim')}: "

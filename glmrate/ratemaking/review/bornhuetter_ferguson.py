@@ -53,6 +53,9 @@ def bornhuetter_ferguson(
     1    30.0     100.0         4.00     105.0  75.0
     """
     known = number_list(latest, "latest")
+    given = (latest, expected, to_ultimate, paid, paid_to_ultimate)
+    indexes = [own for own in map(labels_of, given) if own is not None and len(own) == len(known)]
+    latest = pd.Series(known, indexes[0]) if indexes else latest  # so that all Series are compared
     prior = beside(expected, "expected", latest, "latest", at_least=0)
     if prior.max() < 2 and known.max() > 50:
         warn("expected looks like a loss ratio. Give amounts: premium times that ratio.")

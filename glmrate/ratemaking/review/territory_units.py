@@ -1,5 +1,6 @@
 """Postcodes and other units of territory whose boundaries move (Werner, 1999)."""
 
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -7,10 +8,11 @@ import numpy as np
 import pandas as pd
 
 from glmrate._checks import refuse_rows
-from glmrate.data.arguments import column, frame, names, number, numbers, series
-from glmrate.data.columns import from_pandas, to_labels
-from glmrate.data.levels import match
+from glmrate.data.arguments import column, frame, names, number, numbers, places_among, series
+from glmrate.data.values import instant, spelt
 from glmrate.errors import DataError, check_choice, first_few
+
+_PERIOD = re.compile(r"\D*(?:[0-9]+|[0-9]{4}\D+[0-9]+)\D*")  # one number, or the year first
 
 
 def unit_stability(
@@ -30,7 +32,7 @@ def unit_stability(
     ----------
     X : table
     unit, period, exposure : str
-        Its columns. Periods are taken in sorted order.
+        Its columns. Periods are numbers, dates, text such as 2024Q1, or an ordered categorical.
     threshold : float, default 0.1
         A larger change, either way, is a jump.
     min_exposure : float, default 0
@@ -61,6 +63,7 @@ def unit_stability(
     now = amounts.groupby([keys[0], keys[1].rename("period")], observed=True).sum()
     now = now.unstack(fill_value=0.0)
     now = now.loc[:, now.sum() > 0]
+    now = now.iloc[:, _in_time(now.columns, period)]
     if now.shape[1] < 2:
         raise DataError(f"Column {period!r} needs two periods with exposure, to show a change.")
     due = (now / now.sum()).shift(axis=1) * now.sum()
@@ -114,7 +117,7 @@ def unit_mismatches(
     table = pd.DataFrame({"unit": own, "loss_unit": coded})
     table["claims"], table["loss"] = counts[claimed], amounts[claimed]
     units = own.drop_duplicates()
-    table = table[_places(own, units) != _places(coded, units)]
+    table = table[places_among(own, units) != places_among(coded, units)]
     table = table.groupby(["unit", "loss_unit"], observed=True, as_index=False).sum()
     table["share"] = table["loss"] / amounts.sum()
     return table.sort_values("loss", ascending=False, ignore_index=True)
@@ -168,24 +171,26 @@ def recode_units(
     0   C     250.0       B         -0.1
     """
     check_choice("unlisted", unlisted, ["raise", "keep"])
-    rows, walk, shared = frame(X, "X"), _read_crosswalk(crosswalk), names(amounts)
+    rows, walk = frame(X, "X"), _read_crosswalk(crosswalk)
+    shared = [column(rows, name, "amounts").name for name in names(amounts)]
+    unit = column(rows, unit, "unit").name
     old, former = _labels(rows, unit, "unit"), f"old_{unit}"
     if clash := [name for name in [former, *["rate_change"] * (rates is not None)] if name in rows]:
         raise DataError(f"X already has a column {first_few(clash)}. Rename or drop it.")
     listed = walk["old"].drop_duplicates()
-    place = _places(old, listed)
+    place = places_among(old, listed)
     if unlisted == "raise" and (place < 0).any():
         raise DataError(
             f"The crosswalk lacks these units: {first_few(old[place < 0].unique())}. Add them, or "
             'pass unlisted="keep" if they did not move.'
         )
     pieces = pd.DataFrame({"row": np.arange(len(rows)), "place": place}).merge(
-        pd.DataFrame({"place": _places(walk["old"], listed), "line": np.arange(len(walk))}),
+        pd.DataFrame({"place": places_among(walk["old"], listed), "line": np.arange(len(walk))}),
         how="left",
     )
     row, line = pieces["row"].to_numpy(), pieces["line"].fillna(-1).to_numpy(int)
     named = {unit, *shared, *(column(rows, name, "keep").name for name in names(keep))}
-    unsure = [name for name in rows.select_dtypes("number") if name not in named]
+    unsure = [name for name, own in rows.items() if name not in named and _are_numbers(own)]
     if len(row) > len(rows) and unsure:
         raise DataError(
             f"The crosswalk divides some rows, and repeating {first_few(unsure, 10)} could count "
@@ -200,6 +205,26 @@ def recode_units(
     if rates is not None:
         result["rate_change"] = _rates(new, rates) / _rates(old, rates)[row] - 1
     return result
+
+
+def _in_time(periods: pd.Index, name: str) -> list[int]:
+    """The places of the periods, earliest first. The alphabet would put Feb before Jan."""
+    places, values = list(range(len(periods))), periods.tolist()
+    if getattr(periods, "ordered", False):
+        return places
+    keys: list[Any] = values
+    if any(isinstance(value, str) for value in values):
+        texts = list(map(str, values))
+        shapes = {tuple(re.split("[0-9]+", text)) for text in texts}
+        has_order = len(shapes) == 1 and all(map(_PERIOD.fullmatch, texts))
+        counts = [list(map(int, re.findall("[0-9]+", t))) if has_order else None for t in texts]
+        ways: list[list[Any]] = [list(map(spelt, texts)), list(map(instant, texts)), counts]
+        if not (keys := next((way for way in ways if None not in way), [])):
+            raise DataError(
+                f"Column {name!r} has periods whose order is not clear: {first_few(values)}. Give "
+                "it numbers, dates, or an ordered categorical."
+            )
+    return sorted(places, key=keys.__getitem__)
 
 
 def _read_crosswalk(crosswalk: Any) -> pd.DataFrame:
@@ -224,6 +249,12 @@ def _read_crosswalk(crosswalk: Any) -> pd.DataFrame:
     return walk.assign(share=walk["share"] / total)[walk["share"] > 0]
 
 
+def _are_numbers(values: pd.Series) -> bool:
+    """Decimals too, which pandas holds as objects."""
+    kind = pd.api.types.infer_dtype(values)
+    return kind in ("integer", "floating", "mixed-integer-float", "decimal")
+
+
 def _labels(rows: pd.DataFrame, name: str, role: str) -> pd.Series:
     values = column(rows, name, role).reset_index(drop=True)
     refuse_rows(values.isna().to_numpy(), f"Column {name!r} is missing")
@@ -234,17 +265,11 @@ def _amounts(rows: pd.DataFrame, name: str, role: str, **bounds: Any) -> np.ndar
     return numbers(column(rows, name, role), f"Column {name!r}", **bounds)
 
 
-def _places(values: pd.Series, known: pd.Series) -> np.ndarray:
-    """The place of each value among `known`, which are distinct, or -1."""
-    ours, theirs = (to_labels(from_pandas(units, "units"), "units") for units in (values, known))
-    return match(ours.values, [theirs.values[code] for code in theirs.codes])[ours.codes]
-
-
 def _rates(units: pd.Series, rates: Any) -> np.ndarray:
     given = series(rates, "rates", "{'A': 550, 'B': 495}")
     if not given.index.is_unique:
         raise DataError(f"rates repeats {first_few(given.index[given.index.duplicated()])}.")
-    place = _places(units, given.index.to_series())
+    place = places_among(units, given.index.to_series())
     if (place < 0).any():
         raise DataError(f"rates lacks these units: {first_few(units[place < 0].unique())}.")
     return numbers(given, "rates", above=0)[place]

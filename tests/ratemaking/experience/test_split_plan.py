@@ -192,3 +192,22 @@ def test_a_fitted_plan_is_nearly_as_good_as_the_best_linear_one(seed):
 def test_too_few_risks_are_refused():
     with pytest.raises(gr.DataError, match="Lower group_size"):
         fit_split_plan(simulated_risks(0, n=1000)[0], split=5000)
+
+
+def test_risks_are_matched_by_value_and_never_pooled_in_silence():
+    plan = gr.ratemaking.SplitPlan(28_000, 0.2, split=2000)
+    book = pd.DataFrame({"risk": [7, 8], "expected": 1e5, "d_ratio": 0.3})
+    wanted = plan.mods({"risk": [8], "loss": [5000]}, book)["mod"].tolist()
+    for claims, expected in [
+        ({"risk": "008", "loss": 5000}, book),
+        ([{"Risk": 8, "loss": 5000}], book.rename(columns={"risk": "RISK"})),
+        (pd.DataFrame({"risk": [8], "loss": [5000]}).set_index("risk"), book.set_index("risk")),
+    ]:
+        assert plan.mods(claims, expected)["mod"].tolist() == wanted
+    firms = book.rename(columns={"risk": "firm"})
+    for expected in (firms, firms.set_index("firm"), firms.drop(columns="firm")):
+        with pytest.warns(gr.RatingWarning, match="rated as one risk"):
+            plan.mods({"firm": [8], "loss": [5000]}, expected)
+    assert len(plan.mods({"loss": [5000]}, firms, risk=None)) == 1
+    with pytest.raises(gr.DataError, match="dict claims cannot be read"):
+        plan.mods({"risk": [7, 8], "loss": [5]}, book)

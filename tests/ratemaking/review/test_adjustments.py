@@ -1,5 +1,7 @@
 """Young years, long terms and moving postcodes."""
 
+from decimal import Decimal
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -160,3 +162,40 @@ def test_the_printed_rate_changes_of_homes_that_move():
 def test_bad_crosswalks_are_refused(crosswalk, given, words):
     with pytest.raises(gr.DataError, match=words):
         rm.recode_units({"zip": ["B"], "n": [1]}, crosswalk, unit="zip", amounts="n", **given)
+
+
+def test_periods_are_taken_in_the_order_of_time():
+    def flagged(periods):
+        rows = {"unit": list("AB") * 3, "when": pd.Series(periods).repeat(2).array}
+        found = gr.ratemaking.unit_stability(
+            rows | {"cars": [1, 1, 1, 1, 1, 3]}, unit="unit", period="when", exposure="cars"
+        )
+        return set(found.query("flag != ''")["period"])
+
+    months = ["Jan", "Feb", "Mar"]
+    for periods in (
+        ["9", "10", "11"],
+        ["P9", "P10", "P11"],
+        ["2023-9", "2023-10", "2024-1"],
+        pd.Categorical(["9", "10", "11"]),
+        pd.Categorical(months, months, ordered=True),
+    ):
+        assert flagged(periods) == {periods[-1]}
+    for periods in (months, ["Q4 2023", "Q1 2024", "Q2 2024"]):
+        with pytest.raises(gr.DataError, match="order is not clear"):
+            flagged(periods)
+
+
+def test_recoding_finds_columns_in_any_case_and_never_repeats_decimals():
+    walk = {"old": [1, 1], "new": [1, 3], "share": [0.5, 0.5]}
+    rows = pd.DataFrame({"Zip": [1], "Cars": [4.0]})
+    found = gr.ratemaking.recode_units(rows, walk, unit="zip", amounts="cars")
+    assert found.to_dict("list") == {"Zip": [1, 3], "Cars": [2, 2], "old_Zip": [1, 1]}
+    with pytest.raises(gr.DataError, match="repeating 'loss'"):
+        gr.ratemaking.recode_units(rows.assign(loss=Decimal(5)), walk, unit="Zip", amounts="Cars")
+
+
+def test_series_beside_a_list_must_agree_with_each_other():
+    expected, factors = pd.Series({2020: 120, 2021: 200}), pd.Series({2021: 2, 2020: 1.1})
+    with pytest.raises(gr.DataError, match="different orders"):
+        gr.ratemaking.bornhuetter_ferguson([100, 50], expected=expected, to_ultimate=factors)
