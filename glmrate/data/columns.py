@@ -15,6 +15,7 @@ import pyarrow.compute as pc
 from glmrate._checks import refuse_rows
 from glmrate._distributed import combine
 from glmrate.data.values import (
+    GROUPED_PATTERN,
     CellTypeError,
     Level,
     as_written,
@@ -31,7 +32,7 @@ _DATES = (
     "holds dates or durations. Turn them into numbers, such as years, cut dates with band(), "
     "read codes that only look like dates with read_table(text=...)"
 )
-_GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2}\.[0-9]{3}")  # thousands, in much of the world
+_GROUPED = re.compile(GROUPED_PATTERN)
 
 
 class Unread(str):

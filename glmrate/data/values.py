@@ -25,6 +25,7 @@ Level = bool | int | float | str
 
 # Patterns that Python, DuckDB and PostgreSQL all read alike.
 NUMBER_PATTERN = "[+-]?[0-9]{1,30}([.][0-9]{0,30})?"
+GROUPED_PATTERN = "[+-]?[1-9][0-9]{0,2}[.][0-9]{3}"  # thousands, in much of the world
 ZONE_PATTERN = "(Z|[+-](0[0-9]|1[0-4])(:[0-5][0-9])?)"
 DATE_PATTERN = (
     "([0-9]{4}-((0[1-9]|1[0-2])-(0[1-9]|1[0-9]|2[0-8])|(0[13-9]|1[0-2])-(29|30)|(0[13578]|1[02])-31)"

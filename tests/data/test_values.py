@@ -241,3 +241,10 @@ def test_a_sparse_matrix_is_a_table():
     pipeline = make_pipeline(OneHotEncoder(drop="first"), gr.PoissonGLM()).fit(X, [1, 1, 2, 4, 5])
     assert_allclose(pipeline.predict(X), [1, 1, 3, 3, 5])
     assert_allclose(pipeline[-1].predict(sparse.dok_array(np.eye(2))), [3, 5])
+
+
+@pytest.mark.parametrize("limits", [[1, 5, np.inf], [-np.inf, 1, np.inf], [-np.inf, 0.7, 5]])
+def test_a_fused_number_gives_infinity_a_band(limits):
+    model = gr.PoissonGLM("fuse(x, alpha=1e-9)").fit({"x": np.float32(limits)}, [1, 2, 4])
+    for pricer in (model, model.to_plan()):
+        assert_allclose(pricer.predict({"x": limits}), [1, 2, 4], 1e-5)

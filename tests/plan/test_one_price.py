@@ -253,6 +253,11 @@ def test_the_calculator_gives_that_price(recalculate, tmp_path):
             model.to_plan().to_excel(paths[-1], example=book.records[row])
             wanted.append((rates[row], f"{paths[-1].name}: {model.formula} {book.records[row]}"))
         assert_within_excels_limits(paths[-1])
+    for term, text in [("x", "12.500"), ("x", "12.50"), ("x", "0.500"), ("C(x)", "12.500")]:
+        plan = gr.PoissonGLM(term).fit({"x": [0.5, 12.5]}, [1, 2]).to_plan()
+        paths.append(tmp_path / f"text-{len(paths)}.xlsx")
+        plan.to_excel(paths[-1], example={"x": text})
+        wanted.append((each_alone(plan.predict, [{"x": text}])[0], f"{term} of {text!r}"))
     wrong = []
     for path, (rate, about) in zip(recalculate(paths), wanted, strict=True):
         with closing(load_workbook(path, read_only=True, data_only=True)) as workbook:
@@ -292,3 +297,15 @@ def assert_within_excels_limits(path):
             assert len(arguments) <= 64
             assert max(arguments, default=0) <= 255
             assert token.subtype != "TEXT" or len(token.value) <= 257
+
+
+TEXTS = ["12.500", "-1.250", "1e3", " 5", "5 ", "1_0", ".5", "0.500", "1234.500", "12.50", "+7"]
+
+
+@pytest.mark.parametrize("term", ["band(x, [6])", "I(x / 1000)", "C(x)"])
+def test_text_is_a_number_in_every_database_or_in_none(term, in_sql):
+    plan = gr.PoissonGLM(term).fit({"x": [0.5, 12.5, 1000]}, [1, 2, 4]).to_plan()
+    rates = each_alone(plan.predict, [{"x": text} for text in TEXTS])
+    assert np.isnan(rates[2:7]).all()
+    assert np.isnan(rates[0]) == (term != "C(x)")
+    assert_allclose(in_sql(plan, pd.DataFrame({"x": TEXTS}))["rate"].astype(float), rates)

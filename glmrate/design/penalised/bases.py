@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from glmrate._distributed import Distributed, combine, each
-from glmrate.data.bands import equal_exposure_edges
+from glmrate._distributed import Distributed, combine, each, gather
+from glmrate.data.bands import equal_exposure_edges, fine_edges
 from glmrate.data.columns import Labels
 from glmrate.data.quantiles import around_shares, distinct_values, few_values
 from glmrate.data.table import Table
 from glmrate.data.value_counts import condensed, pooled
+from glmrate.data.values import as_written
 from glmrate.design.curves import Curve
 from glmrate.design.dask_summaries import learn_spline
 from glmrate.design.design import Design, Encoded
@@ -167,13 +168,33 @@ def _plain(spec: PenalisedSpec, table: Table, exposure: np.ndarray, allow_missin
         return replace(spec.inner, name=name)
     if not isinstance(spec, FuseSpec) or spec.ordered is False:
         return FactorSpec(name, source)
-    column = each(source.evaluate, table, allow_missing=allow_missing, advice=MISSING_ADVICE)
+    column = each(
+        source.evaluate, table, allow_missing=allow_missing, advice=MISSING_ADVICE, as_levels=True
+    )
     if combine(isinstance, any, column, Labels):
         (column,), _ = pooled([column])
         if column.doubt:
             raise DataError(f"Column {source.name!r} {column.doubt}, or write fuse(C(...)).")
         return FactorSpec(name, source)
-    return FactorSpec(name, source, bands=_fine_edges(column.astype(np.float64), exposure))
+    return FactorSpec(name, source, bands=_fused_edges(each(as_written, column), exposure))
+
+
+def _fused_edges(x: Any, exposure: np.ndarray) -> list[float]:
+    """Infinity, such as an unlimited cover, has a band of its own."""
+    ends = np.concatenate(gather(_ends, x))
+    finite = ends[np.isfinite(ends)]
+    if not np.isinf(ends).any():
+        return _fine_edges(x, exposure)
+    edges = _fine_edges(each(np.where, np.isinf(x), np.nan, x), exposure) if len(finite) else []
+    below = [float(finite.min())] if len(finite) and -np.inf in ends else []
+    top = np.unique(ends[~np.isnan(ends)])[-2:]
+    return below + edges + (fine_edges(top, np.ones(len(top)), 2) if np.inf in ends else [])
+
+
+def _ends(x: np.ndarray) -> np.ndarray:
+    """The least and the greatest value, of all and of the finite ones."""
+    own = (x[~np.isnan(x)], x[np.isfinite(x)])
+    return np.array([end for some in own if len(some) for end in (some.min(), some.max())])
 
 
 def _fine_edges(x: np.ndarray, exposure: np.ndarray) -> list[float]:

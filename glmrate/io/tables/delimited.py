@@ -16,7 +16,7 @@ import pyarrow.csv as arrow_csv
 from glmrate.data.parsing.numbers import is_figure, plain_integers
 from glmrate.errors import DataError, count, warn
 from glmrate.io.tables.grid import HEAD_ROWS, CellGrid, check_names, find_header, is_rule
-from glmrate.io.tables.remarks import COMMENT, is_note, warn_of_notes
+from glmrate.io.tables.remarks import COMMENT, ROW_COUNT, is_note, warn_of_notes
 from glmrate.io.tables.separators import (
     find_separator,
     first_records,
@@ -175,6 +175,8 @@ class _Text:
     def _is_note(self, line: str, *, after_gap: bool) -> bool:
         if self.width == 1 or line.count('"') % 2:
             return False
+        if ROW_COUNT.fullmatch(line.strip()):  # between spaces, it may split as a row does
+            return True
         cells = next(csv.reader([line], delimiter=self.separator))
         if len(cells) == self.width or not "".join(cells).strip():
             return False

@@ -32,6 +32,8 @@ _UNIT = re.compile(
     r"(?:(?:/| per )\w+)?",
     re.IGNORECASE,
 )
+_THOUSANDS = re.compile(r"(?!0+$)[(\[]?(?:in )?(?:[$€£¥]|[A-Za-z]{3} ?)?['’]?000s?[)\]]?")
+ROW_COUNT = re.compile(r"\([\d,.]+ (?:rows?|row\(s\))(?: affected)?\)")
 _LINKS = {"and", "are", "as", "at", "by", "for", "from", "in", "is", "not", "only", "the", "to"}
 _BLANKS = bytes([*range(33), 0xC2, 0xE1, 0xE2, 0xE3])  # how every kind of space begins in UTF-8
 _FILLER = re.compile(r"[-–]?|text|code|id|units?|category|factor|date|string|n/a", re.IGNORECASE)
@@ -203,6 +205,7 @@ def _interruptions(grid: CellGrid, source: str) -> list[int]:
 
 def _are_units(cells: list[str], below: list[list[str]]) -> bool:
     """Words above every column of numbers, and nothing like a level above the others."""
+    cells = ["(thousands)" if _THOUSANDS.fullmatch(cell) else cell for cell in cells]
     if any(form_of(cell).decimals for cell in cells) or is_date(cells).any():
         return False
     if set(cells) <= {"", "-"}:  # no column has a unit

@@ -214,3 +214,17 @@ def test_a_date_that_may_be_a_century_out(file, monkeypatch, name, cells, years,
 def test_another_format_is_refused_by_its_name(file, content, kind):
     with pytest.raises(gr.DataError, match=kind):
         gr.read_table(file(content))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "zone,years,loss\n,(yrs),(EUR 000)\nA,1,5\nB,2,6\n",
+        "zone,years,loss\n,,$000\nA,1,5\nB,2,6\n",
+        "zone years loss\n---- ----- ----\nA    1     5\nB    2     6\n\n(2 rows affected)\n",
+    ],
+)
+def test_units_in_thousands_and_a_count_of_rows_are_no_data(text, file):
+    with pytest.warns(gr.RatingWarning, match="left out"):
+        table = gr.read_table(file(text))
+    assert table.to_dict("list") == {"zone": ["A", "B"], "years": [1, 2], "loss": [5, 6]}

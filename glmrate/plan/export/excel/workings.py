@@ -98,9 +98,22 @@ class Workings(Translator):
         return f"({number_text(value)})".upper()
 
     def column(self, name: str) -> str:
+        """As `read_numbers`, which refuses text such as 12.500, whose point may mark thousands."""
+        cell, text, number = self.cells[name], self._unsigned(name), self._code(name)
+        is_grouped = (
+            f'AND(ISTEXT({cell}),LEN({text})<=7,LEFT({text})<>"0",'
+            f'FIND(".",{text}&".")=LEN({text})-3)'
+        )
+        return self.formula(f"{name}: as a quantity", f"IF({is_grouped},NA(),{number})")
+
+    def _unsigned(self, name: str) -> str:
         cell = self.cells[name]
         digits = f'IF(OR(LEFT({cell})="-",LEFT({cell})="+"),MID({cell},2,99),{cell}&"")'
-        text = self.formula(f"{name}: without a sign", digits)
+        return self.formula(f"{name}: without a sign", digits)
+
+    def _code(self, name: str) -> str:
+        """The number that the cell holds or spells, by the rule for levels."""
+        cell, text = self.cells[name], self._unsigned(name)
         whole = f'SUBSTITUTE({text},".","",1)'
         counts = f'LEN({whole})-LEN(SUBSTITUTE({whole},{{0,1,2,3,4,5,6,7,8,9}},""))'
         # VALUE alone would take 1/2 for a date, and 1.5 for one too where decimals have commas.
@@ -205,11 +218,11 @@ class Workings(Translator):
         rows = [f"IF(ISTEXT({cell}),{row_passing(listed, [same])},0)"]
         rows.append(
             self._row_of_number(
-                self.column(name), listed, values, keys.numbers, by_digits=keys.is_plain
+                self._code(name), listed, values, keys.numbers, by_digits=keys.is_plain
             )
         )
         if keys.only_numbers:
-            row = self._row_of_number(self.column(name), listed, values, keys.only_numbers)
+            row = self._row_of_number(self._code(name), listed, values, keys.only_numbers)
             rows.append(f"IF(ISTEXT({cell}),0,{row})")
         if keys.dates:
             spellings = {when: level_cell(values[place]) for when, place in keys.dates.items()}

@@ -45,7 +45,7 @@ class Arithmetic(Translator):
     def column(self, name: str) -> str:
         if name in self._worked_out:
             return self._worked_out[name]
-        return self.sql.let(name, self.sql.as_number(self.sql.column(name)))
+        return self.sql.let(name, self.sql.as_quantity(self.sql.column(name)))
 
     def date(self, name: str) -> str:
         if name in self._worked_out:
@@ -96,7 +96,8 @@ class Arithmetic(Translator):
                 )
                 found.append((key, {sql.literal(str(n)): i for n, i in long.items()}))
             if short := {sql.number(n): i for n, i in numbers.items() if n not in long}:
-                key = sql.let(f"{name} code", f"CASE WHEN {test} THEN {self.column(name)} END")
+                number = sql.let(name, sql.as_number(column))
+                key = sql.let(f"{name} code", f"CASE WHEN {test} THEN {number} END")
                 found.append((key, short))
         if keys.dates:
             found.append((self.date(name), {sql.number(when): i for when, i in keys.dates.items()}))

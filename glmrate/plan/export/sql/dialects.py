@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
 from glmrate.data.columns import Level
-from glmrate.data.values import DATE_PATTERN, NUMBER_PATTERN, WORDS, ZONE_PATTERN
+from glmrate.data.values import DATE_PATTERN, GROUPED_PATTERN, NUMBER_PATTERN, WORDS, ZONE_PATTERN
 from glmrate.errors import DataError, check_choice
 
 _NAME = re.compile(r"\bplan_\w+")
@@ -91,8 +91,22 @@ class Statement:
             f"CASE WHEN {is_exact} THEN TRY_CAST({column} AS DOUBLE) ELSE {written} END"
         )
 
+    def as_quantity(self, column: str) -> str:
+        """As `read_numbers`: text must spell a number plainly, with no point that may mark 1000."""
+        is_unsure = f"NOT {self.spells_number(column)} OR {self._is_grouped(column)}"
+        return (
+            f"CASE WHEN {self._holds_text(column)} AND ({is_unsure}) THEN NULL "
+            f"ELSE {self.as_number(column)} END"
+        )
+
     def as_finite(self, column: str) -> str:
-        return self.finite(self.let("number", self.as_number(column)))
+        return self.finite(self.let("number", self.as_quantity(column)))
+
+    def _holds_text(self, column: str) -> str:
+        return f"regexp_full_match(typeof({column}), 'VARCHAR.*|ENUM.*')"
+
+    def _is_grouped(self, column: str) -> str:
+        return f"regexp_full_match({self.as_text(column)}, '{GROUPED_PATTERN}')"
 
     def as_date(self, column: str) -> str:
         """Seconds since 1970 began, or NULL. The session's time zone plays no part."""
@@ -245,12 +259,19 @@ class _PostgreSQL(Statement):
 
     def as_number(self, column: str) -> str:
         # By way of text, since a cast that does not suit the column's type stops the whole query.
-        text, pattern = self.as_text(column), f"^ *{NUMBER_PATTERN}([eE][+-]?[0-9]{{1,2}})? *$"
+        text, pattern = self.as_text(column), f"^{NUMBER_PATTERN}(e[+-][0-9]{{1,2}})?$"
         is_sure = f"{self.holds_number(column)} AND pg_typeof({column}) <> CAST('bool' AS REGTYPE)"
         return self.defined(
             f"CASE WHEN {is_sure} OR {text} ~ '{pattern}' THEN CAST({text} AS FLOAT8) "
             f"ELSE {self._or_word(text, 'NULL')} END"
         )
+
+    def _holds_text(self, column: str) -> str:
+        # JSON sees through a domain, to the number or the text under it.
+        return f"NOT {self.holds_number(column)} AND jsonb_typeof(to_jsonb({column})) = 'string'"
+
+    def _is_grouped(self, column: str) -> str:
+        return f"{self.as_text(column)} ~ '^{GROUPED_PATTERN}$'"
 
     def as_date(self, column: str) -> str:
         # JSON spells a date in ISO, whatever DateStyle is set to.
@@ -327,7 +348,14 @@ class _SQLite(Statement):
 
     def as_finite(self, column: str) -> str:
         # In one step, since each step costs SQLite a subquery for every row.
-        return f"NULLIF(NULLIF({self.as_number(column)}, 9e999), -9e999)"
+        return f"NULLIF(NULLIF({self.as_quantity(column)}, 9e999), -9e999)"
+
+    def _holds_text(self, column: str) -> str:
+        return f"typeof({column}) = 'text'"
+
+    def _is_grouped(self, column: str) -> str:
+        digits = f"ltrim({column}, '+-')"
+        return f"{digits} GLOB '[1-9]*.???' AND length({digits}) <= 7"
 
     def as_date(self, column: str) -> str:
         # The fraction is set apart, since SQLite would round 23:59:59.9999 up to the next day.
