@@ -127,3 +127,31 @@ def test_searched_quantiles_are_exact(parts, bands):
     assert equal_exposure_edges(*points, bands) == equal_exposure_edges(
         whole, np.ones(len(whole)), bands
     )
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        gr.PoissonGLM("claims ~ zone + age", exposure="years", weights="weight"),
+        gr.TweedieGLM("loss ~ zone + offset(log(tariff))", exposure="years"),
+        gr.BinomialGLM("claimed ~ fuel", exposure="years"),
+        gr.FrequencySeverity(
+            gr.PoissonGLM("zone", exposure="years"),
+            severity=gr.GammaGLM("loss ~ fuel"),
+            claims="claims",
+        ),
+        gr.MultiPeril(
+            {name: gr.TweedieGLM(f"{name} ~ zone", exposure="years") for name in ("loss", "theft")}
+        ),
+    ],
+)
+def test_a_score_is_that_of_the_rows_in_memory(model, policies, split):
+    model, book = model.fit(policies), split(policies)
+    assert model.score(book) == pytest.approx(model.score(policies), rel=1e-8)
+
+
+def test_a_score_keeps_shuffled_rows_together(policies, split):
+    model = gr.PoissonGLM("zone + age", exposure="years").fit(policies, policies["claims"])
+    book = split(policies).shuffle("fleet", shuffle_method="tasks")
+    found, wanted = (model.score(X, X["claims"], X["weight"]) for X in (book, policies))
+    assert found == pytest.approx(wanted, rel=1e-8)

@@ -25,10 +25,10 @@ from glmrate.data.table import Table, as_table, refuse_dask
 from glmrate.engine.families.base import Family
 from glmrate.engine.families.links import Link
 from glmrate.engine.families.observations import Observations
-from glmrate.engine.glm.solve import fit_baseline
 from glmrate.engine.simulation import Outcome, run_trials
 from glmrate.errors import DataError, relayed_warnings, warn
 from glmrate.models.base.balance import is_balanced, off_balance, wants_balance
+from glmrate.models.base.deviance import deviances
 from glmrate.models.base.docstrings import filled
 from glmrate.models.base.response import choose_link, random_rows, rate_form
 from glmrate.models.base.result import FitResult, FitTotals
@@ -265,10 +265,8 @@ class RatingModel(RegressorMixin, BaseEstimator):
         >>> round(gr.PoissonGLM("claims ~ zone", exposure="years").fit(book).score(book), 3)
         0.34
         """
-        observed = self._observed(X, y, sample_weight)
+        deviance, null = deviances(self, X, y, sample_weight)
         check_search(self)
-        unit_deviance, weight = self._unit_deviance(observed)
-        deviance, null = float(weight @ unit_deviance), self._null_deviance(observed.experience)
         return 1 - deviance / null if null > 0 else float(deviance == 0)
 
     def add1(
@@ -662,12 +660,6 @@ class RatingModel(RegressorMixin, BaseEstimator):
         rows = rate_form(experience, family)
         mean = self._as_mean(observed.expected) if family == self._family else observed.expected
         return rows, mean if rows.size is None else mean / rows.size
-
-    def _null_deviance(self, experience: Experience) -> float:
-        rows, link = self._null_model(experience)
-        if np.ptp(rows.y) == 0 and (rows.offset is None or rows.y[0] in (0, 1)):
-            return 0.0
-        return fit_baseline(rows, self._family, link).deviance
 
     def _checked(self, rate: np.ndarray, table: Table) -> np.ndarray:
         low, high = rate.min(initial=0), rate.max(initial=0)
