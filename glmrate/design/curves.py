@@ -29,7 +29,7 @@ class Curve:
     natural: bool
     degree: int
     spans_constant: bool  # keep the first basis function, whose place an intercept would take
-    grid: list[float]  # where a spline's relativities are shown
+    grid: list[float]  # where a spline's relativities are shown; a straight line's two ends
     exposure: np.ndarray  # at each row of the relativities
     has_missing: bool
     means: np.ndarray  # of each column, by exposure; prices a missing value not seen in fit
@@ -104,6 +104,8 @@ def learn_curve(spec: Spec, x: np.ndarray, exposure: np.ndarray, *, needs_consta
         known, volume = _tallied(known, volume)
         nearest = np.searchsorted((grid[1:] + grid[:-1]) / 2, known)
         curve.grid, curve.exposure = grid.tolist(), np.bincount(nearest, volume, len(grid))
+    else:
+        curve.grid = [float(known.min()), float(known.max())]
     if spec.source.is_column:
         curve.mix = _mix(known, volume)
     curve.means = np.einsum("ij,j->i", curve._shape(known), volume) / total

@@ -32,7 +32,7 @@ from glmrate.models.evaluation.scoring import (
     mean_deviance,
     totals,
 )
-from glmrate.models.evaluation.wrappers import own_columns, unwrap
+from glmrate.models.evaluation.wrappers import own_columns, unwrap, without_labels
 from glmrate.validation.gini import GiniIndex, GiniTest, gini_index, gini_test
 from glmrate.validation.lift import actual_vs_expected
 
@@ -255,6 +255,7 @@ class _Ours:
 
     @classmethod
     def of(cls, estimator: Any, X: Any, model: RatingModel, reached: Any, y: Any) -> "_Ours":
+        estimator, y = without_labels(estimator, X, y)
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             observed = model._observed(reached, y)
@@ -374,6 +375,8 @@ def _require_equal(one: np.ndarray, other: np.ndarray, fault: str, table: Table)
 def _predictions(model: Any, name: str, X: Any, table: Table) -> np.ndarray:
     inputs = Inputs()
     inputs.align("X", table.n_rows, table.index)
+    if len(getattr(model, "classes_", ())) == 2 and hasattr(model, "predict_proba"):
+        return inputs.numbers(model.predict_proba(own_columns(model, X))[:, 1], repr(name))
     if hasattr(model, "predict"):
         return inputs.numbers(np.asarray(model.predict(own_columns(model, X))), repr(name))
     return inputs.numbers(model, repr(name))

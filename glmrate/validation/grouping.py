@@ -12,9 +12,10 @@ import pandas as pd
 
 from glmrate._checks import whole_number
 from glmrate._distributed import Distributed
-from glmrate.data.bands import cut, equal_exposure_edges
-from glmrate.data.columns import Column, Labels, to_labels
+from glmrate.data.bands import cut, cut_column, equal_exposure_edges
+from glmrate.data.columns import Column, Labels, is_dated, read_numbers, to_labels
 from glmrate.data.levels import MISSING, sort_key
+from glmrate.data.values import instant, spelt
 
 Bins = int | Sequence[float] | None
 
@@ -94,8 +95,24 @@ def readable(levels: Labels) -> Labels:
     return replace(levels, codes=np.argsort(order)[levels.codes], values=[values[i] for i in order])
 
 
+def cut_at(column: Column, bins: Bins, name: str) -> Column:
+    """Dates in the bands that were asked for, and text as numbers, if edges are given for it."""
+    if not isinstance(column, Labels) or bins is None or isinstance(bins, Real | str):
+        return column
+    if not is_dated(column):
+        are_numbers = all(spelt(value) is not None for value in column.values)
+        return read_numbers(column, name) if are_numbers else column
+    edges = [instant(edge) for edge in np.ravel(np.asarray(bins, dtype=object))]
+    dates = [edge for edge in edges if edge is not None]
+    if len(dates) < len(edges) or dates != sorted(set(dates)):
+        raise ValueError(
+            f"Column {name!r} holds dates, so bins must be dates in increasing order, not {bins!r}."
+        )
+    return replace(cut_column(column, dates, name), ranked=True)
+
+
 def in_periods(column: Column) -> Column:
-    """Many dates become their years, or their months if they span under three years."""
+    """Many dates become their years, or their months if they fall in only one or two years."""
     if not isinstance(column, Labels) or len(column.values) <= _FEW_DATES:
         return column
     if not all(isinstance(value, str) and _DATE.match(value) for value in column.values):

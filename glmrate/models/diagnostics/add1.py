@@ -13,7 +13,13 @@ from glmrate.design.factors import Factor
 from glmrate.engine.selection.reference import Cells, Reference, reference
 from glmrate.engine.selection.scores import Rao
 from glmrate.errors import count, warn
-from glmrate.models.diagnostics.candidates import MAX_COLUMNS, Candidates, Coded, is_plain_factor
+from glmrate.models.diagnostics.candidates import (
+    LEAK,
+    MAX_COLUMNS,
+    Candidates,
+    Coded,
+    is_plain_factor,
+)
 from glmrate.models.diagnostics.parts import fitted_parts, stacked
 from glmrate.models.diagnostics.term_cells import (
     TEST_COLUMNS,
@@ -36,6 +42,7 @@ def rank_candidates(
             'in candidates=["area:fuel"].'
         )
     texts, tables, left_out = _texts(candidates), {}, dict[str, str]()
+    columns: dict[str, set[str]] = {}
     for label, part in fitted_parts(model, X, y, sample_weight, "add1()").items():
         found = Candidates(part)
         found.add_unused_columns() if texts is None else found.add_given(texts)
@@ -43,8 +50,17 @@ def rank_candidates(
             found.add_pairs()
         rows = [(text, *judged(rao, by, part.residuals)) for text, rao, by in _tests(found)]
         tables[label] = pd.DataFrame(rows, columns=["term", *TEST_COLUMNS, "chi_square"])
-        left_out |= found.left_out
-    table = most_significant_first(stacked(tables))
+        left_out |= {
+            name: why for name, why in found.left_out.items() if left_out.get(name) != LEAK
+        }
+        for text, term in found.terms.items():
+            columns[text] = {name for variable, _ in term for name in variable.source.columns}
+    # What gives one part's answer away is not known when a policy is priced, in any part.
+    leaks = {name for name, why in left_out.items() if why == LEAK}
+    unfit = [text for text, names in columns.items() if names & leaks]
+    table = most_significant_first(
+        stacked({k: t[~t["term"].isin(unfit)] for k, t in tables.items()})
+    )
     table.attrs["left_out"] = left_out
     if left_out:
         named = [f"{name!r} {why}" for name, why in left_out.items()]

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from glmrate._threads import ordered_map
-from glmrate.data.columns import Labels, missing_rows
+from glmrate.data.columns import Labels, all_finite, is_dated
 from glmrate.data.expressions import Expression, written
 from glmrate.data.roles import Experience
 from glmrate.data.view import View
@@ -33,7 +33,7 @@ _LEAK_BANDS = 40
 _LEAK_ROWS = 15_000
 _MANY = 50  # no column with fewer values is an identifier
 _IDENTIFIER = "looks like an identifier"
-_LEAK = "gives the answer away"
+LEAK = "gives the answer away"
 
 Coded = tuple[Variable, np.ndarray]  # with its rows
 
@@ -105,13 +105,13 @@ class Candidates:
                 yield text, self._learn([read_variable(text)])[0]
 
     def _as_term(self, source: Expression, bands: int) -> str:
-        column = source.evaluate(self.part.experience.table, allow_missing=True)
-        if isinstance(column, Labels) and column.instants is None:
+        column = source.evaluate(self.part.experience.table, allow_missing=True, as_levels=True)
+        if isinstance(column, Labels) and not is_dated(column):
             return written(source)
         values = column.codes if isinstance(column, Labels) else column
         n_values = len(pd.unique(values[:_GLIMPSE]))
         n_values = n_values if n_values > _FEW_VALUES else len(pd.unique(values))
-        if n_values <= 2 and not isinstance(column, Labels) and missing_rows(column) is None:
+        if n_values <= 2 and not isinstance(column, Labels) and all_finite(column):
             return written(source)
         is_few = n_values <= (_FEW_VALUES if bands == _BANDS else bands)
         return f"C({written(source)})" if is_few else f"band({written(source)}, {bands})"
@@ -129,7 +129,7 @@ class Candidates:
         for name in names:
             own = rows.table.find(name)
             try:
-                why = _LEAK if own in (*equal, *filled) else self._objection(name)
+                why = LEAK if own in (*equal, *filled) else self._objection(name)
             except DataError as error:
                 why = f"cannot be used: {error}".rstrip(".")
             if why:
@@ -138,10 +138,10 @@ class Candidates:
 
     def _objection(self, name: str) -> str | None:
         rows, spec = self.part.experience, column_spec(name)
-        column = spec.source.evaluate(rows.table, allow_missing=True)
+        column = spec.source.evaluate(rows.table, allow_missing=True, as_levels=True)
         places, sample = self._sample
         suspect: object
-        if isinstance(column, Labels) and column.instants is None:
+        if isinstance(column, Labels) and not is_dated(column):
             bins, n_ordered, size = column.codes[places].astype(np.intp) + 1, 0, len(column.values)
             if size > _MANY:
                 size = int(np.count_nonzero(np.bincount(column.codes + np.intp(1))))
@@ -153,17 +153,17 @@ class Candidates:
             return None
         else:
             some = column[places].astype(np.float64)
-            known = np.append(some[~np.isnan(some)], 0.0)
+            known = np.append(some[np.isfinite(some)], 0.0)
             suspect = (known == np.round(known)).all() and len(np.unique(known)) > _MANY
             if suspect:
-                x = column.astype(np.float64, copy=False)
+                x = np.where(np.isinf(column), np.nan, column.astype(np.float64, copy=False))
                 curve = learn_curve(spec, x, rows.volume, needs_constant=False)
                 suspect = identifier_warning(curve, x, True)
             edges = np.unique(np.quantile(known, np.linspace(0, 1, _LEAK_BANDS)[1:-1]))
             # The lowest value, which is often 0, has a band of its own.
             bins, n_ordered = np.searchsorted(edges, some), len(edges)
         if leak_warning(name, bins, n_ordered, sample):
-            return _LEAK
+            return LEAK
         return _IDENTIFIER if suspect else None
 
     @cached_property

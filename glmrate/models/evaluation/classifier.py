@@ -13,6 +13,7 @@ from glmrate._checks import refuse_rows
 from glmrate.data.columns import Labels, refuse_name
 from glmrate.data.expressions import Expression, written
 from glmrate.data.table import as_table
+from glmrate.data.view import View
 from glmrate.errors import DataError, first_few
 from glmrate.models.base.rating import RatingModel
 from glmrate.models.composite.arguments import left_side, takes_every_column
@@ -177,6 +178,46 @@ class GLMClassifier(ClassifierMixin, BaseEstimator):
         """
         self._require_fitted()
         return self.model_.summary()
+
+    def add1(self, X: Any, y: Any = None, **options: Any) -> pd.DataFrame:
+        """The fitted model's ``add1``, with `y` as labels.
+
+        Examples
+        --------
+        >>> import glmrate as gr
+        >>> quotes = {"channel": ["web"] * 40 + ["agent"] * 40, "sold": list("nnnyynyn" * 10)}
+        >>> gr.GLMClassifier(gr.BinomialGLM("sold ~ 1")).fit(quotes).add1(quotes)["term"].tolist()
+        ['channel']
+        """
+        events, side = self._events(X, y), left_side(self.model)
+        rows = View.of(self.model_._table(X)).hiding(side.columns if side else [])
+        return self.model_.add1(rows, events, **options)
+
+    def influence(self, X: Any, y: Any = None, **options: Any) -> pd.DataFrame:
+        """The fitted model's ``influence``, with `y` as labels.
+
+        Examples
+        --------
+        >>> import glmrate as gr
+        >>> quotes = {"sold": list("nnny")}
+        >>> model = gr.GLMClassifier(gr.BinomialGLM("sold ~ 1")).fit(quotes)
+        >>> model.influence(quotes)["leverage"].round(2).tolist()
+        [0.25, 0.25, 0.25, 0.25]
+        """
+        events = self._events(X, y)
+        return self.model_.influence(X, events, **options)
+
+    def vif(self) -> pd.DataFrame:
+        """The fitted model's ``vif``.
+
+        Examples
+        --------
+        >>> import glmrate as gr
+        >>> gr.GLMClassifier().fit({"price": [1, 2, 3, 4]}, list("baba")).vif()["term"].tolist()
+        ['price']
+        """
+        self._require_fitted()
+        return self.model_.vif()
 
     def _copy_of_model(self) -> RatingModel:
         """Without its left side, whose labels it could not read."""

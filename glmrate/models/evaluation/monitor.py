@@ -23,7 +23,13 @@ _THIN = 0.01  # levels with less of the exposure are pooled, or their noise woul
 
 
 def monitor(
-    model: Any, X: Any, y: Any = None, *, by: Any, confidence: float = 0.95
+    model: Any,
+    X: Any,
+    y: Any = None,
+    *,
+    by: Any,
+    sample_weight: Any = None,
+    confidence: float = 0.95,
 ) -> pd.DataFrame:
     """Follow a model through time: its level, how well it sorts risk, and the shift in mix.
 
@@ -35,7 +41,8 @@ def monitor(
     y : array-like or table, optional
         Each row's total, or a column for each peril. Leave it out if the formulas have left sides.
     by : str or array-like
-        Each row's period, or its column. Dates become years, or months if they span under three.
+        Each row's period, or its column. Dates become years, or months if in only one or two.
+    sample_weight : array-like, optional
     confidence : float
         The level of the intervals.
 
@@ -62,7 +69,7 @@ def monitor(
     1    2026    2.0        0.25  0.27
     """
     tail_probability(confidence)
-    subject = Subject.of(model, X, y)
+    subject = Subject.of(model, X, y, sample_weight)
     rows, name = np.flatnonzero(subject.totals[2]), by if isinstance(by, str) else name_of(by)
     if isinstance(by, str):
         subject.source(by).require(by, ", which by= names")

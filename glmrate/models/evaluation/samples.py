@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from glmrate._checks import whole_number
-from glmrate.data.columns import Labels
+from glmrate._checks import refuse_rows, whole_number
+from glmrate.data.columns import Labels, to_labels
 from glmrate.data.expressions import read_labels
+from glmrate.data.inputs import Inputs
 from glmrate.data.levels import sort_key
 from glmrate.data.roles import Experience, check_column_name
 from glmrate.data.table import Table, as_table
@@ -16,7 +17,7 @@ from glmrate.data.view import View
 from glmrate.engine.penalised.folds import Folds
 from glmrate.errors import DataError, count, first_few
 from glmrate.models.base.splitters import check_cv, is_splitter, read_folds
-from glmrate.validation.grouping import in_periods, readable
+from glmrate.validation.grouping import in_periods, name_of, readable
 
 _MOST_SAMPLES = 200
 
@@ -55,7 +56,7 @@ class Samples:
 def read_samples(
     tables: Sequence[Any],
     experience: Experience | None,
-    by: str | None,
+    by: Any,
     folds: Any,
     bootstrap: int | None,
     group: str | None,
@@ -73,7 +74,15 @@ def read_samples(
         assert experience is not None
         codes = deal(experience, 5 if folds is None else folds, groups, group, seed, "folds")
         return Samples("fold", list(range(1, codes.max() + 2)), n_rows, codes, groups)
-    values = _read(tables, by, "by")
+    column = by if isinstance(by, str) else name_of(by)
+    if isinstance(by, str):
+        values = _read(tables, by, "by")
+    else:
+        inputs = Inputs()
+        inputs.align("X", n_rows, as_table(tables[0]).index)
+        values = to_labels(inputs.column(by, "by"), "by")
+        refuse_rows(values.codes < 0, "by is missing")
+    by = column or "by"
     values = _in_order(in_periods(values))
     if len(values.values) < 2:
         raise DataError(
@@ -85,7 +94,7 @@ def read_samples(
             f"{by!r} has {count(len(values.values), 'value')}, and each would be a sample. "
             f"Group them into {_MOST_SAMPLES} or fewer, such as years."
         )
-    return Samples(by, values.values, n_rows, values.codes, groups, by)
+    return Samples(by, values.values, n_rows, values.codes, groups, column)
 
 
 def read_groups(tables: Sequence[Any], name: str | None, argument: str) -> np.ndarray | None:

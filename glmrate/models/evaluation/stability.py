@@ -68,7 +68,7 @@ def stability(
     X: Any,
     y: Any = None,
     *,
-    by: str | None = None,
+    by: Any = None,
     folds: Any = None,
     bootstrap: int | None = None,
     group: str | None = None,
@@ -89,7 +89,7 @@ def stability(
         a copy is fitted first.
     X, y, sample_weight
         As for `fit`.
-    by : str, optional
+    by : str or array-like, optional
         A column, such as the year, with a sample for each value. Its own terms are left out.
     folds : int or scikit-learn splitter, optional
         Samples that share no rows, drawn at random.
@@ -127,7 +127,8 @@ def stability(
     with one_blas_thread():
         parts = fitted_parts(model, table, y, sample_weight, "stability()")
         group = group or next((part.group for part in parts.values() if part.group), None)
-        observed = None if by or bootstrap else model._observed(table, y, sample_weight).experience
+        has_folds = by is None and bootstrap is None
+        observed = model._observed(table, y, sample_weight).experience if has_folds else None
         samples = read_samples(
             [X, model._table(table)], observed, by, folds, bootstrap, group, random_state
         )

@@ -9,7 +9,9 @@ from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
+from glmrate.data.table import as_table
 from glmrate.models.base.rating import RatingModel
+from glmrate.models.composite.arguments import left_side
 from glmrate.models.evaluation.classifier import GLMClassifier
 from glmrate.models.evaluation.plan_model import PlanModel
 from glmrate.plan.plan import RatingPlan
@@ -66,7 +68,8 @@ def fitted(estimator: Any, X: Any, y: Any, sample_weight: Any) -> Any:
 def without_labels(estimator: Any, X: Any, y: Any) -> tuple[Any, Any]:
     """A classifier as its binomial model, with `y` as 0 and 1. Others are left as they are."""
     if isinstance(estimator, GLMClassifier):
-        return estimator.model_, estimator._events(X, y)
+        events = estimator._events(X, y)
+        return estimator.model_, events
     if isinstance(estimator, Pipeline):
         last, y = without_labels(estimator[-1], X, y)
         if last is not estimator[-1]:
@@ -75,6 +78,16 @@ def without_labels(estimator: Any, X: Any, y: Any) -> tuple[Any, Any]:
         best, y = without_labels(estimator.best_estimator_, X, y)
         estimator = estimator if best is estimator.best_estimator_ else best
     return estimator, y
+
+
+def has_labels(estimator: Any, X: Any) -> bool:
+    """Whether it is a classifier whose formula names labels that `X` has."""
+    if isinstance(estimator, Pipeline):
+        return has_labels(estimator[-1], X)
+    if hasattr(estimator, "best_estimator_"):
+        return has_labels(estimator.best_estimator_, X)
+    side = left_side(estimator.model) if isinstance(estimator, GLMClassifier) else None
+    return side is not None and all(map(as_table(X).find, side.columns))
 
 
 def require_model(estimator: Any, X: Any, name: str) -> tuple[RatingModel, Any]:

@@ -30,6 +30,7 @@ def factor(
     partial_residuals: bool = False,
     bins: Bins = None,
     base: Any = None,
+    sample_weight: Any = None,
     confidence: float = 0.95,
     max_levels: int | None = None,
     ax: Axes | None = None,
@@ -41,7 +42,7 @@ def factor(
 
     Parameters
     ----------
-    model, X, column, y, bins, base, confidence
+    model, X, column, y, bins, base, sample_weight, confidence
         As in `factor_table`. Or pass the table that it returns as the only argument.
     partial_residuals : bool
         Draw these in place of the rates. Where they leave the line, the model has the wrong shape.
@@ -65,7 +66,8 @@ def factor(
     if X is not None and column is None:
         raise DataError('Name the column to draw, as in gr.plot.factor(model, X, "age").')
     if X is not None and column is not None:
-        model = factor_table(model, X, column, y, bins=bins, base=base, confidence=confidence)
+        options = {"bins": bins, "base": base, "sample_weight": sample_weight}
+        model = factor_table(model, X, column, y, **options, confidence=confidence)
     whole = style.require_columns(model, _COLUMNS, "gr.factor_table")
     is_base = np.array([level == whole.attrs.get("base") for level in whole["level"]])
     at_base = is_base.argmax() if is_base.any() else (whole["relativity"] - 1).abs().argmin()

@@ -14,6 +14,7 @@ from glmrate.reporting.plot._terms import (
     Term,
     columns_of,
     find_factor,
+    line_of,
     plain_name,
     relativity_table,
     term_of,
@@ -32,7 +33,8 @@ def relativities(
 ) -> Axes:
     """Draw one term's relativities and intervals, over bars of exposure.
 
-    For a column's whole effect, or a straight line such as ``log(density)``, use `factor`.
+    A model's straight line, such as ``log(density)``, is drawn over the column's values, against
+    its mean. For a column's whole effect, use `factor`.
     A level without claims has no estimate, and gets a cross at the foot of the chart.
 
     Parameters
@@ -69,23 +71,28 @@ def relativities(
     table = relativity_table(model, confidence)
     term = term_of(table, find_factor(factor, table["factor"].unique().tolist()))
     rows, label = term.rows, plain_name(term.name)
+    if line := line_of(model, term):
+        label, rows = line
     rows = style.in_reading_order(rows) if term.kind == "factor" else rows
     others = (columns_of(name) for name in table["factor"].unique() if name != term.name)
     if any({*columns_of(term.name)} <= {*columns} for columns in others):
         label += " (this term alone)"
-    if max_levels is not None and len(rows) > whole_number("max_levels", max_levels):
+    if not line and max_levels is not None and len(rows) > whole_number("max_levels", max_levels):
         label += f" (largest {max_levels:,} of {len(rows):,} levels)"
         rows = largest(rows, max_levels)
-    if order != "level":
+    if not line and order != "level":
         rows = rows.sort_values(order, ascending=order == "relativity", kind="stable")
     ax = style.prepare(ax)
-    if term.kind == "curve" and pd.to_numeric(rows["level"], errors="coerce").notna().all():
+    if line:
+        _draw_curve(ax, rows, color)
+        style.spread_out(ax, rows["level"].to_numpy())
+    elif term.kind == "curve" and pd.to_numeric(rows["level"], errors="coerce").notna().all():
         _draw_curve(ax, term.rows, color)
     else:
         _draw_levels(ax, rows, color, joined=term.kind in ("band", "curve") and order == "level")
     style.guide(ax, float(term.multiplies))
     _set_scale(ax, term, rows[~rows["no_claims"]])
-    style.label_axes(ax, label, term.measure)
+    style.label_axes(ax, label, term.measure + " (against the mean)" * bool(line))
     return ax
 
 
@@ -118,7 +125,8 @@ def _draw_levels(ax: Axes, rows: pd.DataFrame, colour: str, *, joined: bool) -> 
 
 def _draw_curve(ax: Axes, rows: pd.DataFrame, colour: str) -> None:
     x = pd.to_numeric(rows["level"]).to_numpy(dtype=float)
-    style.exposure_bars(ax, rows["exposure"], at=x)
+    if "exposure" in rows:
+        style.exposure_bars(ax, rows["exposure"], at=x)
     ax.fill_between(x, rows["ci_low"], rows["ci_high"], color=colour, alpha=0.18, linewidth=0)
     ax.plot(x, rows["relativity"], color=colour)
 

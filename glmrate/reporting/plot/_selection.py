@@ -203,7 +203,8 @@ def stability(
     rows = table[(table[chosen.index] == chosen).all(axis=1)]
     name = _in_parts([_plain(chosen["factor"])], chosen.to_frame().T)[0]
     if rows["level"].tolist() == [PER_UNIT] * len(rows):
-        return _slopes(rows, plain_name(chosen["factor"]), table, ax)
+        name = _in_parts([plain_name(chosen["factor"])], chosen.to_frame().T)[0]
+        return _slopes(rows, name, table, ax)
     return _samples(rows, name, table, ax)
 
 

@@ -17,6 +17,14 @@ from glmrate.reporting.plot._style import require_columns
 _QUALIFIED = re.compile(r"((?:[^:(]+: )*)(.*?)( \((?:frequency|severity|added)\))?", re.DOTALL)
 _PIECES = re.compile(r"""'[^']*'|"[^"]*"|.""", re.DOTALL)
 
+_INVERSES: dict[str, Any] = {
+    "log": np.exp,
+    "log1p": np.expm1,
+    "log2": np.exp2,
+    "log10": lambda x: 10**x,
+    "sqrt": np.square,
+}
+
 SCALES = {
     "relativity": "Relativity",
     "odds ratio": "Odds ratio",
@@ -134,6 +142,30 @@ def _unwrapped(variable: str, *, every_function: bool = False) -> str:
             break
         node = node.args[0]
     return variable if node is whole else source(node, variable)
+
+
+def line_of(model: Any, term: Term) -> tuple[str, pd.DataFrame] | None:
+    """A straight line over the values that fit saw, against their mean, and the axis's name.
+
+    None for a table or a plan, which do not know those values.
+    """
+    if term.kind != "linear" or len(term.rows) > 1 or not hasattr(model, "_submodels"):
+        return None
+    name = _split(term.name)[1][0]
+    parts = list(model._submodels().values())
+    variables = [v for own in parts if hasattr(own, "_design") for v in own._design.variables]
+    line = next((v for v in variables if v.name == name and getattr(v, "grid", None)), None)
+    if line is None or line.grid[0] == line.grid[-1] or line.grid == [0, 1]:
+        return None
+    x = np.linspace(line.grid[0], line.grid[-1], 101)
+    distance, slope = x - line.means[0], term.rows[["relativity", "ci_low", "ci_high"]].iloc[0]
+    with np.errstate(all="ignore"):
+        effects = [s**distance if term.multiplies else s * distance for s in slope]
+    label, node = plain_name(term.name), parse(line.source.text)
+    if isinstance(node, ast.Call) and (undo := _INVERSES.get(function_name(node) or "")):
+        x, label = undo(x), label.replace(name, _unwrapped(source(node.args[0], line.source.text)))
+    ends = {"ci_low": np.minimum(*effects[1:]), "ci_high": np.maximum(*effects[1:])}
+    return label, pd.DataFrame({"level": x, "relativity": effects[0], **ends, "no_claims": False})
 
 
 def term_of(table: pd.DataFrame, name: str) -> Term:

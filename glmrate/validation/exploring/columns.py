@@ -12,7 +12,7 @@ from glmrate._checks import whole_number
 from glmrate.data.columns import Labels, to_labels
 from glmrate.data.table import Table
 from glmrate.errors import DataError, first_few
-from glmrate.validation.grouping import Bins, group_rows, in_periods, readable
+from glmrate.validation.grouping import Bins, cut_at, group_rows, in_periods, readable
 
 _MANY = 50  # fewer values than this are no identifier, whatever the size of the table
 
@@ -35,7 +35,7 @@ class Grouped:
     def of(
         cls, table: Table, name: str, exposure: np.ndarray, bins: Bins, *, keeps_few: bool = True
     ) -> "Grouped":
-        column = in_periods(table.column(name))
+        column = in_periods(cut_at(table.column(name), bins, name))
         labels = to_labels(column, name)
         size = len(labels.values)
         values = labels.codes.astype(np.intp)

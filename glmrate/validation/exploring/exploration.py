@@ -85,8 +85,8 @@ class Exploration:
         Parameters
         ----------
         column : str
-        bins : int or list of float, optional
-            For a number: how many bands of equal exposure, or their edges.
+        bins : int or list, optional
+            How many bands of equal exposure a number gets, or the edges of a number or a date.
 
         Returns
         -------

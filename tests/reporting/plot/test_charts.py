@@ -233,3 +233,15 @@ def test_long_names_leave_most_of_a_figure_that_cannot_grow():
     figure.draw_without_rendering()
     assert ax.get_position().height > 0.6
     assert len(set(ticks(ax))) == 12
+
+
+@pytest.mark.parametrize("term", ["log(density)", "density", "sqrt(density)"])
+def test_a_straight_line_is_drawn_over_its_column_as_it_is_priced(term):
+    book = gr.datasets.simulate_motor(2000)
+    model = gr.PoissonGLM(f"claims ~ {term}", exposure="exposure").fit(book)
+    ax = gr.plot.relativities(model)
+    x, y = ax.lines[0].get_data()
+    assert ax.get_xlabel() == "density"
+    assert [x[0], x[-1]] == pytest.approx([book["density"].min(), book["density"].max()])
+    rates = model.predict_rate({"density": x})
+    assert y / y[0] == pytest.approx(rates / rates[0])

@@ -189,6 +189,6 @@ def _whole(design: Design) -> Design:
 
 def _meaning(variable: Variable) -> Any:
     if not isinstance(variable, Factor):
-        return variable.grid
+        return variable.grid if variable.knots else []
     levels = (variable.levels[target] for target in variable.targets)
     return variable.edges, {v: to for v, to in zip(variable.values, levels, strict=True) if v != to}

@@ -17,7 +17,7 @@ from glmrate.errors import DataError, first_few, relayed_warnings
 from glmrate.models.evaluation.factors.subject import Subject
 from glmrate.plan.core.tables import PlanTable
 from glmrate.plan.core.variables import PlanFactor, expression
-from glmrate.validation.grouping import Bins, group_rows, in_periods, level_column, readable
+from glmrate.validation.grouping import Bins, cut_at, group_rows, in_periods, level_column, readable
 
 _CURVE_BANDS = 25
 
@@ -62,10 +62,13 @@ def levels_of(
 ) -> Levels:
     """`exposure` is of every row of `table`. Unless `bins` is given, the models decide."""
     rows = np.flatnonzero(exposure)
-    column, volume = table.column(name).take(rows), exposure[rows]
+    given, volume = table.column(name).take(rows), exposure[rows]
+    column = cut_at(given, bins, name)
     users = [subject for subject in subjects if subject.may_use(name)]
     edges: Bins
-    if isinstance(column, Labels) and (dates := _date_edges(name, users)):
+    if isinstance(column, Labels) and column is not given:
+        labels, kind, column = group_rows(column, volume, None), "band", given
+    elif isinstance(column, Labels) and (dates := _date_edges(name, users)):
         labels, kind = group_rows(cut_column(column, dates, name), volume, None), "band"
     elif isinstance(column, Labels):
         tables = [own for subject in users for own in subject.tables_of(name)]

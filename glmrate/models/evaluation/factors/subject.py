@@ -18,7 +18,7 @@ from glmrate.models.composite.frequency_severity.model import FrequencySeverity
 from glmrate.models.composite.multi_peril.model import MultiPeril
 from glmrate.models.evaluation.plan_model import PlanModel
 from glmrate.models.evaluation.scoring import totals
-from glmrate.models.evaluation.wrappers import unwrap
+from glmrate.models.evaluation.wrappers import has_labels, unwrap, without_labels
 from glmrate.plan.core.parts import Part, PlanTariff
 from glmrate.plan.core.tables import PlanTable
 from glmrate.plan.core.variables import PlanCurve, expression
@@ -38,7 +38,11 @@ class Subject:
     has_actual: bool = True
 
     @classmethod
-    def of(cls, estimator: Any, X: Any, y: Any, *, needs_actual: bool = True) -> "Subject":
+    def of(
+        cls, estimator: Any, X: Any, y: Any, sample_weight: Any = None, *, needs_actual: bool = True
+    ) -> "Subject":
+        if needs_actual or y is not None or has_labels(estimator, X):
+            estimator, y = without_labels(estimator, X, y)
         if (found := unwrap(estimator, X)) is None:
             raise DataError(
                 f"{type(estimator).__name__} is not a glmrate model or plan, or a pipeline that "
@@ -47,7 +51,9 @@ class Subject:
         model, reached = found
         table = model._table(reached)
         has_actual = needs_actual or y is not None or _has_response(model, table)
-        observed = model._observed(table, y if has_actual else np.zeros(table.n_rows))
+        observed = model._observed(
+            table, y if has_actual else np.zeros(table.n_rows), sample_weight
+        )
         return cls(estimator, X, model, reached, observed, has_actual)
 
     @cached_property

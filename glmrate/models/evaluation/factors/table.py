@@ -25,6 +25,7 @@ def factor_table(
     *,
     bins: Bins = None,
     base: Any = None,
+    sample_weight: Any = None,
     confidence: float = 0.95,
 ) -> pd.DataFrame:
     """Show a column's actual and expected rates beside its whole effect on the price.
@@ -43,12 +44,13 @@ def factor_table(
     y : array-like, optional
         Each row's total. If neither it nor the formula's left side is at hand, the columns about
         actual experience are NaN.
-    bins : int or list of float, optional
-        For a number: how many bands, or their edges. By default, the model's own bands, over all
-        its parts; up to 25 bands for a curve; and 10 for a column that it does not use.
+    bins : int or list, optional
+        How many bands a number gets, or the edges of a number or a date. By default, the model's
+        own bands, over all its parts; up to 25 for a curve; and 10 for a column that it lacks.
     base : optional
         The level, or a number in the band, whose relativity is 1. By default it is the model's
         own base, or else the level with most exposure.
+    sample_weight : array-like, optional
     confidence : float
         The level of the intervals.
 
@@ -74,7 +76,7 @@ def factor_table(
     tail_probability(confidence)
     if not isinstance(column, str):
         raise DataError(f"column takes the name of a column, not a {type(column).__name__}.")
-    subject = Subject.of(model, X, y, needs_actual=False)
+    subject = Subject.of(model, X, y, sample_weight, needs_actual=False)
     levels = levels_of(column, subject.source(column), subject.totals[2], [subject], bins)
     place = base_of(levels, [subject]) if base is None else levels.find(base)
     effect = effect_of(subject, levels, place, confidence, _MOST_PRICES)
