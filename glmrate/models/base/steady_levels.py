@@ -55,6 +55,8 @@ def steady_level_warnings(
         if not third / n_claims > _SKEW * (second / n_claims) ** 1.5:
             return []
     dispersion, doubtful = squares / training.experience.table.n_rows, {}
+    # A robust error also strays by chance. The inverse Gaussian's does not, and is simply biased.
+    narrow = 1.0 if (family.variance_power or 0) > 2 else _NARROW
     each = sparse.eye_array(design.width, format="csr")
     for place, information in zip(places, by_term, strict=True):
         term = design.terms[place]
@@ -64,7 +66,7 @@ def steady_level_warnings(
             # Other terms and correlated rows could only add to this.
             base = information[abs(contrasts).sum(axis=1) == 0].sum() or np.inf
             pooled = np.sqrt(dispersion * (1 / information + 1 / base))
-        found = (gaps > _Z * errors) & (gaps < _Z * pooled) & (errors < _NARROW * pooled)
+        found = (gaps > _Z * errors) & (gaps < _Z * pooled) & (errors < narrow * pooled)
         if found.sum() > _SHARE * len(found):
             levels = term.cell_levels()
             doubtful[term.name] = [join_levels(levels[cell]) for cell in np.flatnonzero(found)]

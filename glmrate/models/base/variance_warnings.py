@@ -1,6 +1,6 @@
 """The variance that a fit relies on, beside the one in its rows, and warnings where they differ."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -71,11 +71,18 @@ def held_at_one(rows: Observations, pearson: float, advice: str) -> list[Warning
 
 
 def see_spread(
-    model: RatingModel, observed: Observed, rank: float, *, is_estimated: bool, advice: str | None
+    model: RatingModel,
+    observed: Observed,
+    rank: float,
+    *,
+    is_estimated: bool,
+    advice: str | None,
+    tuned: Sequence[str] = (),
 ) -> list[Warning]:
     """Give `simulate` the variance seen, in a model that has no GLM's `Dispersion`.
 
-    If the dispersion is held at 1 by default, `advice` says how else to fit.
+    If the dispersion is held at 1 by default, `advice` says how else to fit, and `tuned` names the
+    terms whose credibility rests on that.
     """
     family, experience = model._family, observed.experience
 
@@ -94,7 +101,9 @@ def see_spread(
     statistic, *rest = total(sums, experience, observed.expected)
     pearson = pearson_dispersion(statistic, experience.table.n_rows, rank)
     if not is_estimated:
-        return held_at_one(each(rate_form, experience, family), pearson, str(advice))
+        rows = each(rate_form, experience, family)
+        rescaled = weights_set_the_scale(rows, pearson, list(tuned)) if tuned else []
+        return rescaled or held_at_one(rows, pearson, str(advice))
     if family.scales_with_dispersion and np.isfinite(pearson):
         model._simulated_dispersion = dispersion_of_total(np.array(rest), rank, pearson)
     return []

@@ -498,7 +498,10 @@ class GLMM(GroupedModel, RegressionModel):
         has_t = not is_held and not is_real(self.dispersion) and self.n_rows_ >= rank + 1
         if has_t and self.method not in ("laplace", "pql"):
             self._estimates = replace(self._estimates, df=float(self.n_rows_ - rank))
-        return see_spread(self, observed, rank, is_estimated=is_estimated, advice=advice)
+        tuned = self._variance_table.query("source == 'estimated'").group.tolist()
+        return see_spread(
+            self, observed, rank, is_estimated=is_estimated, advice=advice, tuned=tuned
+        )
 
     def _fixed_errors(self, encoded: Encoded, groups: list[GroupedRows]) -> np.ndarray:
         """The error that the fixed effects leave once a row's groups have followed them."""

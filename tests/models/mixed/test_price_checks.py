@@ -93,3 +93,11 @@ def test_a_posterior_warns_of_new_groups_where_risks_are_not_lognormal():
     model = fitted(gr.BayesianGLM("y ~ (1 | g)", **SHORT), book)
     assert model.predict({"g": -1}) > 1.25 * book.y.mean()
     assert says(model, "Priced as new groups of 'g'")
+
+
+def test_weights_that_rescale_the_claims_do_not_erase_the_groups_in_silence():
+    book = {"g": list("abcdef"), "years": [100] * 6, "y": [10, 10, 10, 30, 30, 30]}
+    model = gr.GLMM("y ~ (1 | g)", exposure="years")
+    assert np.ptp(model.fit(book).predict_rate(book)) > 0.1
+    with pytest.warns(gr.RatingWarning, match="scale of the weights sets the strength of 'g'"):
+        model.fit(book, sample_weight=np.full(6, 1 / 60))
