@@ -175,7 +175,7 @@ def test_a_stiff_smooth_is_a_straight_line(small):
 
 def test_the_smoothness_maximises_the_restricted_likelihood():
     """Against the mixed model that the penalty stands for, written out in full."""
-    from glmrate.design.penalised.bases import bends
+    from glmrate.design.penalised.splines import bends
 
     rng, x = np.random.default_rng(4), np.linspace(0, 1, 120)
     rows = pd.DataFrame({"x": x, "y": np.sin(7 * x) + rng.normal(0, 0.3, 120)})
