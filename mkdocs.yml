@@ -69,6 +69,7 @@ nav:
           - Size limits: size-limits.md
       - Regression:
           - GLMs: glm.md
+          - A model of the dispersion: dispersion.md
           - Frequency and severity: frequency-severity.md
           - Multi-peril models: multi-peril.md
           - Correlated rows (GEE): gee.md

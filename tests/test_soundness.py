@@ -59,13 +59,18 @@ CASES = [
     Case("Gaussian GLM", "size", gr.GLM(PLAIN, family="gaussian", link="log")),
     Case("Tweedie GLM", "loss", gr.TweedieGLM(PLAIN)),
     Case("Tweedie GLM, estimated power", "loss", gr.TweedieGLM(PLAIN, power="mle"), books=2),
+    Case("Gamma GLM, dispersion formula", "size", gr.GammaGLM(PLAIN, dispersion_formula="zone")),
+    Case("Tweedie GLM, dispersion formula", "loss", gr.TweedieGLM(PLAIN, dispersion_formula="zone")),  # noqa: E501
     Case("Gamma GEE", "size", gr.GEE(PLAIN, family="gamma", group="policy"), books=10),
     Case("Minimum bias", "loss", gr.MinimumBias(PLAIN)),
     Case("Frequency × severity", "loss", product(gr.PoissonGLM(PLAIN), gr.GammaGLM("zone"))),
     Case("Multi-peril", "loss", gr.MultiPeril(gr.TweedieGLM(PLAIN))),
     Case("Gamma ridge", "size", gr.GammaGLM(RIDGE, penalty=gr.Penalty("cv")), **SLOW),
+    Case("Gamma group lasso", "size", gr.GammaGLM(RIDGE, penalty=gr.Penalty(by_term=True, cv=3)), selects=True, **SLOW),  # noqa: E501
     Case("Tweedie `fuse`", "loss", gr.TweedieGLM("zone + fuse(C(group))"), selects=True, **SLOW),
     Case("Gamma `smooth`", "size", gr.GammaGLM("zone + smooth(group)"), **ORDERED | {"books": 8}),
+    Case("Gamma `smooth` by level", "size", gr.GammaGLM("smooth(group, by=zone)"), **ORDERED | {"books": 6}),  # noqa: E501
+    Case("Tweedie surface", "loss", gr.TweedieGLM("zone + smooth(group, age, df=4)"), **ORDERED | {"books": 6}),  # noqa: E501
     Case("Poisson `monotone`", "claims", gr.PoissonGLM("zone + monotone(C(group), 'increasing')"), **ORDERED | {"books": 4}),  # noqa: E501
     Case("Tweedie `spatial`", "loss", gr.TweedieGLM(MAP), **ORDERED),
     Case("Poisson AutoGLM", "claims", gr.AutoGLM(PLAIN, verbose=False), **SLOW),

@@ -159,7 +159,10 @@ def _squared_cv(model: Any, X: Any) -> np.ndarray:
             "The severity was fitted to capped losses, so the book's claims vary too little, and "
             "ruin will look rarer than it is. Give the severity_cv= of uncapped claims."
         )
-    family, mean = severity.model._family, severity.rate(View.of(model._table(X)))
+    table = View.of(model._table(X))
+    family, mean = severity.model._family, severity.rate(table)
+    if (precision := severity.model._precision(severity.reach(table))) is not None:
+        dispersion = dispersion / precision
     if family.name == "lognormal":  # its dispersion is the variance of the logarithm
         return np.full(len(mean), np.expm1(dispersion))
     return dispersion * family.variance(Observations(mean, np.ones(len(mean))), mean) / mean**2

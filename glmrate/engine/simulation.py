@@ -7,6 +7,7 @@ a row's Poisson claims over many trials are one Poisson count, dealt to the tria
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -153,14 +154,18 @@ class Amounts(Outcome):
     rate: np.ndarray
     volume: np.ndarray
     dispersion: float
+    precision: np.ndarray | None = None  # divides the dispersion, row by row
 
     @property
     def expected(self) -> float:
         return float(self.rate @ self.volume)
 
     def draw(self, rng: np.random.Generator, n_trials: int) -> np.ndarray:
-        rate, volume, dispersion = self._pooled.rate, self._pooled.volume, self.dispersion
-        if dispersion > 0 and (compound := self.family.poisson_gamma(rate, volume, dispersion)):
+        pooled = self._pooled
+        rate, volume, dispersion = pooled.rate, pooled.volume, pooled._dispersion_of(slice(None))
+        if self.dispersion > 0 and (
+            compound := self.family.poisson_gamma(rate, volume, dispersion)
+        ):
             claims, shape, scale = compound
             dealt = Counts(claims, np.zeros(len(claims))).claims(rng, n_trials)
             return _by_trial(((t, rng.gamma(k * shape, scale[r])) for t, r, k in dealt), n_trials)
@@ -172,8 +177,11 @@ class Amounts(Outcome):
 
     def sized(self, rng: np.random.Generator, row: np.ndarray, volume: np.ndarray) -> np.ndarray:
         """A total for each of these rows, at these volumes."""
-        rate, dispersion = self.rate[row], self.dispersion
-        return self.family.draw(rng, rate, volume, dispersion) if dispersion else rate * volume
+        rate, dispersion = self.rate[row], self._dispersion_of(row)
+        return self.family.draw(rng, rate, volume, dispersion) if self.dispersion else rate * volume
+
+    def _dispersion_of(self, rows: np.ndarray | slice) -> Any:
+        return self.dispersion if self.precision is None else self.dispersion / self.precision[rows]
 
     @cached_property
     def _pooled(self) -> "Amounts":
@@ -182,7 +190,13 @@ class Amounts(Outcome):
             return self
         if self.family.is_normal:
             volume = self.volume.sum(keepdims=True)
-            return replace(self, rate=self.expected / volume, volume=volume)
+            precision = self.precision
+            if precision is not None:
+                precision = volume / (self.volume @ (1 / precision))
+            return replace(self, rate=self.expected / volume, volume=volume, precision=precision)
+        if self.precision is not None:
+            pairs, volume = _pool(self.rate + 1j * self.precision, self.volume)
+            return replace(self, rate=pairs.real, volume=volume, precision=pairs.imag)
         rate, volume = _pool(self.rate, self.volume)
         return replace(self, rate=rate, volume=volume)
 

@@ -48,6 +48,12 @@ class Observations:
             rest = self.weight[self.y == 0].sum()
         return Observations(np.append(y, 0.0), np.append(weight, rest))
 
+    def weighted(self, precision: np.ndarray | None) -> "Observations":
+        """With each row's variance divided by its `precision`."""
+        if precision is None:
+            return self
+        return Observations(self.y, self.weight * precision, self.offset, self.size)
+
     def total(self, rate: np.ndarray) -> np.ndarray:
         """A rate, back on the scale of the rows' totals."""
         return rate if self.size is None else rate * self.size

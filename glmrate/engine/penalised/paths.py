@@ -8,6 +8,7 @@ from scipy.linalg import LinAlgError
 
 from glmrate._threads import ordered_map
 from glmrate.engine.families.observations import Observations
+from glmrate.engine.glm.bounds import is_bounded
 from glmrate.engine.glm.large import is_large
 from glmrate.engine.glm.newton import Baseline, Solution, advance, minimise
 from glmrate.engine.glm.problem import Point, Problem
@@ -55,7 +56,7 @@ class PenaltyPath:
         curvature = point.gram.main_diagonal()[net.columns] / net.scales**2
         curvature = curvature[curvature > 0] if curvature.any() else np.ones(1)
         top, bottom = 1e3 * curvature.max(), _SPAN * np.median(curvature)
-        pull = (np.abs(point.score[net.columns]) / net.scales).max(initial=0)
+        pull = net.pull(point.score)
         if net.l1_ratio > 0 and pull > 0:
             top = pull / net.l1_ratio * (1 + 1e-6)
             # Columns in large units enter early, and the path must go on to reach the others.
@@ -77,7 +78,8 @@ class PenaltyPath:
         for strength in strengths:
             parts = [replace(self.net, strength=strength), *self.others]
             penalty = combine(parts, problem.matrix.width).times(share)
-            if solution is None or solution.last is None or solution.separation is not None:
+            is_fresh = solution is None or solution.last is None or is_bounded(problem)
+            if is_fresh or solution is None or solution.separation is not None:
                 solution = replace(fitter, control=control).fit(penalty, solution)
             elif follower and (followed := follower.next(solution, penalty)):
                 solution = followed
@@ -161,6 +163,10 @@ def _deviances(problem: Problem, coefs: list[np.ndarray]) -> list[float]:
 def _deviance(problem: Problem, coef: np.ndarray) -> float:
     def deviance(rows: Observations, eta: np.ndarray) -> float:
         mu = problem.link.inverse(eta)
+        if is_bounded(problem):  # a row a little past the bound loses nothing, if its y is on it
+            mu = np.where(rows.y == 0, np.maximum(mu, 1e-100), mu)
+            if problem.family.is_chance:
+                mu = np.where(rows.y == 1, np.minimum(mu, 1 - 1e-15), mu)
         return problem.family.deviance(rows, mu) if problem.family.admits(mu) else np.inf
 
     total = float(problem.total(coef, deviance))

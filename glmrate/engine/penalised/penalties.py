@@ -74,9 +74,34 @@ class ElasticNet(TermPenalty):
     strength: float
 
     def add_to(self, total: Combined) -> None:
-        total.l1[self.columns] += self.strength * self.l1_ratio * self.scales
+        self._add_lasso(total, self.strength * self.l1_ratio * self.scales)
         if self.l1_ratio < 1:  # a lasso's strength may be infinite
             total.l2[self.columns] += self.strength * (1 - self.l1_ratio) * self.scales**2
+
+    def pull(self, score: np.ndarray) -> float:
+        """The lasso's least strength that holds every coefficient at zero against this score."""
+        return float((np.abs(score[self.columns]) / self.scales).max(initial=0))
+
+    def _add_lasso(self, total: Combined, weights: np.ndarray) -> None:
+        total.l1[self.columns] += weights
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class GroupLasso(ElasticNet):
+    """In place of |x|, the length of each term's x, times the root of its number of columns."""
+
+    terms: Sequence[np.ndarray]  # places among `columns`
+
+    def pull(self, score: np.ndarray) -> float:
+        own = score[self.columns] / self.scales
+        return max((float(np.mean(own[places] ** 2)) ** 0.5 for places in self.terms), default=0.0)
+
+    def _add_lasso(self, total: Combined, weights: np.ndarray) -> None:
+        for places in self.terms:
+            if len(places) > 1 and 0 < self.strength < np.inf:
+                total.groups.append((self.columns[places], weights[places] * len(places) ** 0.5))
+            else:
+                total.l1[self.columns[places]] += weights[places]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

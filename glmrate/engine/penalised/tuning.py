@@ -6,8 +6,9 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg, sparse
 
+from glmrate.engine.glm.bounds import minimise_within
 from glmrate.engine.glm.dispersion import pearson_dispersion
-from glmrate.engine.glm.newton import Baseline, Control, Solution, minimise
+from glmrate.engine.glm.newton import Baseline, Control, Solution
 from glmrate.engine.glm.problem import Point, Problem
 from glmrate.engine.glm.solve import fit_baseline, solve
 from glmrate.engine.glm.statistics import measure, squared_scores
@@ -63,7 +64,7 @@ class Fitter:
             point = self.problem.evaluate(start)
         if point is None or not point.is_valid:
             point = self.origin
-        return minimise(self.problem, point, active, self.baseline, self.control, penalty)
+        return minimise_within(self.problem, point, active, self.baseline, self.control, penalty)
 
     def gentle(self, penalties: list[TermPenalty]) -> list[TermPenalty]:
         """With a weak strength for each term that is to choose its own."""
@@ -120,7 +121,7 @@ class Fitter:
         if not any(len(penalty.selected) for penalty in penalties):
             return None
         problem, coef = self.problem, solution.coef
-        total = combine(penalties, problem.matrix.width)
+        total = combine(penalties, problem.matrix.width).near(coef)
         information = total.curved(measure(problem, coef).information).damped()
         factorised = Factorised(information, solution.active & total.free(coef))
         pooled = factorised.covariance().times(self._dispersion(coef, total, solution.active))
@@ -138,7 +139,7 @@ class Fitter:
 
     def estimated(self, penalty: Combined, coef: np.ndarray, active: np.ndarray) -> np.ndarray:
         """The columns that were free to move, less any that the others make redundant."""
-        free = active & penalty.free(coef)
+        free, penalty = active & penalty.free(coef), penalty.near(coef)
         if (penalty.l1[free] > 0).any():
             free &= ~find_aliased(self._stiffened(penalty), free)
         return free
@@ -148,10 +149,12 @@ class Fitter:
         point = self.problem.evaluate(proposal)
         if not point.is_valid or point.loss > self.origin.loss:
             point = self.origin
-        return minimise(self.problem, point, earlier.active, self.baseline, self.control, penalty)
+        active = earlier.active
+        return minimise_within(self.problem, point, active, self.baseline, self.control, penalty)
 
     def _aliased(self, penalty: Combined) -> np.ndarray:
         """Only where there is no penalty can the data leave a coefficient open."""
+        penalty = penalty.near(np.zeros(len(penalty.l1)))
         open_ = (penalty.l1 == 0) & (penalty.l2 == 0)
         if open_.sum() < 2 or clearly_independent(penalty.curved(self.origin.gram), open_):
             return np.zeros_like(open_)
@@ -175,7 +178,7 @@ class Fitter:
         statistics, used = measure(self.problem, coef), 1.0
         if penalty is not None and active is not None:
             free = active & penalty.free(coef)
-            used = degrees_of_freedom(statistics.information, penalty, free).sum()
+            used = degrees_of_freedom(statistics.information, penalty.near(coef), free).sum()
         n_rows = self.problem.matrix.n_rows
         statistic = max(statistics.pearson, 1e-12 * self.baseline.deviance, 1e-100)
         return pearson_dispersion(statistic, n_rows, min(used, n_rows - 1))
@@ -200,7 +203,7 @@ def _profile(
     point: Point, penalty: Combined, active: np.ndarray, columns: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """One term's information and its score at zero, without its own penalty, as the rest adjust."""
-    own = np.zeros(len(active), dtype=bool)
+    own, penalty = np.zeros(len(active), dtype=bool), penalty.near(point.coef)
     own[columns] = active[columns]
     chosen = own | (active & penalty.free(point.coef))
     blocks = [block for block in penalty.blocks if not np.array_equal(block[0], columns)]

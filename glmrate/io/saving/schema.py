@@ -88,7 +88,8 @@ _GLM = (
     _REGRESSION,
     "penalty? link cov_type cov_group? dispersion max_iter tol verbose pearson_dispersion_",
     "log_likelihood_ n_parameters_ df_residual_ aic_ aicc_ bic_ hqic_ n_iter_ theta_std_error_",
-    "_penalisation?",
+    "_penalisation? _dispersion_model?",
+    {"dispersion_formula": None},
 )
 _NEGATIVE = {"negative": "raise"}
 _CREDIBILITY = (
@@ -218,6 +219,7 @@ SAVED = {
         _NEGATIVE,
     ),
     "GLMClassifier": Kind("models.evaluation.classifier", "model model_? classes_?"),
+    "DispersionModel": Kind("models.glm.dispersion_model", "design estimates typical"),
     "BinomialGLM": Kind("models.glm.models", _GLM, "trials"),
     "GLM": Kind("models.glm.models", _GLM, "family trials theta", _NEGATIVE),
     "GammaGLM": Kind("models.glm.models", _GLM),
@@ -228,6 +230,7 @@ SAVED = {
     "Penalty": Kind(
         "models.glm.penalised.penalty",
         "alpha l1_ratio standardize cv cv_group cv_rule random_state",
+        {"by_term": False},
     ),
     "Differentials": Kind("models.minimum_bias.differentials", "column tables adding"),
     "Tariff": Kind("models.minimum_bias.fit", "base_rate tables adds"),

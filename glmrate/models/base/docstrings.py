@@ -57,6 +57,9 @@ cov_group : str, optional
 dispersion : {"pearson", "mle"} or float, optional
     By default 1 for counts, and otherwise Pearson's estimate. Standard errors, tests and
     penalised terms use Pearson's estimate whenever the dispersion is estimated.
+dispersion_formula : str, optional
+    Terms, such as ``"area + fuel"``, in which the log of the dispersion is linear. It is for the
+    gamma, Tweedie, Gaussian and inverse Gaussian families. See `dispersion_table`.
 penalty : Penalty, optional
     A ridge, lasso or elastic net. The formula may also hold ``fuse``, ``smooth``, ``monotone``
     and ``spatial`` terms.

@@ -51,6 +51,7 @@ class Training:
     warnings: list[Warning]
     shapes: dict[str, PenalisedBasis] = field(default_factory=dict)  # by penalised term
     threads: int = 1
+    precision: np.ndarray | None = None  # multiplies the weights, under a model of the dispersion
 
     def summary_lines(self, formula: str | None) -> dict[str, str]:
         """The summary's first lines."""
@@ -218,7 +219,8 @@ class FormulaModel(RatingModel):
             eta = self._effects().linear_predictor(encoded, threads)
         else:
             eta = self._link.link(self._rate(table))
-        rows, link = rate_form(experience, self._family, eta), self._fitted_link()
+        rows = rate_form(experience, self._family, eta).weighted(self._precision(table))
+        link = self._fitted_link()
         return FittedPart(self, experience, encoded, rows, self._family, link, threads)
 
     def _priced_at_mean(self, encoded: Encoded) -> np.ndarray:

@@ -38,6 +38,8 @@ def build_problem(
     design, experience, threads = training.design, training.experience, training.threads
     offset = each(known_offset, design, training.encoded, link.multiplicative)
     rows = each(rate_form, experience, family, offset)
+    if training.precision is not None:
+        rows = rows.weighted(training.precision)
     blocks = each(list, each(design.pieces, training.encoded) if pieces is None else pieces)
     if groups is None:
         problem = problem_of(blocks, rows, family, link, threads)

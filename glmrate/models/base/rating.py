@@ -538,6 +538,10 @@ class RatingModel(RegressorMixin, BaseEstimator):
         expected, dispersion = self._predict(table), self._dispersion_to_draw()
         return random_rows(table, self._roles, self._family, expected, dispersion)
 
+    def _precision(self, table: Table) -> np.ndarray | None:
+        """The typical dispersion over each row's, where the rows differ in theirs."""
+        return None
+
     def _dispersion_to_draw(self) -> float:
         seen = self._simulated_dispersion
         return getattr(self, "dispersion_", np.nan) if seen is None else seen

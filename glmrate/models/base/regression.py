@@ -12,9 +12,11 @@ from glmrate._distributed import total
 from glmrate._threads import blocks
 from glmrate.data.roles import Experience, multiply
 from glmrate.data.table import Table
+from glmrate.design.design import Design
 from glmrate.design.effects import Effects
 from glmrate.engine.families.base import Family
 from glmrate.engine.families.links import Link, Power
+from glmrate.engine.families.observations import Observations
 from glmrate.engine.glm.dispersion import critical_value, two_sided_p
 from glmrate.engine.glm.statistics import Statistics
 from glmrate.engine.matrix.covariance import Covariance
@@ -49,6 +51,25 @@ class Estimates:
         errors, sizes = self.covariance.std_errors(contrasts), abs(contrasts)
         errors[(sizes @ self.active == 0) & (sizes @ ~self.active > 0)] = np.nan
         return errors
+
+    def table(self, design: Design, confidence: float) -> pd.DataFrame:
+        coef, names = self.coef, design.column_names()
+        errors = self.std_errors(sparse.eye_array(len(coef), format="csr"))
+        margin = critical_value(confidence, self.df) * errors
+        with np.errstate(all="ignore"):
+            z = coef / errors
+        return pd.DataFrame(
+            {
+                "term": [term for term, _ in names],
+                "level": pd.Series([level for _, level in names], dtype=object),
+                "coef": coef,
+                "std_error": errors,
+                "z": z,
+                "p_value": two_sided_p(z, self.df),
+                "ci_low": coef - margin,
+                "ci_high": coef + margin,
+            }
+        )
 
 
 @dataclass(eq=False, repr=False)
@@ -116,23 +137,8 @@ class RegressionModel(FormulaModel):
         1       zone     B  1.098612   0.912871
         """
         self._require_fitted()
-        coef, names = self._priced_coef(), self._design.column_names()
-        errors = self._estimates.std_errors(sparse.eye_array(len(coef), format="csr"))
-        margin = critical_value(confidence, self._estimates.df) * errors
-        with np.errstate(all="ignore"):
-            z = coef / errors
-        return pd.DataFrame(
-            {
-                "term": [term for term, _ in names],
-                "level": pd.Series([level for _, level in names], dtype=object),
-                "coef": coef,
-                "std_error": errors,
-                "z": z,
-                "p_value": two_sided_p(z, self._estimates.df),
-                "ci_low": coef - margin,
-                "ci_high": coef + margin,
-            }
-        )
+        estimates = replace(self._estimates, coef=self._priced_coef())
+        return estimates.table(self._design, confidence)
 
     def relativities(self, *, confidence: float = 0.95) -> pd.DataFrame:
         """A row for each level, with its interval and its exposure.
@@ -230,8 +236,10 @@ class RegressionModel(FormulaModel):
         kind : {"deviance", "response", "pearson", "quantile"}
             ``"response"`` is the actual total less the expected. Deviance and Pearson residuals
             include the weights but not the dispersion, so their squares add up to the deviance and
-            to Pearson's statistic. Randomised quantile residuals are standard normal if the model
-            is right, even for sparse counts; they are NaN where a row has no exposure or weight.
+            to Pearson's statistic. Under a ``dispersion_formula`` they also include each row's
+            dispersion over the typical one. Randomised quantile residuals are standard normal if
+            the model is right, even for sparse counts; they are NaN where a row has no exposure or
+            weight.
         sample_weight : array, optional
         random_state : int, optional
             The seed for quantile residuals.
@@ -256,14 +264,18 @@ class RegressionModel(FormulaModel):
         observed = self._observed(X, y, sample_weight)
         if kind == "quantile":
             return observed.experience.scatter(self._quantiles(observed, random_state), np.nan)
-        rows, mu = self._beside(observed, self._family)
+        rows, mu = self._weighted(observed)
         if kind == "pearson":
             return observed.experience.scatter(self._family.pearson_residuals(rows, mu), 0.0)
-        deviance = np.maximum(np.multiply(*self._unit_deviance(observed)), 0)
+        deviance = np.maximum(self._unit_deviance(observed)[0] * rows.weight, 0)
         return observed.experience.scatter(np.sign(rows.y - mu) * np.sqrt(deviance), 0.0)
 
+    def _weighted(self, observed: Observed) -> tuple[Observations, np.ndarray]:
+        rows, mu = self._beside(observed, self._family)
+        return rows.weighted(self._precision(observed.experience.table)), mu
+
     def _quantiles(self, observed: Observed, random_state: Any) -> np.ndarray:
-        low, high = self._family.cdf(*self._beside(observed, self._family), self.dispersion_)
+        low, high = self._family.cdf(*self._weighted(observed), self.dispersion_)
         share = low + (high - low) * np.random.default_rng(random_state).random(len(low))
         return special.ndtri(np.clip(share, 1e-16, 1 - 1e-16))
 

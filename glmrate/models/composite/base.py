@@ -1,7 +1,8 @@
 """What the models that are made of other models share."""
 
+import copy
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -18,6 +19,40 @@ from glmrate.models.base.rating import RatingModel
 
 class CompositeModel(RatingModel):
     """Its tables are views, so that its parts share the columns that have been read."""
+
+    def with_territories(self, X: Any) -> Self:
+        """A copy whose ``spatial`` terms list further territories, so that its plan prices them.
+
+        Each gets the rates that `predict` gives it from its coordinates.
+
+        Parameters
+        ----------
+        X : table
+            With each map's column and its coordinates. Listed territories are passed over.
+
+        Returns
+        -------
+        A fitted model.
+
+        Examples
+        --------
+        >>> import glmrate as gr
+        >>> book = {"town": list("ABC"), "north": [50, 51, 53], "east": [4, 4, 4]}
+        >>> book |= {"claims": [90, 95, 180], "loss": [900, 1000, 1700]}
+        >>> frequency = gr.PoissonGLM("spatial(town, lat=north, lon=east)")
+        >>> severity = gr.GammaGLM("loss ~ 1")
+        >>> model = gr.FrequencySeverity(frequency, severity=severity, claims="claims").fit(book)
+        >>> new = {"town": "D", "north": 52, "east": 4}
+        >>> plan = model.with_territories(new).to_plan()
+        >>> (plan.predict(new) / model.predict(new)).round(6)
+        array([1.])
+        """
+        table, model = self._table(X), copy.deepcopy(self)
+        model._list_territories(table)
+        return model
+
+    def _list_territories(self, table: View) -> None:
+        raise NotImplementedError
 
     def _table(self, X: Any) -> View:
         self._require_fitted()

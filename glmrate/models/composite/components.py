@@ -120,6 +120,10 @@ class Component:
         """The table as it reaches a glmrate model, after any steps of a pipeline."""
         return self._beside(self._features(table), table) if self._has_steps else table
 
+    def list_territories(self, table: View) -> None:
+        if hasattr(self.model, "_list_territories"):
+            self.model._list_territories(self.reach(table))
+
     def submodels(self, label: str) -> dict[str, Any]:
         own = self.model._submodels() if self.is_ours else {"": self.model}
         return {f"{label} {inner}".strip(): model for inner, model in own.items()}

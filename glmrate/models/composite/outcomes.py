@@ -35,7 +35,9 @@ def compound_outcome(
             "Losses were capped, so each trial is of capped losses times the load. Its mean is "
             "right, but its tail lacks the large claims. Fit without the cap to see them."
         )
-    sizes = Amounts(family, severity.rate(table), np.ones(table.n_rows), dispersion)
+    with attributed("Severity"):
+        precision = severity.model._precision(severity.reach(table))
+    sizes = Amounts(family, severity.rate(table), np.ones(table.n_rows), dispersion, precision)
     known = Compound(counts, sizes)
     if not parameter_risk or not known.expected:
         return Sum([known], load)

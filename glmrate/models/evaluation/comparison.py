@@ -211,6 +211,7 @@ class _Entry:
         part, model = self.parts.get(""), self.model
         is_plain = part is not None and isinstance(model, BaseGLM) and is_unshrunk(part)
         is_plain = is_plain and self.estimator is model and not getattr(model, "balance", False)
+        is_plain = is_plain and getattr(model, "dispersion_formula", None) is None
         with relayed_warnings() as caught, attributed(f"{self.name}, on a fold"):
             if part is not None and is_plain and not part.shift:
                 expected = _on_coded_rows(part, folds[self.live])

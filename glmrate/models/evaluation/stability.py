@@ -188,7 +188,8 @@ class _Refits:
         """Without its penalty, it would be noise, or could not be told from the main effects."""
         model = self.part.model
         has_every_cell = not model._keeps_terms or getattr(model, "alpha_", 0) > 0
-        is_map = term.name.startswith("spatial(")
+        # A term with a label is a surface, or curves by level.
+        is_map = term.name.startswith("spatial(") or term.label is not None
         is_wide = term.columns.stop - term.columns.start > _MOST_COLUMNS
         return is_map or is_wide or (has_every_cell and len(term.variables) > 1)
 

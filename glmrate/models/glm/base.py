@@ -2,8 +2,9 @@
 
 import copy
 import sys
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -24,7 +25,7 @@ from glmrate.engine.families.registry import (
     with_recoveries,
 )
 from glmrate.engine.glm.newton import Control
-from glmrate.engine.simulation import Outcome
+from glmrate.engine.simulation import Amounts, Outcome
 from glmrate.errors import check_choice, warn
 from glmrate.models.base.formula import Training
 from glmrate.models.base.grouping import Grouping
@@ -41,6 +42,14 @@ from glmrate.models.base.variance_warnings import (
     weights_set_the_scale,
 )
 from glmrate.models.diagnostics.parts import FittedPart
+from glmrate.models.glm.dispersion_model import (
+    DispersionModel,
+    DoubleFit,
+    check_family,
+    fit_double,
+    learn_dispersion,
+    weighted_method,
+)
 from glmrate.models.glm.fit import GLMFit, Method, fit_glm, glm_method, glm_warnings
 from glmrate.models.glm.penalised.fit import (
     TERM_COLUMNS,
@@ -68,30 +77,38 @@ class BaseGLM(PenalisedModel):
     max_iter: int = 100
     tol: float = 1e-11
     verbose: int = 0
+    dispersion_formula: str | None = None
+
+    # A class's default, since files saved without one need not hold it.
+    _dispersion_model: DispersionModel | None = field(default=None, init=False)
 
     def _family_asked(self) -> str | Tweedie:
         raise NotImplementedError
 
     def _estimate(self, X: Any, y: Any, sample_weight: Any) -> FitResult:
         family, link, method = self._setting()
-        training, penalty = self._prepare(X, y, sample_weight), acting_penalty(self.penalty)
+        training, double = self._prepare(X, y, sample_weight), None
         grouping = self._grouping(training.experience.table)
-        fit: GLMFit
-        if penalty is None and not training.shapes:
-            fit, penalisation = fit_glm(build_problem(training, family, link), method), None
-        else:  # merging levels changes the design
-            search = StrengthSearch(training, family, link, method, penalty)
-            training, fit = fit_penalised(search, self.base_levels)
-            penalisation = fit.penalisation
+        if self.dispersion_formula is None:
+            training, fit = self._fit_mean(link, training, family, method)
+        else:
+            double = self._fit_double(link, training, family, method)
+            training, fit = double.training, double.fit
+        penalisation = getattr(fit, "penalisation", None)
         estimates, warnings = fit.estimates(grouping), glm_warnings(training, fit)
 
         self._adopt_estimates(
             training, fit.problem.family, link, estimates, fit.dispersion.reported
         )
         self._penalisation = penalisation
+        self._dispersion_model, statistics = None, fit.statistics
         self._record(fit)
+        if double is not None:
+            self._dispersion_model, statistics = double.model, double.plain
+            self.deviance_, self.null_deviance_ = statistics.deviance, double.null_deviance
+            warnings += double.warnings
 
-        totals, notes = self._totals_from(training, fit.statistics), training.notes()
+        totals, notes = self._totals_from(training, statistics), training.notes()
         notes += criteria_notes(fit.dispersion)
         warnings += self._variance_warnings(training, fit, grouping)
         setup, findings = training.summary_lines(self.formula), self._fit_lines(fit)
@@ -102,6 +119,24 @@ class BaseGLM(PenalisedModel):
             notes += grouping.notes()
             warnings += grouping.warnings(fit.rank)
         return self._described(FitResult(training.table, totals, warnings, setup, findings, notes))
+
+    def _fit_mean(
+        self, link: Link, training: Training, family: Family, method: Method
+    ) -> tuple[Training, GLMFit]:
+        """With the rows again, since merging levels changes the design."""
+        penalty = acting_penalty(self.penalty)
+        if penalty is None and not training.shapes:
+            return training, fit_glm(build_problem(training, family, link), method)
+        search = StrengthSearch(training, family, link, method, penalty)
+        return fit_penalised(search, self.base_levels)
+
+    def _fit_double(
+        self, link: Link, training: Training, family: Family, method: Method
+    ) -> DoubleFit:
+        text: Any = self.dispersion_formula
+        learnt = learn_dispersion(text, training, self._reserved_columns(), self.base_levels)
+        fit_mean, asked = partial(self._fit_mean, link), cast(str | None, self.dispersion)
+        return fit_double(fit_mean, training, family, method, learnt, asked)
 
     def _variance_warnings(
         self, training: Training, fit: GLMFit, grouping: Grouping | None
@@ -145,10 +180,12 @@ class BaseGLM(PenalisedModel):
         )
         lines["Null deviance"] = f"{figure(self.null_deviance_, 7)} ({explained:.2%} explained)"
         how = "Pearson" if method.dispersion == "pearson" else "maximum likelihood"
-        how = how if fit.dispersion.is_estimated else "fixed"
+        how = how if fit.dispersion.is_estimated or self._dispersion_model else "fixed"
         lines["Dispersion"] = f"{figure(self.dispersion_)} ({how})"
         if how != "Pearson":
             lines["Dispersion"] += f"; Pearson's estimate is {figure(self.pearson_dispersion_)}"
+        if self._dispersion_model:
+            lines["Dispersion formula"] = f"{self.dispersion_formula}, about that typical figure"
         origin = "estimated" if method.shape else "given"
         if self.theta_std_error_ is not None:
             origin += f", standard error {figure(self.theta_std_error_, 4)}"
@@ -161,6 +198,64 @@ class BaseGLM(PenalisedModel):
         scaled = ", with Pearson's dispersion and Student's t" * fit.dispersion.is_estimated
         lines["Covariance"] = "robust (sandwich)" if method.robust else f"model-based{scaled}"
         return lines | convergence_line(self.converged_, self.n_iter_)
+
+    def dispersion_table(self, *, confidence: float = 0.95) -> pd.DataFrame:
+        """The coefficients of ``dispersion_formula``, on the scale of the log dispersion.
+
+        They maximise the exact likelihood. ``dispersion="pearson"`` then moves the intercept to the
+        variance seen. Their errors allow for heavy tails, unless ``dispersion="mle"``.
+
+        Parameters
+        ----------
+        confidence : float, default 0.95
+
+        Returns
+        -------
+        pandas.DataFrame
+            With the columns of `coef_table`.
+
+        Examples
+        --------
+        >>> import glmrate as gr
+        >>> book = {"zone": list("AABB") * 6, "y": [9, 11, 18, 22] * 6}
+        >>> model = gr.GLM("y ~ zone", family="gaussian", dispersion_formula="zone").fit(book)
+        >>> model.dispersion_table().iloc[1:, :3].round(3)
+           term level   coef
+        1  zone     B  1.386
+        """
+        self._require_fitted()
+        if (found := self._dispersion_model) is None:
+            raise ValueError(
+                "This model has one dispersion for all rows, which is dispersion_. To model it, "
+                'fit with dispersion_formula=, as in dispersion_formula="area + fuel".'
+            )
+        return found.estimates.table(found.design, confidence)
+
+    def predict_dispersion(self, X: Any) -> np.ndarray:
+        """Each row's dispersion, for one unit of exposure and weight.
+
+        Without a ``dispersion_formula`` it is ``dispersion_`` in every row.
+
+        Parameters
+        ----------
+        X : table or array
+
+        Returns
+        -------
+        numpy.ndarray
+
+        Examples
+        --------
+        >>> import glmrate as gr
+        >>> book = {"zone": list("AABB") * 6, "y": [9, 11, 18, 22] * 6}
+        >>> model = gr.GLM("y ~ zone", family="gaussian", dispersion_formula="zone").fit(book)
+        >>> model.predict_dispersion({"zone": ["A", "B"]}).round(3)
+        array([1., 4.])
+        """
+        table = self._table(X)
+        if self._dispersion_model is None:
+            return np.full(table.n_rows, self.dispersion_)
+        return self._dispersion_model.predict(table, self.unseen)
 
     def drop1(self, X: Any, y: Any = None, *, sample_weight: Any = None) -> pd.DataFrame:
         """Test each term as a whole, by refitting without it.
@@ -194,8 +289,9 @@ class BaseGLM(PenalisedModel):
         self._refuse_if_penalised("drop1", "compare penalised models by their held-out deviance")
         with one_blas_thread():
             training = self._prepare(self._table(X), y, sample_weight)
+            training = replace(training, precision=self._precision(training.experience.table))
             problem = build_problem(training, self._family, self._fitted_link())
-            full = fit_glm(problem, self._method(self._family))
+            full = fit_glm(problem, self._fitted_method())
             grouping = self._grouping(training.experience.table)
             lone = lone_levels(training, grouping) if grouping or full.method.robust else {}
             return drop_each_term(training.design, full, grouping, lone)
@@ -223,7 +319,7 @@ class BaseGLM(PenalisedModel):
         {'Intercept': -0.6931, 'zone[B]': 1.0986}
         """
         self._refuse_if_penalised("to_statsmodels", "its refit would drop the penalty")
-        table, link, method = self._table(X), self._fitted_link(), self._method(self._family)
+        table, link, method = self._table(X), self._fitted_link(), self._fitted_method()
         experience = self._roles.experience(table, y, sample_weight)
         encoded = self._design.encode(experience.table)
         training = Training(table, self._roles, experience, self._design, encoded, [])
@@ -232,7 +328,7 @@ class BaseGLM(PenalisedModel):
         pearson = "X2" if experience.trials is None else float(self.pearson_dispersion_)
         return fit_in_statsmodels(
             training,
-            rate_form(experience, self._family, offset),
+            rate_form(experience, self._family, offset).weighted(self._precision(experience.table)),
             self._family,
             link,
             self._estimates.coef,
@@ -278,8 +374,35 @@ class BaseGLM(PenalisedModel):
         model = copy.copy(self)
         model.penalty = replace(penalty, alpha=penalty.alpha or "cv")
         with one_blas_thread():
+            family, link, method = model._setting()
             training = model._prepare(X, y, sample_weight)
-            return path_table(StrengthSearch(training, *model._setting(), model.penalty), given)
+            if model.dispersion_formula is not None:  # the weights are held at those of one fit
+                double = model._fit_double(link, training, family, method)
+                training = replace(training, precision=double.training.precision)
+                family, method = double.fit.problem.family, replace(double.fit.method, shape=None)
+            return path_table(StrengthSearch(training, family, link, method, model.penalty), given)
+
+    def _precision(self, table: Table) -> np.ndarray | None:
+        found = self._dispersion_model
+        return None if found is None else found.typical / found.predict(table, self.unseen)
+
+    def _random_rows(self, table: Table) -> Outcome:
+        rows = super()._random_rows(table)
+        if isinstance(rows, Amounts):
+            return replace(rows, precision=self._precision(table))
+        return rows
+
+    def _fitted_method(self) -> Method:
+        method, found = self._method(self._family), self._dispersion_model
+        if found is None:
+            return method
+        return weighted_method(method, self.dispersion, found.design.width, found.typical)
+
+    def _summary_tables(self) -> dict[str, pd.DataFrame]:
+        tables = super()._summary_tables()
+        if self._dispersion_model is not None:
+            tables["Coefficients of the log dispersion"] = self.dispersion_table().iloc[:, :6]
+        return tables
 
     def _outcome(self, table: Table, parameter_risk: bool = False) -> Outcome:
         ratio = self.pearson_dispersion_ / self.dispersion_ if self.dispersion_ else 1.0
@@ -300,6 +423,8 @@ class BaseGLM(PenalisedModel):
         family = get_family(self._family_asked(), getattr(self, "theta", "mle"))
         family = with_recoveries(family, getattr(self, "negative", "raise"))
         link = choose_link(self.link, family, self.exposure is not None)
+        if self.dispersion_formula is not None:
+            check_family(family, self.dispersion)
         return family, link, self._method(family)
 
     def _statsmodels_errors(self, table: Table, method: Method) -> dict[str, Any]:

@@ -43,6 +43,7 @@ class Method:
     dispersion: Rule
     shape: str | None = None  # "power" or "theta", if it is estimated
     robust: bool = False
+    n_dispersion: int = 0  # further parameters, of a model of the dispersion
 
 
 @dataclass(frozen=True)
@@ -62,7 +63,7 @@ class GLMFit:
     def n_parameters(self) -> float:
         """All that the likelihood was maximised over."""
         estimated = self.problem.family.has_dispersion and isinstance(self.method.dispersion, str)
-        return self.rank + estimated + (self.method.shape is not None)
+        return self.rank + estimated + (self.method.shape is not None) + self.method.n_dispersion
 
     @cached_property
     def dispersion(self) -> Dispersion:

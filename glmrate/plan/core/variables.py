@@ -158,8 +158,12 @@ class PlanFactor:
         )
         if self.fallback is None:
             advice = "Map them to known levels, or add them to the plan."
-            if self.name.startswith("spatial(") and "lat" in self.name:
-                advice += " model.with_territories(X).to_plan() lists them at the model's rates."
+            if self.name.startswith("spatial("):
+                advice += (
+                    " model.with_territories(X).to_plan() lists them at the model's rates."
+                    if re.search(r"\blat\s*=", self.name)
+                    else " Or name them among the model's neighbours, and fit it again."
+                )
             raise DataError(f"{found} {advice}")
         warning = f"{found} They are priced as {self.levels[self.fallback]!r}."
         codes = np.where(new, np.intp(self.fallback), codes)

@@ -1,5 +1,6 @@
 """One factor's relativities with their intervals, over its exposure."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,8 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
 from glmrate._checks import whole_number
+from glmrate._display import level_text
+from glmrate.design.relativities import Legend
 from glmrate.errors import check_choice
 from glmrate.reporting.plot import _style as style
 from glmrate.reporting.plot._terms import (
@@ -86,6 +89,13 @@ def relativities(
     if line:
         _draw_curve(ax, rows, color)
         style.spread_out(ax, rows["level"].to_numpy())
+    elif curves := _curves_by_level(table, term):
+        label = plain_name(Legend.of(table).cells[term.name]["variables"][0])
+        entries = [
+            (_draw_curve(ax, own, style.series(place)["color"]), name)
+            for place, (name, own) in enumerate(curves.items())
+        ]
+        style.legend(ax, entries)
     elif term.kind == "curve" and pd.to_numeric(rows["level"], errors="coerce").notna().all():
         _draw_curve(ax, term.rows, color)
     else:
@@ -123,12 +133,23 @@ def _draw_levels(ax: Axes, rows: pd.DataFrame, colour: str, *, joined: bool) -> 
     style.label_levels(ax, rows["level"])
 
 
-def _draw_curve(ax: Axes, rows: pd.DataFrame, colour: str) -> None:
+def _curves_by_level(table: pd.DataFrame, term: Term) -> dict[str, pd.DataFrame]:
+    """The rows of each level's curve, if the term is such curves and they are few."""
+    cells = Legend.of(table).cells.get(term.name, {}).get("levels", [])
+    if not re.search(r"smooth\(.*\bby\s*=", term.name) or len(cells) != len(term.rows):
+        return {}
+    x, levels = (pd.Series(own, term.rows.index) for own in zip(*cells, strict=True))
+    rows = term.rows.assign(level=pd.to_numeric(x, errors="coerce")).dropna(subset="level")
+    curves = {level_text(level): own for level, own in rows.groupby(levels, sort=False)}
+    return curves if len(curves) <= len(style.COLOURS) else {}
+
+
+def _draw_curve(ax: Axes, rows: pd.DataFrame, colour: str) -> Artist:
     x = pd.to_numeric(rows["level"]).to_numpy(dtype=float)
     if "exposure" in rows:
         style.exposure_bars(ax, rows["exposure"], at=x)
     ax.fill_between(x, rows["ci_low"], rows["ci_high"], color=colour, alpha=0.18, linewidth=0)
-    ax.plot(x, rows["relativity"], color=colour)
+    return ax.plot(x, rows["relativity"], color=colour)[0]
 
 
 def _set_scale(ax: Axes, term: Term, rows: pd.DataFrame) -> None:

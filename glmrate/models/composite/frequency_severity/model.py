@@ -295,6 +295,10 @@ class FrequencySeverity(CompositeModel):
         expected = self._frequency.expected(View.of(table)) * self.predict_severity(table)
         return self._checked(expected, table)
 
+    def _list_territories(self, table: View) -> None:
+        for part in self._parts.values():
+            part.list_territories(table)
+
     def _outcome(self, table: Table, parameter_risk: bool = False) -> Outcome:
         parts = self._frequency, self._severity
         outcome = compound_outcome(*parts, self.load_, View.of(table), parameter_risk)
@@ -458,6 +462,9 @@ class FrequencySeverity(CompositeModel):
             _keep_in_order(part.model, part.reach(table))
         if part.design is not None:
             part.model._design = borrowing(part.design, part.reach(table))
+        if (own := getattr(part.model, "_dispersion_model", None)) is not None:
+            design = borrowing(own.design, part.reach(table))
+            part.model._dispersion_model = replace(own, design=design)
         if isinstance(part.model, BayesianGLM):
             part.model._measure_plan(part.reach(table), rows.volume)
         return part

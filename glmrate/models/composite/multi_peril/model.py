@@ -524,6 +524,10 @@ class MultiPeril(CompositeModel):
         experience = replace(roles.experience(table, total, sample_weight), name="loss")
         return Observed(experience, self._predict(experience.table))
 
+    def _list_territories(self, table: View) -> None:
+        for part in (*self._first.values(), *self._final.values()):
+            part.list_territories(table)
+
     def _outcome(self, table: Table, parameter_risk: bool = False) -> Outcome:
         rows = self._instrumented(View.of(table))
         perils = {p: (own, peril_tables.covered(rows, own)[1]) for p, own in self._final.items()}

@@ -95,6 +95,7 @@ class PenalisedFit(GLMFit):
         solution = replace(solution, active=active, separation=separation)
         warnings = solution_warnings(training, self.problem, solution, reach, shrunk)
         warnings += _barely_shrunk(training, self, shrunk) + _noise_kept(training, self)
+        warnings += _cut_short(self.penalisation)
         return warnings + _overlaps(training) + _undone(training, shrunk)
 
 
@@ -115,7 +116,8 @@ def mapped(estimates: Estimates, matrix: sparse.csr_array) -> Estimates:
 def fit_penalised(search: StrengthSearch, base_levels: BaseLevels) -> tuple[Training, PenalisedFit]:
     """Find and measure the optimum, and put it in a design whose fused levels are merged."""
     search.run()
-    fitter, solution, total = search.fitter, search.solution, search.total
+    fitter, solution = search.fitter, search.solution
+    total = search.total.near(solution.coef)
     problem, coordinates = fitter.problem, search.coordinates
     statistics = measure(problem, solution.coef, fitter.baseline)
     free = fitter.estimated(total, solution.coef, solution.active)
@@ -333,6 +335,19 @@ def _noise_kept(training: Training, fit: PenalisedFit) -> list[Warning]:
             )
             warnings.append(RatingWarning(text))
     return warnings
+
+
+def _cut_short(found: Penalisation) -> list[Warning]:
+    """Cross-validation cannot judge a strength that leaves a held-out claim no possible mean."""
+    if found.cv_results is None:
+        return []
+    weaker = found.cv_results.deviance[found.cv_results.alpha < found.alpha]
+    text = (
+        f"Cross-validation stopped at an alpha of {found.alpha:.3g}, because the next gives some "
+        "held-out row an impossible mean. The penalty may be far too strong. Use the family's "
+        "usual link, or give alpha as a number."
+    )
+    return [RatingWarning(text)] if len(weaker) and np.isinf(weaker.iloc[0]) else []
 
 
 def _undone(training: Training, shrunk: set[str]) -> list[Warning]:

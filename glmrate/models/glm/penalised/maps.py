@@ -8,6 +8,7 @@ from scipy import sparse
 
 from glmrate._checks import whole_number
 from glmrate.data.table import Table
+from glmrate.design.claim_free import BorrowingDesign
 from glmrate.design.design import Design
 from glmrate.design.effects import Effects
 from glmrate.design.penalised.bases import with_variables
@@ -66,11 +67,17 @@ def listing(
             exposure=found.exposure,
             smoothed=np.append(found.smoothed, on_values @ found.smoothed),
         )
-        return with_variables(design, [wider]), estimates
+        return _with_map(design, wider), estimates
     old, each = design.terms[place], sparse.eye_array(design.width, format="csr")
     added, end = on_levels @ old.basis[:-1] @ each[old.columns], old.columns.stop
     matrix = sparse.vstack([each[:end], added, each[end:]], "csr")
-    return with_variables(design, [wider]), mapped(estimates, matrix)
+    return _with_map(design, wider), mapped(estimates, matrix)
+
+
+def _with_map(design: Design, territories: Territories) -> Design:
+    if isinstance(design, BorrowingDesign):
+        design = replace(design, book=with_variables(design.book, [territories]))
+    return with_variables(design, [territories])
 
 
 def placed(design: Design) -> list[str]:

@@ -41,6 +41,10 @@ class Penalty(BaseEstimator):
         within its own standard error.
     random_state : int, default 0
         The seed of the folds.
+    by_term : bool, default False
+        The group lasso, under which a term stays or goes whole. A term of k columns adds
+        ``sqrt(k × sum(coef²))`` in place of ``sum(|coef|)``. An ``l1_ratio`` of 0, which would
+        drop nothing, is then taken as 1.
 
     Examples
     --------
@@ -60,6 +64,7 @@ class Penalty(BaseEstimator):
     cv_group: str | None = None
     cv_rule: str = "min"
     random_state: int = 0
+    by_term: bool = False
 
     def _check(self) -> None:
         alpha: Any = self.alpha
@@ -69,16 +74,22 @@ class Penalty(BaseEstimator):
             raise ValueError(
                 f"l1_ratio must be a number from 0 (ridge) to 1 (lasso), not {self.l1_ratio!r}."
             )
-        if not isinstance(self.standardize, bool | np.bool_):
-            raise ValueError(f"standardize must be True or False, not {self.standardize!r}.")
+        for name in ("standardize", "by_term"):
+            if not isinstance(value := getattr(self, name), bool | np.bool_):
+                raise ValueError(f"{name} must be True or False, not {value!r}.")
         check_cv(self.cv)
         whole_number("random_state", self.random_state, 0, takes_bool=True)
         check_column_name("cv_group", self.cv_group)
         check_choice("cv_rule", self.cv_rule, ["min", "1se"])
 
     @property
+    def _lasso_share(self) -> float:
+        return self.l1_ratio or float(self.by_term)
+
+    @property
     def _name(self) -> str:
-        return "ridge" if self.l1_ratio == 0 else "lasso" if self.l1_ratio == 1 else "elastic net"
+        name = {0.0: "ridge", 1.0: "lasso"}.get(self._lasso_share, "elastic net")
+        return f"group {name}" if self.by_term else name
 
     def _folds(self, experience: Experience) -> Folds:
         return read_folds(Folds(0, None, self.cv_group, self.random_state), self.cv, experience)

@@ -24,6 +24,7 @@ from glmrate.engine.penalised.paths import FOLD_ERROR, PenaltyPath, column_devia
 from glmrate.engine.penalised.penalties import (
     ElasticNet,
     Fusion,
+    GroupLasso,
     Monotone,
     Roughness,
     SurfaceRoughness,
@@ -107,13 +108,17 @@ class StrengthSearch:
     def _set_penalties(self) -> None:
         coordinates, parts = self.coordinates, list[TermPenalty]()
         if self.penalty is not None:
-            by_term = map(coordinates.penalised_columns, self.net_terms())
+            by_term = list(map(coordinates.penalised_columns, self.net_terms()))
             columns = np.concatenate([np.zeros(0, int), *by_term])
             scales = np.ones(len(columns))
             if self.penalty.standardize:
                 scales = column_deviations(self.fitter.problem)[columns]
-            strength, ratio = (self.alpha or 0.0) * self.weight, self.penalty.l1_ratio
-            parts.append(ElasticNet(columns, scales=scales, l1_ratio=ratio, strength=strength))
+            strength, ratio = (self.alpha or 0.0) * self.weight, self.penalty._lasso_share
+            net = ElasticNet(columns, scales=scales, l1_ratio=ratio, strength=strength)
+            if self.penalty.by_term:
+                terms = [np.searchsorted(columns, own) for own in by_term if len(own)]
+                net = GroupLasso(**vars(net), terms=terms)
+            parts.append(net)
         # A direction is the rate's, and under an inverse link the rate falls as an effect rises.
         slope = int(np.sign(np.diff(self.fitter.problem.link.inverse(np.array([0.25, 0.5])))[0]))
         for name, shape in coordinates.shapes.items():
@@ -214,7 +219,7 @@ class StrengthSearch:
             self.solution = self.fitter.fit(self.total, start, coef)
 
     def _degrees_of_freedom(self) -> np.ndarray:
-        coef, total = self.solution.coef, self.total
+        coef, total = self.solution.coef, self.total.near(self.solution.coef)
         free = self.fitter.estimated(total, coef, self.solution.active)
         return degrees_of_freedom(measure(self.fitter.problem, coef).information, total, free)
 

@@ -105,6 +105,15 @@ def test_they_work_in_a_composite_and_on_the_factor_chart(rows):
         assert (table.ci_low <= table.relativity).all()
 
 
+def test_the_charts_name_their_columns_and_stability_holds_them(rows):
+    model = gr.PoissonGLM("y_by_level ~ zone + smooth(x, by=g) + smooth(x, z, df=3)").fit(rows)
+    ax = gr.plot.relativities(model, "x:g")
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == ["F", "M"]
+    ax = gr.plot.interaction(model, "x:z")
+    assert (ax.get_ylabel(), ax.get_xlabel()) == ("x", "z")
+    assert gr.stability(model, rows, folds=2).held == ["smooth(x, by=g)", "smooth(x, z, df=3)"]
+
+
 def test_monotone_holds_in_every_level(rows):
     model = gr.PoissonGLM("y_by_level ~ monotone(smooth(x, by=g), 'increasing')").fit(rows)
     for level in "FM":

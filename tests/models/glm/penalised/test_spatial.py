@@ -145,3 +145,27 @@ def test_it_beats_no_territory_and_raw_postcodes_out_of_sample_in_belgium(portfo
     assert smoothed < deviance("")
     with pytest.warns(gr.RatingWarning, match="no claims"):
         assert smoothed < deviance(" + C(postcode)")
+
+
+@pytest.mark.filterwarnings("ignore:.*policies but no claims")
+@pytest.mark.parametrize("kind", ["product", "perils"])
+def test_a_composite_lists_new_territories_as_its_plan_advises(kind):
+    rng, term = np.random.default_rng(0), "spatial(town, lat=north, lon=east)"
+    town = rng.integers(30, size=2_000)
+    rows = pd.DataFrame({"town": town, "north": 50 + town // 6 / 9, "east": 4 + town % 6 / 9})
+    rows["kind"] = np.where(rows.index < 5, "rare", rng.choice(["a", "b"], len(rows)))
+    rows["claims"] = rng.poisson(0.3 + town / 30) * (rows.kind != "rare")
+    rows["loss"] = rng.gamma(4 * rows.claims, 20 + town)
+    if kind == "product":  # the severity borrows a level, and so has a second design
+        severity = gr.GammaGLM(f"loss ~ kind + {term}")
+        model = gr.FrequencySeverity(gr.PoissonGLM(term), severity=severity, claims="claims")
+    else:
+        rows["other"] = rows.loss * rng.gamma(9, 1 / 9, len(rows))
+        model = gr.MultiPeril(gr.TweedieGLM("{peril} ~ " + term), perils=["loss", "other"])
+    model.fit(rows[town != 8])
+    for policies in (rows, rows[town == 8].iloc[0].to_dict()):
+        with pytest.raises(gr.DataError, match=r"with_territories\(X\)"):
+            model.to_plan().predict(policies)
+    listed = model.with_territories(rows)
+    assert np.allclose(listed.to_plan().predict(rows), model.predict(rows), rtol=1e-9)
+    assert np.allclose(listed.predict(rows), model.predict(rows), rtol=1e-9)
