@@ -93,6 +93,7 @@ nav:
       - Simulating a total: simulation.md
   - Plans:
       - Rating plans: plans.md
+      - Starting from a tariff: tariffs.md
       - Testing for proxies: fairness.md
       - Excel and CSV: excel.md
       - SQL: sql.md
