@@ -13,7 +13,7 @@ from glmrate.data.values import Level
 from glmrate.engine.families.links import Link
 from glmrate.errors import DataError, first_few, warn
 from glmrate.plan.core import pricing
-from glmrate.plan.core.parts import Peril, PlanTariff, unused_name
+from glmrate.plan.core.parts import Part, Peril, PlanTariff, unused_name
 from glmrate.plan.core.variables import PlanFactor, expression, same_source
 from glmrate.plan.operations.combining import multiply_parts
 from glmrate.plan.plan import RatingPlan
@@ -72,7 +72,7 @@ def require_log_link(offset: Any, link: Link) -> None:
         raise DataError(
             f"A plan in offset= multiplies the rate, which needs the log link, but this model has "
             f"the {link.name} link. Fit it with a log link, or give offset= a column that is on "
-            "the scale of its own link."
+            "the scale of its own link. A credibility regression takes the plan's rate in prior=."
         )
 
 
@@ -81,18 +81,13 @@ def around(plan: RatingPlan, changes: PlanTariff) -> PlanTariff:
     (old,), (new,) = plan._tariff.perils, changes.perils
     (own,) = new.parts
     # The exposure beside its tables is of some earlier book.
-    parts = [
-        replace(
-            part,
-            period=None,
-            tables=[replace(t, exposure=np.full(len(t.cells), np.nan)) for t in part.tables],
-        )
-        for part in old.parts
-    ]
+    parts = [replace(_without_exposure(part), period=None) for part in old.parts]
     if own.function.name == "log" and all(part.is_product for part in parts):
         merged = parts[0]
         for part in [*parts[1:], own]:
             merged = multiply_parts(merged, part)
+        if _known_exposure(merged) < (1 - 1e-9) * _known_exposure(own):
+            merged = _without_exposure(merged)  # what is left must not pass for the book's mix
         merged = replace(merged, base=merged.base * old.load, period=own.period, name=own.name)
         peril = replace(new, parts=[merged])
     elif own.period is not None or any(table.added for table in own.tables):
@@ -105,6 +100,15 @@ def around(plan: RatingPlan, changes: PlanTariff) -> PlanTariff:
         parts.append(replace(own, name=unused_name("change", [part.name for part in parts])))
         peril = Peril(parts, new.exposure, old.load * new.load)
     return replace(changes, perils=[peril], instruments=plan._tariff.instruments)
+
+
+def _without_exposure(part: Part) -> Part:
+    tables = [replace(own, exposure=np.full(len(own.cells), np.nan)) for own in part.tables]
+    return replace(part, tables=tables)
+
+
+def _known_exposure(part: Part) -> float:
+    return max((np.nansum(table.exposure) for table in part.tables), default=0.0)
 
 
 def warn_of_lost_levels(plan: RatingPlan, tariff: PlanTariff) -> None:

@@ -55,7 +55,7 @@ def _column(review: Review, levels: Levels) -> Part:
     )
     drawn = frame if levels.kind == "curve" else largest(frame, MOST_DRAWN)
     listed = largest(frame, MOST_LISTED)
-    axis, label = Axis.of(drawn, levels.kind), levels.name + part_of(len(drawn), len(frame))
+    axis, label = Axis.of(drawn, levels.kind), levels.title + part_of(len(drawn), len(frame))
     of_listed = part_of(len(listed), len(frame))
 
     def chart(
@@ -84,7 +84,7 @@ def _column(review: Review, levels: Levels) -> Part:
             caption = "Relativity by peril" + f" in {name}" * (len(review.models) > 1)
             places = {peril: place for place, peril in enumerate(effect.by_peril)}
             charts.append(chart(caption, draw_effects, perils, places))
-    return Part(levels.name, texts, charts, grids)
+    return Part(levels.title, texts, charts, grids)
 
 
 def _effects(review: Review, levels: Levels) -> tuple[dict[str, Effect], list[Text]]:

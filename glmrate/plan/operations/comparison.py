@@ -29,8 +29,8 @@ from glmrate.plan.core.variables import (
     Variable,
     column_source,
     expression,
+    span_label,
 )
-from glmrate.plan.core.variables import span_label as name_span
 from glmrate.plan.plan import RatingPlan
 
 _ROLES = ("current", "indicated", "selected")
@@ -244,7 +244,7 @@ class _Comparison:
         spans = list(pairwise([-math.inf, *edges, math.inf]))
         labelled = [factor for factor in factors if factor.by_label]
         levels: list[Level] = [
-            labelled[0].band_label(*span) if labelled else name_span(*span) for span in spans
+            labelled[0].band_label(*span) if labelled else span_label(*span) for span in spans
         ]
         points = np.array([*map(_inside, spans), *[np.nan] * has_missing])
         codes = None if x is None else count_reached(x, edges, {}).astype(np.intp)

@@ -18,6 +18,8 @@ _BASE = re.compile(r"base ?(rate|premium|price)|base")
 _EXPOSURE = ("exposure", "exposure column")
 _FACTOR_HEADINGS = ("factor", "variable", "rating factor", "rating variable", "column", "table")
 _ASIDE = re.compile(r"exposures?|notes?|comments?|description|remarks?|policies|source")
+# A heading such as discount or loading may be over a change, and not over a multiplier.
+_MULTIPLIES = re.compile(r"relativit|factor|faktor|multipl|coefficient|differential")
 _CROSS = re.compile(r" [x×] |\s*[:\\*]\s*| / | by ")
 _LOADS = re.compile(r".*(expense|minimum|profit|commission|fee|tax|loading).*")
 
@@ -85,8 +87,11 @@ class _Sheet:
         for row in range(len(rows)):
             label, *rest = self._filled(row) or [grid.cell(row, 0)]
             word = _word(label.value)
-            is_long = any(self._headings(i, LEVEL_HEADINGS) for i in range(min(row, 20)))
-            is_long = is_long and any(self._headings(i, _FACTOR_HEADINGS) for i in range(row))
+            is_long = word == "base" and any(
+                self._headings(i, LEVEL_HEADINGS)
+                and label.column - 1 in self._headings(i, _FACTOR_HEADINGS)[:1]
+                for i in range(row)
+            )
             if word in _EXPOSURE and len(rest) == 1 and not _is_figure(rest[0].value):
                 if _word(rest[0].value) in VALUE_HEADINGS:
                     continue
@@ -138,7 +143,7 @@ class _Sheet:
         heads = [c for c in self._filled(top) if not _ASIDE.fullmatch(_word(c.value))]
         if len(crossed := self._crossed(top)) == 2 and not values:
             self._read_grid(top, crossed)
-        elif values or (len(heads) == 2 and not _is_figure(heads[1].value)):
+        elif values or (len(heads) == 2 and _MULTIPLIES.search(_word(heads[1].value))):
             self._read_columns(top, values[0] if values else heads[1].column - 1)
         else:
             raise DataError(
@@ -199,6 +204,11 @@ class _Sheet:
             raise grid.cell(top, value).error("the levels must stand left of the relativities.")
         if unread := [cell.value for cell in heads if cell.column - 1 > value]:
             self._reading.lines.append(f"{grid.where}: not read: {first_few(unread)}.")
+            if any(grid.cell(top, place).is_blank for place in range(value, heads[-1].column)):
+                warn(
+                    f"{grid.where} seems to have a second table, which is not read: "
+                    f"{first_few(unread)}. Give each table a sheet of its own."
+                )
         figures = self._figures(top, keys, value)
         columns, cells, labels = [], [], []
         while keys:

@@ -122,7 +122,9 @@ def compare_plans(
     if max_levels is not None and len(rows) > whole_number("max_levels", max_levels):
         label += f" (largest {max_levels:,} of {len(rows):,} levels)"
         rows = rows.loc[rows["exposure"].fillna(0).nlargest(max_levels).index.sort_values()]
-    ax, axis = style.prepare(ax), Axis.of(rows, table.attrs.get("kind", {}).get(name, "factor"))
+    kind = table.attrs.get("kind", {}).get(name, "factor")
+    rows = style.in_reading_order(rows) if kind == "factor" else rows
+    ax, axis = style.prepare(ax), Axis.of(rows, kind)
     roles = [role for role in _ROLES if rows[role].notna().any()]
     entries = [
         (

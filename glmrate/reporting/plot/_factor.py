@@ -72,7 +72,7 @@ def factor(
     is_base = np.array([level == whole.attrs.get("base") for level in whole["level"]])
     at_base = is_base.argmax() if is_base.any() else (whole["relativity"] - 1).abs().argmin()
     table = whole
-    label = whole.attrs.get("column", "Level")
+    label = whole.attrs.get("title", whole.attrs.get("column", "Level"))
     if max_levels is not None and len(whole) > whole_number("max_levels", max_levels):
         table = largest(whole, max_levels)
         label += f" (largest {max_levels:,} of {len(whole):,} levels)"

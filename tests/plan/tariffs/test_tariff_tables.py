@@ -72,6 +72,12 @@ def test_a_tariff_is_its_tables_multiplied(ages, agrees_everywhere):
     assert plan.tables["age"][["level", "from", "to"]].iloc[0].tolist() == ["18-25", 18, 26]
 
 
+def test_bands_may_have_rows_for_missing_and_other_values(agrees_everywhere):
+    plan = tariff({0: 2, "1-2": 3, "3-9": 5, None: 7, "(other)": 11})
+    prices = np.array([2.0, 3, 5, 7, 11])
+    agrees_everywhere(plan, pd.DataFrame({"x": [0, 2.5, 9, nan, 10]}), prices, prices)
+
+
 @pytest.mark.filterwarnings("ignore::UserWarning:openpyxl")
 def test_the_calculator_takes_labels_and_upper_ends(tmp_path, recalculate):
     sizes = {pd.Interval(0, 25): 2.0, pd.Interval(25, 50): 3.0}
@@ -190,7 +196,7 @@ POLICIES = {"age": [20, 65], "zone": ["B", "A"], "years": [1, 0.5]}
                 ("B ", "Town", "1,5"),
             ]
         },
-        {"zone": [("zone", "Loading"), ("A", 1), ("B", 1.5)]},
+        {"zone": [("zone", "Zone factor"), ("A", 1), ("B", 1.5)]},
         {"zone": [("age x zone", "A", "B"), ("< 30", 9, 1.5), ("30+", 1, 9)]},
         {"zone": [("age", "zone", "relativity"), ("< 30", "B", 1.5), ("30+", "A", 1)]},
     ],
@@ -232,6 +238,7 @@ def test_one_long_table_is_read(tmp_path):
             "cell A5 (table 'age'): '2024-01-17' is a date",
         ),
         ({"zone": [("zone", "2024", "2025"), ("A", 1, 1)]}, "cannot tell which column"),
+        ({"zone": [("zone", "discount"), ("A", 0.1)]}, "cannot tell which column"),
         ({"again": SHEETS["zone"]}, "there is a table of 'zone' already"),
     ],
 )
@@ -244,6 +251,16 @@ def test_figures_that_no_price_depends_on_are_named(tmp_path):
     path = workbook(tmp_path / "t.xlsx", **SHEETS | {"Base": [*SHEETS["Base"], ("Policy fee", 25)]})
     with pytest.warns(gr.RatingWarning, match="not read: 'Policy fee'"):
         gr.read_tariff(path, verbose=False)
+
+
+def test_a_factor_table_shows_the_tariffs_own_labels():
+    plan = gr.RatingPlan.from_tables(1, {"age": {"< 26": 2, "26-64": 1, "65+": 3}})
+    for ages in ([70, 20, 30], ["65+", "< 26", "26-64"]):
+        table = gr.factor_table(plan.label({"age": "Age"}), {"age": ages}, "age")
+        assert table["level"].tolist() == ["< 26", "26-64", "65+"]
+        assert_allclose(table["relativity"], [2, 1, 3])
+        assert table.attrs["title"] == "Age"
+    assert gr.factor_table(plan, {"age": [70, 20]}, "age", base=99).attrs["base"] == "65+"
 
 
 def test_the_command_line_takes_a_tariff(tmp_path, capsys):

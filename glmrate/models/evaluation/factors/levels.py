@@ -1,7 +1,8 @@
 """The levels or bands to show a column in, so that no step of any model falls inside one."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from itertools import pairwise
 from numbers import Real
 from typing import Any
 
@@ -9,14 +10,14 @@ import numpy as np
 import pandas as pd
 
 from glmrate._checks import whole_number
-from glmrate.data.bands import are_dates, cut, cut_column, fine_edges
-from glmrate.data.columns import Column, Labels, is_number, plain_value, to_labels
+from glmrate.data.bands import are_dates, band_names, cut, cut_column, fine_edges
+from glmrate.data.columns import Column, Labels, Level, is_number, plain_value, to_labels
 from glmrate.data.levels import MISSING, match
 from glmrate.data.table import Table
 from glmrate.errors import DataError, first_few, relayed_warnings
 from glmrate.models.evaluation.factors.subject import Subject
 from glmrate.plan.core.tables import PlanTable
-from glmrate.plan.core.variables import PlanFactor, expression
+from glmrate.plan.core.variables import PlanFactor, Span, expression
 from glmrate.validation.grouping import Bins, cut_at, group_rows, in_periods, level_column, readable
 
 _CURVE_BANDS = 25
@@ -33,6 +34,8 @@ class Levels:
     donors: np.ndarray  # for each level, a row with the value at which it is priced
     values: list[Any]  # those values
     kind: str  # "factor" has no order, "band" is in steps, and "curve" is a smooth effect
+    title: str = ""  # the name, or the label that a plan gives it
+    spans: dict[Level, Span] = field(default_factory=dict)  # of bands with a tariff's labels
 
     @property
     def names(self) -> pd.Series:
@@ -44,8 +47,10 @@ class Levels:
         if (place := match([level], self.labels.values)[0]) >= 0:
             return int(place)
         for place, (name, value) in enumerate(zip(self.labels.values, self.values, strict=True)):
-            if is_number(level) and is_number(value) and _holds(str(name), float(level)):
-                return place
+            if is_number(level) and is_number(value):
+                x, span = float(level), self.spans.get(name)
+                if _holds(str(name), x) if span is None else span[0] <= x < span[1]:
+                    return place
         raise DataError(
             f"The base {level!r} is not a level of {self.name!r}: "
             f"{first_few(self.labels.values, 10)}."
@@ -65,11 +70,16 @@ def levels_of(
     given, volume = table.column(name).take(rows), exposure[rows]
     column = cut_at(given, bins, name)
     users = [subject for subject in subjects if subject.may_use(name)]
+    tariff, spans = _labelled(name, users), dict[Level, Span]()
     edges: Bins
     if isinstance(column, Labels) and column is not given:
         labels, kind, column = group_rows(column, volume, None), "band", given
     elif isinstance(column, Labels) and (dates := _date_edges(name, users)):
         labels, kind = group_rows(cut_column(column, dates, name), volume, None), "band"
+    elif isinstance(column, Labels) and tariff and {*column.values} <= {*tariff.labels}:
+        codes = np.array([*(tariff.labels[str(label)] for label in column.values), -1])
+        in_order = Labels(codes[column.codes], tariff.levels, in_order=True)
+        labels, kind = group_rows(in_order, volume, None), "band"
     elif isinstance(column, Labels):
         tables = [own for subject in users for own in subject.tables_of(name)]
         labels = readable(group_rows(column if tables else in_periods(column), volume, None))
@@ -82,10 +92,23 @@ def levels_of(
             edges = bins
         labels = group_rows(column, volume, edges)
         labels = labels if edges is not None and labels.in_order else readable(labels)
+        if tariff and isinstance(edges, list):
+            ends = dict(zip(band_names(edges), pairwise([-np.inf, *edges, np.inf]), strict=True))
+            names = {band: tariff.band_label(*span) for band, span in ends.items()}
+            labels = replace(labels, values=[names.get(band, band) for band in labels.values])
+            spans = {names[band]: span for band, span in ends.items()}
     donors = _medians(column, labels.codes, volume)
     own = to_labels(column.take(donors), name)
     values = [np.nan if code < 0 else own.values[code] for code in own.codes]
-    return Levels(name, rows, labels, np.bincount(labels.codes, volume), rows[donors], values, kind)
+    title = next((s.labels[name] for s in subjects if name in s.labels), name)
+    totals = np.bincount(labels.codes, volume)
+    return Levels(name, rows, labels, totals, rows[donors], values, kind, title, spans)
+
+
+def _labelled(name: str, users: Sequence[Subject]) -> PlanFactor | None:
+    """The column's bands in a tariff, whose labels people know them by."""
+    factors = ((s, f) for s in users for _, table in s.tables_of(name) for f in table.factors)
+    return next((f for s, f in factors if f.by_label and s.reads(f.source, name)), None)
 
 
 def base_of(levels: Levels, subjects: Sequence[Subject]) -> int:

@@ -83,6 +83,12 @@ class Subject:
         return _tariff_of(self.model)
 
     @cached_property
+    def labels(self) -> dict[str, str]:
+        """The plain titles of a plan's columns, which a model that is fitted around it keeps."""
+        model = self.model
+        return model.plan.labels if isinstance(model, PlanModel) else model._origin().labels
+
+    @cached_property
     def parts(self) -> list[Part]:
         whole = [self.tariff] if self.tariff else map(_tariff_of, _plain_parts(self.model))
         return [part for tariff in whole if tariff for _, _, part in tariff.parts()]

@@ -109,4 +109,6 @@ def factor_table(
         }
     )
     table.attrs = {"column": column, "kind": levels.kind, "base": levels.labels.values[place]}
+    if levels.title != column:
+        table.attrs["title"] = levels.title
     return table

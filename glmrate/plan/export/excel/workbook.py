@@ -106,7 +106,7 @@ def read_workbook(path: StrPath) -> Contents:
     except (KeyError, TypeError, ValueError):
         raise DataError(
             f"{str(path)!r} is not a workbook from to_excel, or its hidden sheet {_STRUCTURE!r} "
-            "has been changed or removed."
+            "has been changed or removed. Read a tariff of your own with gr.read_tariff."
         ) from None
 
     read = {*_NOT_READ_BACK}
