@@ -71,7 +71,7 @@ def _refuse_exposure_in_offset(terms: Terms, roles: Roles, experience: Experienc
         copied, find = False, experience.table.find
         if not offset.is_plan:
             values = offset.numbers(experience.table, allow_missing=False)
-            copied = combine(_is_log_of, all, values, exposure) and values.any()
+            copied = combine(_is_log_of, all, values, exposure) and bool(values.any())
         if find(str(roles.exposure)) in map(find, offset.offset_columns()) or copied:
             raise FormulaError(
                 f"The offset {offset.name} is built from {roles.exposure!r}, which exposure= "

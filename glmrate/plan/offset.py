@@ -38,7 +38,7 @@ class PlanOffset(Expression):
     def __reduce__(self) -> tuple[type, tuple[Any]]:
         return PlanOffset, (self.plan,)
 
-    def evaluate(self, table: Table, **_: Any) -> np.ndarray:  # type: ignore[override]
+    def evaluate(self, table: Table, **_: Any) -> np.ndarray:
         try:
             rates = pricing.losses(self.plan._tariff, table, expected=False)
         except DataError as error:

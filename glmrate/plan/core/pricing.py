@@ -202,7 +202,7 @@ def losses(tariff: PlanTariff, table: Table, *, expected: bool) -> np.ndarray:
 
 def peril_losses(tariff: PlanTariff, table: Table, *, expected: bool) -> dict[str, np.ndarray]:
     table = with_instruments(tariff, table)
-    prices = {}
+    prices: dict[str, np.ndarray] = {}
     for peril in tariff.perils:
         rows = covered(tariff, peril, table) if expected else None
         own = _price_peril(peril, table if rows is None else table.take(rows), expected)

@@ -157,9 +157,8 @@ class _Comparison:
                 cells, rows = cells[:, listed], {table: i[listed] for table, i in rows.items()}
             values = {role: _ratios(own, axes, cells, rows) for role, own in parts.items()}
         exposure = self._exposure(axes, cells, rows)
-        known = np.isfinite(list(values.values()))
         rated = [own for role, own in values.items() if any(part.tables for part in parts[role])]
-        shown = np.isfinite(rated).any(axis=0)
+        shown = np.asarray(np.isfinite(rated).any(axis=0))
         # One base: a level that all plans price, and the first plan's own base if it can be.
         is_base = [np.isclose(own, 1, rtol=1e-12, atol=0) for own in reversed(rated)]
         positive = (np.array(list(values.values())) > 0).sum(axis=0)
@@ -171,7 +170,7 @@ class _Comparison:
         with np.errstate(all="ignore"):
             for role in _ROLES:
                 own = values.get(role, np.full(len(frame), np.nan))
-                frame[role] = own / own[base] if known[:, base].all() or own[base] > 0 else own
+                frame[role] = own / own[base] if own[base] > 0 else own
             frame["change"] = frame["selected"] / frame["current"] - 1
         frame["exposure"] = exposure
         kind = "band" if [axis.kind for axis in axes] == ["band"] else "factor"
@@ -215,7 +214,7 @@ class _Comparison:
         """The book's values of a column or of an expression."""
         book = self._book
         if book is None or book.find(name) is not None:
-            return book and book.column(name)
+            return None if book is None else book.column(name)
         for peril in self._perils.values():
             for source in (expression(v.source) for p in peril.parts for v in p.variables.values()):
                 if source.name == name and all(map(book.find, source.columns)):
