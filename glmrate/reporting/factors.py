@@ -142,6 +142,8 @@ def _terms(review: Review) -> Iterator[Part]:
         if (table := fitted_relativities(entry.model, review.confidence)) is None:
             continue
         whose = f" in {entry.name}" * (len(review.models) > 1)
+        if entry.subject is not None and entry.subject.model._offset_plans():
+            whose += ", as changes to its tariff"
         rows: list[tuple[str, ...]] = []
         for term in (term_of(table, name) for name in table["factor"].unique()):
             if term.name in Legend.of(table).cells:
