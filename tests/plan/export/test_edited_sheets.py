@@ -1,7 +1,9 @@
 """A plan's files as people type into them and as other programs save them."""
 
 import json
+import re
 
+import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
@@ -153,3 +155,20 @@ def test_levels_that_a_spreadsheet_would_convert_are_guarded(tmp_path):
     written = set(pd.read_csv(tmp_path / "x.csv")["x"])
     assert written == {*(f"'{level}" for level in guarded), "18-25", "Zone 1"}
     assert_allclose(gr.RatingPlan.from_csv(tmp_path).predict(book), book.n)
+
+
+def test_tiny_coefficients_survive_a_spreadsheets_saving(tmp_path):
+    book = pd.DataFrame({"sum": np.linspace(1e4, 3e6, 40), "y": np.arange(40) % 7 + 1})
+    plan = gr.PoissonGLM("y ~ bs(sum, df=5)").fit(book).to_plan()
+    plan.to_csv(tmp_path)
+
+    def as_saved(number):
+        """As LibreOffice saves a number that it was given with an exponent, or without."""
+        return f"{float(number[0]):.2E}" if "e" in number[0] else f"{float(number[0]):.20f}"
+
+    table = tmp_path / "sum.csv"
+    text = re.sub(r"(?<=,)-?0\.0{4}\d+|(?<=,)-?[\d.]+e-\d+", as_saved, table.read_text("utf-8"))
+    table.write_text(text, "utf-8")
+    read = gr.RatingPlan.from_csv(tmp_path)
+    assert read.edits.empty
+    assert read.predict(book) == pytest.approx(plan.predict(book), rel=1e-12)

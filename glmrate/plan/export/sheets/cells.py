@@ -17,6 +17,7 @@ from glmrate.errors import DataError
 from glmrate.plan.core.tables import ANY_LABEL
 
 NO_LIMIT = "no limit"
+TINY = 1e-6  # below this, the 20 decimals that a spreadsheet saves in a CSV are too few
 
 EXACTLY = "(exactly) "
 _FRAGILE = re.compile(r"[\x00-\x1f\x7f\ud800-\udfff\ufffe\uffff]|_x[0-9A-Fa-f]{4}_")
@@ -98,7 +99,7 @@ def level_cell(level: Level) -> Level:
         is_safe = level not in ("", ANY_LABEL) and not level.startswith(EXACTLY)
         is_safe = is_safe and not _FRAGILE.search(level)
     else:
-        is_safe = abs(level) < 1e15 and float(f"{level:.15g}") == level
+        is_safe = (level == 0 or TINY <= abs(level) < 1e15) and float(f"{level:.15g}") == level
     cell = level if is_safe else EXACTLY + safe_json(level)
     if isinstance(cell, str) and len(cell) > _LONGEST_CELL:
         raise DataError(f"The level that starts {cell[:40]!r} is too long for a sheet's cell.")

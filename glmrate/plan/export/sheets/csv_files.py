@@ -16,7 +16,7 @@ from glmrate.data.parsing.charsets import as_utf8
 from glmrate.errors import DataError
 from glmrate.plan.core.parts import Contents
 from glmrate.plan.export.excel import notes
-from glmrate.plan.export.sheets.cells import Untyped, reads_as_value
+from glmrate.plan.export.sheets.cells import TINY, Untyped, reads_as_value
 from glmrate.plan.export.sheets.grid import Grid, warn_of_unread
 from glmrate.plan.export.sheets.layout import SUMMARY, lay_out
 from glmrate.plan.export.sheets.reading import read_contents
@@ -103,7 +103,9 @@ def _marked(value: Any) -> Any:
     """An apostrophe before text that a spreadsheet would take for a formula or a value."""
     if isinstance(value, str) and (value.lstrip()[:1] in tuple("=+-@'") or reads_as_value(value)):
         return f"'{value}"
-    if isinstance(value, float) and 1e-15 < abs(value) < 1e-4:
+    if isinstance(value, float) and 0 < abs(value) < TINY:
+        return f"'{float(value)!r}"
+    if isinstance(value, float) and 0 < abs(value) < 1e-4:
         return np.format_float_positional(value)  # a spreadsheet saves 1.2345e-05 as 1.23E-05
     return value
 
