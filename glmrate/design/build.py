@@ -61,7 +61,8 @@ def learn_design(
             if not isinstance(column, Labels):
                 x = column.astype(np.float64, copy=False)
                 line = learn_curve(spec, x, volume, needs_constant=False)
-                line.mix = None if spec.name in short else line.mix  # a stand-in is only the mean
+                if spec.name in short:  # a stand-in is only the mean
+                    line.mix, line.grid = None, []
                 return line, x
             if column.doubt:
                 raise DataError(

@@ -316,3 +316,11 @@ def test_spread_rows_cannot_be_collected_by_accident():
     for job in (np.asarray, list, bool, np.sort):
         with pytest.raises(gr.DataError, match="every row on one machine"):
             job(rows)
+
+
+def test_a_fused_number_bands_infinity_as_in_memory(policies, split):
+    book = policies.assign(limit=policies["value"].where(policies["age"] < 70, np.inf))
+    model = gr.PoissonGLM("claims ~ fuse(limit, alpha=0.001) + age", **YEARS)
+    wanted = model.fit(book).predict(book)
+    assert model.fit(split(book)).predict(book) == pytest.approx(wanted, rel=1e-6)
+    assert model._design.variables[1].grid == []  # or a chart would show the partitions' means

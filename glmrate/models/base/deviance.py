@@ -28,7 +28,8 @@ def _measured(model: Any, X: Any, y: Any, sample_weight: Any) -> tuple[float, An
     """The deviance, and the rows and link of the null model."""
     observed = model._observed(X, y, sample_weight)
     deviance = float(np.dot(*model._unit_deviance(observed)))
-    return deviance, *model._null_model(observed.experience)
+    rows, link = model._null_model(observed.experience)
+    return deviance, rows, link
 
 
 def _over_partitions(model: Any, X: Partitioned, y: Any, weight: Any) -> tuple[float, Any, Any]:

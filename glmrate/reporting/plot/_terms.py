@@ -147,7 +147,7 @@ def _unwrapped(variable: str, *, every_function: bool = False) -> str:
 def line_of(model: Any, term: Term) -> tuple[str, pd.DataFrame] | None:
     """A straight line over the values that fit saw, against their mean, and the axis's name.
 
-    None for a table or a plan, which do not know those values.
+    None for a table, a plan or a fit on Dask, which do not know those values.
     """
     if term.kind != "linear" or len(term.rows) > 1 or not hasattr(model, "_submodels"):
         return None
