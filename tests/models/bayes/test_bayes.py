@@ -238,7 +238,8 @@ def test_a_new_group_is_priced_at_the_populations_mean(model):
 
 def test_a_new_groups_price_that_rests_on_a_few_draws_is_doubted():
     rows = {"g": list("ABC"), "claims": [30, 900, 27_000]}
-    fit = sampled("claims ~ (1 | g)", rows, priors={"g": gr.Prior.half_normal(3)})
+    with pytest.warns(gr.RatingWarning, match="Priced as new groups of 'g'"):
+        fit = sampled("claims ~ (1 | g)", rows, priors={"g": gr.Prior.half_normal(3)})
     assert_allclose(fit.predict(rows), rows["claims"], rtol=0.1)
     with pytest.warns(gr.RatingWarning, match="new group of 'g'.*narrower prior"):
         fit.predict({"g": "D"})
