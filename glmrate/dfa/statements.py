@@ -105,6 +105,6 @@ class Projection:
 
 
 def by_trial_and_year(items: Mapping[str, np.ndarray]) -> pd.DataFrame:
-    trial, year = np.indices(next(iter(items.values())).shape)
-    columns: dict[str, np.ndarray] = {"trial": trial, "year": year + 1, **items}
+    places = np.indices(next(iter(items.values())).shape)
+    columns = {"trial": places[0], "year": places[1] + 1, **items}
     return pd.DataFrame({name: values.ravel() for name, values in columns.items()})

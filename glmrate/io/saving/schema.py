@@ -356,6 +356,8 @@ _PICKLED = {
     ),
     "Cycle": Kind("dfa.cycle", "phases _start _path _chances"),
     "Economy": Kind("dfa.economy", "_parameters _paths?"),
+    "PolicyholderDividends": Kind("dfa.charges", "_phases _ratios _paid _premium _due ratio"),
+    "ResidualMarket": Kind("dfa.charges", "_phases _mature _later _next _years _history"),
     "Projection": Kind("dfa.statements", "_items _phases exposure opening_surplus"),
     "Strategy": Kind(
         "dfa.strategy",
