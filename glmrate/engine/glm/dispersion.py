@@ -11,6 +11,7 @@ the variance seen. Whatever decides how far to trust the data therefore goes by 
 | `"mle"`     | likelihood's  | Pearson's                | likelihood's   | its maximum    |
 
 "profile" is the default where the Tweedie power is estimated, since the two are found together.
+It is also the default under a model of the dispersion, where "mle" is passed as its number.
 """
 
 from collections.abc import Callable

@@ -252,6 +252,8 @@ def refuse_outcomes(part: Component, outcomes: Sequence[str]) -> None:
     """A formula that names the claims could not price a policy, whose claims are not yet known."""
     design = part.design
     sources = [*(v.source for v in design.variables), *design.offsets] if design else []
+    if (dispersion := getattr(part.model, "_dispersion_model", None)) is not None:
+        sources += [*(v.source for v in dispersion.design.variables), *dispersion.design.offsets]
     if used := [name for name in outcomes if any(name in s.columns for s in sources)]:
         raise FormulaError(
             f"The right side uses {count(len(used), 'column')} of claims or losses, "

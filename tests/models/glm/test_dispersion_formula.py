@@ -121,6 +121,8 @@ def test_a_severity_brings_it_to_the_composite(rows):
         found = model.simulate(own, n_trials=2_000, random_state=0)
         assert found.std == pytest.approx(variance.sum() ** 0.5, rel=0.12)
     assert model.simulate(book[-5:], n_trials=10, random_state=0).expected > 0
+    with pytest.raises(gr.FormulaError, match="will not be known"):
+        model.set_params(severity__dispersion_formula="claims").fit(rows)
 
 
 def test_it_is_saved_and_no_price_needs_its_columns(rows, model, tmp_path):
