@@ -91,8 +91,11 @@ def is_tariff(path: str) -> bool:
     from glmrate.io.tariffs import is_exported
 
     file = Path(path).expanduser()
-    suffix = file.suffix.lower()
-    return file.is_file() and (suffix == ".csv" or (suffix in _WORKBOOKS and not is_exported(file)))
+    if file.suffix.lower() == ".csv" and file.is_file():  # or else it is data, given by mistake
+        with file.open("rb") as stream:
+            head = stream.read(4096).replace(b"\0", b"").lower()
+        return any(words in head for words in (b"relativit", b"base rate", b"factor,level"))
+    return file.suffix.lower() in _WORKBOOKS and file.is_file() and not is_exported(file)
 
 
 def add_tariff_option(parser: ArgumentParser) -> None:

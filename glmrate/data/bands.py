@@ -12,7 +12,6 @@ from glmrate.data.columns import Column, Labels, is_dated, missing_rows, read_nu
 from glmrate.data.values import Instant, Level, as_written, number_text, twins_below
 
 _FEW_EDGES = 24  # up to here, comparing with each edge beats a binary search
-_ABOVE_ZERO = 1e-300  # databases refuse the smaller floats
 _BLOCK = 1 << 16  # rows that stay in cache while each edge is compared
 
 
@@ -21,19 +20,6 @@ def band_names(edges: Sequence[float]) -> list[Level]:
     if not text:
         return ["all"]
     return [f"< {text[0]}", *(f"[{a}, {b})" for a, b in pairwise(text)), f">= {text[-1]}"]
-
-
-def just_above(end: float) -> float:
-    """The edge that leaves `end` in the band below, for a band that includes its upper end."""
-    return float(np.nextafter(end, np.inf)) if end else _ABOVE_ZERO
-
-
-def end_below(edge: float) -> float | None:
-    """The number that `edge` is just above, if that is short enough to have been typed."""
-    if isinstance(edge, Instant) or not np.isfinite(edge):
-        return None
-    end = 0.0 if edge == _ABOVE_ZERO else float(f"{edge:.12g}")
-    return end if just_above(end) == edge else None
 
 
 def are_dates(edges: Sequence[float] | None) -> bool:
@@ -71,6 +57,8 @@ def count_reached(x: np.ndarray, limits: Sequence[Any], twins: dict[float, float
         if twins:
             of_edge = {edge: other for other, edge in twins.items()}
             codes += x == np.array([*(of_edge.get(edge, np.nan) for edge in limits), np.nan])[codes]
+            for other in (other for other, end in twins.items() if other > end):
+                codes[x == other] = bisect_right(limits, twins[other])
     if (gaps := missing_rows(x)) is not None:
         codes[gaps] = -1
     return codes

@@ -43,6 +43,7 @@ DAY = 86_400
 _NUMBER, _DATE = re.compile(NUMBER_PATTERN), re.compile(DATE_PATTERN)
 _DURATION = re.compile(r"(-?[0-9]{1,5} days?,? \+?)?[0-9]{1,2}:[0-5][0-9]:[0-5][0-9](\.[0-9]+)?")
 _EPOCH = datetime.datetime(1970, 1, 1)
+_ABOVE_ZERO = 1e-300  # databases refuse the smaller floats
 _BLOCK = 1 << 13  # rows whose temporaries stay in cache
 
 
@@ -177,10 +178,32 @@ def twin(number: float) -> float | None:
     return long if long != number and _narrowed(long) == number else None
 
 
+def just_above(end: float) -> float:
+    """The edge that leaves `end` in the band below, for a band that includes its upper end."""
+    return float(np.nextafter(end, np.inf)) if end else _ABOVE_ZERO
+
+
+def end_below(edge: float) -> float | None:
+    """The number that `edge` is just above, if that is short enough to have been typed."""
+    if isinstance(edge, Instant) or not np.isfinite(edge):
+        return None
+    end = 0.0 if edge == _ABOVE_ZERO else float(f"{edge:.12g}")
+    return end if just_above(end) == edge else None
+
+
 def twins_below(edges: Iterable[float]) -> dict[float, float]:
-    """Numbers a hair below an edge that stand for it, each with its edge."""
-    pairs = ((twin(edge), edge) for edge in edges)
-    return {other: edge for other, edge in pairs if other is not None and other < edge}
+    """Numbers a hair below an edge that stand for it, each with its edge.
+
+    A band that includes its upper end likewise keeps the number a hair above that end.
+    """
+    twins = {}
+    for edge in edges:
+        if (end := end_below(edge)) is not None:
+            if (other := twin(end)) is not None and other > end:
+                twins[other] = end
+        elif (other := twin(edge)) is not None and other < edge:
+            twins[other] = edge
+    return twins
 
 
 def _narrowed(number: float) -> float:

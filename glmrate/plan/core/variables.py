@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from glmrate.data.bands import band_names, count_reached, end_below
+from glmrate.data.bands import band_names, count_reached
 from glmrate.data.columns import Labels, Level, missing_rows
 from glmrate.data.expressions import Expression
 from glmrate.data.levels import MISSING, number_text
 from glmrate.data.table import Table
-from glmrate.data.values import DAY, Instant, spelt
+from glmrate.data.values import DAY, Instant, end_below, spelt
 from glmrate.design.factors import Factor
 from glmrate.errors import DataError, count, first_few
 

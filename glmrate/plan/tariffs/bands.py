@@ -11,9 +11,8 @@ from typing import Any
 
 import pandas as pd
 
-from glmrate.data.bands import just_above
 from glmrate.data.parsing.numbers import form_of, read_figure
-from glmrate.data.values import DAY, Instant, Level, instant, is_number, number_text
+from glmrate.data.values import DAY, Instant, Level, instant, is_number, just_above, number_text
 from glmrate.errors import DataError, warn
 from glmrate.plan.core.variables import Span
 

@@ -72,6 +72,16 @@ def test_a_tariff_is_its_tables_multiplied(ages, agrees_everywhere):
     assert plan.tables["age"][["level", "from", "to"]].iloc[0].tolist() == ["18-25", 18, 26]
 
 
+@pytest.mark.parametrize("n_bands", [3, 30])
+def test_a_float32_on_an_upper_end_stays_in_its_band(n_bands, agrees_everywhere):
+    ends = np.arange(n_bands + 1) / 10
+    prices = np.arange(1.0, n_bands + 1)
+    plan = tariff(pd.Series(prices, pd.IntervalIndex.from_breaks(ends)))
+    assert_allclose(plan.predict({"x": np.float32(ends[1:])}), prices)
+    widened = pd.DataFrame({"x": np.float32(ends[1:]).astype(float)})  # as a database reads REAL
+    agrees_everywhere(plan, widened, prices, prices)
+
+
 def test_bands_may_have_rows_for_missing_and_other_values(agrees_everywhere):
     plan = tariff({0: 2, "1-2": 3, "3-9": 5, None: 7, "(other)": 11})
     prices = np.array([2.0, 3, 5, 7, 11])

@@ -8,11 +8,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from glmrate.data.bands import end_below
 from glmrate.data.columns import Level, is_number, plain_value
 from glmrate.data.levels import number_text
 from glmrate.data.parsing.numbers import form_of
-from glmrate.data.values import Instant
+from glmrate.data.values import Instant, end_below
 from glmrate.errors import DataError
 from glmrate.plan.core.tables import ANY_LABEL
 

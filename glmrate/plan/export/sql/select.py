@@ -6,7 +6,7 @@ import numpy as np
 
 from glmrate.data.bands import are_dates
 from glmrate.data.levels import MISSING, keys_of
-from glmrate.data.values import twins_below
+from glmrate.data.values import just_above, twins_below
 from glmrate.errors import DataError
 from glmrate.plan.core.parts import Part, Peril, PlanTariff, qualified, size_columns, unused_name
 from glmrate.plan.core.tables import PlanTable
@@ -264,8 +264,13 @@ class _Writer:
             ]
             edges = [edges[i - 1] for i in starts[1:]]
         number = self.sql.number
-        unless = {edge: f" AND {x} <> {number(twin)}" for twin, edge in (twins or {}).items()}
-        tests = [f"{x} < {number(edge)}{unless.get(edge, '')}" for edge in edges]
+        more = {}
+        for twin, meant in (twins or {}).items():
+            if twin < meant:
+                more[meant] = f" AND {x} <> {number(twin)}"
+            else:
+                more[just_above(meant)] = f" OR {x} = {number(twin)}"
+        tests = [f"{x} < {number(edge)}{more.get(edge, '')}" for edge in edges]
         tests.append(f"{x} IS NOT NULL")
         return _case(list(zip(tests, results, strict=True)))
 
