@@ -411,7 +411,8 @@ class RatingModel(RegressorMixin, BaseEstimator):
         ours = [own for own in parts[::-1] if isinstance(own, RatingModel)]
         mixes = {name: mix for own in ours for name, mix in own._curve_mixes().items()}
         book = None if X is None else self._table(X)
-        return plan._changed(*average(plan._tariff, average_over, mixes, book))
+        left_out = [n for own in self._submodels().values() for n in getattr(own, "left_out_", [])]
+        return plan._changed(*average(plan._tariff, average_over, mixes, book, left_out))
 
     def summary(self) -> Summary:
         """What was modelled, how well it fits, the estimates, and any warnings.

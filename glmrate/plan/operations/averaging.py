@@ -41,10 +41,16 @@ _MOST_CELLS = 200_000
 
 
 def average(
-    tariff: PlanTariff, columns: Any, curves: Mapping[str, Mix], book: Table | None
+    tariff: PlanTariff,
+    columns: Any,
+    curves: Mapping[str, Mix],
+    book: Table | None,
+    left_out: Sequence[str],
 ) -> tuple[PlanTariff, Edit]:
     """The mix is the `book`'s; or else that beside the tables, and in `curves` for a number."""
-    columns = _checked(tariff, columns)
+    asked = _checked(tariff, columns, left_out)
+    if not (columns := [name for name in asked if name in tariff.rating_columns]):
+        return tariff, Edit("average", "", f"over {' and '.join(asked)}, which the fit left out")
     if book is None:
         mixes = list(_recorded_mixes(tariff, columns, curves))
         _limit(math.prod(map(len, mixes)), columns)
@@ -65,13 +71,14 @@ def average(
     return _mean_tariff(tariff, columns, held, shares, names), Edit("average", "", detail)
 
 
-def _checked(tariff: PlanTariff, columns: Any) -> list[str]:
+def _checked(tariff: PlanTariff, columns: Any, left_out: Sequence[str]) -> list[str]:
+    """`left_out` are columns that the fit was offered, and found no effect for."""
     columns = [columns] if isinstance(columns, str) else columns
     if not isinstance(columns, Sequence) or not all(isinstance(name, str) for name in columns):
         raise DataError(f'average_over= takes names of columns, as in ["gender"], not {columns!r}.')
     used = tariff.rating_columns
     for name in columns:
-        if name not in used:
+        if name not in used and name not in left_out:
             hint = suggestion(name, used) or f" It uses {first_few(used, 12)}."
             raise DataError(
                 f"average_over= names {name!r}, which the rate does not depend on.{hint} The model "
@@ -141,7 +148,16 @@ def _recorded_mixes(
 def _is_whole(table: PlanTable, tariff: PlanTariff) -> bool:
     """Whether it has its peril's whole exposure. That of a level which was split is not known."""
     own = next(peril.parts[0].tables for peril in tariff.perils if table in peril.parts[0].tables)
-    return bool(np.nansum(table.exposure) >= (1 - 1e-9) * max(np.nansum(t.exposure) for t in own))
+    totals = [np.nansum(other.exposure) for other in own if _knows_every_level(other)]
+    return bool(totals) and bool(np.nansum(table.exposure) >= (1 - 1e-9) * max(totals))
+
+
+def _knows_every_level(table: PlanTable) -> bool:
+    is_real = ~table.is_fallback
+    for variable, codes in zip(table.variables, table.cells.T, strict=True):
+        if isinstance(variable, PlanFactor) and variable.has_own_fallback:
+            is_real &= codes != variable.fallback
+    return not np.isnan(table.exposure[is_real]).any()
 
 
 def _telling(tariff: PlanTariff, table: PlanTable, columns: list[str]) -> dict[str, PlanFactor]:

@@ -61,7 +61,7 @@ def _groups(table: pd.DataFrame, ax: Axes) -> Axes:
     needed = ["level", "exposure", "ratio", "actual_to_expected", "ci_low", "ci_high"]
     table, x = style.require_columns(table, needed, "gr.fairness"), np.arange(len(table))
     has_actual = table["actual_to_expected"].notna().any()
-    look = style.series(0, len(table)) | {"linestyle": "", "markersize": 6}
+    look: dict[str, Any] = style.series(0, len(table)) | {"linestyle": "", "markersize": 6}
     price = ax.plot(x - 0.06 * has_actual, table["ratio"], **look)[0]
     entries: list[Any] = [(price, "Mean price ÷ the largest group's")]
     if has_actual:

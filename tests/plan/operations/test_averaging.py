@@ -1,6 +1,7 @@
 """to_plan(average_over=): the mean price over a column's mix, against the model's own prices."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -82,6 +83,15 @@ def test_a_dask_fit_never_averages_over_one_partition(policies):
     for column in ("power", "age"):
         with pytest.raises(gr.DataError, match="has not kept the mix"):
             model.to_plan(average_over=column)
+
+
+def test_a_column_that_the_fit_left_out_changes_nothing(policies):
+    book = pd.concat([policies.assign(sex=sex) for sex in "FM"], ignore_index=True)
+    book["policy"] = np.tile(np.arange(len(policies)), 2)
+    model = gr.AutoGLM("claims ~ area + sex", **YEARS, interactions=0, cv=2, cv_group="policy")
+    plan = model.fit(book).to_plan(average_over="sex")
+    assert "which the fit left out" in plan.edits["detail"][0]
+    assert_allclose(plan.predict(policies), model.predict(book)[: len(policies)])
 
 
 def test_two_columns_have_their_joint_mix_where_it_is_known(policies):
