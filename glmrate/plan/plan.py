@@ -463,6 +463,11 @@ class RatingPlan:
     def _n_edits(self) -> int:
         return sum(edit.action != "read" for edit in self._edits)
 
+    def _repr_html_(self) -> str:
+        from glmrate.plan.export.titles import overview
+
+        return overview(self._contents)._repr_html_()
+
     @property
     def _contents(self) -> Contents:
         return Contents(self._tariff, self._origin, self._edits, self._approximations)

@@ -109,7 +109,7 @@ def relativities(tariff: PlanTariff) -> pd.DataFrame:
         if len(table.curves) > 1:
             continue
         if has_spline(table):
-            levels, own = _spline_rows(part, table)
+            levels, own = spline_rows(part, table)
             exposure = np.full(len(levels), np.nan)
         else:
             levels, exposure = table.labels(), table.exposure
@@ -127,7 +127,7 @@ def has_spline(table: PlanTable) -> bool:
     return any(curve.knots for curve in table.curves)
 
 
-def _spline_rows(part: Part, table: PlanTable) -> tuple[list[tuple[Level, ...]], list[float]]:
+def spline_rows(part: Part, table: PlanTable) -> tuple[list[tuple[Level, ...]], list[float]]:
     (curve,) = table.curves
     axis, points = table.variables.index(curve), curve_points(curve.knots)
     names: list[Level] = [*points, *[MISSING] * curve.prices_missing]

@@ -69,7 +69,7 @@ def test_a_level_that_was_removed_is_refused(edited):
 
 
 def test_an_edge_can_be_moved_in_every_sheet_that_has_it(plan, edited):
-    cells = ["age!B5", "age!A6", *(f"age x garage!{cell}" for cell in ("B5", "B6", "A7", "A8"))]
+    cells = ["age!C5", "age!B6", "age x garage!C6", "age x garage!B7"]
     new = edited(dict.fromkeys(cells, 21))
     assert ratio(new, plan, age=21) == pytest.approx(1)
     assert ratio(new, plan, age=20) == pytest.approx(ratio(plan, plan, age=20))
@@ -86,10 +86,17 @@ def test_an_edge_can_be_moved_in_every_sheet_that_has_it(plan, edited):
         ({"area!A6": None}, "Sheet 'area', cell A6: the level is blank"),
         ({"area!A7": "A"}, "Sheet 'area', cell A7: the level 'A' is repeated from row 5"),
         ({"area!B4": "factor"}, "Sheet 'area' has no row with the headings"),
-        ({"age!B5": 30}, r"Sheet 'age.*', cell A\d: the band .* overlaps .*Sheet 'age"),
-        ({"age!A6": 25, "age!B5": 25}, r"overlaps .* in every sheet"),
-        ({"age!B6": 20}, "Sheet 'age', cell B6: a band must end above its start"),
-        ({"age!A5": None}, "Sheet 'age', cell A5: the edge .* is blank"),
+        ({"age!C5": 30}, r"Sheet 'age.*', cell B\d: the band .* overlaps .*Sheet 'age"),
+        ({"age!B6": 25, "age!C5": 25}, r"overlaps .* in every sheet"),
+        ({"age!C6": 20}, "Sheet 'age', cell C6: a band must end above its start"),
+        ({"age!B5": None}, "Sheet 'age', cell B5: the edge .* is blank"),
+        ({"age!A6": "26 to 44"}, "Sheet 'age', cell A6: .* its edges make it '26 to 39'"),
+        ({"age x garage!A7": "26-44"}, "Sheet 'age x garage', cell A7: .* edges make it"),
+        ({"age x garage!E7": None}, "Sheet 'age x garage', cell E7: the relativity is blank"),
+        ({"age x garage!E7": "=1+1"}, "Sheet 'age x garage', cell E7: .* if it is a formula"),
+        ({"age x garage!E4": False}, "cell E4: the level False is repeated from cell D4"),
+        ({"age x garage!F7": 2}, "Sheet 'age x garage', cell F4: the level is blank"),
+        ({"age x garage!C4": "x"}, "Sheet 'age x garage' has no row headed 'garage'"),
         ({"value!A6": 7.5}, "Sheet 'value', cell A6: there is a gap"),
         ({"value!D5": "x"}, "Sheet 'value', cell D5: the coefficient must be a number"),
         (

@@ -14,6 +14,7 @@ from glmrate.plan.core.variables import PlanCurve, PlanFactor, column_source, ex
 from glmrate.plan.export.excel.workings import (
     FIRST_ROW,
     Formula,
+    Listing,
     Workings,
     between,
     is_same,
@@ -27,9 +28,11 @@ from glmrate.plan.export.sheets.cells import (
     level_kind,
 )
 from glmrate.plan.export.sheets.layout import LOAD_LABELS, SUMMARY, Layout, Sheet
+from glmrate.plan.export.sheets.two_way import NO_CELL
 from glmrate.plan.export.translation import bare_column
 
 SPARE_ROWS = 500  # that the formulas search below a table, for rows added later
+_SPARE_COLUMNS = 100
 
 _INVERSES = {"logit": "{0}/(1+{0})", "cloglog": "1-EXP(-{0})", "probit": "NORMSDIST({0})"}
 
@@ -89,14 +92,19 @@ class Calculator:
             )
         fixed, variable, profit, least = map(self._figure, LOAD_LABELS.values())
         unit = self._size(tariff.exposure) if tariff.exposure else "1"
-        if tariff.loads:
-            rates = (
-                self._step("Rate before expenses", self._chain("rate", rates, "+"), total=True),
-            )
-        for label, losses, size in (("Rate", rates, "1"), ("Price of the policy", amounts, unit)):
-            premium = f"({self._chain(label, losses, '+')}+{fixed}*{size})/(1-{variable}-{profit})"
-            premium = self._formula(f"{label} before any minimum", premium)
-            self._step(label, f'IF({least}="",{premium},MAX({premium},{least}*{size}))', total=True)
+        # Every expense has a step, since any of them may be typed into the summary later.
+        cost = self._step("Loss cost", self._chain("rate", rates, "+"), total=True)
+        flat = self._step("Fixed expense", fixed)
+        gross = self._formula("Rate before any minimum", f"({cost}+{flat})/(1-{variable}-{profit})")
+        for label, share in (("Variable expense", variable), ("Profit", profit)):
+            self._step(label, f"{gross}*{share}", f'ROUND(100*{share},4)&"% of the premium"')
+        rate = self._formula("Rate", f'IF({least}="",{gross},MAX({gross},{least}))')
+        self._step("Raised to the minimum premium", f"{rate}-{gross}")
+        self._step("Rate", rate, total=True)
+        label = "Price of the policy"
+        premium = f"({self._chain(label, amounts, '+')}+{fixed}*{unit})/(1-{variable}-{profit})"
+        premium = self._formula(f"{label} before any minimum", premium)
+        self._step(label, f'IF({least}="",{premium},MAX({premium},{least}*{unit}))', total=True)
 
     def _peril(self, name: str, peril: Peril) -> tuple[str, str]:
         """The formulas of its rate and of its expected value."""
@@ -151,9 +159,13 @@ class Calculator:
 
     def _table(self, owner: str, part: Part, table: PlanTable, keys: dict[str, _Key]) -> str:
         sheet, name = self._layout.tables[owner, table.name], qualified(owner, table.name)
+        title = self._layout.titles[name]
+        level = '&" : "&'.join(keys[variable.name].shown for variable in table.variables)
+        if sheet.two_way is not None:
+            return self._step(title, self._grid_value(name, sheet, keys), level)
         own, other = [], []
         for variable in table.variables:
-            key, column = keys[variable.name], listing(sheet, sheet.keys[variable.name][0])
+            key, column = keys[variable.name], key_listing(sheet, variable.name)
             own.append(is_same(column, key.cell, key.kind))
             other.append(
                 f'({column}="{ANY_LABEL}")' if isinstance(variable, PlanFactor) else own[-1]
@@ -171,13 +183,31 @@ class Calculator:
         ]
         value = self._chain(name, terms, "+")
         value = f"EXP({value})" if table.curves and part.multiplies(table) else value
-        level = '&" : "&'.join(keys[variable.name].shown for variable in table.variables)
-        return self._step(name, f"IF({row}>0,{value},NA())", level)
+        return self._step(title, f"IF({row}>0,{value},NA())", level)
+
+    def _grid_value(self, name: str, sheet: Sheet, keys: dict[str, _Key]) -> str:
+        grid = sheet.two_way
+        assert grid is not None
+        (down,) = (own for own in sheet.keys if own != grid.across)
+        places = []
+        for variable, what in ((down, "row"), (grid.across, "column")):
+            cells, key = key_listing(sheet, variable), keys[variable]
+            found = row_passing(cells, [is_same(cells, key.cell, key.kind)])
+            places.append(self._formula(f"{name}: {what}", found))
+        row, column = places
+        cell = f"INDEX('{sheet.name}'!$A$1:{value_block(sheet).partition(':')[2]},{row},{column})"
+        cell = f'IF({row}*{column}>0,IF({cell}="",NA(),{cell}),"{NO_CELL}")'
+        cell, side = self._formula(f"{name}: cell", cell), key_listing(sheet, down)
+        other = self._formula(
+            f"{name}: or else row", row_passing(side, [f'({side}="{ANY_LABEL}")'])
+        )
+        rest = f"IF({other}>0,{_at(sheet, len(grid.side) + 1, other)},NA())"
+        return f'IF({cell}="{NO_CELL}",{rest},{cell})'
 
     def _factor(self, factor: PlanFactor, home: Sheet) -> _Key:
-        name, columns = factor.name, home.keys[factor.name]
+        name = factor.name
         by_edge = factor.edges is not None and home.table is not None
-        column, listed = bare_column(factor.source), listing(home, columns[0])
+        column, listed = bare_column(factor.source), key_listing(home, name)
         if factor.edges is None:
             row = self.workings.row_listing(factor.source, column, listed, factor.values)
         else:
@@ -187,9 +217,9 @@ class Calculator:
                 forms = (self.workings.banded(factor.source, factor.edges),)
             tests = [
                 _reaches(listed, "<=", *forms),
-                _reaches(listing(home, columns[1]), ">", *forms),
+                _reaches(key_listing(home, name, 1), ">", *forms),
             ]
-            row = _row(home, tests)
+            row = row_passing(listed, tests)
             if factor.labels and column is not None:
                 cell = self.workings.cells[column]
                 same = f"ISTEXT({cell})*EXACT({listing(home, home.values[0])},{cell})"
@@ -205,14 +235,15 @@ class Calculator:
             cell = edge_cell(factor.spans[label][0]) if is_band else level_cell(label)
             return self.workings.constant(f"{name}: priced as, if {role}", cell)
 
-        found = _at(home, columns[0] if home.table else home.values[0], row)
+        found = listed.at(row) if home.table else _at(home, home.values[0], row)
         missing, other = key_of(factor.missing, "missing"), key_of(factor.fallback, "not listed")
         level = (
             f"IF({self.workings.is_missing(factor.source)},{missing},IF({row}>0,{found},{other}))"
         )
         cell = shown = self._formula(f"{name}: level", level)
         if by_edge:
-            shown = f'{cell}&IF(IFERROR({row},0)>0," to "&{_at(home, columns[1], row)},"")'
+            band = _band_text(cell, key_listing(home, name, 1).at(row), name in home.captions)
+            shown = self._formula(f"{name}: band", f"IF(IFERROR({row},0)>0,{band},{cell})")
         real = [factor.levels[target] for target in factor.targets]
         return _Key(cell, "number" if by_edge else level_kind(real), shown)
 
@@ -235,9 +266,45 @@ class Calculator:
         return _Key(cell, "number", shown, self._formula(f"{name}: t", distance))
 
 
-def listing(sheet: Sheet, column: int, spare: int = SPARE_ROWS) -> str:
-    letter, last = column_letters(column), FIRST_ROW + len(sheet.rows) - 1 + spare
-    return f"'{sheet.name}'!${letter}${FIRST_ROW}:${letter}${last}"
+def listing(sheet: Sheet, column: int, spare: int = SPARE_ROWS) -> Listing:
+    grid, letter = sheet.two_way, column_letters(column)
+    first = FIRST_ROW + (0 if grid is None else len(grid.top))
+    last = first + len(sheet.rows if grid is None else grid.keys) - 1 + spare
+    cells = Listing(f"'{sheet.name}'!${letter}${first}:${letter}${last}")
+    cells.line = f"'{sheet.name}'!${letter}:${letter}"
+    return cells
+
+
+def key_listing(sheet: Sheet, variable: str, edge: int = 0, spare: int = SPARE_ROWS) -> Listing:
+    """A variable's levels or lower edges; or with `edge=1`, its upper ones."""
+    if (grid := sheet.two_way) is None:
+        return listing(sheet, sheet.keys[variable][edge], spare)
+    place = edge + (variable in sheet.captions)
+    if variable != grid.across:
+        return listing(sheet, place + 1, spare)
+    row, first = FIRST_ROW - 1 + place, len(grid.side) + 1
+    last = first + len(grid.top[0]) - 2 + min(spare, _SPARE_COLUMNS)
+    cells = Listing(f"'{sheet.name}'!${column_letters(first)}${row}:${column_letters(last)}${row}")
+    cells.line, cells.is_across = f"'{sheet.name}'!${row}:${row}", True
+    return cells
+
+
+def value_block(sheet: Sheet) -> str:
+    """A grid's values, or the first column of a list's."""
+    if (grid := sheet.two_way) is None:
+        return listing(sheet, sheet.values[0])
+    first = len(grid.side) + 1
+    last = first + len(grid.top[0]) - 2 + _SPARE_COLUMNS
+    return f"{listing(sheet, first).partition(':')[0]}:{listing(sheet, last).partition(':')[2]}"
+
+
+def _band_text(low: str, high: str, in_wholes: bool) -> str:
+    inner = f'{low}&" to "&{high}'
+    if in_wholes:
+        inner = f'{low}&IF({high}-{low}=1,""," to "&({high}-1))'
+    return (
+        f'IF({low}="{NO_LIMIT}","Under "&{high},IF({high}="{NO_LIMIT}",{low}&" and over",{inner}))'
+    )
 
 
 def _row(sheet: Sheet, tests: list[str]) -> str:

@@ -6,7 +6,10 @@ from glmrate.plan.core.parts import Contents, Part, qualified
 from glmrate.plan.core.tables import ANY_LABEL, PlanTable
 from glmrate.plan.core.variables import PlanFactor, expression
 from glmrate.plan.export.sheets.cells import shown
+from glmrate.plan.export.sheets.two_way import NO_CELL
 
+_WHOLE_BANDS = "A value between two bands, such as a fraction, is in the lower one."
+MOVING_BANDS = "To move a band, change its edges: from, and below."
 _RATES = {
     "logit": "odds ÷ (1 + odds)",
     "cloglog": "1 − exp(−score)",
@@ -14,21 +17,27 @@ _RATES = {
 }
 
 
-def notes(part: Part, table: PlanTable) -> list[str]:
+def notes(part: Part, table: PlanTable, *, is_grid: bool, has_captions: bool) -> list[str]:
     lines = _curve_notes(part, table) if table.curves else []
     if table.added:
         lines.append("These amounts are added after the relativities have been multiplied.")
     if len(table.variables) == 1 and table.factors:
-        lines += factor_notes(table.factors[0])
-    elif table.is_fallback.any():
-        lines.append(f"A combination that is not listed takes the row {ANY_LABEL}.")
+        lines += factor_notes(table.factors[0], has_captions=has_captions)
+        return [shown(line, 400) for line in lines]
+    if is_grid:
+        lines.append(f"Each cell holds the {part.scale(table)} of its row and column.")
+    lines += [_WHOLE_BANDS] * has_captions
+    unlisted = "A combination that is not listed" + f", or is {NO_CELL}," * is_grid
+    if table.is_fallback.any():
+        lines.append(f"{unlisted} takes the row {ANY_LABEL}.")
     elif not table.is_complete:
-        lines.append("A combination that is not listed is not priced.")
+        lines.append(f"{unlisted} is not priced.")
     return [shown(line, 400) for line in lines]
 
 
-def factor_notes(factor: PlanFactor) -> list[str]:
+def factor_notes(factor: PlanFactor, *, has_captions: bool) -> list[str]:
     lines = ["A band includes its lower edge and not its upper."] * (factor.edges is not None)
+    lines = [_WHOLE_BANDS] if has_captions else lines
     if factor.edges is not None and len(factor.values) == len(factor.spans):
         unlisted = []
     elif factor.fallback is None:

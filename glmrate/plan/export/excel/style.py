@@ -12,6 +12,7 @@ from glmrate.plan.export.sheets.cells import column_letters
 
 INK = "1F3864"
 BOLD = Font(name="Calibri", size=11, bold=True)
+QUIET = Font(name="Calibri", size=11, color="808080")
 INPUT = PatternFill("solid", fgColor="FFF8DC")
 RULE = Border(top=Side(style="thin", color=INK))
 LEFT = Alignment(horizontal="left", vertical="top")
@@ -67,14 +68,14 @@ def start(sheet: Worksheet, title: str, notes: Sequence[str], widths: Sequence[f
     sheet.oddFooter.center.text = "&A, page &P of &N"
 
 
-def header(sheet: Worksheet, names: Sequence[str], row: int = FIRST_ROW - 1, left: int = 1) -> None:
+def header(sheet: Worksheet, names: Sequence[Any], row: int = FIRST_ROW - 1, left: int = 1) -> None:
     """The first `left` headings are aligned left, like the text under them."""
     lines = 1
     for column, name in enumerate(names, 1):
         side = Alignment("left" if column <= left else "right", "center", wrap_text=True)
         put(sheet, row, column, name, font=_HEADER, fill=_HEADER_FILL, alignment=side)
         width = sheet.column_dimensions[column_letters(column)].width
-        lines = max(lines, line_count(name, width))
+        lines = max(lines, line_count(str(name), width))
     sheet.row_dimensions[row].height = 4 + _LINE_HEIGHT * lines
 
 

@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 from openpyxl import Workbook
 from openpyxl.chart import Reference, ScatterChart, Series
-from openpyxl.formatting.rule import DataBarRule
 from openpyxl.styles import Font
 from openpyxl.workbook.defined_name import DefinedName
 from openpyxl.worksheet.datavalidation import DataValidation
@@ -25,9 +24,9 @@ from glmrate.errors import DataError, count, first_few
 from glmrate.plan.core.exhibits import CURVE_POINTS, curve_points
 from glmrate.plan.core.parts import Contents
 from glmrate.plan.core.tables import PlanTable
-from glmrate.plan.core.variables import PlanFactor, expression
+from glmrate.plan.core.variables import PlanFactor
 from glmrate.plan.export.excel import notes
-from glmrate.plan.export.excel.calculator import SPARE_ROWS, Calculator, listing
+from glmrate.plan.export.excel.calculator import SPARE_ROWS, Calculator, key_listing, value_block
 from glmrate.plan.export.excel.example import example_policy
 from glmrate.plan.export.excel.style import (
     BOLD,
@@ -43,6 +42,7 @@ from glmrate.plan.export.excel.style import (
     start,
     width_of,
 )
+from glmrate.plan.export.excel.tables import write_exposures, write_table
 from glmrate.plan.export.excel.workings import FIRST_ROW, Formula
 from glmrate.plan.export.sheets.cells import (
     column_letters,
@@ -52,19 +52,33 @@ from glmrate.plan.export.sheets.cells import (
     shown,
 )
 from glmrate.plan.export.sheets.grid import Grid, warn_of_unread
-from glmrate.plan.export.sheets.layout import LOAD_LABELS, SUMMARY, Layout, Sheet, lay_out
+from glmrate.plan.export.sheets.layout import (
+    GRID_EXPOSURE,
+    LOAD_LABELS,
+    SUMMARY,
+    Layout,
+    Sheet,
+    lay_out,
+)
 from glmrate.plan.export.sheets.reading import read_contents
+from glmrate.plan.export.titles import heading_of
 from glmrate.plan.export.translation import bare_column
 
 _STRUCTURE = "Structure"
-_NOT_READ_BACK = ("Calculator", "Curves", "Record", "Workings", _STRUCTURE)
+_NOT_READ_BACK = ("Calculator", "Curves", "Record", "Workings", GRID_EXPOSURE, _STRUCTURE)
 _CHUNK = 20_000  # letters of the structure in one cell
 _MOST_ROWS = 1_048_576 - FIRST_ROW - SPARE_ROWS
 _LINK = Font(name="Calibri", size=11, color="0563C1", underline="single")
 
 
-def write_workbook(contents: Contents, path: StrPath, example: Mapping[str, Any] | None) -> None:
-    layout, book = lay_out(contents), Workbook()
+def write_workbook(
+    contents: Contents,
+    path: StrPath,
+    example: Mapping[str, Any] | None,
+    add_exhibits: Callable[[Workbook], list[str]] | None = None,
+) -> None:
+    """`add_exhibits` adds sheets that are not to be read back, and gives their names."""
+    layout, book = lay_out(contents, grids=True), Workbook()
     for sheet in layout.sheets:
         if len(sheet.rows) > _MOST_ROWS:
             raise DataError(f"{sheet.title} has more rows than a worksheet holds. Use to_csv.")
@@ -80,11 +94,15 @@ def write_workbook(contents: Contents, path: StrPath, example: Mapping[str, Any]
         raise DataError("The calculator needs more rows than a worksheet holds. Use to_csv.")
     _calculator(book, layout, calculator, policy)
     for sheet in layout.sheets:
-        _table(book.create_sheet(sheet.name), sheet)
+        write_table(book.create_sheet(sheet.name), sheet)
+    if grids := [s for s in layout.sheets if s.two_way and any(row[-1] for row in s.rows)]:
+        write_exposures(book.create_sheet(GRID_EXPOSURE), grids)
     _add_curves(book, layout)
     if contents.edits:
-        _record(book.create_sheet("Record"), contents)
+        _record(book.create_sheet("Record"), layout)
     _workings(book.create_sheet("Workings"), calculator)
+    if add_exhibits is not None:
+        layout.structure["exhibits"] = add_exhibits(book)
     hidden, text = book.create_sheet(_STRUCTURE), safe_json(layout.structure)
     hidden.sheet_state = "hidden"
     for row, first in enumerate(range(0, len(text), _CHUNK), 1):
@@ -118,6 +136,7 @@ def read_workbook(path: StrPath) -> Contents:
         return Grid(f"Sheet {name!r}", book[name])
 
     contents = read_contents(structure, fetch, file.name)
+    read.update(structure.get("exhibits", []))
     filled = (name for name, rows in book.items() if any(map(any, rows)))
     warn_of_unread((name for name in filled if name not in read), "sheet", source)
     return contents
@@ -163,8 +182,9 @@ def _summary(page: Worksheet, layout: Layout) -> dict[str, int]:
         link.hyperlink = Hyperlink(link.coordinate, location=f"'{sheet.name}'!A1")
         put(page, row, 2, sheet.title, alignment=WRAPPED)
         fit_row(page, row, [(sheet.title, widths[1])])
-        values = listing(sheet, sheet.values[0])
-        put(page, row, 3, Formula(f"COUNTA({values})"), number_format="#,##0", alignment=RIGHT)
+        values = value_block(sheet)
+        size = Formula(f"{'COUNTA' if sheet.two_way is None else 'COUNT'}({values})")
+        put(page, row, 3, size, number_format="#,##0", alignment=RIGHT)
         if sheet.table is not None and not sheet.table.curves:
             for column, function in ((4, "MIN"), (5, "MAX")):
                 extreme = Formula(f"{function}({values})")
@@ -180,14 +200,15 @@ def _amount_format(value: float | None) -> str:
 
 def _calculator(book: Workbook, layout: Layout, steps: Calculator, policy: dict[str, Any]) -> None:
     page = book.create_sheet("Calculator")
-    labels = [*policy, *(step.label for step in steps.steps)]
+    titles = layout.contents.origin.labels
+    labels = [*(titles.get(name, name) for name in policy), *(step.label for step in steps.steps)]
     note = "Fill in the shaded cells; an empty one is missing. #N/A means that it is not priced."
     widths = [width_of(labels, 24), 28, 18]
     start(page, "Price one policy", [note], widths)
     header(page, ["Policy", "Value", ""], left=2)
     lists = _level_lists(layout)
     for row, (name, value) in enumerate(policy.items(), FIRST_ROW):
-        put(page, row, 1, shown(name))
+        put(page, row, 1, shown(titles.get(name, name)))
         is_date = name in steps.workings.dated and not (
             name in lists and isinstance(value, pd.Period)
         )
@@ -240,52 +261,17 @@ def _level_lists(layout: Layout) -> dict[str, tuple[str, str]]:
         for key, variable in part.variables.items():
             column, home = bare_column(variable.source), layout.homes[name, key]
             if isinstance(variable, PlanFactor) and variable.edges is None and column is not None:
-                lists[column] = listing(home, home.keys[key][0], 0), level_kind(variable.values)
+                lists[column] = str(key_listing(home, key, spare=0)), level_kind(variable.values)
     return lists
 
 
-def _table(page: Worksheet, sheet: Sheet) -> None:
-    n_keys = sheet.values[0] - 1
-    widths = [
-        width_of(
-            [
-                name[:24],
-                *(f"{row[i]}"[: 60 if isinstance(row[i], str) else 10] for row in sheet.rows[:200]),
-            ],
-            14,
-        )
-        for i, name in enumerate(sheet.header)
-    ]
-    start(page, sheet.title, sheet.notes, widths)
-    header(page, sheet.header, left=n_keys if sheet.table else n_keys + 1)
-    styles: list[dict[str, Any]] = [{"alignment": LEFT}] * n_keys
-    if sheet.table is None:
-        styles.append({"alignment": LEFT, "fill": INPUT})
-    else:
-        shape = "0.000000E+00" if sheet.table.curves else "#,##0.0000"
-        styles += [{"number_format": shape, "fill": INPUT}] * len(sheet.values)
-        styles.append({"number_format": "#,##0.0"})
-    for row, values in enumerate(sheet.rows, FIRST_ROW):
-        for column, (value, style) in enumerate(zip(values, styles, strict=True), 1):
-            put(page, row, column, value, **style)
-    last = FIRST_ROW + len(sheet.rows) - 1
-    for column in range(1, n_keys + 1):  # so that a level typed as 007 keeps its zeros
-        if all(isinstance(row[column - 1], str) for row in sheet.rows):
-            page.column_dimensions[column_letters(column)].number_format = "@"
-    if sheet.table is not None and len(sheet.rows) > 1:
-        letter = column_letters(len(sheet.header))
-        bars = DataBarRule(start_type="num", start_value=0, end_type="max", color="BDD0EA")
-        page.conditional_formatting.add(f"{letter}{FIRST_ROW}:{letter}{last}", bars)
-    page.freeze_panes = f"A{FIRST_ROW}"
-    page.print_title_rows = f"{FIRST_ROW - 1}:{FIRST_ROW - 1}"
-
-
-def _record(page: Worksheet, contents: Contents) -> None:
-    widths = [16, 28, 48, 30]
-    start(page, "Record", [f"{count(len(contents.edits), 'change')} to the model's plan."], widths)
+def _record(page: Worksheet, layout: Layout) -> None:
+    contents, widths = layout.contents, [16, 28, 48, 30]
+    start(page, "Record", [f"{count(len(contents.edits), 'change')} to the plan."], widths)
     header(page, ["Action", "Table", "Detail", "Note"], left=4)
     for row, edit in enumerate(contents.edits, FIRST_ROW):
-        texts = [shown(text, 1000) for text in vars(edit).values()]
+        table = edit.table if edit.action == "label" else layout.titles.get(edit.table, edit.table)
+        texts = [shown(text, 1000) for text in (edit.action, table, edit.detail, edit.note)]
         for column, text in enumerate(texts, 1):
             put(page, row, column, text or None, alignment=WRAPPED)
         fit_row(page, row, list(zip(texts, widths, strict=True)))
@@ -316,7 +302,7 @@ def _add_curves(book: Workbook, layout: Layout) -> None:
     top = FIRST_ROW - 1
     for part, sheet, table in splines:
         knots = table.curves[0].knots
-        name = shown(expression(table.curves[0].source).name, 60)
+        name = shown(heading_of(table.curves[0], layout.contents.origin.labels), 60)
         header(page, [name, part.scale(table)], top)
         for row, x in enumerate(curve_points(knots), top + 1):
             value = _curve_formula(sheet, table, x, f"A{row}")

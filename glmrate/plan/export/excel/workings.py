@@ -51,6 +51,16 @@ class Formula(str):
     """The only kind of text that a workbook's cell will run."""
 
 
+class Listing(str):
+    """The range that holds a sheet's keys or values, down a column or across a row."""
+
+    line: str  # that whole column or row
+    is_across = False
+
+    def at(self, place: str) -> str:
+        return f"INDEX({self.line},{place})"
+
+
 class Workings(Translator):
     """Rows of a label and a value. `cells` are those of the policy, by column."""
 
@@ -309,8 +319,9 @@ class Workings(Translator):
 
 
 def row_passing(cells: str, tests: list[str]) -> str:
-    """The row that passes every test, or 0. MATCH would ignore case and obey wildcards."""
-    return f"SUMPRODUCT(MAX({'*'.join(tests)}*ROW({cells})))"
+    """The place that passes every test, or 0. MATCH would ignore case and obey wildcards."""
+    place = "COLUMN" if isinstance(cells, Listing) and cells.is_across else "ROW"
+    return f"SUMPRODUCT(MAX({'*'.join(tests)}*{place}({cells})))"
 
 
 def is_same(cells: str, value: str, kind: str) -> str:

@@ -24,15 +24,15 @@ class Grid:
         return Cell(value, self.where, row + 1, column + 1)
 
     def header_row(self, headings: Sequence[str]) -> int | None:
-        wanted = set(map(_folded, headings))
-        return next((i for i, row in enumerate(self.rows) if wanted <= {*map(_folded, row)}), None)
+        wanted = set(map(folded, headings))
+        return next((i for i, row in enumerate(self.rows) if wanted <= {*map(folded, row)}), None)
 
     def column(self, top: int, heading: str, others: Sequence[str] = ()) -> int | None:
         """By its heading in any case or spacing, unless that is one of the `others` exactly."""
         places = [
             place
             for place, own in enumerate(self.rows[top])
-            if own == heading or (own not in others and _folded(own) == _folded(heading))
+            if own == heading or (own not in others and folded(own) == folded(heading))
         ]
         if len(places) > 1:
             cells = " and ".join(f"{column_letters(place + 1)}{top + 1}" for place in places)
@@ -44,9 +44,9 @@ class Grid:
 
     def query_rivals(self, top: int, heading: str, others: Sequence[str]) -> None:
         """A column that seems meant to replace the one that is read."""
-        name, newer = re.escape(_folded(heading)), "(new|proposed|selected|revised)"
+        name, newer = re.escape(folded(heading)), "(new|proposed|selected|revised)"
         rival = re.compile(rf"{newer}([ _]{name})?|{name}[ _.(]*({newer}|\d\d?)\)?")
-        if found := [h for h in self.rows[top] if h not in others and rival.fullmatch(_folded(h))]:
+        if found := [h for h in self.rows[top] if h not in others and rival.fullmatch(folded(h))]:
             warn(
                 f"{self.where} has a column {first_few(found)}, which is ignored. Prices come "
                 f"from the column {heading!r}."
@@ -95,7 +95,7 @@ def warn_of_unread(names: Iterable[str], noun: str, source: str) -> None:
         )
 
 
-def _folded(heading: Any) -> str:
+def folded(heading: Any) -> str:
     return " ".join(heading.split()).casefold() if isinstance(heading, str) else ""
 
 

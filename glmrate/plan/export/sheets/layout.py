@@ -22,9 +22,12 @@ from glmrate.plan.export.sheets.cells import (
     level_kind,
     shown,
 )
+from glmrate.plan.export.sheets.two_way import TwoWay, as_grid
+from glmrate.plan.export.titles import across_of, heading_of, table_titles, whole_bands
 
-FORMAT = 1
+FORMAT = 2
 SUMMARY = "Summary"
+GRID_EXPOSURE = "Grid exposure"
 LOAD_LABELS = {
     "fixed_expense": "Fixed expense",
     "variable_expense": "Variable expense",
@@ -33,6 +36,7 @@ LOAD_LABELS = {
 }
 # Excel keeps "History" for itself, and Windows the names of its devices.
 _RESERVED = {"summary", "calculator", "workings", "curves", "record", "structure", "history"} | {
+    GRID_EXPOSURE.casefold(),
     *("con", "prn", "aux", "nul"),
     *(f"{port}{digit}" for port in ("com", "lpt") for digit in range(10)),
 }
@@ -48,11 +52,15 @@ class Sheet:
     keys: dict[str, list[int]]  # by variable, its one column or its from and to; counted from 1
     values: list[int]  # the columns of the values
     table: PlanTable | None = None  # None for a sheet that maps values to levels
+    captions: dict[str, int] = field(default_factory=dict)  # the column of "21 to 25", by variable
+    two_way: TwoWay | None = None  # the same rows as a grid, which is then what is written
 
 
 @dataclass
 class Layout:
     contents: Contents
+    titles: dict[str, str]  # by table name
+    has_grids: bool
     figures: dict[str, float | None] = field(default_factory=dict)  # the summary's, by label
     sheets: list[Sheet] = field(default_factory=list)
     tables: dict[tuple[str, str], Sheet] = field(default_factory=dict)  # by part and table name
@@ -61,8 +69,8 @@ class Layout:
     structure: dict[str, Any] = field(default_factory=dict)
 
 
-def lay_out(contents: Contents) -> Layout:
-    layout, tariff = Layout(contents), contents.tariff
+def lay_out(contents: Contents, *, grids: bool = False) -> Layout:
+    layout, tariff = Layout(contents, table_titles(contents), grids), contents.tariff
     perils = [_peril(layout, name, peril) for name, peril in tariff.named_perils()]
     layout.figures.update({LOAD_LABELS[name]: v for name, v in vars(tariff.loads).items()})
     first = len(tariff.instruments)
@@ -157,7 +165,7 @@ def _variable(variable: Variable, part: Part, home: Sheet) -> dict[str, Any]:
         "has_own_fallback": variable.has_own_fallback,
         "has_missing": MISSING in variable.levels,
         "missing_as_new": variable.missing_as_new,
-        "mapping": None if home.table else _description(home),
+        "mapping": None if home.table else _description(home, [variable]),
     }
 
 
@@ -165,12 +173,15 @@ def _table(
     layout: Layout, owner: str, part: Part, table: PlanTable, homes: dict[str, PlanTable | None]
 ) -> dict[str, Any]:
     header: list[str] = []
-    keys, columns = {}, []
+    keys, captions, columns, places = {}, {}, [], []
     for variable, codes in zip(table.variables, table.cells.T.tolist(), strict=True):
         by_span = homes[variable.name] is not None and has_spans(variable)
-        names, cells = _key_cells(variable, variable.levels, by_span)
-        keys[variable.name] = _add_columns(header, names)
-        cells.append([ANY_LABEL, None][: len(names)])  # where a code of -1 lands
+        names, cells = _key_cells(layout, variable, variable.levels, by_span)
+        places.append(_add_columns(header, names))
+        keys[variable.name] = places[-1][-2:]
+        if len(names) == 3:
+            captions[variable.name] = places[-1][0]
+        cells.append([ANY_LABEL] * max(len(names) - 1, 1) + [None] * by_span)  # for a code of -1
         columns.append([cells[code] for code in codes])
     names = monomial_names(table) if table.curves else [part.scale(table)]
     values = _add_columns(header, names)
@@ -180,13 +191,22 @@ def _table(
         [*(cell for key in own for cell in key), *numbers, amount]
         for *own, numbers, amount in zip(*columns, table.values.tolist(), exposure, strict=True)
     ]
-    title = qualified(owner, table.name)
-    name = _sheet_name(layout, qualified(owner, " x ".join(map(_short_name, table.variables))))
-    sheet = Sheet(name, shown(title), notes.notes(part, table), header, rows, keys, values, table)
+    title, across = layout.titles[qualified(owner, table.name)], across_of(table)
+    across = across if layout.has_grids else None
+    name = _sheet_name(layout, title.replace(" × ", " x "))
+    remarks = notes.notes(part, table, is_grid=across is not None, has_captions=bool(captions))
+    remarks += [notes.MOVING_BANDS] * bool(captions)
+    sheet = Sheet(name, shown(title), remarks, header, rows, keys, values, table, captions)
+    if across is not None:
+        axes = [1, 0] if table.variables[0] is across else [0, 1]
+        down, over = ([place - 1 for place in places[axis]] for axis in axes)
+        sheet.two_way = as_grid(
+            header, rows, table.cells[:, axes].tolist(), across.name, down, over
+        )
     layout.sheets.append(sheet)
     layout.tables[owner, table.name] = sheet
     return {
-        **_description(sheet),
+        **_description(sheet, table.variables),
         # So that a relativity of 1 on 25 years can be told from one typed as 1,25.
         "whole_exposures": sorted({n for v in exposure if v for n in (int(v), round(v))}),
         "powers": table.powers,
@@ -197,28 +217,35 @@ def _table(
 
 def _mapping(layout: Layout, owner: str, factor: PlanFactor) -> Sheet:
     header: list[str] = []
-    names, cells = _key_cells(factor, factor.values, factor.edges is not None)
-    if factor.edges is None:
-        names = [expression(factor.source).name]
-    keys, values = {factor.name: _add_columns(header, names)}, _add_columns(header, ["level"])
+    names, cells = _key_cells(layout, factor, factor.values, factor.edges is not None)
+    places, values = _add_columns(header, names), _add_columns(header, ["level"])
+    keys, captions = {factor.name: places[-2:]}, {factor.name: 1} if len(names) == 3 else {}
     levels = [level_cell(factor.levels[target]) for target in factor.targets]
     rows = [[*key, level] for key, level in zip(cells, levels, strict=True)]
-    name = _sheet_name(layout, f"{qualified(owner, _short_name(factor))[:24]} levels")
-    title = shown(f"Levels of {qualified(owner, factor.name)}")
-    layout.sheets.append(Sheet(name, title, notes.factor_notes(factor), header, rows, keys, values))
+    labels, columns = layout.contents.origin.labels, expression(factor.source).columns
+    subject = qualified(owner, " and ".join(labels.get(name, name) for name in columns))
+    name, title = _sheet_name(layout, f"{subject[:24]} levels"), shown(f"Levels of {subject}")
+    remarks = notes.factor_notes(factor, has_captions=bool(captions))
+    remarks += [notes.MOVING_BANDS] * bool(captions)
+    layout.sheets.append(Sheet(name, title, remarks, header, rows, keys, values, None, captions))
     return layout.sheets[-1]
 
 
 def _key_cells(
-    variable: Variable, levels: list[Level], by_span: bool
+    layout: Layout, variable: Variable, levels: list[Level], by_span: bool
 ) -> tuple[list[str], list[list[Any]]]:
+    """A level; or a from and a to; or those after the band's name in whole numbers."""
+    name = heading_of(variable, layout.contents.origin.labels)
     if not by_span:
-        return [variable.name], [[level_cell(level)] for level in levels]
-    name, spans = expression(variable.source).name, variable.spans
+        return [name], [[level_cell(level)] for level in levels]
+    name, spans = shown(name, 80), variable.spans
     if isinstance(variable, PlanFactor) and variable.by_label:
         spans = {band: (clear_edge(low), clear_edge(high)) for band, (low, high) in spans.items()}
     cells = [list(map(edge_cell, spans[v])) if v in spans else [v, None] for v in levels]
-    return [f"{shown(name, 80)} from", f"{shown(name, 80)} to"], cells
+    if not (bands := whole_bands(variable)):
+        return [f"{name} from", f"{name} to"], cells
+    named = [[bands.get(level, level), *own] for level, own in zip(levels, cells, strict=True)]
+    return [name, f"{name} from", f"{name} below"], named
 
 
 def _add_columns(header: list[str], names: list[str]) -> list[int]:
@@ -227,21 +254,29 @@ def _add_columns(header: list[str], names: list[str]) -> list[int]:
     return list(range(len(header) - len(names) + 1, len(header) + 1))
 
 
-def _description(sheet: Sheet) -> dict[str, Any]:
+def _description(sheet: Sheet, variables: list[Variable]) -> dict[str, Any]:
+    """Columns are counted without the bands' names, which are only checked against the edges."""
     used = sheet.values[-1]
-    return {
+    read = [column for column in range(1, used + 1) if column not in sheet.captions.values()]
+    rows = [[row[column - 1] for column in read] for row in sheet.rows]
+    edges = {v.name: v.edges for v in variables if isinstance(v, PlanFactor)}
+    description: dict[str, Any] = {
         "sheet": sheet.name,
-        "header": sheet.header[:used],
+        "header": [sheet.header[column - 1] for column in read],
         "exposure": sheet.header[used] if sheet.table else None,
-        "keys": sheet.keys,
-        "rows": " ".join(fingerprint(row[:used]) for row in sheet.rows),
+        "keys": {name: [read.index(c) + 1 for c in own] for name, own in sheet.keys.items()},
+        "captions": {
+            name: {"heading": sheet.header[column - 1], "edges": edges[name]}
+            for name, column in sheet.captions.items()
+        },
+        "rows": " ".join(map(fingerprint, rows)),
     }
-
-
-def _short_name(variable: Variable) -> str:
-    """A band or a spline goes by its column, since its whole name would not fit on a tab."""
-    source = expression(variable.source)
-    return source.name if len(variable.name) > 16 or "," in variable.name else variable.name
+    if sheet.two_way is not None:  # a grid has no place for the exposure, or for the rows' order
+        cells = [
+            [fingerprint(own[:-1]), row[-1]] for own, row in zip(rows, sheet.rows, strict=True)
+        ]
+        description["grid"] = {"across": sheet.two_way.across, "cells": cells}
+    return description
 
 
 def _sheet_name(layout: Layout, wanted: str) -> str:

@@ -1,6 +1,7 @@
 """A plan from sheets that a person may have changed."""
 
 import math
+import re
 from bisect import bisect_right
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -9,10 +10,11 @@ from typing import Any
 
 import numpy as np
 
+from glmrate._display import level_text
 from glmrate.data.bands import are_dates, band_names
 from glmrate.data.columns import Level
 from glmrate.data.levels import MISSING
-from glmrate.data.values import Instant, instant
+from glmrate.data.values import Instant, instant, is_number
 from glmrate.design.curves import PER_UNIT
 from glmrate.engine.families.links import get_link
 from glmrate.errors import DataError, FormulaError, count, first_few
@@ -33,6 +35,8 @@ from glmrate.plan.export.sheets.cells import NO_LIMIT, Cell, Untyped, clear_edge
 from glmrate.plan.export.sheets.figures import Notation
 from glmrate.plan.export.sheets.grid import Fetch, Grid
 from glmrate.plan.export.sheets.layout import FORMAT, LOAD_LABELS, SUMMARY
+from glmrate.plan.export.sheets.two_way import as_rows
+from glmrate.plan.export.titles import whole_band
 
 Key = tuple[Cell, ...]  # a level; or a from and a to
 Mapping = list[tuple[Key, Cell]]
@@ -150,7 +154,8 @@ class _Reader:
             for _ in columns
         ]
         column_kinds += [kind] * (len(header) - n_keys)
-        rows, exposure = _read_cells(self._fetch(spec["sheet"], header), spec, column_kinds)
+        read = _read_grid if "grid" in spec else _read_cells
+        rows, exposure = read(self._fetch(spec["sheet"], header), spec, column_kinds)
         self._record_changes(spec, rows, n_keys)
         keys = {
             name: [tuple(row[column - 1] for column in columns) for row in rows]
@@ -203,8 +208,11 @@ def _read_cells(
     header = spec["header"]
     if (top := grid.header_row(header)) is None:
         raise DataError(f"{grid.where} has no row with the headings {first_few(header, 10)}.")
-    known = [*header, *filter(None, [spec["exposure"]])]
-    found = [grid.column(top, heading, known) for heading in known]
+    captions = {own["heading"]: name for name, own in spec.get("captions", {}).items()}
+    wanted = [*header, *filter(None, [spec["exposure"]])]
+    known = [*wanted, *captions]
+    found = [grid.column(top, heading, known) for heading in wanted]
+    named = {name: grid.column(top, heading, known) for heading, name in captions.items()}
     places = [place for place in found[: len(header)] if place is not None]
     if len(places) < len(header):
         raise DataError(f"{grid.where} has no row with the headings {first_few(header, 10)}.")
@@ -234,7 +242,70 @@ def _read_cells(
         rows.append([read(i, place, kind) for place, kind in zip(places, kinds, strict=True)])
         amount = None if volume is None else read(i, volume, "number")
         exposure.append(None if amount is None or amount.is_blank else amount)
+        for name, place in named.items():
+            if place is not None:
+                _check_caption(grid.cell(i, place), rows[-1], spec, name)
     return rows, exposure
+
+
+def _read_grid(
+    grid: Grid, spec: dict[str, Any], kinds: list[str]
+) -> tuple[list[list[Cell]], list[Cell | None]]:
+    """As `_read_cells`, with the rows in the order and with the exposure that they were written."""
+    header, captions, across = spec["header"], spec["captions"], spec["grid"]["across"]
+    headings = {
+        name: [
+            *([captions[name]["heading"]] if name in captions else []),
+            *(header[c - 1] for c in own),
+        ]
+        for name, own in spec["keys"].items()
+    }
+    (side,) = (own for name, own in headings.items() if name != across)
+    first_keys = {header[own[0] - 1] for own in spec["keys"].values()}
+    found = as_rows(grid, side, headings[across], first_keys)
+    columns = list(zip([*header[:-1], ""], kinds, strict=True))
+    notation = Notation((own[h] for own in found for h, kind in columns if kind == "number"), None)
+    is_ratio, rows = header[-1].startswith("relativity"), []
+    for own in found:
+        row = [
+            notation.read(own[h], is_ratio=is_ratio and not h) if kind == "number" else own[h]
+            for h, kind in columns
+        ]
+        for name, caption in captions.items():
+            _check_caption(own[caption["heading"]], row, spec, name)
+        rows.append(row)
+    written = {mark: (place, size) for place, (mark, size) in enumerate(spec["grid"]["cells"])}
+    marks = (fingerprint([cell.plain for cell in row[:-1]]) for row in rows)
+    known = [written.get(mark, (len(written), None)) for mark in marks]
+    order = sorted(range(len(rows)), key=lambda i: known[i][0])
+    sizes = [
+        None if known[i][1] is None else replace(rows[i][-1], value=known[i][1]) for i in order
+    ]
+    return [rows[i] for i in order], sizes
+
+
+def _check_caption(caption: Cell, row: list[Cell], spec: dict[str, Any], name: str) -> None:
+    """The edges set the price, so a band that was changed only in its name must not pass."""
+    low, high = (row[column - 1].plain for column in spec["keys"][name])
+    span = tuple(
+        end if str(own).strip().lower() == NO_LIMIT else own
+        for own, end in ((low, -math.inf), (high, math.inf))
+    )
+    if caption.is_blank or not all(is_number(end) for end in span):
+        return
+
+    def numbers(text: Any) -> list[str]:
+        return re.findall(r"[0-9]+(?:\.[0-9]+)?", level_text(text).replace(",", ""))
+
+    before = list(pairwise([-math.inf, *spec["captions"][name]["edges"], math.inf]))
+    allowed = [span] if span in before else [span, *before]  # a moved band may keep its old name
+    given = numbers(caption.plain)
+    if given and all(given != numbers(whole_band(*map(float, own))) for own in allowed):
+        raise caption.error(
+            f"the band is named {caption.value!r}, but its edges make it "
+            f"{whole_band(*map(float, span))!r}. The edges set the price: change them too, in "
+            "every sheet that has these bands."
+        )
 
 
 def _table(
