@@ -96,6 +96,7 @@ nav:
       - Starting from a tariff: tariffs.md
       - Testing for proxies: fairness.md
       - Excel and CSV: excel.md
+      - A rate filing: filing.md
       - SQL: sql.md
       - Saving and loading: saving.md
   - Ratemaking:

@@ -60,6 +60,7 @@ if TYPE_CHECKING:
     from glmrate.plan.plan import RatingPlan as RatingPlan
     from glmrate.reporting import plot as plot
     from glmrate.reporting.explore import explore as explore
+    from glmrate.reporting.filing.filing import filing as filing
     from glmrate.reporting.report import report as report
     from glmrate.validation.criteria import information_criteria as information_criteria
     from glmrate.validation.data_check.check import check_data as check_data
@@ -118,6 +119,7 @@ _HOMES = {
     "stability": "models.evaluation.stability",
     "scorer": "models.evaluation.scoring",
     "report": "reporting.report",
+    "filing": "reporting.filing.filing",
     "explore": "reporting.explore",
     "monitor": "models.evaluation.monitor",
     "associations": "validation.exploring.associations",

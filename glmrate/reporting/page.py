@@ -3,10 +3,12 @@
 import io
 import re
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from importlib import resources
 from itertools import count
+from typing import Any
 
 import jinja2
 from markupsafe import Markup
@@ -15,7 +17,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from glmrate._files import StrPath, atomic_write
-from glmrate.reporting.plot._style import MAY_GROW
+from glmrate.reporting.plot._style import AS_TYPED, MAY_GROW
 
 # Limits that keep a file small, even for a factor with a level for every few rows.
 MOST_DRAWN = 40
@@ -70,13 +72,15 @@ def part_of(shown: int, levels: int) -> str:
     return f" (largest {shown:,} of {levels:,} levels)" if shown < levels else ""
 
 
-def write_page(path: StrPath, title: str, subtitle: str, sections: Sequence[Section]) -> None:
-    page = render(title, subtitle, sections)
+def write_page(
+    path: StrPath, title: str, subtitle: str, sections: Sequence[Section], more_style: str = ""
+) -> None:
+    page = render(title, subtitle, sections, more_style)
     with atomic_write(path) as stream:
         stream.write(page.encode(errors="backslashreplace"))
 
 
-def render(title: str, subtitle: str, sections: Sequence[Section]) -> str:
+def render(title: str, subtitle: str, sections: Sequence[Section], more_style: str = "") -> str:
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
@@ -86,7 +90,7 @@ def render(title: str, subtitle: str, sections: Sequence[Section]) -> str:
         title=title,
         subtitle=subtitle,
         sections=sections,
-        style=Markup(files.joinpath("page.css").read_text("utf-8")),
+        style=Markup(files.joinpath("page.css").read_text("utf-8") + more_style),
         headings=_headings,
         widest=max((len(g.header) for s in sections for p in s.parts for g in p.grids), default=0),
         svg=lambda chart: _svg(chart, next(numbers)),
@@ -99,18 +103,30 @@ def _headings(grid: TextTable) -> str:
     return "".join(f"--h{place}:'{text}';" for place, text in enumerate(texts, 1))
 
 
-def _svg(chart: Chart, number: int) -> Markup:
-    """The chart as inline SVG, whose text matplotlib has escaped."""
-    stream = io.StringIO()
-    # The salt keeps the identifiers of one chart apart from another's, and the same on every run.
-    with (
-        style.context(["default", _SVG | {"svg.hashsalt": str(number)}]),
-        warnings.catch_warnings(),
-    ):
+def as_png(chart: Chart) -> bytes:
+    """The chart under its caption, for a workbook."""
+    stream = io.BytesIO()
+    with _drawn(chart, {}) as canvas:
+        canvas.suptitle(chart.caption, x=0.01, ha="left", fontsize=10, **AS_TYPED)
+        canvas.savefig(stream, format="png", dpi=150)
+    return stream.getvalue()
+
+
+@contextmanager
+def _drawn(chart: Chart, settings: dict[str, Any]) -> Iterator[Figure]:
+    with style.context(["default", settings]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
         canvas = Figure(figsize=chart.size, layout="constrained")
         MAY_GROW.add(canvas)
         chart.draw(ax=canvas.add_subplot())
+        yield canvas
+
+
+def _svg(chart: Chart, number: int) -> Markup:
+    """The chart as inline SVG, whose text matplotlib has escaped."""
+    stream = io.StringIO()
+    # The salt keeps the identifiers of one chart apart from another's, and the same on every run.
+    with _drawn(chart, _SVG | {"svg.hashsalt": str(number)}) as canvas:
         canvas.savefig(stream, format="svg", dpi=150, metadata=_NO_METADATA)
     opening = re.search(r'<svg [^>]*(viewBox="[^"]*")[^>]*>', stream.getvalue())
     assert opening is not None
