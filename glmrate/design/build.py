@@ -44,7 +44,7 @@ def learn_design(
         if isinstance(spec, PenalisedSpec):
             raise FormulaError(
                 f"{spec.name} is a penalised or constrained term, which this model does not fit. "
-                "Use one of the GLMs, such as gr.PoissonGLM, or write an ordinary term."
+                "Use gr.GLMM or one of the GLMs, or write an ordinary term."
             )
         if isinstance(spec, SplineSpec):
             return None

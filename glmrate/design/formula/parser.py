@@ -34,6 +34,7 @@ class Terms:
     offsets: list[Expression]
     implied: list[str]  # the columns that only `.` brought in
     shaped: tuple[str, ...] = ()  # penalised variables, whose levels borrow from one another
+    random: tuple[str, ...] = ()  # columns whose levels have a random intercept
 
     @property
     def variables(self) -> list[Spec]:

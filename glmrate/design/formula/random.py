@@ -1,7 +1,7 @@
 """Random terms, lifted out of a formula before patsy sees it: it has no grammar for the bar."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from glmrate.data.expressions import Expression
@@ -19,6 +19,7 @@ class RandomSpec:
 
     columns: tuple[str, ...]
     slope: Expression | None = None
+    n_correlated: int = 0  # it is correlated with this many of the terms just before it
 
     @property
     def name(self) -> str:
@@ -27,6 +28,10 @@ class RandomSpec:
 
 def random_name(group: str, slope: Expression | None) -> str:
     return group if slope is None else f"{slope.name} | {group}"
+
+
+def correlated_pairs(specs: Sequence[RandomSpec]) -> tuple[tuple[int, int], ...]:
+    return tuple((i, j) for j, spec in enumerate(specs) for i in range(j - spec.n_correlated, j))
 
 
 def lift_random_terms(text: str | None) -> tuple[Formula, list[RandomSpec]]:
@@ -94,15 +99,12 @@ def _read(term: str, left: str, right: str, independent: bool) -> list[RandomSpe
         slopes.append(specs[0].source)
     if not slopes or not groups.terms:
         raise FormulaError(f"{term} has no effect or no group. Write (1 | g) or (0 + x | g).")
-    if len(slopes) > 1 and not independent:
-        raise FormulaError(
-            f"{term} asks for correlated effects, which glmrate does not fit. Write "
-            f"({left.strip()} || {right.strip()}) for independent ones."
-        )
     return [
-        RandomSpec(tuple(_group_column(term, spec) for spec in specs), slope)
+        RandomSpec(
+            tuple(_group_column(term, spec) for spec in specs), slope, 0 if independent else place
+        )
         for specs in groups.terms
-        for slope in slopes
+        for place, slope in enumerate(slopes)
     ]
 
 

@@ -61,7 +61,8 @@ def written_out(
         if type(second) is Spec:
             second, is_line_enough = _as_factor(spec, table, allow_missing)
         alone = [other[0] for other in (*terms.terms, *written) if len(other) == 1]
-        if not isinstance(second, SmoothSpec) and not any(
+        is_random = second.source.name in terms.random
+        if not (isinstance(second, SmoothSpec) or is_random) and not any(
             _has_levels_of(other, second, is_line_enough) for other in alone
         ):
             written.append((second,))

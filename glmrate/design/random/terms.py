@@ -1,7 +1,7 @@
 """Random terms: their groups are learnt once, and a group that fit did not see is new."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from itertools import combinations
 
@@ -14,7 +14,7 @@ from glmrate.data.table import Table
 from glmrate.design.design import Design
 from glmrate.design.formula.random import RandomSpec, random_name
 from glmrate.design.random.groups import Groups, condensed_groups, learn_groups
-from glmrate.design.terms import join_levels
+from glmrate.design.terms import Term, join_levels
 from glmrate.errors import DataError, FormulaError, first_few
 
 NEW = -1  # the code of a new group, so a table with one more entry at its end prices it
@@ -38,6 +38,18 @@ class GroupedRows:
 
     def scaled(self, amounts: np.ndarray) -> np.ndarray:
         return amounts if self.values is None else amounts * self.values
+
+
+def mixed_rows(terms: Sequence[GroupedRows], matrix: np.ndarray) -> list[GroupedRows]:
+    """The terms' columns times `matrix`, which mixes only terms that have the same groups."""
+
+    def column(own: GroupedRows, shares: np.ndarray) -> GroupedRows:
+        ones = np.ones(len(own.codes))
+        parts = [share * t.scaled(ones) for t, share in zip(terms, shares, strict=True) if share]
+        return GroupedRows(own.size, own.codes, np.sum(parts, axis=0))
+
+    is_same = (matrix == np.eye(len(terms))).all(axis=0)
+    return [own if is_same[j] else column(own, matrix[:, j]) for j, own in enumerate(terms)]
 
 
 @dataclass
@@ -114,9 +126,16 @@ def encode_random_terms(
 
 
 def learn_random_terms(
-    specs: Sequence[RandomSpec], table: Table, exposure: np.ndarray, fixed: Design
+    specs: Sequence[RandomSpec],
+    table: Table,
+    exposure: np.ndarray,
+    fixed: Design,
+    penalised: Collection[str] = (),
 ) -> tuple[list[RandomTerm], list[GroupedRows]]:
-    """Learn the groups from rows whose `exposure` is positive, and code those rows."""
+    """Learn the groups from rows whose `exposure` is positive, and code those rows.
+
+    A `penalised` term, such as a map, leaves something of its own levels to be random.
+    """
     names = dict.fromkeys(name for spec in specs for name in spec.columns)
     short, gaps = table, fixed.allow_missing
     if isinstance(table, Distributed):
@@ -133,7 +152,7 @@ def learn_random_terms(
     else:
         rows = [term.rows(table, own) for term, own in zip(terms, codes, strict=True)]
     for term, coded in zip(terms, rows, strict=True):
-        _refuse_if_fixed_too(term, fixed)
+        _refuse_if_fixed_too(term, [other for other in fixed.terms if other.name not in penalised])
         if coded.values is not None and not coded.values.any():
             raise DataError(f"The random slope {term.name!r} is on a number that is always 0.")
     _refuse_twins(terms, codes)
@@ -160,11 +179,11 @@ def _learn_grouping(
     return grouping, codes
 
 
-def _refuse_if_fixed_too(term: RandomTerm, fixed: Design) -> None:
+def _refuse_if_fixed_too(term: RandomTerm, fixed: list[Term]) -> None:
     """A coarser factor, such as lump(g) beside (1 | g), leaves something to be random."""
     columns = {column.name for column in term.grouping.columns}
     slope = [] if term.slope is None else [term.slope.name]
-    for other in fixed.terms:
+    for other in fixed:
         if (
             {factor.source.name for factor in other.factors} == columns
             and [curve.name for curve in other.curves] == slope

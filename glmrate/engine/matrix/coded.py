@@ -213,6 +213,10 @@ class CodedMatrix:
         """The codes, the values, and the jobs that take them to rows of `stacked_basis`."""
         return self._codes, self._values, self._gather_jobs
 
+    def dense_columns(self) -> tuple[np.ndarray, np.ndarray]:
+        """The columns that have no codes, and their centred values, as columns × rows."""
+        return self._dense, self._values[: len(self._dense)]
+
     @property
     def eliminated_codes(self) -> np.ndarray | None:
         return None if self._large is None else self._codes[self._large.code]

@@ -36,6 +36,7 @@ class BoundedBFGS:
     lower: np.ndarray
     upper: np.ndarray
     hessian: np.ndarray
+    nudge: float = _NUDGE  # for differences; longer where the objective is rougher
 
     def __post_init__(self) -> None:
         self._first = len(self.hessian) - len(self.lower)
@@ -48,7 +49,7 @@ class BoundedBFGS:
     def measure(self, objective: Objective, trial: Trial, places: Iterable[int]) -> None:
         """Replace some rows and columns of the Hessian by differences of the gradient."""
         for place in places:
-            nudge = -_NUDGE if trial.x[place] + _NUDGE > self.upper[place] else _NUDGE
+            nudge = -self.nudge if trial.x[place] + self.nudge > self.upper[place] else self.nudge
             nudge *= 10 if place < self._first else 1  # these are in standard errors
             x = trial.x.copy()
             x[place] += nudge

@@ -55,6 +55,7 @@ class _Credibility(Equations):
             unsure = levels * (1 - _as_good_as_fixed(last.factorised))
         squares, score, gram = setting.under(at).tabulate_with_leverage(coef, None, visit, unsure)
         ridge = setting.ridge(at.strengths)
+        score[: setting.width] -= ridge.pull(coef)[: setting.width]
         score[setting.width :] -= ridge.strengths * np.expm1(levels)
         ridge = replace(ridge, strengths=ridge.strengths * np.exp(levels))
         factorised = ridge.factorise(gram, setting.active)
@@ -67,12 +68,14 @@ class _Credibility(Equations):
         if has_gamma_likelihood(setting):
             shapes = 1 / factorised.inverse[: pattern.size]  # of the conditional distributions
             by_level = strengths * (gaps - levels + _log_gap(shapes) - _log_gap(strengths))
+            if setting.is_restricted:
+                by_level += strengths * factorised.shared * np.exp(levels) / 2
             gradient = setting.coordinates.gradient(x, pattern.by_term(by_level), 0.0)
             return self._log_likelihood(root, strengths, shapes), gradient
-        shared = ((factorised.slopes @ factorised.root) ** 2).sum(axis=1) * np.exp(levels)
+        shared = factorised.shared * np.exp(levels)
         by_level = strengths * (gaps**2 / at.dispersion + shared) - factorised.credibility
         squares = (root.found + strengths @ gaps**2) / at.dispersion
-        spare = setting.problem.matrix.n_rows - int(setting.plain.active.sum())
+        spare = setting.problem.matrix.n_rows - setting.rank
         by_strength = pattern.by_term(by_level) / 2
         return np.nan, setting.coordinates.gradient(x, by_strength, (spare - squares) / 2)
 
@@ -121,13 +124,14 @@ def fit_credibility(
     conditional = Conditional(levels, variances, variances, covariances, 0 * priors, priors, True)
     return MixedFit(
         setting,
-        Mode(coef, at, factorised),
+        Mode(coef, at, factorised, score=root.score),
         solved.path,
         solved.converged,
         solved.covariance,
         solved.variance_errors,
         method="credibility",
         conditional=conditional,
+        hessian=solved.hessian,
     )
 
 
@@ -163,6 +167,7 @@ def fit_lognormal_credibility(
         fit,
         setting=setting,
         mode=replace(fit.mode, coef=coef, at=at),
+        unrestated=fit.mode,
         path=[(restated(step, shares), value) for step, value in fit.path],
         variance_errors=fit.variance_errors / (1 + fit.components.variances),
         conditional=replace(fit.conditional, means=coef[setting.width :], new_means=lifts),

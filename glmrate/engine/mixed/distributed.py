@@ -63,6 +63,13 @@ class DistributedMixedProblem(DistributedProblem, MixedProblem):
     def fixed_part(self) -> "DistributedMixedProblem":
         return replace(self, sums_fixed=True, sums_random=False)
 
+    def sheared(self, shear: np.ndarray) -> "DistributedMixedProblem":
+        parts, old = kept(each(MixedMatrix.sheared, self.matrix, shear)), self.matrix
+        names = ("fixed", "terms", "n_rows", "width", "pattern", "places")
+        reach = np.append(old.fixed.reach, combine(_layout, _merge_layouts, parts)[2])
+        same = {name: getattr(old, name) for name in names}
+        return replace(self, matrix=Distributed.viewing(parts, reach=reach, **same))
+
     def without_groups(self) -> DistributedProblem:
         return DistributedProblem(self.matrix.fixed, self.rows, self.family, self.link)
 

@@ -1,8 +1,9 @@
 """What a fit knows of each level, and from that, of each row's random part."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from glmrate._distributed import each
 from glmrate.design.random.terms import GroupedRows
 from glmrate.engine.families.links import Link
 from glmrate.engine.families.observations import Observations
+from glmrate.engine.matrix.covariance import uncentre
 from glmrate.engine.mixed.information import MixedFactorised
 from glmrate.engine.mixed.laplace import weight_slope
 from glmrate.engine.mixed.matrix import MixedProblem
@@ -45,7 +47,7 @@ def level_effects(fit: MixedFit) -> list[LevelEffects]:
         expected = setting.ridge(at.strengths).factorise(gram, setting.active)
     source = expected if fit.method == "pql" else mode.factorised
     known = fit.conditional or _expansion(problem, mode, source)
-    shared = ((source.slopes @ fit.covariance) * source.slopes).sum(axis=1)
+    shared = np.einsum("ij,ij->i", source.slopes @ fit.covariance, source.slopes)
     errors = np.sqrt(np.maximum(known.spreads + shared, 0))
     slopes = source.slopes + source.slopes[:, :1] * problem.matrix.fixed.centres
     modes, covariances = mode.coef[setting.width :], _by_pair(mode.factorised, known.covariances)
@@ -71,7 +73,50 @@ def level_effects(fit: MixedFit) -> list[LevelEffects]:
             slopes=padded(slopes),
         )
 
-    return [of_term(place, span) for place, span in enumerate(pattern.spans)]
+    effects = [of_term(place, span) for place, span in enumerate(pattern.spans)]
+    if fit.shear is None:
+        return effects
+    centres = problem.matrix.fixed.centres
+    return _sheared(
+        effects, fit.shear.matrix, uncentre(uncentre(fit.covariance, centres).T, centres)
+    )
+
+
+def _sheared(
+    effects: list[LevelEffects], shear: np.ndarray, fixed: np.ndarray
+) -> list[LevelEffects]:
+    """From independent effects to those written. `fixed` is the fixed effects' covariance."""
+    sources = [np.flatnonzero(line).tolist() for line in shear]
+
+    def linear(name: str, i: int) -> Any:
+        return sum(shear[i, a] * getattr(effects[a], name) for a in sources[i])
+
+    def bilinear(moment: Callable[[int, int], Any], i: int, j: int) -> Any:
+        return sum(shear[i, a] * shear[j, b] * moment(a, b) for a in sources[i] for b in sources[j])
+
+    def covariance(a: int, b: int) -> Any:
+        own = effects[a].covariances.get(b, effects[b].covariances.get(a, 0.0))
+        return effects[a].variances if a == b else own
+
+    def error(a: int, b: int) -> Any:
+        if a == b:
+            return effects[a].errors ** 2
+        return covariance(a, b) + ((effects[a].slopes @ fixed) * effects[b].slopes).sum(axis=1)
+
+    def of_term(i: int) -> LevelEffects:
+        order = [(len(term.means), place) for place, term in enumerate(effects)]
+        others = {j: bilinear(covariance, i, j) for j, rank in enumerate(order) if rank < order[i]}
+        return LevelEffects(
+            modes=linear("modes", i),
+            means=linear("means", i),
+            variances=bilinear(covariance, i, i),
+            covariances={j: values for j, values in others.items() if np.any(values)},
+            errors=np.sqrt(np.maximum(bilinear(error, i, i), 0)),
+            credibility=effects[i].credibility,
+            slopes=linear("slopes", i),
+        )
+
+    return list(map(of_term, range(len(effects))))
 
 
 def _expansion(problem: MixedProblem, mode: Mode, source: MixedFactorised) -> Conditional:

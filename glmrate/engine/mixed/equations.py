@@ -1,6 +1,6 @@
 """Estimating equations solved in two loops: coefficients inside, variances and the like outside."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from itertools import islice
 from typing import Any
 
@@ -16,6 +16,7 @@ from glmrate.engine.mixed.start import Report, Setting
 _MAX_STEPS = 200
 _LONGEST = 2.0  # on the link's scale
 _ROUNDING = 1e-6  # a gain this small that will not fall further
+_ROUGH, _ROUGH_NUDGE = 1e-4, 0.05  # from this tolerance, differences are taken over a longer step
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,9 @@ class Equations:
     """What a method supplies."""
 
     setting: Setting
+    tol: float = field(
+        default=1e-13, kw_only=True
+    )  # the gain at which the coefficients have settled
 
     def step(self, coef: np.ndarray, at: Components, last: Step | None) -> Step:
         raise NotImplementedError
@@ -58,7 +62,7 @@ class Equations:
             if not np.isfinite(gain):
                 break
             stalled = gain > (0.5 if gain < 1e-9 else 0.8) * before
-            if gain < 1e-13 or (stalled and gain < _ROUNDING):
+            if gain < self.tol or (stalled and gain < _ROUNDING):
                 return last
             share, before = share / 2 if gain > before else min(1.5 * share, 1.0), gain
             # A mean is exponential in its effect, so a long step upwards overshoots.
@@ -96,6 +100,7 @@ class Solved:
     covariance: np.ndarray  # of the fixed effects, allowing for the coordinates' errors
     variance_errors: np.ndarray
     shape_at_bound: bool
+    hessian: np.ndarray
 
 
 def solve_equations(
@@ -107,9 +112,16 @@ def solve_equations(
     kind: type[BoundedBFGS] = BoundedBFGS,
 ) -> Solved:
     setting = equations.setting
+    if control.tol >= _ROUGH:
+        equations = replace(equations, tol=control.tol / 100)
     trial = equations.trial(x, coef)
     search = kind(*setting.coordinates.bounds(), np.eye(len(x)))
-    search.measure(equations, trial, range(len(x)))
+    if equations.tol > Equations.tol:
+        search.nudge = _ROUGH_NUDGE
+    if setting.hessian is None:
+        search.measure(equations, trial, range(len(x)))
+    else:
+        search.hessian = setting.hessian.copy()
     search.make_convex()
     path = [(trial.found[0].at, trial.found[1])]
     for better in islice(search.descend(equations, trial, control.tol), control.max_iter):
@@ -129,9 +141,11 @@ def solve_equations(
             follows[:, place] = change / (x - near.x)[place]
         return other
 
-    search.measure(nudged, trial, np.flatnonzero(inside))
+    if setting.with_errors:
+        search.measure(nudged, trial, np.flatnonzero(inside))
+    hessian = search.hessian.copy()
     inverse, directions = search.covariance(inside), root.factorised.root
     covariance = root.at.dispersion * directions @ directions.T + follows @ inverse @ follows.T
     errors = setting.coordinates.variance_errors(trial.x, inverse)
     at_bound = bool(setting.coordinates.given.shape) and not inside[-1]
-    return Solved(root, trial.x, path, bool(converged), covariance, errors, at_bound)
+    return Solved(root, trial.x, path, bool(converged), covariance, errors, at_bound, hessian)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -34,6 +35,9 @@ class Pattern:
     def order(self) -> Elimination:
         return Elimination(self.size, self.first, self.second)
 
+    def pair(self, first: int, second: int) -> slice:
+        return self.pairs[list(combinations(range(len(self.spans)), 2)).index((first, second))]
+
     def by_level(self, values: np.ndarray) -> np.ndarray:
         return np.repeat(values, [span.stop - span.start for span in self.spans])
 
@@ -64,15 +68,39 @@ class MixedGram:
         return replace(self, fixed=self.fixed + np.diag(1e-10 * self.fixed.diagonal() + 1e-290))
 
 
+@dataclass(frozen=True)
+class LocalPenalty:
+    """A penalty on the fixed columns, as the quadratic that it is near `centre`. There it is 0."""
+
+    centre: np.ndarray
+    slope: np.ndarray
+    curvature: np.ndarray
+    edf: float  # of the fixed columns
+    smooths: bool  # a curve or a map, which the variances must allow for as REML does
+
+    def value(self, fixed: np.ndarray) -> float:
+        return float((fixed - self.centre) @ (self.slope + self.pull(fixed))) / 2
+
+    def pull(self, fixed: np.ndarray) -> np.ndarray:
+        return self.slope + self.curvature @ (fixed - self.centre)
+
+
 class MixedFactorised:
     """The information with a ridge of `strengths` on the levels. The levels go first.
 
     `steady` is added to the fixed columns' diagonal, to hold those that the data leave free.
+    `curvature` is that of any penalty on them.
     """
 
     def __init__(
-        self, gram: MixedGram, strengths: np.ndarray, active: np.ndarray, steady: np.ndarray
+        self,
+        gram: MixedGram,
+        strengths: np.ndarray,
+        active: np.ndarray,
+        steady: np.ndarray,
+        curvature: np.ndarray | float = 0.0,
     ) -> None:
+        self._curvature = curvature
         self.gram, self.strengths, self.active, self._steady = gram, strengths, active, steady
         entries = gram.entries.copy()
         entries[: len(strengths)] += strengths
@@ -95,23 +123,40 @@ class MixedFactorised:
         return self.random.solve(self.gram.cross)
 
     @cached_property
-    def fixed(self) -> Factorised:
+    def schur(self) -> np.ndarray:
         """The information on the fixed effects, when the levels are free to follow them."""
-        gram, width = self.gram, len(self.active)
+        gram = self.gram
         assert gram.cross is not None
         assert gram.fixed is not None
-        core = gram.fixed - gram.cross.T @ self.slopes + np.diag(self._steady)
+        return gram.fixed - gram.cross.T @ self.slopes + np.diag(self._steady)
+
+    @cached_property
+    def fixed(self) -> Factorised:
+        """That, with the penalty's curvature."""
+        width, core = len(self.active), self.schur + self._curvature
         nothing = np.zeros(0, dtype=int)
         schur = Gram(nothing, np.arange(width), np.zeros(0), np.zeros((0, width)), core)
         try:
             return Factorised(schur, self.active)
         except LinAlgError:  # the subtraction left only rounding
-            return Factorised(schur.plus_diagonal(1e-12 * gram.fixed.diagonal()), self.active)
+            return Factorised(
+                schur.plus_diagonal(1e-12 * self.gram.main_diagonal()[:width]), self.active
+            )
 
     @cached_property
     def root(self) -> np.ndarray:
         """Directions of unit information, one for each active fixed column, intercept first."""
         return (self.fixed.inverse_lower() * self.fixed.scale).T[:, self.active]
+
+    @cached_property
+    def shared(self) -> np.ndarray:
+        """The variance of each level that comes from the fixed effects' errors."""
+        loadings = self.slopes @ self.root
+        return np.einsum("ij,ij->i", loadings, loadings)
+
+    @property
+    def fixed_log_determinant(self) -> float:
+        return float(2 * np.log(self.fixed.lower.diagonal() / self.fixed.scale).sum())
 
     @property
     def log_ratio(self) -> float:
@@ -130,21 +175,29 @@ class MixedFactorised:
 
 @dataclass(frozen=True)
 class GroupRidge(Ridge):
-    """A ridge on the levels alone, about `centre`. A strength is dispersion / variance."""
+    """A ridge on the levels, about `centre`. A strength is dispersion / variance."""
 
     steady: np.ndarray
     centre: np.ndarray | float = 0.0
+    penalty: LocalPenalty | None = None  # on the fixed columns
 
     def value(self, coef: np.ndarray) -> float:
-        return super().value(coef[len(self.steady) :] - self.centre)
+        fixed, levels = np.split(coef, [len(self.steady)])
+        own = self.penalty.value(fixed) if self.penalty else 0.0
+        return super().value(levels - self.centre) + own
 
     def pull(self, coef: np.ndarray) -> np.ndarray:
         """The penalty's gradient."""
-        levels = coef[len(self.steady) :] - self.centre
-        return np.append(np.zeros(len(self.steady)), self.strengths * levels)
+        fixed, levels = np.split(coef, [len(self.steady)])
+        own = self.penalty.pull(fixed) if self.penalty else np.zeros(len(fixed))
+        return np.append(own, self.strengths * (levels - self.centre))
 
     def factorise(self, gram: Any, active: np.ndarray) -> MixedFactorised:
-        return MixedFactorised(gram, self.strengths, active[: len(self.steady)], self.steady)
+        active, curvature = (
+            active[: len(self.steady)],
+            self.penalty.curvature if self.penalty else 0.0,
+        )
+        return MixedFactorised(gram, self.strengths, active, self.steady, curvature)
 
     def step(self, point: Point, active: np.ndarray) -> tuple[np.ndarray, float]:
         score = point.score - self.pull(point.coef)

@@ -39,6 +39,39 @@ def cross(
 
 
 @compiled
+def cross_run(
+    table: np.ndarray,
+    groups: np.ndarray,
+    amounts: np.ndarray,
+    codes: np.ndarray,
+    first: int,
+    basis: np.ndarray,
+) -> None:
+    """As `cross`, for a full basis of codes × the columns from `first`, such as a curve's."""
+    width = basis.shape[1]
+    for i in range(len(groups)):
+        line, own, amount = table[groups[i], first : first + width], basis[codes[i]], amounts[i]
+        for j in range(width):
+            line[j] += amount * own[j]
+
+
+@compiled
+def cross_values(
+    table: np.ndarray,
+    groups: np.ndarray,
+    amounts: np.ndarray,
+    columns: np.ndarray,
+    values: np.ndarray,
+    start: int,
+) -> None:
+    """As `cross`, for columns that are written out. Each row visits its line of the table once."""
+    for i in range(len(groups)):
+        line, amount = table[groups[i]], amounts[i]
+        for j in range(len(columns)):
+            line[columns[j]] += amount * values[j, start + i]
+
+
+@compiled
 def choose_independent(
     chosen: np.ndarray, order: np.ndarray, starts: np.ndarray, neighbours: np.ndarray
 ) -> None:

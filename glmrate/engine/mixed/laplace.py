@@ -73,14 +73,14 @@ class _Likelihood:
     setting: Setting
     origin: np.ndarray
     root: np.ndarray
-    cross: np.ndarray  # Z' W X at the origin
+    gram: Any  # the information at the origin
 
     @classmethod
     def around(cls, setting: Setting, mode: Peak) -> "_Likelihood":
         gram: Any = setting.under(mode.at).evaluate(mode.coef).gram
         mode.factorised.gram = gram  # the same entries, with the fixed columns' too
         root = mode.factorised.root * np.sqrt(mode.at.dispersion)
-        return cls(setting, mode.coef[: setting.width], root, gram.cross)
+        return cls(setting, mode.coef[: setting.width], root, gram)
 
     def __call__(self, x: np.ndarray, near: Trial) -> Trial | None:
         moves, coordinates = np.split(x, [self.root.shape[1]])
@@ -99,7 +99,7 @@ class _Likelihood:
         setting, old = self.setting, near.factorised
         before, levels = np.split(near.coef, [setting.width])
         new = setting.ridge(at.strengths).factorise(old.gram, setting.active)
-        push = (old.strengths - new.strengths) * levels - self.cross @ (fixed - before)
+        push = (old.strengths - new.strengths) * levels - self.gram.cross @ (fixed - before)
         return np.append(fixed, levels + new.random.solve(push))
 
     def trial(self, x: np.ndarray, mode: Peak) -> Trial:
@@ -121,9 +121,20 @@ class _Likelihood:
                 lambda step: self._reshaped(problem, mode, max(x[-1], STEP) + step)
             )
         by_strength = problem.matrix.pattern.by_term(by_level)
-        coordinates = x[self.root.shape[1] :]
+        coordinates, by_fixed, cost = x[self.root.shape[1] :], mode.by_fixed[: setting.width], 0.0
+        if (penalty := setting.penalty) is not None:
+            fixed = mode.coef[: setting.width]
+            cost = penalty.value(fixed) / at.dispersion
+            by_fixed = by_fixed + penalty.pull(fixed) / at.dispersion
+            by_dispersion -= cost
+        if setting.is_restricted:  # with the rows' weights held at the origin's
+            held = setting.ridge(at.strengths).factorise(self.gram, setting.active)
+            cost += (held.fixed_log_determinant - setting.rank * np.log(at.dispersion)) / 2
+            by_strength += at.strengths * problem.matrix.pattern.by_term(held.shared) / 2
+            by_dispersion -= setting.rank / 2
         rest = setting.coordinates.gradient(coordinates, by_strength, by_dispersion, by_shape)
-        return Trial(x, value, np.append(self.root.T @ mode.by_fixed, rest), mode)
+        gradient = np.append(self.root.T @ by_fixed, rest)
+        return Trial(x, value + cost, gradient, replace(mode, cost=cost))
 
     def _reshaped(self, problem: MixedProblem, mode: Peak, coordinate: float) -> float:
         """The objective under a slightly different power or theta, to first order."""
@@ -168,8 +179,6 @@ def fit_laplace(
     coordinates: np.ndarray,
     control: Control,
     report: Report,
-    *,
-    with_errors: bool = True,
 ) -> MixedFit:
     mode = _climb(setting, coef, setting.coordinates.unpack(coordinates))
     if mode is None:
@@ -181,16 +190,16 @@ def fit_laplace(
     rank = likelihood.root.shape[1]
     search.measure(likelihood, trial, range(rank, len(trial.x)))
     search.make_convex()
-    path = [(mode.at, -trial.value)]
+    path = [(mode.at, trial.found.cost - trial.value)]
     for better in islice(search.descend(likelihood, trial, control.tol), control.max_iter):
         trial = better
-        path.append((trial.found.at, -trial.value))
+        path.append((trial.found.at, trial.found.cost - trial.value))
         report(len(path) - 1, *path[-1])
     converged = search.gain(trial) <= control.tol or (
         len(path) <= control.max_iter and search.gain(trial) < 1e-6  # only rounding stopped it
     )
     covariance, errors = np.zeros((0, 0)), np.zeros(0)
-    if with_errors:
+    if setting.with_errors:
         covariance, errors = _errors(setting, trial.found, trial.x[rank:])
     at_bound = bool(setting.coordinates.given.shape) and not search.inside(trial)[-1]
     return MixedFit(setting, trial.found, path, converged, covariance, errors, at_bound)
@@ -200,12 +209,14 @@ def _errors(setting: Setting, mode: Peak, coordinates: np.ndarray) -> tuple[np.n
     """The fixed effects' covariance and the variances' errors, from the likelihood's curvature.
 
     The determinant adds a little to the curvature in the fixed effects, which costs passes to
-    measure. On a large book it is measured only for the intercept, where it is greatest.
+    measure. On a large book, or under a penalty, it is measured only for the intercept, where it
+    is greatest.
     """
     likelihood, trial, search = _search_from(setting, mode, coordinates)
     rank, inside = likelihood.root.shape[1], search.inside(trial)
     measured = inside.copy()
-    if setting.plain.separation is not None or rank * setting.problem.matrix.n_rows > _MEASURED:
+    is_large = rank * setting.problem.matrix.n_rows > _MEASURED
+    if setting.plain.separation is not None or is_large or setting.penalty:
         measured[int(setting.plain.separation is None) : rank] = False
     search.measure(likelihood, trial, np.flatnonzero(measured))
     inverse, root = search.covariance(inside), likelihood.root

@@ -11,7 +11,7 @@ import numpy as np
 
 from glmrate.data.roles import multiply
 from glmrate.design.column_blocks import Piece
-from glmrate.design.random.terms import GroupedRows
+from glmrate.design.random.terms import GroupedRows, mixed_rows
 from glmrate.engine.glm.problem import Problem
 from glmrate.engine.matrix.cells import number_cells
 from glmrate.engine.matrix.coded import CodedMatrix
@@ -21,6 +21,7 @@ from glmrate.engine.mixed.information import MixedGram, Pattern
 from glmrate.errors import DataError
 
 _MAX_CROSS = 100_000_000  # levels × fixed parameters; their table takes 800 MB
+_MANY_COLUMNS = 8  # from this many, a row's columns are quicker together than one by one
 
 
 class MixedMatrix:
@@ -34,16 +35,36 @@ class MixedMatrix:
         self.n_rows, self.block_rows = fixed.n_rows, fixed.block_rows
         self.pattern, self._products = _lay_out(self.terms)
         self.width = fixed.width + self.pattern.size
-        sizes = [1.0 if t.values is None else np.abs(t.values).max() for t in terms]
-        self.reach = np.concatenate([fixed.reach, self.pattern.by_level(np.array(sizes))])
-        self._pieces = list(pieces)
-        self._bases = [_padded(piece) for piece in pieces]
+        self.reach = self._reach()
+        dense = fixed.dense_columns()[0]
+        self._has_many_values = fixed.is_compiled and len(dense) >= _MANY_COLUMNS
+        self._pieces = [p for p in pieces if not (self._has_many_values and p.columns[0] in dense)]
+        self._bases = [
+            _as_run(piece) if fixed.is_compiled and _is_full(piece) else _padded(piece)
+            for piece in self._pieces
+        ]
         if fixed.width * self.pattern.size > _MAX_CROSS:
             raise DataError(
                 f"The model has {fixed.width:,} fixed parameters beside {self.pattern.size:,} "
                 f"random levels, and their product is limited to {_MAX_CROSS:,}. Make the largest "
                 "fixed factor random too, or lump() its levels."
             )
+
+    def _reach(self) -> np.ndarray:
+        sizes = [1.0 if t.values is None else np.abs(t.values).max() for t in self.terms]
+        return np.concatenate([self.fixed.reach, self.pattern.by_level(np.array(sizes))])
+
+    def sheared(self, shear: np.ndarray) -> "MixedMatrix":
+        """With the terms' columns times `shear`, which mixes only terms of the same groups."""
+        other = copy.copy(self)
+        other.terms = terms = mixed_rows(self.terms, shear)
+        pairs = [*zip(terms, terms, strict=True), *combinations(terms, 2)]
+        other._products = [
+            (replace(product, values=multiply(a.values, b.values)), span)
+            for (product, span), (a, b) in zip(self._products, pairs, strict=True)
+        ]
+        other.reach = other._reach()
+        return other
 
     def summing(self, *, fixed: bool, random: bool) -> "MixedMatrix":
         """The same matrix, whose quicker passes leave out the sums of one kind of column."""
@@ -116,13 +137,20 @@ class MixedMatrix:
 
             cross = kernels.cross
         groups = [term.codes[rows].astype(np.uint32) for term in self.terms]
+        terms = list(zip(self.terms, groups, self.pattern.spans, strict=True))
+        for term, group, span in terms if self._has_many_values else []:
+            amounts = term[rows].scaled(weight)
+            kernels.cross_values(
+                table[span], group, amounts, *self.fixed.dense_columns(), rows.start
+            )
         for piece, basis in zip(self._pieces, self._bases, strict=True):
+            add = kernels.cross_run if isinstance(basis[0], int) else cross
             codes = np.zeros(len(weight), np.uint32) if piece.codes is None else piece.codes[rows]
             codes, amounts = codes.astype(np.uint32, copy=False), weight
             if piece.values is not None:
                 amounts = weight * (piece.values[rows] - self.fixed.centres[piece.columns[0]])
-            for term, group, span in zip(self.terms, groups, self.pattern.spans, strict=True):
-                cross(table[span], group, term[rows].scaled(amounts), codes, *basis)
+            for term, group, span in terms:
+                add(table[span], group, term[rows].scaled(amounts), codes, *basis)
 
     def assemble(self, sums: np.ndarray) -> tuple[np.ndarray, MixedGram]:
         scores, entries, fixed, cross = self._split(sums)
@@ -145,6 +173,9 @@ class MixedProblem(Problem):
 
     def fixed_part(self) -> "MixedProblem":
         return replace(self, matrix=self.matrix.summing(fixed=True, random=False))
+
+    def sheared(self, shear: np.ndarray) -> "MixedProblem":
+        return replace(self, matrix=self.matrix.sheared(shear))
 
     def without_groups(self) -> Problem:
         return Problem(self.matrix.fixed, self.rows, self.family, self.link, self.threads)
@@ -242,6 +273,16 @@ def _lay_out(terms: list[GroupedRows]) -> tuple[Pattern, list[tuple[GroupedRows,
         spans[: len(terms)], spans[len(terms) :], *map(np.concatenate, (first, second))
     )
     return pattern, list(zip(products, spans, strict=True))
+
+
+def _is_full(piece: Piece) -> bool:
+    """Whether its columns are neighbours, and some code has a good share of them."""
+    most, width = np.diff(piece.basis.indptr).max(), len(piece.columns)
+    return most >= max(width / 4, 4) and bool((np.diff(piece.columns) == 1).all())
+
+
+def _as_run(piece: Piece) -> tuple[int, np.ndarray]:
+    return int(piece.columns[0]), piece.basis.toarray()
 
 
 def _padded(piece: Piece) -> tuple[np.ndarray, np.ndarray]:

@@ -19,14 +19,13 @@ from scipy.linalg import LinAlgError
 
 from glmrate.engine.glm.dispersion import likelihood_dispersion, log_likelihood, seen_dispersion
 from glmrate.engine.glm.newton import Control
-from glmrate.engine.glm.solve import fit_baseline, solve
 from glmrate.engine.mixed.components import Components, Given
 from glmrate.engine.mixed.credibility import fit_credibility, fit_lognormal_credibility
 from glmrate.engine.mixed.laplace import fit_laplace
 from glmrate.engine.mixed.matrix import MixedProblem
 from glmrate.engine.mixed.pql import fit_pql
 from glmrate.engine.mixed.quadrature import fit_quadrature, integrated_log_likelihood
-from glmrate.engine.mixed.start import MixedFit, Report, Setting, begin
+from glmrate.engine.mixed.start import MixedFit, Report, Setting, Start, begin
 
 _BIAS = 0.005  # in a variance, which is a quarter of a percent of a new group's price
 # Means over the book of a level's conditional variance, and of that times 1 - credibility. PQL
@@ -46,9 +45,12 @@ class MixedMethod:
     nodes: int = 15
     has_exposure: bool = False
     with_errors: bool = True
+    correlated: tuple[tuple[int, int], ...] = ()  # pairs of terms, the earlier first
 
 
-def fit_by(method: MixedMethod, problem: MixedProblem, volume: float) -> MixedFit:
+def fit_by(
+    method: MixedMethod, problem: MixedProblem, volume: float, start: Start | None = None
+) -> MixedFit:
     """`volume` is the total exposure, which is the unit of k. May raise `LinAlgError`."""
     given, name = method.given, method.name
     by_moments = method.by_variance_seen or method.mixing == "gamma"
@@ -60,20 +62,21 @@ def fit_by(method: MixedMethod, problem: MixedProblem, volume: float) -> MixedFi
         if name != "pql":
             by, control = "auto", replace(control, tol=max(control.tol, 1e-6))
         pilot = MixedMethod(by, first, control, method.report, with_errors=False)
-        shaped = fit_by(pilot, problem, volume)
+        shaped = fit_by(pilot, problem, volume, start)
         at, given = shaped.components, replace(given, shape=None)
         given = replace(given, dispersion=at.dispersion) if wants_dispersion else given
-        fit = fit_by(replace(method, given=given), replace(problem, family=at.family), volume)
+        fit = fit_by(
+            replace(method, given=given), replace(problem, family=at.family), volume, start
+        )
         converged = fit.converged and shaped.converged
         return replace(fit, converged=converged, shape_at_bound=shaped.shape_at_bound)
     if name == "quadrature" and method.by_variance_seen:
-        seen = fit_by(replace(method, name="auto"), problem, volume).components.dispersion
+        seen = fit_by(replace(method, name="auto"), problem, volume, start).components.dispersion
         held = replace(method, given=replace(given, dispersion=seen), by_variance_seen=False)
-        return _with_likelihood(fit_by(held, problem, volume))
+        return _with_likelihood(fit_by(held, problem, volume, start))
 
-    baseline = fit_baseline(problem.rows, problem.family, problem.link, problem.threads)
-    plain = solve(problem.without_groups(), baseline, Control())
-    setting, coef, x = begin(problem, baseline, plain, given, volume, by_likelihood=not by_moments)
+    setting, coef, x = begin(problem, start, given, volume, by_likelihood=not by_moments)
+    setting = replace(setting, with_errors=method.with_errors)
 
     def run(fit: Callable[..., MixedFit]) -> MixedFit:
         return fit(setting, coef, x, method.control, method.report)
@@ -86,7 +89,6 @@ def fit_by(method: MixedMethod, problem: MixedProblem, volume: float) -> MixedFi
                     return fit
         return run(thin)
 
-    laplace = partial(fit_laplace, with_errors=method.with_errors)
     quadrature = partial(
         fit_quadrature,
         nodes=method.nodes,
@@ -96,11 +98,13 @@ def fit_by(method: MixedMethod, problem: MixedProblem, volume: float) -> MixedFi
     if method.mixing == "gamma":
         return _with_likelihood(run(fit_credibility))
     if name != "auto":
-        return run(fit_pql) if name == "pql" else run(laplace if name == "laplace" else quadrature)
+        return (
+            run(fit_pql) if name == "pql" else run(fit_laplace if name == "laplace" else quadrature)
+        )
     if not by_moments and problem.link.name not in problem.family.safe_links:
-        return run(laplace)  # a node could give an impossible mean
+        return run(fit_laplace)  # a node could give an impossible mean
     if not by_moments:
-        return first_sound(laplace, quadrature, lambda *at: laplace_bias(*at).max() / _BIAS, 1)
+        return first_sound(fit_laplace, quadrature, lambda *at: laplace_bias(*at).max() / _BIAS, 1)
     if not takes_credibility(problem):
         return _with_likelihood(run(fit_pql))
     fit = _with_likelihood(first_sound(fit_pql, fit_lognormal_credibility, _thinness_for_pql, 4))
@@ -126,7 +130,7 @@ def dispersion_seen(fit: MixedFit) -> float:
         with suppress(LinAlgError):
             linear = fit_lognormal_credibility(other, *start, Control(20, 1e-3), MixedMethod.report)
             return linear.components.dispersion
-    rank = setting.plain.active.sum() + fit.mode.factorised.credibility.sum()
+    rank = setting.rank + fit.mode.factorised.credibility.sum()
     return seen_dispersion(problem, fit.mode.coef, rank)
 
 
@@ -178,6 +182,8 @@ def _with_likelihood(fit: MixedFit) -> MixedFit:
     """
     setting, at, coef = fit.setting, fit.components, fit.mode.coef
     problem, family = setting.under(at), at.family
+    if not setting.with_errors:  # it is only a step towards another fit
+        return fit
     if not family.has_density or (fit.method == "credibility" and np.isfinite(fit.path[-1][1])):
         return fit
     levels = coef[setting.width :]

@@ -41,14 +41,15 @@ class _LinearModel:
         ridge = setting.ridge(at.strengths)
         factorised, pull = ridge.factorise(self.gram, setting.active), ridge.pull(self.coef)
         step = factorised.solve(self.score - pull)
-        coef, fixed = self.coef + step, factorised.fixed
-        squares = (self.pearson - step @ self.score + pull @ coef) / at.dispersion
-        spare = setting.problem.matrix.n_rows - int(setting.plain.active.sum())
-        determinant = factorised.log_ratio + 2 * np.log(fixed.lower.diagonal() / fixed.scale).sum()
+        coef = self.coef + step
+        squares = (
+            self.pearson + 2 * ridge.value(self.coef) - step @ (self.score - pull)
+        ) / at.dispersion
+        spare = setting.problem.matrix.n_rows - setting.rank
+        determinant = factorised.log_ratio + factorised.fixed_log_determinant
         value = (squares + spare * np.log(at.dispersion) + determinant) / 2
 
-        shared = ((factorised.slopes @ factorised.root) ** 2).sum(axis=1)
-        sizes = coef[setting.width :] ** 2 / at.dispersion + shared
+        sizes = coef[setting.width :] ** 2 / at.dispersion + factorised.shared
         by_strength = (
             self.gram.pattern.by_term(ridge.strengths * sizes - factorised.credibility) / 2
         )

@@ -232,6 +232,10 @@ class _Likelihood(Equations):
             by_dispersion = -by_strength.sum() - central_slope(
                 lambda step: log_likelihood(problem, deviance, at.dispersion * np.exp(step))
             )
+        if setting.is_restricted:
+            shared = problem.matrix.pattern.by_term(root.factorised.shared)
+            by_strength += at.strengths * shared / 2
+            by_dispersion -= setting.rank / 2
         by_shape = -central_slope(reshaped) if given.shape else 0.0
         return value, setting.coordinates.gradient(x, by_strength, by_dispersion, by_shape)
 
@@ -305,6 +309,7 @@ def _as_fit(
     means[span], own = integral.mean(integral.nodes), integral.variance(integral.nodes)
     spreads, new_means = variances.copy(), np.zeros(len(at.variances))
     spreads[span] += own
+    true_means = means.copy()
     problem = setting.problem
     if problem.matrix.terms[likelihood.place].values is None and at.variances[likelihood.place] > 0:
         if problem.link.name in ("log", "cloglog"):  # the variance that gives exp(effect) its mean
@@ -316,11 +321,17 @@ def _as_fit(
             )
     variances[span] += own
     conditional = Conditional(
-        means, variances, spreads, at.dispersion * factorised.inverse, new_means, at.variances
+        means,
+        variances,
+        spreads,
+        at.dispersion * factorised.inverse,
+        new_means,
+        at.variances,
+        true_means=true_means,
     )
     return MixedFit(
         setting,
-        Mode(coef, at, factorised),
+        Mode(coef, at, factorised, score=root.score),
         solved.path,
         solved.converged,
         solved.covariance,
@@ -329,6 +340,7 @@ def _as_fit(
         "quadrature",
         conditional,
         likelihood.count,
+        hessian=solved.hessian,
     )
 
 

@@ -52,7 +52,7 @@ class PenaltyPath:
         problem, net = self.fitter.problem, self.net
         closed = replace(net, l1_ratio=1.0, strength=np.inf)
         null = self.fitter.fit(combine([closed, *self.others], problem.matrix.width))
-        point = problem.evaluate(null.coef, observed=False)
+        point = self.fitter.quadratic(null)
         curvature = point.gram.main_diagonal()[net.columns] / net.scales**2
         curvature = curvature[curvature > 0] if curvature.any() else np.ones(1)
         top, bottom = 1e3 * curvature.max(), _SPAN * np.median(curvature)
@@ -151,16 +151,16 @@ class _Follower:
 
 def _deviances(problem: Problem, coefs: list[np.ndarray]) -> list[float]:
     """On a large table the losses are quicker, and differ as half the deviances do."""
-    first = _deviance(problem, coefs[0])
+    first = held_out_deviance(problem, coefs[0])
     if not (problem.is_compiled and np.isfinite(first)):
-        return [first, *(_deviance(problem, coef) for coef in coefs[1:])]
+        return [first, *(held_out_deviance(problem, coef) for coef in coefs[1:])]
     losses = np.array([problem.slope(coef).loss for coef in coefs])
     if np.abs(losses[0]) > 1e3 * first:  # the differences would keep too few digits
-        return [_deviance(problem, coef) for coef in coefs]
+        return [held_out_deviance(problem, coef) for coef in coefs]
     return np.nan_to_num(first + 2 * (losses - losses[0]), nan=np.inf, posinf=np.inf).tolist()
 
 
-def _deviance(problem: Problem, coef: np.ndarray) -> float:
+def held_out_deviance(problem: Problem, coef: np.ndarray) -> float:
     def deviance(rows: Observations, eta: np.ndarray) -> float:
         mu = problem.link.inverse(eta)
         if is_bounded(problem):  # a row a little past the bound loses nothing, if its y is on it

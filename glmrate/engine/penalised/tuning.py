@@ -66,6 +66,20 @@ class Fitter:
             point = self.origin
         return minimise_within(self.problem, point, active, self.baseline, self.control, penalty)
 
+    def finish(self, penalty: Combined, solution: Solution) -> Solution:
+        """For a fitter whose `fit` stops short while the strengths are still being chosen."""
+        return solution
+
+    def quadratic(self, solution: Solution) -> Point:
+        """The score and the expected information, without the penalty."""
+        return self.problem.evaluate(solution.coef, observed=False)
+
+    def squared_scores(self, solution: Solution) -> Gram:
+        return squared_scores(self.problem, solution.coef)
+
+    def dispersion_at(self, solution: Solution, penalty: Combined) -> float:
+        return self._dispersion(solution.coef, penalty, solution.active)
+
     def gentle(self, penalties: list[TermPenalty]) -> list[TermPenalty]:
         """With a weak strength for each term that is to choose its own."""
         if not any(penalty.tuning for penalty in penalties):
@@ -83,8 +97,8 @@ class Fitter:
             return penalties, solution
         n_iter = solution.n_iter
         for _ in range(_MAX_ROUNDS):
-            dispersion = self._dispersion(solution.coef, combine(penalties, width), solution.active)
-            point, before = self.problem.evaluate(solution.coef, observed=False), penalties
+            dispersion = self.dispersion_at(solution, combine(penalties, width))
+            point, before = self.quadratic(solution), penalties
             for place, penalty in enumerate(before):
                 if not penalty.tuning or not solution.active[penalty.columns].any():
                     continue
@@ -122,10 +136,10 @@ class Fitter:
             return None
         problem, coef = self.problem, solution.coef
         total = combine(penalties, problem.matrix.width).near(coef)
-        information = total.curved(measure(problem, coef).information).damped()
+        information = total.curved(self.quadratic(solution).gram).damped()
         factorised = Factorised(information, solution.active & total.free(coef))
-        pooled = factorised.covariance().times(self._dispersion(coef, total, solution.active))
-        own = factorised.covariance(squared_scores(problem, coef))
+        pooled = factorised.covariance().times(self.dispersion_at(solution, total))
+        own = factorised.covariance(self.squared_scores(solution))
         # The gap between two rates over their mean. Unlike a log, one loss cannot raise it far.
         gaps = 2 * np.tanh(coef / 2) if problem.link.unitless else coef
         for place, penalty in enumerate(penalties):

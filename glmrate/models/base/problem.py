@@ -24,7 +24,12 @@ def build_problem(
 ) -> Problem: ...
 @overload
 def build_problem(
-    training: Training, family: Family, link: Link, *, groups: Sequence[GroupedRows]
+    training: Training,
+    family: Family,
+    link: Link,
+    *,
+    groups: Sequence[GroupedRows],
+    pieces: Iterable[Piece] | None = None,
 ) -> MixedProblem: ...
 def build_problem(
     training: Training,

@@ -353,9 +353,9 @@ class RegressionModel(FormulaModel):
         parts = (slopes[rows] @ design.model_matrix(encoded, rows) for rows in blocks(len(slopes)))
         return sum(parts, np.zeros(design.width))
 
-    def _coef_variance(self, gradient: np.ndarray, covariance: Covariance | None = None) -> float:
+    def _coef_variance(self, gradient: np.ndarray) -> float:
         """To first order, which stays finite for a level without claims, as its rate is nil."""
-        covariance = replace(covariance or self._estimates.covariance, separation=None)
+        covariance = replace(self._estimates.covariance, separation=None)
         return float(covariance.std_errors(sparse.csr_array(gradient[None]))[0] ** 2)
 
     def _as_mean(self, expected: np.ndarray) -> np.ndarray:

@@ -28,7 +28,7 @@ from glmrate.engine.glm.solve import fit_baseline
 from glmrate.engine.matrix.covariance import Covariance
 from glmrate.engine.mixed.components import Given
 from glmrate.engine.mixed.risk import Unknown, total_variance
-from glmrate.errors import DataError, check_choice, relayed_warnings, warn
+from glmrate.errors import DataError, FormulaError, check_choice, relayed_warnings, warn
 from glmrate.models.base.formula import Training
 from glmrate.models.base.rating import Observed
 from glmrate.models.base.regression import Estimates, RegressionModel
@@ -177,6 +177,11 @@ class BayesianGLM(GroupedModel, RegressionModel):
     def _estimate(self, X: Any, y: Any, sample_weight: Any) -> FitResult:
         family = mixed_family(self.family, self.theta, "BayesianGLM")
         link, names = self._chosen_link(family), [spec.name for spec in self._random_specs()]
+        if slopes := [spec.name for spec in self._random_specs() if spec.n_correlated]:
+            raise FormulaError(
+                f"{slopes[0]!r} asks for correlated effects, which BayesianGLM does not fit. Use "
+                "gr.GLMM, or write || for independent ones, as in (x || g)."
+            )
         given, schedule = self._given(family, names), self._schedule()
         rng = generator(self.random_state)
         require_sampler()

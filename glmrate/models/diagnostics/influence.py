@@ -37,6 +37,9 @@ def _influence(part: FittedPart) -> dict[str, np.ndarray]:
     if getattr(model, "_penalisation", None) is None:
         inverse = at.covariance.uncentred(at.problem.matrix.centres)
         leverage, rank = _leverage(part, inverse), at.rank
+    elif part.random:
+        leverage = model._leverage(part)
+        rank = leverage.sum()
     else:  # only its covariance knows the penalty, and the leverages add up to its edf
         own, rank = model._estimates.covariance, model.n_rows_ - model.df_residual_
         leverage = _leverage(part, Covariance(own.diagonal, own.loadings, own.core))

@@ -53,6 +53,7 @@ from glmrate.models.glm.dispersion_model import (
 from glmrate.models.glm.fit import GLMFit, Method, fit_glm, glm_method, glm_warnings
 from glmrate.models.glm.penalised.fit import (
     TERM_COLUMNS,
+    PenalisedFit,
     fit_penalised,
     path_table,
 )
@@ -94,7 +95,7 @@ class BaseGLM(PenalisedModel):
         else:
             double = self._fit_double(link, training, family, method)
             training, fit = double.training, double.fit
-        penalisation = getattr(fit, "penalisation", None)
+        penalisation = fit.optimum.penalisation if isinstance(fit, PenalisedFit) else None
         estimates, warnings = fit.estimates(grouping), glm_warnings(training, fit)
 
         self._adopt_estimates(

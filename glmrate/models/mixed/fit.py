@@ -1,7 +1,9 @@
 """One mixed model's fit, from checked rows and options to its estimates and tables."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
+from itertools import combinations
 
 import numpy as np
 import pandas as pd
@@ -10,18 +12,20 @@ from scipy.linalg import LinAlgError
 
 from glmrate._display import figure
 from glmrate.design.random.terms import RandomTerm
+from glmrate.engine.families.base import Family
 from glmrate.engine.matrix.covariance import Covariance, uncentre
-from glmrate.engine.mixed.matrix import MixedProblem
-from glmrate.engine.mixed.methods import MixedMethod, fit_by
+from glmrate.engine.mixed.effects import LevelEffects, level_effects
+from glmrate.engine.mixed.methods import MixedMethod
 from glmrate.engine.mixed.start import MixedFit
 from glmrate.errors import DataError, count
 from glmrate.models.base.regression import Estimates
+from glmrate.models.glm.penalised.fit import Optimum, mapped
 
 
-def fit_mixed(problem: MixedProblem, method: MixedMethod, volume: float) -> MixedFit:
-    """`volume` is the total exposure, which is the unit of k."""
+@contextmanager
+def breakdown_explained() -> Iterator[None]:
     try:
-        return fit_by(method, problem, volume)
+        yield
     except LinAlgError:
         raise DataError(
             "The fit broke down: the random effects can follow almost every row, which leaves "
@@ -30,7 +34,7 @@ def fit_mixed(problem: MixedProblem, method: MixedMethod, volume: float) -> Mixe
         ) from None
 
 
-def covariance_at_variances(fit: MixedFit) -> Covariance:
+def covariance_at_variances(fit: MixedFit, optimum: Optimum | None) -> Covariance:
     """Of the fixed effects, with the variances held.
 
     A larger variance lowers the intercept and raises each group's mean alike, so the part of the
@@ -39,28 +43,41 @@ def covariance_at_variances(fit: MixedFit) -> Covariance:
     if fit.method != "pql":  # whose errors hold them already
         root = fit.mode.factorised.root
         fit = replace(fit, covariance=fit.components.dispersion * root @ root.T)
-    return fixed_estimates(fit).covariance
+    return fixed_estimates(fit, optimum).covariance
 
 
-def fixed_estimates(fit: MixedFit) -> Estimates:
+def fixed_estimates(fit: MixedFit, optimum: Optimum | None = None) -> Estimates:
+    """Under a penalty, the core of their covariance is of the columns that were fitted."""
     plain, centres = fit.setting.plain, fit.setting.problem.matrix.fixed.centres
     identity = sparse.eye_array(len(centres), format="csr")
     covariance = Covariance(np.zeros(len(centres)), identity, fit.covariance, plain.separation)
     coef = uncentre(fit.mode.coef[: len(centres)], centres)
-    return Estimates(coef, plain.active, covariance.uncentred(centres))
+    covariance = covariance.uncentred(centres)
+    if optimum is None:
+        return Estimates(coef, plain.active, covariance)
+    core = Covariance(covariance.diagonal, identity, covariance.dense(), covariance.separation)
+    return mapped(Estimates(coef, plain.active, core), optimum.to_design)
 
 
-def single_row_term(problem: MixedProblem, method: MixedMethod, names: Sequence[str]) -> str | None:
+def fitted_effects(fit: MixedFit, optimum: Optimum | None) -> list[LevelEffects]:
+    """Under a penalty, their slopes are on the columns of that core."""
+    effects, active = level_effects(fit), fit.setting.plain.active
+    return effects if optimum is None else [replace(e, slopes=e.slopes[:, active]) for e in effects]
+
+
+def single_row_term(
+    terms: Sequence[RandomTerm], n_rows: int, family: Family, method: MixedMethod
+) -> str | None:
     """A term whose variance only a Tweedie's zeros tell from the dispersion. Others are refused."""
     if method.given.dispersion is not None:
         return None
-    has_zeros = problem.family.has_zeros and problem.family.has_dispersion
-    for name, term, is_free in zip(names, problem.matrix.terms, method.given.free, strict=True):
-        if is_free and term.values is None and term.size == problem.matrix.n_rows:
+    has_zeros = family.has_zeros and family.has_dispersion
+    for term, is_free in zip(terms, method.given.free, strict=True):
+        if is_free and term.slope is None and len(term) == n_rows:
             if has_zeros and method.name != "pql" and method.mixing == "normal":
-                return name
+                return term.name
             raise DataError(
-                f"Each of the {term.size:,} levels of {name!r} has one row, so the variance "
+                f"Each of the {len(term):,} levels of {term.name!r} has one row, so the variance "
                 "between levels cannot be told from the dispersion within them. Use rows by "
                 "policy or by year, or supply dispersion=, variances= or k=."
             )
@@ -69,15 +86,19 @@ def single_row_term(problem: MixedProblem, method: MixedMethod, names: Sequence[
 
 def variance_table(fit: MixedFit, terms: Sequence[RandomTerm]) -> pd.DataFrame:
     at, coordinates = fit.components, fit.setting.coordinates
-    k = np.where(at.variances > 0, at.strengths / coordinates.information(at.family), np.inf)
+    variances = fit.variances
+    strengths = np.where(
+        variances == at.variances, at.strengths, at.dispersion / (variances + 1e-200)
+    )
+    k = np.where(variances > 0, strengths / coordinates.information(at.family), np.inf)
     given = coordinates.given
     return pd.DataFrame(
         {
             "group": [term.name for term in terms],
             "levels": [len(term) for term in terms],
-            "variance": at.variances,
+            "variance": variances,
             "std_error": fit.variance_errors,
-            "std_dev": np.sqrt(at.variances),
+            "std_dev": np.sqrt(variances),
             "k": np.where([term.slope is None for term in terms], k, np.nan),
             "source": np.where(
                 given.free, "estimated", np.where(np.isnan(given.k), "given", "from k")
@@ -86,12 +107,41 @@ def variance_table(fit: MixedFit, terms: Sequence[RandomTerm]) -> pd.DataFrame:
     )
 
 
+def correlation_matrix(shear: np.ndarray, variances: np.ndarray) -> np.ndarray:
+    """NaN beside a term that has no variance."""
+    covariance = shear * variances @ shear.T
+    deviations = np.sqrt(np.where(covariance.diagonal() > 0, covariance.diagonal(), np.nan))
+    matrix = np.clip(covariance / deviations / deviations[:, None], -1, 1)
+    np.fill_diagonal(matrix, 1.0)
+    return matrix
+
+
+def correlations(
+    fit: MixedFit, terms: Sequence[RandomTerm], method: MixedMethod
+) -> dict[str, pd.DataFrame]:
+    """For each grouping, a square table of its terms that are correlated."""
+    if fit.shear is None:
+        return {}
+    names, by_group = [term.name for term in terms], dict[str, list[str]]()
+    table = pd.DataFrame(
+        correlation_matrix(fit.shear.matrix, fit.components.variances), names, names
+    )
+    for place in np.unique(method.correlated):
+        by_group.setdefault(terms[place].grouping.name, []).append(names[place])
+    return {group: table.loc[own, own] for group, own in by_group.items()}
+
+
+def correlation_table(by_group: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
+    pairs = [(a, b, own.loc[a, b]) for own in by_group.values() for a, b in combinations(own, 2)]
+    return pd.DataFrame(pairs, columns=["term", "with", "correlation"])
+
+
 def history(fit: MixedFit, names: Sequence[str], method: MixedMethod) -> pd.DataFrame:
     """The first row is the start, which PQL lacks."""
     steps, first = [at for at, _ in fit.path], int(fit.method == "pql")
     columns: dict = {"iteration": first + np.arange(len(steps))}
     for place, name in enumerate(names):
-        columns[f"variance({name})"] = [at.variances[place] for at in steps]
+        columns[f"variance({name})"] = [fit.variances_at(at)[place] for at in steps]
     columns["dispersion"] = [at.dispersion for at in steps]
     if shape := method.given.shape:
         columns[shape] = [at.family.shapes[shape] for at in steps]

@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from glmrate._checks import is_real
+from glmrate.data.roles import Roles
 from glmrate.data.table import Table
-from glmrate.design.formula.parser import Formula
+from glmrate.design.formula.parser import Formula, Terms
 from glmrate.design.formula.random import RandomSpec, lift_random_terms
 from glmrate.design.random.groups import learn_groups
 from glmrate.design.random.terms import (
@@ -41,8 +42,13 @@ class GroupedModel(FormulaModel):
     def _formula(self) -> Formula:
         return lift_random_terms(self.formula)[0]
 
+    def _terms(self, formula: Formula, table: Table, roles: Roles) -> Terms:
+        intercepts = [spec.name for spec in self._random_specs() if spec.slope is None]
+        return replace(super()._terms(formula, table, roles), random=tuple(intercepts))
+
     def _reserved_columns(self) -> list[str]:
-        return [column for spec in self._random_specs() for column in spec.columns]
+        groups = [column for spec in self._random_specs() for column in spec.columns]
+        return [*super()._reserved_columns(), *groups]
 
     def _priced_columns(self) -> list[str]:
         terms = self._random_terms
@@ -60,7 +66,8 @@ class GroupedModel(FormulaModel):
                     "itself. Take it out of the right side."
                 )
         experience = training.experience
-        return learn_random_terms(specs, experience.table, experience.volume, training.design)
+        design, shaped = training.design, training.shapes
+        return learn_random_terms(specs, experience.table, experience.volume, design, shaped)
 
     def _encode_groups(self, table: Table) -> list[GroupedRows]:
         allowed = self._design.allow_missing
@@ -147,13 +154,15 @@ def random_effects_table(
     credibility: np.ndarray,
 ) -> pd.DataFrame:
     """A row for each level. The arrays run through the terms in order."""
+    with np.errstate(over="ignore"):  # an intercept far from the rows, of which fit has warned
+        relativity = np.exp(effect) if link.multiplicative else effect
     table = pd.DataFrame(
         {
             "group": [name for term in terms for name in [term.name] * len(term)],
             "level": pd.Series([x for term in terms for x in term.grouping.levels()], dtype=object),
             "effect": effect,
             "std_error": std_error,
-            "relativity": np.exp(effect) if link.multiplicative else effect,
+            "relativity": relativity,
             "credibility": credibility,
             "exposure": np.concatenate([[], *(term.grouping.exposure for term in terms)]),
         }

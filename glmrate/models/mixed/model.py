@@ -16,14 +16,15 @@ from glmrate.data.dask_table import lazy_on_dask
 from glmrate.data.roles import Experience
 from glmrate.data.table import Table
 from glmrate.design.design import Encoded
-from glmrate.design.random.terms import NEW, GroupedRows
+from glmrate.design.random.terms import NEW, GroupedRows, mixed_rows
 from glmrate.engine.families.base import Family
 from glmrate.engine.families.links import Link
 from glmrate.engine.families.registry import Tweedie
 from glmrate.engine.glm.dispersion import critical_value
 from glmrate.engine.glm.solve import fit_baseline
-from glmrate.engine.matrix.covariance import Covariance
-from glmrate.engine.mixed.effects import level_effects, mean_rate, random_part, variance_loading
+from glmrate.engine.matrix.covariance import SEPARATION, Covariance
+from glmrate.engine.mixed.correlated import fit_mixed
+from glmrate.engine.mixed.effects import mean_rate, random_part, variance_loading
 from glmrate.engine.mixed.methods import MixedMethod, takes_credibility
 from glmrate.engine.mixed.risk import Unknown, total_variance
 from glmrate.engine.mixed.start import MixedFit
@@ -39,15 +40,20 @@ from glmrate.errors import (
 from glmrate.models.base.formula import Training
 from glmrate.models.base.problem import build_problem
 from glmrate.models.base.rating import Observed
-from glmrate.models.base.regression import RegressionModel
 from glmrate.models.base.response import choose_link
 from glmrate.models.base.result import FitResult, convergence_line
 from glmrate.models.base.variance_warnings import see_spread
 from glmrate.models.base.warnings import negative_rates
+from glmrate.models.diagnostics.parts import FittedPart
+from glmrate.models.glm.penalised.model import PenalisedModel
+from glmrate.models.glm.penalised.penalty import acting_penalty
 from glmrate.models.mixed.calibration import group_experience
 from glmrate.models.mixed.fit import (
+    breakdown_explained,
+    correlation_table,
+    correlations,
     covariance_at_variances,
-    fit_mixed,
+    fitted_effects,
     fixed_estimates,
     history,
     method_lines,
@@ -62,10 +68,12 @@ from glmrate.models.mixed.grouped import (
     random_effects_table,
 )
 from glmrate.models.mixed.options import chosen_method
+from glmrate.models.mixed.penalised import MixedSearch, fit_penalised_mixed
 from glmrate.models.mixed.plan import random_tables
 from glmrate.models.mixed.shrinkage import compare, unshrunk_effects
 from glmrate.models.mixed.warnings import (
     as_new_groups,
+    correlation_warnings,
     heavy_tail_warnings,
     is_rough,
     joined,
@@ -85,14 +93,16 @@ _NEGLIGIBLE = 0.01  # a variance too small to misprice a new group
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
-class GLMM(GroupedModel, RegressionModel):
+class GLMM(GroupedModel, PenalisedModel):
     """A GLM with random effects, which give each group as much credibility as its data earn.
 
     Parameters
     ----------
     formula : str
         A GLM's formula with random terms: ``(1 | g)``, nested ``(1 | a/b)``, cells ``(1 | a:b)``,
-        a slope ``(0 + x | g)``, or an intercept and an independent slope ``(x || g)``.
+        a slope ``(0 + x | g)``, an intercept and a correlated slope ``(1 + x | g)``, or an
+        independent one ``(x || g)``. It may hold ``fuse``, ``smooth``, ``monotone`` and
+        ``spatial`` terms.
     {roles}
     family : str or Tweedie, default "poisson"
         ``"poisson"``, ``"negative_binomial"``, ``"binomial"``, ``"gamma"``, ``"gaussian"`` or
@@ -113,6 +123,8 @@ class GLMM(GroupedModel, RegressionModel):
     dispersion : float, "pearson" or "mle", optional
         By default 1 for counts, and otherwise the variance seen within groups, which ``"pearson"``
         takes for counts too. ``"mle"`` takes the likelihood's, as ``method="laplace"`` does.
+    penalty : Penalty, optional
+        A ridge, lasso or elastic net on the fixed effects.
     {theta}
     {trials}
     link : {"log", "logit", "probit", "cloglog", "identity"}, optional
@@ -128,6 +140,8 @@ class GLMM(GroupedModel, RegressionModel):
     variances_, k_ : dict
         By random term. A variance of 0 has an infinite k; slopes have no k. Under gamma mixing,
         a variance is that of the multipliers.
+    correlations_ : dict
+        For each group that has correlated effects, a square table by the names in `variances_`.
     method_ : str
         What ran: ``"laplace"``, ``"quadrature"``, ``"pql"`` or ``"credibility"``.
     coef_, intercept_ : numpy.ndarray, float
@@ -142,7 +156,11 @@ class GLMM(GroupedModel, RegressionModel):
     power_, theta_ : float or None
     history_ : pandas.DataFrame
         The variances, dispersion and log-likelihood at each iteration.
-    n_rows_, n_parameters_, n_iter_ : int
+    alpha_, cv_results_, penalties_
+        As in `GLM`.
+    n_rows_, n_iter_ : int
+    n_parameters_ : int or float
+        A penalised term counts for its effective degrees of freedom.
     converged_ : bool
     warnings_ : list of str
         What `fit` warned of.
@@ -181,33 +199,53 @@ class GLMM(GroupedModel, RegressionModel):
         training = self._prepare(X, y, sample_weight)
         terms, groups = self._learn_groups(training)
         names, warnings = [term.name for term in terms], list(training.warnings)
-        problem = build_problem(training, family, link, groups=groups)
-        if (single := single_row_term(problem, method, names)) and method.by_variance_seen:
+        single = single_row_term(terms, training.experience.table.n_rows, family, method)
+        if single and method.by_variance_seen:
             method = replace(method, by_variance_seen=False)
             warnings.append(single_row_warning(single))
-        fit = fit_mixed(problem, method, float(training.experience.volume.sum()))
+        optimum = None
+        with breakdown_explained():
+            if (penalty := acting_penalty(self.penalty)) is None and not training.shapes:
+                problem = build_problem(training, family, link, groups=groups)
+                fit = fit_mixed(method, problem, float(training.experience.volume.sum()))
+            else:
+                search = MixedSearch(training, family, link, method, penalty, groups)
+                fit, optimum = fit_penalised_mixed(search, self.base_levels)
+                training = optimum.training  # merging levels changes the design
 
-        at, self._level_effects = fit.components, level_effects(fit)
-        self._adopt_estimates(training, at.family, link, fixed_estimates(fit), at.dispersion)
-        self._random_terms, self._held_covariance = terms, covariance_at_variances(fit)
-        self._record(fit, method, names)
-        observed = self._price_training(training, groups, fit, method)
+        at, self._level_effects = fit.components, fitted_effects(fit, optimum)
+        self._penalisation = None if optimum is None else optimum.penalisation
+        self._adopt_estimates(
+            training, at.family, link, fixed_estimates(fit, optimum), at.dispersion
+        )
+        self._random_terms, self._held_covariance = terms, covariance_at_variances(fit, optimum)
+        self._record(fit, method, names, fit.setting.rank if optimum is None else optimum.edf)
+        fixed = kept(each(self._effects().linear_predictor, training.encoded))
+        observed = self._price_training(training, fixed, groups, fit, method)
 
-        warnings += mixed_warnings(training, fit, self.n_iter_)
-        warnings += self._see_spread(observed)
+        warnings += mixed_warnings(training, fit, optimum, self.n_iter_)
+        warnings += (singular := correlation_warnings(fit, terms, method))
+        warnings += self._see_spread(
+            observed, self._design.width if optimum is None else optimum.edf
+        )
         if not self._signed and observed.expected.min() < 0:
-            rate = each(self._price, training.encoded, groups, "mean")
+            rate = each(self._price, fixed, groups, "mean")
             warnings.append(negative_rates(training, rate))
         if separated := separated_groups(fit, terms):
             warnings += separated
         elif link.unitless:
-            causes = self._method_warnings(training, groups, fit, method, observed)
+            causes = self._method_warnings(fixed, groups, fit, method, observed)
             warnings += joined(
-                self._new_group_warnings(training, groups, fit, observed, causes), causes
+                self._new_group_warnings(fixed, groups, fit, observed, causes), causes
             )
-        if method.by_variance_seen and link.name == "log" and method.given.free.all():
+        if (
+            method.by_variance_seen
+            and link.name == "log"
+            and method.given.free.all()
+            and not singular
+        ):
             warnings += self._calibration_warnings(groups, fit, observed)
-        return FitResult(
+        result = FitResult(
             training.table,
             observed.totals(self._signed),
             warnings,
@@ -215,6 +253,7 @@ class GLMM(GroupedModel, RegressionModel):
             self._fit_lines(),
             training.notes() + zero_variance_notes(self._variance_table),
         )
+        return self._described(result)
 
     @lazy_on_dask
     def predict(
@@ -310,9 +349,10 @@ class GLMM(GroupedModel, RegressionModel):
         1      15.1     6.4     32.4
         """
         table = self._table_at(X, at)
+        self._warn_of_selection()
         quantile = critical_value(confidence, self._estimates.df)
         encoded, groups = self._encode(table), self._encode_groups(table)
-        eta, variance = self._conditional(encoded, groups)
+        eta, variance = self._conditional(self._effects().linear_predictor(encoded), groups)
         if flat := self._variance_table.query(
             "variance == 0 and source == 'estimated'"
         ).group.tolist():
@@ -414,7 +454,22 @@ class GLMM(GroupedModel, RegressionModel):
         return table
 
     def _summary_tables(self) -> dict[str, pd.DataFrame]:
-        return {"Random terms": self._variance_table, **super()._summary_tables()}
+        tables = {"Random terms": self._variance_table}
+        if self.correlations_:
+            tables["Correlations"] = correlation_table(self.correlations_)
+        return tables | super()._summary_tables()
+
+    def _fitted_part(self, table: Table, y: Any, sample_weight: Any) -> FittedPart:
+        """Correlated effects become independent ones, along their principal axes."""
+        part, names = super()._fitted_part(table, y, sample_weight), list(self.variances_)
+        axes, variances = np.eye(len(names)), np.array(list(self.variances_.values()))
+        for own in self.correlations_.values():
+            places = [names.index(name) for name in own]
+            sizes, directions = np.linalg.eigh(own.fillna(0.0))
+            axes[np.ix_(places, places)] = directions * np.sqrt(variances[places] + 1e-200)[:, None]
+            variances[places] = sizes * (sizes > 1e-9)
+        rows = mixed_rows([own for own, _ in part.random], axes)
+        return replace(part, random=list(zip(rows, variances, strict=True)))
 
     def _as_tariff(self) -> PlanTariff:
         return self._tariff_of(with_tables(self._part(), self._random_tables()))
@@ -440,22 +495,24 @@ class GLMM(GroupedModel, RegressionModel):
         return [Approximation(cause, largest, mean)] if largest else []
 
     def _rate(self, table: Table, effects: str = "mean") -> np.ndarray:
-        return self._price(self._encode(table), self._encode_groups(table), effects)
+        fixed = self._effects().linear_predictor(self._encode(table))
+        return self._price(fixed, self._encode_groups(table), effects)
 
-    def _price(self, encoded: Encoded, groups: list[GroupedRows], effects: str) -> np.ndarray:
+    def _price(self, fixed: np.ndarray, groups: list[GroupedRows], effects: str) -> np.ndarray:
+        """`fixed` is the linear predictor of the fixed effects."""
         with np.errstate(all="ignore"):
             if effects == "mean":
-                return mean_rate(self._link, *self._conditional(encoded, groups))
+                return mean_rate(self._link, *self._conditional(fixed, groups))
             terms = zip(groups, self._level_effects, strict=True)
             modes = sum(rows.scatter(term.modes) for rows, term in terms)
-            return self._link.inverse(self._effects().linear_predictor(encoded) + modes)
+            return self._link.inverse(fixed + modes)
 
     def _conditional(
-        self, encoded: Encoded, groups: list[GroupedRows]
+        self, fixed: np.ndarray, groups: list[GroupedRows]
     ) -> tuple[np.ndarray, np.ndarray]:
         """The mean and variance of each row's linear predictor, given the fixed effects."""
         mean, variance = random_part(self._level_effects, groups)
-        return self._effects().linear_predictor(encoded) + mean, variance
+        return fixed + mean, variance
 
     def _outcome(self, table: Table, parameter_risk: bool = False) -> Outcome:
         for (name, variance), rows in zip(
@@ -473,11 +530,13 @@ class GLMM(GroupedModel, RegressionModel):
         with relayed_warnings():  # pricing the rows has given them
             slopes = self._slopes(table, loads)
             gradient, terms = self._gradient(table, slopes), []
+        covariance = self._estimates.covariance
+        gradient = gradient @ covariance.loadings
         for rows, identities, effects in zip(
             self._encode_groups(table), self._identities(table), self._level_effects, strict=True
         ):
             # A known group's effect makes up for an error in the fixed effects.
-            gradient -= (
+            gradient -= self._on_core(
                 np.bincount(rows.codes % (rows.size + 1), rows.scaled(slopes), rows.size + 1)
                 @ effects.slopes
             )
@@ -486,11 +545,12 @@ class GLMM(GroupedModel, RegressionModel):
             shared = {place: values * times for place, values in effects.covariances.items()}
             terms.append(Unknown(rows, identities, effects.variances * times, shared))
         multiplies = self._link.name == "log" and not self._family.is_chance
-        fixed = self._coef_variance(gradient, self._held_covariance) * self._error_scale()
+        core = (self._held_covariance or covariance).core
+        fixed = float(gradient @ core @ gradient) * self._error_scale()
         return total_variance(fixed, terms, slopes, multiplies)
 
-    def _see_spread(self, observed: Observed) -> list[Warning]:
-        rank = self._design.width + sum(term.credibility.sum() for term in self._level_effects)
+    def _see_spread(self, observed: Observed, n_fixed: float) -> list[Warning]:
+        rank = n_fixed + sum(term.credibility.sum() for term in self._level_effects)
         is_held = self.dispersion is None and self.dispersion_ == 1
         is_estimated = self.dispersion in (None, "pearson") and not is_held
         advice = 'Set dispersion="pearson".' if is_held else None
@@ -505,14 +565,30 @@ class GLMM(GroupedModel, RegressionModel):
 
     def _fixed_errors(self, encoded: Encoded, groups: list[GroupedRows]) -> np.ndarray:
         """The error that the fixed effects leave once a row's groups have followed them."""
-        errors = np.empty(encoded.n_rows)
-        for block in blocks(encoded.n_rows, 4_000_000 // (self._design.width + 100)):
-            contrasts = self._design.model_matrix(encoded, block).toarray()
+        errors, covariance = np.empty(encoded.n_rows), self._estimates.covariance
+        for block in blocks(encoded.n_rows, 4_000_000 // (len(covariance.core) + 100)):
+            contrasts = self._design.model_matrix(encoded, block)
+            loaded = sparse.csr_array(contrasts @ covariance.loadings).toarray()
             for rows, term in zip(groups, self._level_effects, strict=True):
-                contrasts -= rows[block].scaled(term.slopes[rows.codes[block]].T).T
-            errors[block] = self._estimates.covariance.std_errors(sparse.csr_array(contrasts))
+                loaded -= self._on_core(rows[block].scaled(term.slopes[rows.codes[block]].T).T)
+            errors[block] = np.sqrt(
+                np.maximum((loaded * (loaded @ covariance.core)).sum(axis=1), 0)
+            )
+            if covariance.separation is not None:
+                errors[block][np.abs(contrasts @ covariance.separation) > SEPARATION] = np.inf
         errors[self._priced_at_mean(encoded)] = np.nan
         return errors
+
+    def _on_core(self, slopes: np.ndarray) -> np.ndarray:
+        """Levels' slopes on the columns of the covariance's core, as a penalised fit keeps them."""
+        return slopes if self._penalisation else slopes @ self._estimates.covariance.loadings
+
+    def _leverage(self, part: FittedPart) -> np.ndarray:
+        """For a penalised fit, whose covariance alone knows the penalty."""
+        groups = self._encode_groups(part.experience.table)
+        variance = np.maximum(random_part(self._level_effects, groups)[1], 0)
+        variance += np.nan_to_num(self._fixed_errors(part.encoded, groups), posinf=0) ** 2
+        return variance * part.expansion.row_information / self.dispersion_
 
     def _as_fixed(self, experience: Experience, place: int) -> np.ndarray:
         """One term's effects on the training rows, refitted with no shrinkage."""
@@ -527,11 +603,15 @@ class GLMM(GroupedModel, RegressionModel):
                 )
         encoded, threads = self._encode(table), self._threads(table)
         training = Training(table, self._roles, experience, self._design, encoded, [], {}, threads)
-        variances = np.array(list(self.variances_.values()))
+        variances, estimates = np.array(list(self.variances_.values())), self._estimates
+        if self._penalisation is not None:  # without its penalty, a term is held as fitted
+            names, shrunk = self._design.column_names(), set(self._penalisation.terms.term)
+            is_plain = np.array([term not in shrunk for term, _ in names])
+            estimates = replace(estimates, active=estimates.active & is_plain)
         with one_blas_thread():
             problem = build_problem(training, self._family, self._fitted_link(), groups=groups)
             effects, converged = unshrunk_effects(
-                problem, self._estimates, self._level_effects, variances, self.dispersion_, place
+                problem, estimates, self._level_effects, variances, self.dispersion_, place
             )
         if not converged:
             warn(f"The fit with {terms[place].name!r} as a fixed factor did not converge.")
@@ -558,7 +638,7 @@ class GLMM(GroupedModel, RegressionModel):
 
     def _method_warnings(
         self,
-        training: Training,
+        fixed: np.ndarray,
         groups: list[GroupedRows],
         fit: MixedFit,
         method: MixedMethod,
@@ -573,12 +653,12 @@ class GLMM(GroupedModel, RegressionModel):
         is_ruled_out = method.name == "auto" and takes_credibility(fit.setting.problem)
         if fit.method != "pql" or is_ruled_out:
             return []
-        at_modes = each(self._price, training.encoded, groups, "mode")
+        at_modes = each(self._price, fixed, groups, "mode")
         return pql_warnings(observed, self._expected(observed.table, at_modes), method)
 
     def _new_group_warnings(
         self,
-        training: Training,
+        fixed: np.ndarray,
         groups: list[GroupedRows],
         fit: MixedFit,
         observed: Observed,
@@ -595,7 +675,7 @@ class GLMM(GroupedModel, RegressionModel):
         for term, effects in zip(terms, self._level_effects, strict=True):
             if term.slope is not None or effects.variances[-1] < _NEGLIGIBLE or self._signed:
                 continue
-            rate = each(self._price, training.encoded, as_new_groups(term, terms, groups), "mean")
+            rate = each(self._price, fixed, as_new_groups(term, terms, groups), "mean")
             as_new = observed.weights @ each(self._expected, observed.table, rate)
             prices, variance = effects.means + effects.variances / 2, effects.variances[-1]
             warnings += new_group_warnings(term, prices, variance, as_new, observed, advice)
@@ -614,15 +694,16 @@ class GLMM(GroupedModel, RegressionModel):
             warnings += found[0].overpriced_best(at.variances[place], at.dispersion, k)
         return warnings
 
-    def _record(self, fit: MixedFit, method: MixedMethod, names: list[str]) -> None:
+    def _record(self, fit: MixedFit, method: MixedMethod, names: list[str], n_fixed: float) -> None:
         at, self.log_likelihood_ = fit.path[-1][0], float(fit.path[-1][1])
         table = self._variance_table = variance_table(fit, self._random_terms)
-        self.variances_ = dict(zip(names, at.variances.tolist(), strict=True))
+        self.variances_ = dict(zip(names, fit.variances.tolist(), strict=True))
+        self.correlations_ = correlations(fit, self._random_terms, method)
         self.k_ = {name: k for name, k in zip(names, table.k.tolist(), strict=True) if k > 0}
         self.method_, self.converged_ = fit.method, bool(fit.converged)
         self.history_ = history(fit, names, method)
         self.n_iter_ = int(self.history_.iteration.max())
-        self.n_parameters_ = int(fit.setting.plain.active.sum()) + method.given.n_estimated
+        self.n_parameters_ = n_fixed + method.given.n_estimated + len(method.correlated)
         criteria = information_criteria(
             self.log_likelihood_, n_parameters=self.n_parameters_, n_rows=self.n_rows_
         )
@@ -630,7 +711,12 @@ class GLMM(GroupedModel, RegressionModel):
         self._title = f"{at.family.name} GLMM, {self._fitted_link().name} link"
 
     def _price_training(
-        self, training: Training, groups: list[GroupedRows], fit: MixedFit, method: MixedMethod
+        self,
+        training: Training,
+        fixed: np.ndarray,
+        groups: list[GroupedRows],
+        fit: MixedFit,
+        method: MixedMethod,
     ) -> Observed:
         """Price the training rows, and record their deviances."""
 
@@ -638,7 +724,7 @@ class GLMM(GroupedModel, RegressionModel):
             return float(np.dot(*self._unit_deviance(Observed(rows, expected))))
 
         experience, problem = training.experience, fit.setting.problem
-        moments = each(self._conditional, training.encoded, groups)
+        moments = each(self._conditional, fixed, groups)
         eta, variance = moments[0], moments[1]
         rate = each(mean_rate, self._link, eta, variance)
         observed = Observed(experience, kept(each(self._expected, experience.table, rate)))
@@ -652,7 +738,7 @@ class GLMM(GroupedModel, RegressionModel):
     def _fit_lines(self) -> dict[str, str]:
         lines = {"Deviance": f"{figure(self.deviance_, 7)}; null {figure(self.null_deviance_, 7)}"}
         if not np.isnan(self.log_likelihood_):
-            parameters = count(self.n_parameters_, "parameter")
+            parameters = count(round(self.n_parameters_, 2), "parameter")
             lines["Log-likelihood"] = f"{figure(self.log_likelihood_, 7)}, {parameters}"
             lines["Criteria"] = f"AIC {figure(self.aic_, 7)}; BIC {figure(self.bic_, 7)}"
         return lines | convergence_line(self.converged_, self.n_iter_)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from glmrate._checks import is_real, whole_number
-from glmrate.design.formula.random import RandomSpec
+from glmrate.design.formula.random import RandomSpec, correlated_pairs
 from glmrate.engine.classical.fixed_point import check_limits
 from glmrate.engine.families.base import Family
 from glmrate.engine.families.links import Link
@@ -45,6 +45,12 @@ def chosen_method(
         if has_k and (has_variance or spec.slope is not None):
             cause = "has a variance too" if has_variance else "is a slope"
             raise ValueError(f"k names {spec.name!r}, which {cause}. Give its variance alone.")
+    pairs = correlated_pairs(specs)
+    if given := [names[i] for pair in pairs for i in pair if variances[i] >= 0 or k[i] > 0]:
+        raise ValueError(
+            f"{given[0]!r} is one of several correlated effects, whose variances are estimated "
+            "together. To supply one, write || for independent effects."
+        )
     dispersion, by_variance_seen = _dispersion(model, family)
     return MixedMethod(
         model.method,
@@ -55,6 +61,7 @@ def chosen_method(
         model.mixing,
         int(model.nodes),
         model.exposure is not None,
+        correlated=pairs,
     )
 
 

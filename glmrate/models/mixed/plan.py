@@ -40,7 +40,8 @@ def term_table(
 ) -> PlanTable:
     """From each level's effect and then a new group's, on the term's own slope or on `slopes`."""
     slopes = _slope(term) if slopes is None else slopes
-    values = np.exp(values) if multiplicative and not slopes else values
+    with np.errstate(over="ignore"):  # the plan refuses such a table, and says why
+        values = np.exp(values) if multiplicative and not slopes else values
     return group_table(
         [column.name for column in term.grouping.columns],
         list(zip(*(part.tolist() for part in term.grouping.parts()), strict=True)),

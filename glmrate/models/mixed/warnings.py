@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -15,17 +16,27 @@ from glmrate.errors import RatingWarning, first_few
 from glmrate.models.base.formula import Training
 from glmrate.models.base.rating import Observed
 from glmrate.models.base.warnings import not_converged, solution_warnings
+from glmrate.models.glm.penalised.fit import Optimum
+from glmrate.models.mixed.fit import correlation_matrix
 
 _OVERPRICED = 0.02
+_UNCHOSEN = 0.03  # as far as "auto" takes PQL where it has a choice
+_PERFECT = 0.95  # a correlation
 _HEAVY = 1.5  # the variance seen, over the likelihood's dispersion
 _FAR, _VERY_FAR = 0.06, 0.25  # in the log of the book's price as new groups, over its total
 _TOO_FAR = np.log(1.5)  # even if chance can explain it
 
 
-def mixed_warnings(training: Training, fit: MixedFit, n_iter: int) -> list[Warning]:
+def mixed_warnings(
+    training: Training, fit: MixedFit, optimum: Optimum | None, n_iter: int
+) -> list[Warning]:
     setting, family = fit.setting, fit.components.family
-    plain = replace(setting.plain, converged=True)
-    warnings = solution_warnings(training, setting.problem.without_groups(), plain)
+    if optimum is None:
+        plain = replace(setting.plain, converged=True)
+        warnings = solution_warnings(training, setting.problem.without_groups(), plain)
+    else:
+        optimum = replace(optimum, solution=replace(optimum.solution, converged=True))
+        warnings = optimum.warnings(fit.resumed.at.dispersion)
     if fit.shape_at_bound and (power := family.variance_power):
         text = f"The Tweedie power stopped at {power:.2f}, the end of its range."
         warnings.append(RatingWarning(f"{text} Give the power, or use another family."))
@@ -55,6 +66,40 @@ def separated_groups(fit: MixedFit, terms: Sequence[RandomTerm]) -> list[Warning
         "or supply variances=."
     )
     return [RatingWarning(text)] if names and at.family.is_chance else []
+
+
+def correlation_warnings(
+    fit: MixedFit, terms: Sequence[RandomTerm], method: MixedMethod
+) -> list[Warning]:
+    """A correlation at ±1, whether the groups put it there or only the origin of a number does."""
+    if fit.shear is None:
+        return []
+    variances, warnings = fit.components.variances, list[Warning]()
+    written, centred = (
+        correlation_matrix(m, variances) for m in (fit.shear.matrix, fit.shear.centred)
+    )
+    for i, j in method.correlated:
+        slope: Any = terms[j].slope
+        both = f"The correlation of {terms[i].name!r} and {terms[j].name!r}"
+        if np.isnan(written[i, j]):
+            text = f"{both} cannot be estimated, as one has no variance. Take that one out."
+        elif abs(centred[i, j]) > _PERFECT:
+            text = (
+                f"{both} is {written[i, j]:+.3f}, at or next to its bound: the rows cannot tell "
+                "two effects in each group from one. Take the slope out, or write || for "
+                "independent effects."
+            )
+        elif abs(written[i, j]) > _PERFECT and terms[i].slope is None:
+            centre = fit.shear.matrix @ np.linalg.inv(fit.shear.centred)
+            text = (
+                f"{both} is {written[i, j]:+.3f}, because the intercept is at {slope.name} = 0, "
+                "far from the rows. The prices hold, but the groups' relativities mean little. "
+                f"Centre the number on about {figure(-centre[i, j], 4)}."
+            )
+        else:
+            continue
+        warnings.append(RatingWarning(text))
+    return warnings
 
 
 def is_rough(fit: MixedFit) -> bool:
@@ -106,7 +151,7 @@ def pql_warnings(
 ) -> list[Warning]:
     """The method balances the book at the modes, which for thin groups lie below the means."""
     at_means, at_modes = observed.weights @ observed.expected, observed.weights @ expected_at_modes
-    if not at_means > (1 + _OVERPRICED) * at_modes:
+    if not at_means > (1 + (_OVERPRICED if method.name == "pql" else _UNCHOSEN)) * at_modes:
         return []
     other = 'method="auto"' if method.name == "pql" else 'the likelihood (dispersion="mle")'
     text = (

@@ -1,5 +1,3 @@
-import re
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -36,7 +34,6 @@ def test_random_terms_are_lifted_out(formula, intercept, fixed, random):
 @pytest.mark.parametrize(
     ("right", "message"),
     [
-        ("(x | g)", "correlated effects.*" + re.escape("(x || g)")),
         ("(0 + x + z | g)", "correlated"),
         ("x + 1 | g", "brackets"),
         ("I(x > 1) + 1 | g", "brackets"),

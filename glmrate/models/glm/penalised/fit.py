@@ -18,10 +18,13 @@ from glmrate.design.penalised.bases import (
 )
 from glmrate.design.penalised.ordering import merge_bands, merge_levels
 from glmrate.design.terms import Variable, join_levels
+from glmrate.engine.glm.newton import Solution
+from glmrate.engine.glm.problem import Problem
 from glmrate.engine.glm.statistics import measure
 from glmrate.engine.matrix.covariance import Covariance, uncentre
+from glmrate.engine.matrix.gram import Gram
 from glmrate.engine.penalised.penalties import Roughness, SurfaceRoughness
-from glmrate.engine.penalised.tuning import degrees_of_freedom
+from glmrate.engine.penalised.tuning import Fitter, degrees_of_freedom
 from glmrate.errors import RatingWarning, count, first_few
 from glmrate.models.base.formula import Training
 from glmrate.models.base.grouping import Grouping
@@ -67,22 +70,23 @@ class Penalisation:
 
 
 @dataclass(frozen=True)
-class PenalisedFit(GLMFit):
+class Optimum:
     """`solution` is in the coefficients that were fitted; `to_design` leads to the design's."""
 
+    training: Training  # with fused levels merged
+    fitter: Fitter
+    solution: Solution  # its active columns are those that no penalty holds at zero
     edf: float
     to_design: sparse.csr_array
     aliased: np.ndarray
     penalisation: Penalisation
 
     @property
-    def rank(self) -> float:
-        return self.edf
+    def problem(self) -> Problem:
+        return self.fitter.problem
 
-    def estimates(self, grouping: Grouping | None = None) -> Estimates:
-        return mapped(super().estimates(grouping), self.to_design)
-
-    def warnings(self, training: Training) -> list[Warning]:
+    def warnings(self, dispersion: float) -> list[Warning]:
+        training = self.training
         sizes, solution = abs(self.to_design), self.solution
         active = sizes @ self.aliased == 0
         active[: training.design.intercept] = True
@@ -94,9 +98,24 @@ class PenalisedFit(GLMFit):
         shrunk = set(terms.term[(terms.alpha > 0) | (terms.chosen_by == "significance")])
         solution = replace(solution, active=active, separation=separation)
         warnings = solution_warnings(training, self.problem, solution, reach, shrunk)
-        warnings += _barely_shrunk(training, self, shrunk) + _noise_kept(training, self)
+        warnings += _barely_shrunk(training, self, shrunk) + _noise_kept(training, self, dispersion)
         warnings += _cut_short(self.penalisation)
         return warnings + _overlaps(training) + _undone(training, shrunk)
+
+
+@dataclass(frozen=True)
+class PenalisedFit(GLMFit):
+    optimum: Optimum
+
+    @property
+    def rank(self) -> float:
+        return self.optimum.edf
+
+    def estimates(self, grouping: Grouping | None = None) -> Estimates:
+        return mapped(super().estimates(grouping), self.optimum.to_design)
+
+    def warnings(self, training: Training) -> list[Warning]:
+        return self.optimum.warnings(self.error_dispersion)
 
 
 def mapped(estimates: Estimates, matrix: sparse.csr_array) -> Estimates:
@@ -114,31 +133,41 @@ def mapped(estimates: Estimates, matrix: sparse.csr_array) -> Estimates:
 
 
 def fit_penalised(search: StrengthSearch, base_levels: BaseLevels) -> tuple[Training, PenalisedFit]:
-    """Find and measure the optimum, and put it in a design whose fused levels are merged."""
     search.run()
-    fitter, solution = search.fitter, search.solution
+    fitter = search.fitter
+    statistics = measure(fitter.problem, search.solution.coef, fitter.baseline)
+    optimum = optimum_of(search, base_levels, statistics.information)
+    fit = PenalisedFit(
+        fitter.problem,
+        search.method,
+        optimum.solution,
+        replace(statistics, information=search.total.near(search.solution.coef).curved(statistics.information)),
+        max(fitter.baseline.deviance, 0.0),
+        search.theta_std_error,
+        optimum,
+    )
+    return optimum.training, fit
+
+
+def optimum_of(search: StrengthSearch, base_levels: BaseLevels, information: Gram) -> Optimum:
+    """Measure what the search found, and put it in a design whose fused levels are merged."""
+    solution, coordinates = search.solution, search.coordinates
     total = search.total.near(solution.coef)
-    problem, coordinates = fitter.problem, search.coordinates
-    statistics = measure(problem, solution.coef, fitter.baseline)
-    free = fitter.estimated(total, solution.coef, solution.active)
-    shares, aliased = degrees_of_freedom(statistics.information, total, free), ~solution.active
+    free = search.fitter.estimated(total, solution.coef, solution.active)
+    shares, aliased = degrees_of_freedom(information, total, free), ~solution.active
     for name, edf in search.held.items():
         columns = coordinates.columns[name]
         shares[columns[0]], aliased[columns] = edf, False
     training, members = _merged(search, base_levels)
-    fit = PenalisedFit(
-        problem,
-        search.method,
+    return Optimum(
+        training,
+        search.fitter,
         replace(solution, active=free),
-        replace(statistics, information=total.curved(statistics.information)),
-        max(fitter.baseline.deviance, 0.0),
-        search.theta_std_error,
         float(shares.sum()),
         coordinates.to_design(training.design, members),
         aliased,
         Penalisation(search.alpha, _term_table(search, shares), search.cv_results),
     )
-    return training, fit
 
 
 def path_table(search: StrengthSearch, alphas: np.ndarray | int) -> pd.DataFrame:
@@ -275,7 +304,7 @@ def _overlaps(training: Training) -> list[Warning]:
     return warnings
 
 
-def _barely_shrunk(training: Training, fit: PenalisedFit, shrunk: set[str]) -> list[Warning]:
+def _barely_shrunk(training: Training, fit: Optimum, shrunk: set[str]) -> list[Warning]:
     """A weak penalty leaves a level without claims next to zero, as no penalty would."""
     problem, warnings = fit.problem, list[Warning]()
     if not problem.link.unitless or not problem.family.has_zeros:
@@ -306,7 +335,7 @@ def _barely_shrunk(training: Training, fit: PenalisedFit, shrunk: set[str]) -> l
     return warnings
 
 
-def _noise_kept(training: Training, fit: PenalisedFit) -> list[Warning]:
+def _noise_kept(training: Training, fit: Optimum, dispersion: float) -> list[Warning]:
     """Cross-validation finds one strength for all terms, which is too weak for one of noise."""
     terms, problem, warnings = fit.penalisation.terms, fit.problem, list[Warning]()
     shared = set(terms.term[terms.chosen_by == "cross-validation"])
@@ -319,13 +348,13 @@ def _noise_kept(training: Training, fit: PenalisedFit) -> list[Warning]:
         columns = fit.to_design[term.columns].indices  # one for each level
         if len(columns) < _MANY_LEVELS or not np.ptp(effect := fit.solution.coef[columns]):
             continue
-        point = point or problem.evaluate(fit.solution.coef, observed=False)
+        point = point or fit.fitter.quadratic(fit.solution)
         weight = np.maximum(point.gram.main_diagonal()[columns], 1e-100)
         unshrunk = effect + point.score[columns] / weight
         effect, unshrunk = (x - np.average(x, weights=weight) for x in (effect, unshrunk))
         # Stein's estimate of what the term takes off the squared error of the true prices.
         edf = terms.edf[terms.term == term.name].sum()
-        gain = weight @ (effect * (2 * unshrunk - effect)) - 2 * edf * fit.error_dispersion
+        gain = weight @ (effect * (2 * unshrunk - effect)) - 2 * edf * dispersion
         if (spread := np.average(effect**2, weights=weight) ** 0.5) > _MATERIAL and gain < 0:
             text = (
                 f"The levels of {term.name} differ by little more than chance, "

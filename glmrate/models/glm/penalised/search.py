@@ -1,7 +1,7 @@
 """From a design with penalties to its optimum, choosing any strengths that were left open."""
 
 from dataclasses import replace
-from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -48,6 +48,7 @@ class StrengthSearch:
 
     parts: list[TermPenalty]  # `penalty=` comes first
     solution: Solution
+    _path_kind: Any = PenaltyPath
 
     def __init__(
         self,
@@ -58,12 +59,10 @@ class StrengthSearch:
         penalty: Penalty | None,
     ) -> None:
         self.training, self.method, self.penalty = training, method, penalty
-        self._make_problem = partial(build_problem, training, family, link)
+        self._link = link
         self.coordinates = Coordinates(training.design, training.shapes)
-        problem = self._make_problem(pieces=each(self.coordinates.pieces, training.encoded))
-        given = None if isinstance(method.dispersion, str) else method.dispersion
-        self.fitter = Fitter(problem, method.control, given)
-        self.weight = total_weight(problem)
+        self.fitter = self._fitter(family)
+        self.weight = total_weight(self.fitter.problem)
         self.alpha = None if penalty is None or isinstance(penalty.alpha, str) else penalty.alpha
         self.cv_results: pd.DataFrame | None = None
         self.theta_std_error = np.nan
@@ -78,7 +77,7 @@ class StrengthSearch:
     def path(self) -> PenaltyPath:
         net = self.parts[0]
         assert isinstance(net, ElasticNet)
-        return PenaltyPath(self.fitter, net, self.parts[1:])
+        return self._path_kind(self.fitter, net, self.parts[1:])
 
     def run(self) -> None:
         is_open = self.penalty is not None and self.alpha is None
@@ -98,12 +97,18 @@ class StrengthSearch:
         if self.method.shape == "theta":
             self._estimate_shape()
         self._group_territories()
+        self.solution = self.fitter.finish(self.total, self.solution)
 
     def net_terms(self) -> list[str]:
         """The terms that `penalty=` acts on: those with no penalty of their own."""
         own = FuseSpec | SmoothSpec | SpatialSpec
         taken = [name for name, s in self.coordinates.shapes.items() if isinstance(s.spec, own)]
         return [name for name in self.coordinates.columns if self.penalty and name not in taken]
+
+    def _fitter(self, family: Family) -> Fitter:
+        pieces, rule = each(self.coordinates.pieces, self.training.encoded), self.method.dispersion
+        problem = build_problem(self.training, family, self._link, pieces=pieces)
+        return Fitter(problem, self.method.control, None if isinstance(rule, str) else rule)
 
     def _set_penalties(self) -> None:
         coordinates, parts = self.coordinates, list[TermPenalty]()
@@ -129,9 +134,7 @@ class StrengthSearch:
 
     def _reshape(self, changed: dict[str, PenalisedBasis]) -> None:
         self.coordinates = replace(self.coordinates, shapes=self.coordinates.shapes | changed)
-        problem = self._make_problem(pieces=each(self.coordinates.pieces, self.training.encoded))
-        problem = replace(problem, family=self.fitter.problem.family)
-        self.fitter = replace(self.fitter, problem=problem)
+        self.fitter = self._fitter(self.fitter.problem.family)
 
     def _effects(self, name: str) -> np.ndarray:
         coordinates = self.coordinates
@@ -221,7 +224,7 @@ class StrengthSearch:
     def _degrees_of_freedom(self) -> np.ndarray:
         coef, total = self.solution.coef, self.total.near(self.solution.coef)
         free = self.fitter.estimated(total, coef, self.solution.active)
-        return degrees_of_freedom(measure(self.fitter.problem, coef).information, total, free)
+        return degrees_of_freedom(self.fitter.quadratic(self.solution).gram, total, free)
 
 
 def _own_penalties(
