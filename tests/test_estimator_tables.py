@@ -117,7 +117,7 @@ def test_no_estimator_is_left_out():
         for name, value in classes.items()
         if hasattr(value, "fit") and name != "GLMClassifier"  # which wraps one of the others
     }
-    one_family = {name for name in takes if "penalty" in takes[name] and name != "GLM"}
+    one_family = {name for name in takes if "cov_group" in takes[name] and name != "GLM"}
     assert all(name.endswith("GLM") and "family" not in takes[name] for name in one_family)
     names = set(takes) - one_family
     assert {name for name, _, _ in cells("Dask")} == names
