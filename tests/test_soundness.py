@@ -38,6 +38,7 @@ class Case:
 PLAIN, RANDOM = "zone + C(group)", "zone + (1 | group)"
 RIDGE = "offset(log(tariff)) + C(group)"  # one strength would have to serve the zones too
 MAP = "zone + spatial(group, lat=north, lon=east)"
+STEPS = "monotone(C(tariff), 'increasing') + fuse(group) + (1 | group)"
 TWEEDIE, PRIOR = gr.Tweedie(1.6), {"prior": "tariff"}
 SHORT = {"chains": 1, "draws": 200, "tune": 100, "random_state": 0, "progress": False}
 SHRINKS, SLOW = {"shrinks": True}, {"shrinks": True, "books": 3}
@@ -87,6 +88,11 @@ CASES = [
     Case("Poisson GLMM, gamma mixing", "claims", gr.GLMM(RANDOM, mixing="gamma"), **SLOW),
     Case("Poisson GLMM, thin groups", "claims", gr.GLMM(RANDOM), **THIN),
     Case("Tweedie GLMM, thin groups", "loss", gr.GLMM(RANDOM, family=TWEEDIE), **THIN),
+    Case("Poisson GLMM, `smooth` and thin groups", "claims", gr.GLMM(f"{RANDOM} + smooth(age)"), **THIN),  # noqa: E501
+    Case("Gamma GLMM, `fuse` and `monotone`", "size", gr.GLMM(STEPS, family="gamma"), selects=True, **ORDERED),  # noqa: E501
+    Case("Tweedie GLMM, `spatial`", "loss", gr.GLMM(f"{MAP} + (1 | group)", family=TWEEDIE), **ORDERED),  # noqa: E501
+    Case("Poisson GLMM, ridge", "claims", gr.GLMM(RANDOM, penalty=gr.Penalty(cv=2)), **SLOW | {"books": 2}),  # noqa: E501
+    Case("Poisson GLMM, correlated slopes", "claims", gr.GLMM("zone + age + (age | group)"), **SLOW),  # noqa: E501
     Case("Poisson Bayesian GLM", "claims", gr.BayesianGLM(RANDOM, **SHORT), **ONCE),
     Case("Gamma Bayesian GLM", "size", gr.BayesianGLM(RANDOM, family="gamma", **SHORT), **ONCE),
 ]

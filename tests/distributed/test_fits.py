@@ -160,6 +160,13 @@ def test_glmm(agree, model):
     assert parts._summary_lines == whole._summary_lines
 
 
+@pytest.mark.filterwarnings("ignore:The correlation of")  # this book's fleets have one slope
+def test_glmm_with_curves_and_correlated_slopes(agree):
+    formula = "claims ~ monotone(smooth(age, df=5), 'decreasing') + (tariff | fleet)"
+    parts, whole = agree(gr.GLMM(formula, method="pql", tol=1e-2, **YEARS))
+    assert parts.variances_ == pytest.approx(whole.variances_, rel=1e-6)
+
+
 SEVERITY = gr.GammaGLM("loss ~ zone * fuel + band(value, 3)")
 
 

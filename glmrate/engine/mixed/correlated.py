@@ -130,20 +130,20 @@ def _pull(fit: MixedFit, first: int, second: int) -> float:
     if at.variances[second] == 0:
         return 0.0
     a, b, levels = pattern.spans[first], pattern.spans[second], mode.coef[setting.width :]
-    if fit.conditional is not None and fit.conditional.true_means is not None:
-        levels = fit.conditional.true_means
-    product = levels[a] @ levels[b]
+    entries, product = pattern.pair(first, second), levels[a] @ levels[b]
     if isinstance(mode, Peak) and fit.method == "laplace":
         product -= mode.skew[a] @ levels[b] + mode.skew[b] @ levels[a]
     is_restricted = setting.is_restricted or fit.method == "pql"
     if is_restricted and isinstance(mode, Peak):
         gram = setting.under(at).evaluate(mode.coef, observed=fit.method == "laplace").gram
         factorised = setting.ridge(at.strengths).factorise(gram, setting.active)
-    covariance = factorised.inverse[pattern.pair(first, second)].sum()
+    product += at.dispersion * factorised.inverse[entries].sum()
+    if fit.conditional is not None and fit.conditional.products is not None:
+        product = fit.conditional.products[entries].sum()
     if is_restricted:
         loadings = factorised.slopes @ factorised.root
-        covariance += np.vdot(loadings[a], loadings[b])
-    return float(at.strengths[first] * (product / at.dispersion + covariance))
+        product += at.dispersion * np.vdot(loadings[a], loadings[b])
+    return float(at.strengths[first] * product / at.dispersion)
 
 
 def _search(profile: _Profile, trial: Trial) -> tuple[Trial, BoundedNewton, bool]:

@@ -309,7 +309,7 @@ def _as_fit(
     means[span], own = integral.mean(integral.nodes), integral.variance(integral.nodes)
     spreads, new_means = variances.copy(), np.zeros(len(at.variances))
     spreads[span] += own
-    true_means = means.copy()
+    products = _products(root, span, means, own)
     problem = setting.problem
     if problem.matrix.terms[likelihood.place].values is None and at.variances[likelihood.place] > 0:
         if problem.link.name in ("log", "cloglog"):  # the variance that gives exp(effect) its mean
@@ -327,7 +327,7 @@ def _as_fit(
         at.dispersion * factorised.inverse,
         new_means,
         at.variances,
-        true_means=true_means,
+        products=products,
     )
     return MixedFit(
         setting,
@@ -342,6 +342,28 @@ def _as_fit(
         likelihood.count,
         hessian=solved.hessian,
     )
+
+
+def _products(root: Step, span: slice, means: np.ndarray, variances: np.ndarray) -> np.ndarray:
+    """At the entries of Z' W Z.
+
+    The ridge of an integrated level gives the others their information, and overstates how far its
+    own mean follows them. That is by its credibility.
+    """
+    at, factorised = root.at, root.factorised
+    pattern, information = (
+        factorised.gram.pattern,
+        np.maximum(factorised.gram.entries[span], 1e-100),
+    )
+    strength, scale = pattern.by_level(at.strengths)[span], np.ones(pattern.size)
+    taken = information / (information + factorised.strengths[span])
+    follows = 1 - variances * strength / at.dispersion
+    scale[span] = np.where(taken > 1e-4, follows / taken, 1.0)  # below that it is rounding
+    first, second = (
+        np.append(np.arange(pattern.size), ends) for ends in (pattern.first, pattern.second)
+    )
+    covariances = at.dispersion * factorised.inverse * scale[first] * scale[second]
+    return means[first] * means[second] + covariances
 
 
 def _matched(

@@ -111,7 +111,7 @@ class Conditional:
     new_means: np.ndarray  # of a new level of each term
     new_variances: np.ndarray
     log_of_mean: bool = False  # the means are those of exp(effect), logged
-    true_means: np.ndarray | None = None  # where `means` may have been moved to give the prices
+    products: np.ndarray | None = None  # the true mean product of each pair of levels that meet
 
 
 @dataclass(frozen=True)

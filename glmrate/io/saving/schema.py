@@ -248,7 +248,7 @@ SAVED = {
         "family method variances k dispersion theta trials link max_iter tol verbose",
         "_level_effects _random_terms log_likelihood_ _variance_table variances_ k_ history_",
         "n_iter_ n_parameters_ aic_ bic_ _loading _penalisation?",
-        {"penalty": None, "correlations_": {}},
+        {"penalty": None, "_correlations": {}},
         {"nodes": 15, "mixing": "normal", "method_": lambda saved: saved["method"]},
         {"_held_covariance": None},
     ),

@@ -122,12 +122,14 @@ def _likeliest(
         return Start(glm.problem, glm.solution, glm.estimates(), *rest)
     mixed = build_problem(training, family, link, groups=coded.groups)
     method, volume = MixedMethod("auto", given, _ROUGH), float(training.experience.volume.sum())
-    has_single_rows = glmm_fit.single_row_term(mixed, method, names)
-    fit = glmm_fit.fit_mixed(mixed, method, volume)
+    has_single_rows = glmm_fit.single_row_term(
+        names, coded.groups, mixed.matrix.n_rows, family, method
+    )
+    fit = glmm_fit.fit_explained(mixed, method, volume)
     likeliest = fit.components.dispersion
     if by_variance_seen and not has_single_rows:
         method = replace(method, given=replace(given, shape=None), by_variance_seen=True)
-        fit = glmm_fit.fit_mixed(replace(mixed, family=fit.components.family), method, volume)
+        fit = glmm_fit.fit_explained(replace(mixed, family=fit.components.family), method, volume)
     at, setting = fit.components, fit.setting
     tails = _tail_weight(mixed, setting.plain, at.dispersion / likeliest)
     return Start(

@@ -141,7 +141,7 @@ def fit_double(
     rows, found = fit.problem.rows, None
     warnings = _check_columns(design, encoded, matrix, family.uncertain(rows.y))
     # A search for strengths is slow, and its choices may flip for ever between near equals.
-    is_searched = hasattr(fit, "penalisation")
+    is_searched = hasattr(fit, "optimum")
     settled, most = (1e-2, 5) if is_searched else (1e-6, max(method.control.max_iter, 2))
     for _ in range(most):
         before, found = found, _fit_dispersion(matrix, offset, rows, fit, method, found)

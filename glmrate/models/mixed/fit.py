@@ -11,10 +11,12 @@ from scipy import sparse
 from scipy.linalg import LinAlgError
 
 from glmrate._display import figure
-from glmrate.design.random.terms import RandomTerm
+from glmrate.design.random.terms import GroupedRows, RandomTerm
 from glmrate.engine.families.base import Family
 from glmrate.engine.matrix.covariance import Covariance, uncentre
+from glmrate.engine.mixed.correlated import fit_mixed
 from glmrate.engine.mixed.effects import LevelEffects, level_effects
+from glmrate.engine.mixed.matrix import MixedProblem
 from glmrate.engine.mixed.methods import MixedMethod
 from glmrate.engine.mixed.start import MixedFit
 from glmrate.errors import DataError, count
@@ -32,6 +34,12 @@ def breakdown_explained() -> Iterator[None]:
             "nothing to measure the variances by. Use more rows or fewer random terms, or supply "
             "variances= or dispersion=."
         ) from None
+
+
+def fit_explained(problem: MixedProblem, method: MixedMethod, volume: float) -> MixedFit:
+    """`volume` is the total exposure, which is the unit of k."""
+    with breakdown_explained():
+        return fit_mixed(method, problem, volume)
 
 
 def covariance_at_variances(fit: MixedFit, optimum: Optimum | None) -> Covariance:
@@ -66,18 +74,22 @@ def fitted_effects(fit: MixedFit, optimum: Optimum | None) -> list[LevelEffects]
 
 
 def single_row_term(
-    terms: Sequence[RandomTerm], n_rows: int, family: Family, method: MixedMethod
+    names: Sequence[str],
+    terms: Sequence[GroupedRows],
+    n_rows: int,
+    family: Family,
+    method: MixedMethod,
 ) -> str | None:
     """A term whose variance only a Tweedie's zeros tell from the dispersion. Others are refused."""
     if method.given.dispersion is not None:
         return None
     has_zeros = family.has_zeros and family.has_dispersion
-    for term, is_free in zip(terms, method.given.free, strict=True):
-        if is_free and term.slope is None and len(term) == n_rows:
+    for name, term, is_free in zip(names, terms, method.given.free, strict=True):
+        if is_free and term.values is None and term.size == n_rows:
             if has_zeros and method.name != "pql" and method.mixing == "normal":
-                return term.name
+                return name
             raise DataError(
-                f"Each of the {len(term):,} levels of {term.name!r} has one row, so the variance "
+                f"Each of the {term.size:,} levels of {name!r} has one row, so the variance "
                 "between levels cannot be told from the dispersion within them. Use rows by "
                 "policy or by year, or supply dispersion=, variances= or k=."
             )

@@ -23,7 +23,6 @@ from glmrate.engine.families.registry import Tweedie
 from glmrate.engine.glm.dispersion import critical_value
 from glmrate.engine.glm.solve import fit_baseline
 from glmrate.engine.matrix.covariance import SEPARATION, Covariance
-from glmrate.engine.mixed.correlated import fit_mixed
 from glmrate.engine.mixed.effects import mean_rate, random_part, variance_loading
 from glmrate.engine.mixed.methods import MixedMethod, takes_credibility
 from glmrate.engine.mixed.risk import Unknown, total_variance
@@ -49,10 +48,10 @@ from glmrate.models.glm.penalised.model import PenalisedModel
 from glmrate.models.glm.penalised.penalty import acting_penalty
 from glmrate.models.mixed.calibration import group_experience
 from glmrate.models.mixed.fit import (
-    breakdown_explained,
     correlation_table,
     correlations,
     covariance_at_variances,
+    fit_explained,
     fitted_effects,
     fixed_estimates,
     history,
@@ -199,19 +198,18 @@ class GLMM(GroupedModel, PenalisedModel):
         training = self._prepare(X, y, sample_weight)
         terms, groups = self._learn_groups(training)
         names, warnings = [term.name for term in terms], list(training.warnings)
-        single = single_row_term(terms, training.experience.table.n_rows, family, method)
+        single = single_row_term(names, groups, training.experience.table.n_rows, family, method)
         if single and method.by_variance_seen:
             method = replace(method, by_variance_seen=False)
             warnings.append(single_row_warning(single))
         optimum = None
-        with breakdown_explained():
-            if (penalty := acting_penalty(self.penalty)) is None and not training.shapes:
-                problem = build_problem(training, family, link, groups=groups)
-                fit = fit_mixed(method, problem, float(training.experience.volume.sum()))
-            else:
-                search = MixedSearch(training, family, link, method, penalty, groups)
-                fit, optimum = fit_penalised_mixed(search, self.base_levels)
-                training = optimum.training  # merging levels changes the design
+        if (penalty := acting_penalty(self.penalty)) is None and not training.shapes:
+            problem = build_problem(training, family, link, groups=groups)
+            fit = fit_explained(problem, method, float(training.experience.volume.sum()))
+        else:
+            search = MixedSearch(training, family, link, method, penalty, groups)
+            fit, optimum = fit_penalised_mixed(search, self.base_levels)
+            training = optimum.training  # merging levels changes the design
 
         at, self._level_effects = fit.components, fitted_effects(fit, optimum)
         self._penalisation = None if optimum is None else optimum.penalisation
@@ -254,6 +252,11 @@ class GLMM(GroupedModel, PenalisedModel):
             training.notes() + zero_variance_notes(self._variance_table),
         )
         return self._described(result)
+
+    @property
+    def correlations_(self) -> dict[str, pd.DataFrame]:
+        self._require_fitted()  # a saved table has no index
+        return {group: own.set_axis(own.columns) for group, own in self._correlations.items()}
 
     @lazy_on_dask
     def predict(
@@ -698,7 +701,7 @@ class GLMM(GroupedModel, PenalisedModel):
         at, self.log_likelihood_ = fit.path[-1][0], float(fit.path[-1][1])
         table = self._variance_table = variance_table(fit, self._random_terms)
         self.variances_ = dict(zip(names, fit.variances.tolist(), strict=True))
-        self.correlations_ = correlations(fit, self._random_terms, method)
+        self._correlations = correlations(fit, self._random_terms, method)
         self.k_ = {name: k for name, k in zip(names, table.k.tolist(), strict=True) if k > 0}
         self.method_, self.converged_ = fit.method, bool(fit.converged)
         self.history_ = history(fit, names, method)

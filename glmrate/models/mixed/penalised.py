@@ -19,6 +19,7 @@ from glmrate.models.glm.fit import Method
 from glmrate.models.glm.penalised.fit import Optimum, optimum_of
 from glmrate.models.glm.penalised.penalty import Penalty
 from glmrate.models.glm.penalised.search import StrengthSearch
+from glmrate.models.mixed.fit import breakdown_explained
 
 
 class MixedSearch(StrengthSearch):
@@ -54,7 +55,8 @@ class MixedSearch(StrengthSearch):
 
 
 def fit_penalised_mixed(search: MixedSearch, base_levels: BaseLevels) -> tuple[MixedFit, Optimum]:
-    search.run()
+    with breakdown_explained():
+        search.run()
     solution: Any = search.solution
     optimum = optimum_of(search, base_levels, search.fitter.quadratic(solution).gram)
     return replace(solution.mixed, converged=solution.converged), optimum

@@ -21,7 +21,7 @@ from glmrate.models.mixed.fit import correlation_matrix
 
 _OVERPRICED = 0.02
 _UNCHOSEN = 0.03  # as far as "auto" takes PQL where it has a choice
-_PERFECT = 0.95  # a correlation
+_PERFECT, _OFF_CENTRE = 0.95, 0.995  # correlations
 _HEAVY = 1.5  # the variance seen, over the likelihood's dispersion
 _FAR, _VERY_FAR = 0.06, 0.25  # in the log of the book's price as new groups, over its total
 _TOO_FAR = np.log(1.5)  # even if chance can explain it
@@ -89,7 +89,7 @@ def correlation_warnings(
                 "two effects in each group from one. Take the slope out, or write || for "
                 "independent effects."
             )
-        elif abs(written[i, j]) > _PERFECT and terms[i].slope is None:
+        elif abs(written[i, j]) > _OFF_CENTRE and terms[i].slope is None:
             centre = fit.shear.matrix @ np.linalg.inv(fit.shear.centred)
             text = (
                 f"{both} is {written[i, j]:+.3f}, because the intercept is at {slope.name} = 0, "

@@ -141,7 +141,10 @@ def fit_penalised(search: StrengthSearch, base_levels: BaseLevels) -> tuple[Trai
         fitter.problem,
         search.method,
         optimum.solution,
-        replace(statistics, information=search.total.near(search.solution.coef).curved(statistics.information)),
+        replace(
+            statistics,
+            information=search.total.near(search.solution.coef).curved(statistics.information),
+        ),
         max(fitter.baseline.deviance, 0.0),
         search.theta_std_error,
         optimum,

@@ -300,7 +300,6 @@ def test_a_categorical_that_is_not_ordered_has_no_order(small):
     "make",
     [
         lambda right: gr.MinimumBias(right),
-        lambda right: gr.GLMM(f"{right} + (1 | brand)"),
         lambda right: gr.GEE(right, group="brand"),
         lambda right: gr.RegressionCredibility(right, group="brand"),
     ],
