@@ -69,8 +69,13 @@ def open_model(path: str, unseen: str | None = None, exposure: str | None = None
     if file.is_dir():
         model: Any = gr.RatingPlan.from_csv(path)
     elif is_tariff(path):
-        with redirect_stdout(sys.stderr):  # prices may be going to standard output
-            model = gr.read_tariff(path, exposure=exposure)
+        try:
+            with redirect_stdout(sys.stderr):  # prices may be going to standard output
+                model = gr.read_tariff(path, exposure=exposure)
+        except gr.DataError as error:
+            raise gr.DataError(
+                f"{path!r} is not a glmrate file, and cannot be read as a tariff. {error}"
+            ) from None
     else:
         model = (
             gr.RatingPlan.from_excel(path) if file.suffix.lower() in _WORKBOOKS else gr.load(path)

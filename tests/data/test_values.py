@@ -118,9 +118,10 @@ def test_extension_types_are_their_values():
         {"year": pd.PeriodIndex(["2023", "2024"], freq="Y"), "age": pd.cut([20, 50], [0, 30, 99])}
     ).assign(span=pd.interval_range(0, 2))
     arrow = pa.Table.from_pandas(book)
-    arrow = arrow.append_column("id", pa.array([i.bytes for i in ids], pa.uuid()))
+    if hasattr(pa, "uuid"):  # from pyarrow 18
+        arrow = arrow.append_column("id", pa.array([i.bytes for i in ids], pa.uuid()))
     book["id"] = list(map(str, ids))
-    for name in book:
+    for name in arrow.column_names:
         assert_allclose(gr.PoissonGLM(name).fit(arrow, [1, 2]).predict(book), [1, 2])
     objects = pl.DataFrame({"id": pl.Series(ids, dtype=pl.Object)})
     assert_allclose(gr.PoissonGLM("id").fit(objects, [1, 2]).predict(book), [1, 2])
