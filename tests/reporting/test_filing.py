@@ -58,7 +58,7 @@ def test_the_workbook_has_the_figures_of_its_sources_and_reads_back(case, tmp_pa
     largest = np.nanmax(np.divide(new, old, where=old > 0, out=np.zeros(len(old)))) - 1
     change = [own for own in sheets["Dislocation"] if own[0] == "Change"][1]
     assert change[1] == pytest.approx(largest)
-    steps = ["Loss cost", "Fixed expense", "Variable expense, 20.00% of the premium"]
+    steps = ["Loss cost", "Fixed expense", "Variable expense, 20% of the premium"]
     added = np.sum([row("Sample calculations", step)[:3] for step in steps], axis=0)
     assert_allclose(added, row("Sample calculations", "Rate")[:3])
     cells = [cell for page in workbook for own in page for cell in own]
@@ -81,6 +81,14 @@ def test_what_was_not_given_is_listed_as_missing(case, tmp_path):
     summary = page_of(tmp_path, plan, book.drop(columns="claims")).partition("<nav>")[0]
     wanted = ["source of the data", "rationale for", "coefficients", "Stability", "Held-out"]
     assert all(text in summary for text in [*wanted, "Current rel", "Indicated rel", "Dislocation"])
+
+
+def test_the_tables_say_what_a_group_holds_and_state_expenses_exactly(train, tmp_path):
+    book = train.head(2_000)
+    model = gr.PoissonGLM("claims ~ group(area, {'rural': ['A', 'B']})", exposure="exposure")
+    page = page_of(tmp_path, model.fit(book).to_plan().edit(variable_expense=0.20125), book)
+    assert '>rural</td><td class="label">A, B<' in page
+    assert ">20.125%<" in page
 
 
 def test_training_rows_are_not_passed_off_as_held_out(train, tmp_path):

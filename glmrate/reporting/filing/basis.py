@@ -187,6 +187,10 @@ def _about(model: RatingModel, lead: str) -> Part:
         facts |= {"Family": model._family.label, "Link": model._fitted_link().name}
     table = TextTable(["Item", "Value"], list((facts | model._summary_lines).items()), 2)
     texts = [Text(f"Warning from the fit: {text}", "caution") for text in model.warnings_]
+    if isinstance(model, FormulaModel) and model._offset_plans():
+        texts.append(
+            Text("It was fitted around a tariff, so its terms are changes to that tariff.")
+        )
     texts += [Text(note, "note") for note in model._summary_notes()]
     return Part(f"{lead}The fit" if lead else "The fit", texts, grids=[table])
 
@@ -298,15 +302,16 @@ def holdout_section(case: Case) -> Section:
     has_premium = isinstance(case.current, str) and subject.given.find(case.current)
     actual = subject.observed.experience.scatter(subject.observed.actual, 0.0)
     review = gather(plans, case.holdout, actual, premium=case.current if has_premium else None)
-    parts = []
-    for heading, section in (("Gini index", gini_section(review)), ("Lift", lift_section(review))):
-        (part,) = section.parts
-        parts.append(replace(part, heading=heading, grids=[g for g in part.grids if not g.folded]))
-        parts += [
-            Part(f"Lift by bin: {g.folded.partition(': ')[2]}", grids=[replace(g, folded=None)])
-            for g in part.grids
-            if g.folded
-        ]
+    # The double lift that matters is of the proposed prices against today's.
+    filed = replace(review, entries=[own for own in review.entries if own.name != "Indicated"])
+    (drawn,), (listed,) = gini_section(filed).parts, gini_section(review).parts
+    (lift,) = lift_section(review).parts
+    parts = [
+        replace(drawn, heading="Gini index", grids=listed.grids),
+        replace(lift, heading="Lift", grids=[]),
+    ]
+    for entry, grid in zip(review.entries, lift.grids, strict=True):
+        parts.append(Part(f"Lift by bin: {entry.name}", grids=[replace(grid, folded=None)]))
     about = Text(
         "Expected rates are before any expenses that a plan states. Intervals are at 95%.", "note"
     )

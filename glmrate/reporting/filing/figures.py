@@ -45,6 +45,7 @@ def _writer(show: Callable[[float], str]) -> Callable[[Any], str]:
 
 whole = _writer("{:,.0f}".format)
 percent = _writer(_display.percent)
+stated_share = _writer(lambda x: f"{100 * x:.10g}%")
 p_value = _writer(_display.p_value)
 change = _writer(lambda x: f"{round(x, 3) + 0:+,.1%}" if round(x, 3) else "0.0%")
 number = _writer(lambda x: f"{x:,.4f}" if x == 0 or 1e-3 <= abs(x) < 1e9 else _display.number(x))

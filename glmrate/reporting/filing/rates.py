@@ -10,16 +10,16 @@ import numpy as np
 import pandas as pd
 
 from glmrate._display import level_text
-from glmrate.data.columns import to_labels
+from glmrate.data.columns import Level, to_labels
 from glmrate.data.levels import MISSING
 from glmrate.plan.core import exhibits
 from glmrate.plan.core.parts import Part as PlanPart
 from glmrate.plan.core.parts import qualified, size_columns
 from glmrate.plan.core.pricing import total_exposure
 from glmrate.plan.core.tables import PlanTable
-from glmrate.plan.core.variables import OTHER
+from glmrate.plan.core.variables import OTHER, PlanFactor
 from glmrate.plan.export.excel import notes
-from glmrate.plan.export.titles import across_of, shown_table, whole_band, whole_bands
+from glmrate.plan.export.titles import across_of, heading_of, shown_table, whole_band, whole_bands
 from glmrate.plan.operations.comparison import compare_plans
 from glmrate.plan.operations.dislocation import Dislocation, dislocation
 from glmrate.reporting import plot
@@ -27,6 +27,7 @@ from glmrate.reporting.filing import figures
 from glmrate.reporting.filing.case import Case
 from glmrate.reporting.filing.figures import Value, columns_table
 from glmrate.reporting.page import MOST_DRAWN, Chart, Part, Section, Text, TextTable
+from glmrate.validation.grouping import reading_order
 
 _NO_TARIFF = "Today's tariff was not given: pass it as current=."
 _ONLY_PREMIUMS = (
@@ -62,6 +63,8 @@ def comparison_section(case: Case) -> Section:
         is_cut = all(map(case.table.find, columns)) and (
             len(columns) > 1 or attrs["kind"][factor] == "band"
         )
+        if attrs["kind"][factor] == "factor" and len(columns) == 1:
+            rows = rows.iloc[reading_order(rows["level"].tolist())]
         names = (_in_wholes if is_cut else _as_text)(rows["level"])
         rows = rows.assign(level=names)
         rows.attrs = attrs
@@ -108,7 +111,9 @@ def _named(band: re.Match[str]) -> str:
 def tables_section(case: Case) -> Section:
     contents = case.plan._contents
     rules = TextTable(["Item", "Rule"], notes.summary_lines(contents), 2)
-    parts = [Part("How a price is made", grids=[rules, _bases(case)])]
+    rounded = Text("Figures are rounded here. The plan and its workbook keep every digit.", "note")
+    parts = [Part("How a price is made", [rounded], grids=[rules, _bases(case)])]
+    listed: set[PlanFactor] = set()
     for name, (part, table) in contents.tariff.tables().items():
         shown = shown_table(part, table, case.labels)
         labels = 1 if across_of(table) and not table.is_fallback.any() else len(table.variables)
@@ -125,7 +130,12 @@ def tables_section(case: Case) -> Section:
             Text(line, "note")
             for line in notes.notes(part, table, is_grid=False, has_captions=in_wholes)
         ]
-        parts.append(Part(case.titles[name], texts, grids=grids + _coefficients(part, table)))
+        grids += _coefficients(part, table)
+        for factor in table.factors:
+            if factor.is_grouped and factor not in listed:
+                listed.add(factor)
+                grids += _members(factor, case)
+        parts.append(Part(case.titles[name], texts, grids=grids))
     return Section("Rating tables", parts)
 
 
@@ -147,11 +157,25 @@ def expense_rows(case: Case) -> list[tuple[str, str]]:
     return [
         (
             name.replace("_", " ").capitalize(),
-            (figures.percent if name in shares else figures.amount)(value),
+            (figures.stated_share if name in shares else figures.amount)(value),
         )
         for name, value in case.plan.loads.items()
         if value
     ]
+
+
+def _members(factor: PlanFactor, case: Case) -> list[TextTable]:
+    """The values in each level that is not simply one value under its own name."""
+    members: dict[Level, list[Level]] = {}
+    for value, target in zip(factor.values, factor.targets, strict=True):
+        members.setdefault(factor.levels[target], []).append(value)
+    bands = whole_bands(factor)
+    rows = [
+        (level_text(level), ", ".join(bands.get(value, level_text(value)) for value in own))
+        for level, own in members.items()
+        if own != [level] and not (factor.by_label and level in factor.level_spans)
+    ]
+    return [TextTable([heading_of(factor, case.labels), "Holds"], rows, 2)] * bool(rows)
 
 
 def _coefficients(part: PlanPart, table: PlanTable) -> list[TextTable]:
@@ -304,16 +328,16 @@ def samples_section(case: Case) -> Section:
         "plan's own figure, shown rounded."
     )
     grids = [TextTable(["Value", *_SAMPLES], policies), TextTable(["Step", *_SAMPLES], lines)]
-    return Section("Sample calculations", [Part(texts=[about], grids=grids)])
+    return Section("Sample calculations", [Part("Three policies", [about], grids=grids)])
 
 
 def _expenses(case: Case, steps: pd.DataFrame) -> list[tuple[str, ...]]:
     loads = case.plan._tariff.loads
     gross = (steps["loss_rate"] + loads.fixed_expense) / loads.permissible
     amounts = {
-        f"Variable expense, {loads.variable_expense:.2%} of the premium": gross
+        f"Variable expense, {figures.stated_share(loads.variable_expense)} of the premium": gross
         * loads.variable_expense,
-        f"Profit, {loads.profit:.2%} of the premium": gross * loads.profit,
+        f"Profit, {figures.stated_share(loads.profit)} of the premium": gross * loads.profit,
     }
     if loads.minimum_premium is not None:
         amounts["Raised to the minimum premium"] = (steps["rate"] - gross).round(10)
