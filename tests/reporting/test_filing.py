@@ -61,6 +61,7 @@ def test_the_workbook_has_the_figures_of_its_sources_and_reads_back(case, tmp_pa
     steps = ["Loss cost", "Fixed expense", "Variable expense, 20% of the premium"]
     added = np.sum([row("Sample calculations", step)[:3] for step in steps], axis=0)
     assert_allclose(added, row("Sample calculations", "Rate")[:3])
+    assert row("Calculator", "<Area>")[0] == row("Sample calculations", "<Area>")[1]
     cells = [cell for page in workbook for own in page for cell in own]
     assert {NOTES["data"], "=Phased in"} <= {cell.value for cell in cells if cell.data_type == "s"}
     assert_allclose(gr.RatingPlan.from_excel(path).predict(book), new, rtol=1e-12)

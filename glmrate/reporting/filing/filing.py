@@ -101,7 +101,8 @@ def filing(
         if suffix == ".xlsx":
             add = partial(add_sections, title=str(title), subtitle=subtitle, sections=sections)
             origin = replace(plan._origin, labels=case.labels)
-            write_workbook(plan._contents._replace(origin=origin), file, None, add)
+            contents = plan._contents._replace(origin=origin)
+            write_workbook(contents, file, rates.middle_policy(case), add)
         else:
             style = resources.files(__package__).joinpath("filing.css").read_text("utf-8")
             write_page(file, str(title), subtitle, list(map(_fitting_a_page, sections)), style)

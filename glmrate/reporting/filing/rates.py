@@ -308,11 +308,24 @@ def _policies(case: Case, rows: np.ndarray) -> list[tuple[str, ...]]:
     return lines
 
 
-def samples_section(case: Case) -> Section:
-    tariff, volume = case.plan._tariff, total_exposure(case.plan._tariff, case.table)
+def _sample_rows(case: Case) -> np.ndarray:
+    volume = total_exposure(case.plan._tariff, case.table)
     live = np.flatnonzero(volume)
     by_rate = live[np.argsort(case.prices[live] / volume[live], kind="stable")]
-    rows = by_rate[[round(share * (len(live) - 1)) for share in _SAMPLES.values()]]
+    return by_rate[[round(share * (len(live) - 1)) for share in _SAMPLES.values()]]
+
+
+def middle_policy(case: Case) -> dict[str, Any]:
+    """The middle sample, for a workbook's calculator to start from."""
+    row = _sample_rows(case)[1:2]
+    labels = {
+        name: to_labels(case.table.column(name).take(row), name) for name in case.plan.columns
+    }
+    return {name: [*own.values, None][own.codes[0]] for name, own in labels.items()}
+
+
+def samples_section(case: Case) -> Section:
+    tariff, rows = case.plan._tariff, _sample_rows(case)
     steps, sizes = case.plan.explain(case.table.take(rows)), size_columns(tariff.perils)
     names = {"rate": "Rate", "expected": "Price of the policy", "loss_rate": "Loss cost"}
     lines = []
