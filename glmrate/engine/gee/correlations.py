@@ -94,9 +94,15 @@ class _ByPair(Independence):
     stride: int
 
     def add(self, sums: np.ndarray, block: Block, residuals: np.ndarray) -> None:
-        from glmrate.engine.gee.kernels import add_pairs
+        ticks = self.ticks[block.rows]
+        if self.panel.is_large:
+            from glmrate.engine.gee.kernels import add_pairs
 
-        add_pairs(sums, block.starts, self.ticks[block.rows], self.stride, residuals)
+            add_pairs(sums, block.starts, ticks, self.stride, residuals)
+            return
+        for earlier, later in block.pairs():
+            places = self.stride * ticks[earlier] + ticks[later]
+            np.add.at(sums, places, residuals[earlier] * residuals[later])
 
     def solve(self, block: Block, value: float | np.ndarray, right: np.ndarray) -> np.ndarray:
         combinations, weights = self.inverse(block, value)

@@ -9,12 +9,16 @@ import numpy as np
 from scipy import sparse
 
 from glmrate._threads import BLOCK_ROWS, ordered_map
-from glmrate.engine.matrix.coded import MAX_DENSE_PARAMETERS, CodedMatrix
+from glmrate.engine.matrix.coded import COMPILED_FROM, MAX_DENSE_PARAMETERS, CodedMatrix
 from glmrate.engine.matrix.gram import Gram
+from glmrate.engine.matrix.joint_codes import Matrix, to_dense
 from glmrate.errors import DataError
 
 # Combinations of a block's rows, C, and a weight for each, w. They stand for C' diag(w) C.
 Combinations = tuple[sparse.csr_array, np.ndarray]
+
+_MANY_PAIRS = 5_000_000
+_FULL = 0.08  # with this share of its entries, a matrix is multiplied sooner as a dense one
 
 
 @dataclass(frozen=True)
@@ -31,6 +35,13 @@ class Block:
     @cached_property
     def sizes(self) -> np.ndarray:
         return np.diff(self.starts)
+
+    def pairs(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """The pairs of rows within a group: those one row apart, then two, and so on."""
+        earlier, ends = np.arange(len(self)), self.starts[1:].repeat(self.sizes)
+        for gap in range(1, self.sizes.max()):
+            earlier = earlier[earlier + gap < ends[earlier]]
+            yield earlier, earlier + gap
 
     def totals(self, values: np.ndarray) -> Combinations:
         """Each group's rows, times these values, added up."""
@@ -55,6 +66,11 @@ class Panel:
     @cached_property
     def sizes(self) -> np.ndarray:
         return np.diff(self.starts)
+
+    @cached_property
+    def is_large(self) -> bool:
+        """Whether its pairs of rows repay the loading of a compiled loop."""
+        return bool(self.n_rows >= COMPILED_FROM or self.sizes @ self.sizes > 2 * _MANY_PAIRS)
 
     @cached_property
     def follows(self) -> np.ndarray:
@@ -99,7 +115,7 @@ def arrange(
 
 
 class Products:
-    """X' C' diag(w) C X, where C combines rows within groups. Neither X nor C X is written out."""
+    """X' C' diag(w) C X, where C combines rows within groups. Only a small X is written out."""
 
     def __init__(self, matrix: CodedMatrix, panel: Panel) -> None:
         self._matrix, self._panel = matrix, panel
@@ -122,19 +138,50 @@ class Products:
         return len(gram.eliminated) == len(self._eliminated)
 
     def __call__(self, combine: Callable[[Block], Combinations]) -> Gram:
-        from glmrate.engine.gee.kernels import add_products
-
         width, r = self._matrix.width, len(self._rest)
-        coded, basis = self._matrix.coded_rows(), _unsigned(self._basis)
+        add_block = self._add_compiled if self._written is None else self._add_written
 
         def add(block: Block, sums: np.ndarray) -> None:
-            combinations, weights = combine(block)
-            table = sums.reshape(width, r + 1)
-            add_products(table, *coded, block.rows.start, *basis, *_unsigned(combinations), weights)
+            add_block(sums.reshape(width, r + 1), block, *combine(block))
 
         table = self._panel.add_up(add, width * (r + 1)).reshape(width, r + 1)
         core = table[:r, :r] + table[:r, :r].T + np.diag(table[:r, r])
         return Gram(self._eliminated, self._rest, table[r:, r].copy(), table[r:, :r].copy(), core)
+
+    def _add_compiled(
+        self, table: np.ndarray, block: Block, combinations: sparse.csr_array, weights: np.ndarray
+    ) -> None:
+        from glmrate.engine.gee.kernels import add_products
+
+        rows = *self._matrix.coded_rows(), block.rows.start
+        add_products(table, *rows, *_unsigned(self._basis), *_unsigned(combinations), weights)
+
+    def _add_written(
+        self, table: np.ndarray, block: Block, combinations: sparse.csr_array, weights: np.ndarray
+    ) -> None:
+        """What `kernels.add_products` does, for a table too small to wait for the compiler."""
+        assert self._written is not None
+        combined = combinations @ self._written[block.rows]
+        products = combined.T @ (combined * weights[:, None])
+        table[:, :-1] += np.tril(to_dense(products[:, : len(self._rest)]), -1)
+        table[:, -1] += products.diagonal()
+
+    @cached_property
+    def _written(self) -> Matrix | None:
+        """The rows of a small X, with the columns in the order of the products."""
+        if self._matrix.is_compiled:
+            return None
+        (codes, values, jobs), n_rows = self._matrix.coded_rows(), self._matrix.n_rows
+        places, amounts = np.tile(jobs[:, 2], (n_rows, 1)), np.ones((n_rows, len(jobs)))
+        for job, (code, value, _) in enumerate(jobs):
+            if code >= 0:
+                places[:, job] += codes[code]
+            if value >= 0:
+                amounts[:, job] = values[value]
+        entries = amounts.ravel(), places.ravel(), np.arange(n_rows + 1) * len(jobs)
+        by_effect = sparse.csr_array(entries, (n_rows, self._basis.shape[0]))
+        written = by_effect @ self._basis
+        return written.toarray() if written.nnz > _FULL * n_rows * written.shape[1] else written
 
 
 def _unsigned(matrix: sparse.csr_array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -239,6 +239,9 @@ def test_a_small_table_needs_no_compiler():
     script = (
         "import sys, glmrate as gr; book = gr.datasets.simulate_motor(20_000);"
         "gr.PoissonGLM(gr.datasets.motor_truth().formula, exposure='exposure').fit(book).summary();"
+        "book['policy'] = book.index // 4; book['year'] = book.index % 4;"
+        "gr.GEE('claims ~ 1', exposure='exposure', group='policy', time='year', correlation='ar1')"
+        ".fit(book);"
         "assert 'numba' not in sys.modules"
     )
     subprocess.run([sys.executable, "-c", script], check=True)

@@ -11,6 +11,8 @@ from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 
 import glmrate as gr
+from glmrate.engine.gee import panel as panels
+from glmrate.engine.matrix import coded
 
 RIGHT = "zone + x + zone:x"
 PANEL = {"group": "policy", "time": "year", "base_levels": "first"}
@@ -414,3 +416,18 @@ def test_a_simulation_says_when_it_cannot_use_the_correlation(panel):
     model = gr.GEE("claims ~ 1", correlation="unstructured", **PANEL).fit(panel)
     with pytest.raises(gr.DataError, match="times 2025"):
         model.simulate(panel.assign(year=panel.year + 1))
+
+
+@pytest.mark.parametrize("correlation", ["exchangeable", "ar1", "unstructured"])
+@pytest.mark.parametrize("right", [RIGHT, "town + x"])
+def test_the_compiled_loops_agree_with_those_of_a_small_table(right, correlation, monkeypatch):
+    book = make_panel(2000)
+    book["town"] = pd.Categorical(book.policy.str[1:].astype(int) % 310)
+    model = gr.GEE(f"cost ~ {right}", family="gamma", correlation=correlation, **PANEL)
+    small = clone(model).fit(book)
+    for module in (coded, panels):
+        monkeypatch.setattr(module, "COMPILED_FROM", 0)
+    large = model.fit(book)
+    assert_allclose(small.correlation_, large.correlation_, rtol=1e-8)
+    assert_allclose(small.coef_, large.coef_, atol=1e-8)
+    assert_allclose(small.coef_table().std_error, large.coef_table().std_error, rtol=1e-8)
