@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import LinAlgError
@@ -11,6 +12,7 @@ from glmrate.engine.families.observations import Observations
 from glmrate.engine.glm.bounds import is_bounded
 from glmrate.engine.glm.large import is_large
 from glmrate.engine.glm.newton import Baseline, Solution, advance, minimise
+from glmrate.engine.glm.pools import Pools, pools_of
 from glmrate.engine.glm.problem import Point, Problem
 from glmrate.engine.penalised.combined import Combined, moved
 from glmrate.engine.penalised.folds import Folds
@@ -71,10 +73,25 @@ class PenaltyPath:
 
         On a large table, a coefficient may be left about `error` from its optimum.
         """
-        fitter, solution = self.fitter, None
+        fitter = self.fitter
+        if self._pools is not None:
+            fitter = replace(fitter, problem=self._pools.problem())
+        within_pools = self.fitter.baseline.deviance - fitter.baseline.deviance
+        for solution, deviance in self._walk(fitter, strengths, share, error):
+            yield solution, deviance + within_pools
+
+    @cached_property
+    def _pools(self) -> Pools | None:
+        return pools_of(self.fitter.problem)
+
+    def _walk(
+        self, fitter: Fitter, strengths: np.ndarray, share: float, error: float
+    ) -> Iterator[tuple[Solution, float]]:
+        solution = None
         problem, baseline = fitter.problem, fitter.baseline
         control = replace(fitter.control, tol=max(fitter.control.tol, _PATH_TOL), report=None)
-        follower = _Follower(problem, baseline, error) if is_large(problem, control) else None
+        is_long = is_large(problem if self._pools is None else self._pools.source, control)
+        follower = _Follower(problem, baseline, error) if is_long else None
         for strength in strengths:
             parts = [replace(self.net, strength=strength), *self.others]
             penalty = combine(parts, problem.matrix.width).times(share)
@@ -98,12 +115,15 @@ class PenaltyPath:
         # Two folds at once keep the cores busy while either solves for its step.
         at_once = 2 if problem.threads in (2, 3) else 1
         source = problem if at_once == 1 else replace(problem, threads=1)
+        subset = source.subset
+        if self._pools is not None:
+            subset = replace(self._pools, source=source).problem
 
         def judge(fold: int) -> tuple[list[float], float]:
             held_out = source.subset(fold_of == fold)
             weight = total_weight(held_out)
-            fitter = replace(self.fitter, problem=source.subset(fold_of != fold))
-            fits = replace(self, fitter=fitter).walk(strengths, 1 - weight / whole, FOLD_ERROR)
+            fitter = replace(self.fitter, problem=subset(fold_of != fold))
+            fits = self._walk(fitter, strengths, 1 - weight / whole, FOLD_ERROR)
             return _deviances(held_out, [fit.coef for fit, _ in fits]), weight
 
         found = list(ordered_map(judge, range(folds.n_folds), at_once))
