@@ -47,6 +47,8 @@ _FUNCTIONS: dict[str, tuple[Callable[..., Any], int]] = {
     "maximum": (np.maximum, 2),
     "clip": (np.clip, 3),
 }
+# These turn integers into floats as they go, which spares a copy of the column.
+_ON_INTEGERS = {function for function, _ in _FUNCTIONS.values()}
 _ARITHMETIC: dict[type, Callable[..., Any]] = {
     ast.Add: np.add,
     ast.Sub: np.subtract,
@@ -342,12 +344,22 @@ class Expression:
         return clip
 
     def _apply(self, function: Callable[..., Any], operands: list[ast.expr]) -> _Step:
-        steps = [self._numeric(operand) for operand in operands]
-        return lambda table: function(*(step(table) for step in steps))
+        if function not in _ON_INTEGERS:
+            steps = [self._numeric(operand) for operand in operands]
+            return lambda table: function(*(step(table) for step in steps))
+        steps = [self._numeric(operand, keep_integers=True) for operand in operands]
+        return lambda table: function(*(step(table) for step in steps), dtype=np.float64)
 
-    def _numeric(self, node: ast.expr) -> _Step:
+    def _numeric(self, node: ast.expr, *, keep_integers: bool = False) -> _Step:
         step, name = self._compile(node), source(node, self.text)
-        return lambda table: read_numbers(step(table), name)
+
+        def numbers(table: Table) -> np.ndarray:
+            column = step(table)
+            if keep_integers and isinstance(column, np.ndarray) and column.dtype.kind in "iu":
+                return column
+            return read_numbers(column, name)
+
+        return numbers
 
     def _compare(self, op: ast.cmpop, left: ast.expr, right: ast.expr) -> _Step:
         if isinstance(op, ast.In | ast.NotIn):

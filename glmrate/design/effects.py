@@ -34,7 +34,7 @@ class Effects:
     def linear_predictor(self, encoded: Encoded, threads: int = 1) -> np.ndarray:
         """Each row's sum is made in the same order, so a row gets one answer in any batch."""
         eta = np.empty(encoded.n_rows)
-        joined, parts = self._joined(encoded), blocks(len(eta), 2 * BLOCK_ROWS)
+        joined, parts = self._joined(encoded), blocks(len(eta), 4 * BLOCK_ROWS)
         list(ordered_map(lambda b: self._fill(eta, encoded, joined, b), parts, threads))
         for term, table in zip(self.design.terms, self.tables, strict=True):
             if encoded.borrowed and term.name in encoded.borrowed:
@@ -50,23 +50,25 @@ class Effects:
 
         It is added up in the rows' own order, so it spares look-ups and changes no bit.
         """
-        joined, most = np.array(self.intercept), min(encoded.n_rows // 16, 1 << 15)
+        joined, most = np.array(self.intercept), min(encoded.n_rows // 8, 1 << 16)
         for term, table, cells in zip(self.design.terms, self.tables, encoded.cells, strict=True):
-            if term.curves or encoded.offset is not None or joined.size * table.size >= most:
+            if term.curves or encoded.offset is not None or cells is None or joined.size >= most:
                 break
-            if cells is None or cells.max() >= table.size:  # it would spill into another axis
+            used = int(cells.max()) + 1
+            # A cell past the table's end would spill into another axis.
+            if used > table.size or joined.size * used >= most:
                 break
-            joined = np.add.outer(joined, table[0])
+            joined = np.add.outer(joined, table[0, :used])
         return joined
 
     def _fill(self, eta: np.ndarray, encoded: Encoded, joined: np.ndarray, block: slice) -> None:
         total = eta[block]
         parts: list[Any] = list(zip(self.design.terms, self.tables, encoded.cells, strict=True))
         if joined.ndim:
-            key = np.zeros(len(total), np.int16)
-            for size, (_, _, cells) in zip(joined.shape, parts, strict=False):
+            key = parts[0][2][block].astype(np.uint16)
+            for size, (_, _, cells) in zip(joined.shape[1:], parts[1:], strict=False):
                 key *= size
-                np.add(key, cells[block], out=key, casting="unsafe")
+                key += cells[block].astype(np.uint16)
             joined.take(key, mode="clip", out=total)
         else:
             total[:] = joined

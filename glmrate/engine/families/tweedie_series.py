@@ -11,23 +11,40 @@ from scipy import special
 _FEW_CLAIMS = 30.0  # up to this mean, every row sums the same terms from the first
 _COUNTLESS = 1e7  # from here the saddlepoint's error is below the series' rounding
 _ROWS = 4_096
+_MANY_ROWS = 200  # these repay a call to NumPy for each term
 
 
 def saturated_log_density(y: np.ndarray, dispersion: np.ndarray, power: float) -> np.ndarray:
     """The log density at a positive `y` whose mean is `y`."""
     shape = (2 - power) / (power - 1)
     claims = y ** (2 - power) / ((2 - power) * dispersion)
-    result = -0.5 * np.log(2 * np.pi * dispersion * y**power)
-    for rows, number, stride in _windows(claims, 1 + shape, claims < _COUNTLESS):
+    summed = claims < _COUNTLESS
+    result = np.empty(len(y)) if summed.all() else -0.5 * np.log(2 * np.pi * dispersion * y**power)
+    for rows, number, stride in _windows(claims, 1 + shape, summed):
         mean = claims[rows]
-        terms = number * ((1 + shape) * np.log(mean) + shape * np.log(shape))
-        terms -= special.gammaln(number + 1) + special.gammaln(number * shape)
-        peak = terms.max(axis=0)
-        terms -= peak
-        # Terms this small add nothing, and exp is slow where it underflows.
-        series = np.exp(np.maximum(terms, -50, out=terms), out=terms).sum(axis=0) * stride
-        result[rows] = peak + np.log(series / y[rows]) - (1 + shape) * mean
+        peak, series = _series((1 + shape) * np.log(mean) + shape * np.log(shape), number, shape)
+        result[rows] = peak + np.log(series * stride / y[rows]) - (1 + shape) * mean
     return result
+
+
+def _series(logs: np.ndarray, number: np.ndarray, shape: float) -> tuple[np.ndarray, np.ndarray]:
+    """The sum of exp(n × logs) / (n! Γ(n × shape)) over n, as a log and what multiplies its exp."""
+    divisors = special.gammaln(number + 1) + special.gammaln(number * shape)
+    if len(logs) > _MANY_ROWS and number.shape[1] == 1:
+        # The rows share their terms, from the first, so it is a polynomial and needs one exp a row.
+        top = logs.max()
+        terms = (number * top - divisors).ravel()
+        if (peak := terms.max()) - terms[0] < 500:  # the first must not underflow
+            ratio, series = np.exp(logs - top), np.zeros(len(logs))
+            for coefficient in np.exp(terms[::-1] - peak).tolist():
+                series *= ratio
+                series += coefficient
+            return peak + (logs - top), series
+    terms = number * logs - divisors
+    peak = terms.max(axis=0)
+    terms -= peak
+    # Terms this small add nothing, and exp is slow where it underflows.
+    return peak, np.exp(np.maximum(terms, -50, out=terms), out=terms).sum(axis=0)
 
 
 def cdf(y: np.ndarray, mu: np.ndarray, dispersion: np.ndarray, power: float) -> np.ndarray:

@@ -28,7 +28,8 @@ from glmrate._threads import ordered_map
 from glmrate.engine.families.base import Family
 from glmrate.engine.families.observations import Observations
 from glmrate.engine.families.power import Gamma
-from glmrate.engine.glm.problem import Problem
+from glmrate.engine.glm.problem import Problem, total_sums
+from glmrate.engine.glm.statistics import Statistics
 from glmrate.errors import check_choice
 
 Rule = str | float  # a row of the table above
@@ -94,10 +95,11 @@ def dispersion_rule(asked: Any, family: Family, is_free: bool, shape: str | None
 
 
 def measure_dispersion(
-    problem: Problem, coef: np.ndarray, rule: Rule, deviance: float, statistic: float, rank: float
+    problem: Problem, coef: np.ndarray, rule: Rule, found: Statistics, rank: float
 ) -> Dispersion:
-    """`statistic` is Pearson's, and `rank` the effective number of coefficients."""
+    """`found` was measured at `coef`, and `rank` is the effective number of coefficients."""
     family, n_rows = problem.family, len(problem.rows)
+    deviance, statistic = found.deviance, found.pearson
     pearson = pearson_dispersion(statistic, n_rows, rank)
     if not isinstance(rule, str):
         at, value = rule, log_likelihood(problem, deviance, rule)
@@ -108,7 +110,7 @@ def measure_dispersion(
     else:
         at, value = np.nan, np.nan
     is_seen = rule in ("pearson", "profile")
-    of_total = total_dispersion(problem, coef, rank, pearson) if is_seen else np.nan
+    of_total = total_dispersion(problem, coef, rank, pearson, found.spread) if is_seen else np.nan
     excess = statistic / n_rows / at if at > 0 and n_rows > rank else np.nan
     return Dispersion(rule, pearson, at, value, of_total, n_rows - rank, excess)
 
@@ -128,15 +130,19 @@ def seen_dispersion(problem: Problem, coef: np.ndarray, rank: float) -> float:
     return pearson_dispersion(float(problem.total(coef, squares)), len(problem.rows), rank)
 
 
-def total_dispersion(problem: Problem, coef: np.ndarray, rank: float, pearson: float) -> float:
+def total_dispersion(
+    problem: Problem, coef: np.ndarray, rank: float, pearson: float, sums: np.ndarray | None = None
+) -> float:
     """The dispersion at which the book's total varies as much as its rows were seen to.
 
     Pearson's estimate counts each row alike, so one large loss on a week's exposure can multiply
-    it. Here a row counts as it does in the variance of the total.
+    it. Here a row counts as it does in the variance of the total. `sums` are the `total_sums`,
+    if they are known.
     """
     family, link = problem.family, problem.link
     if family.scales_with_dispersion:
-        sums = problem.total(coef, lambda rows, eta: total_sums(family, rows, link.inverse(eta)))
+        if sums is None:
+            sums = problem.total(coef, lambda own, eta: total_sums(family, own, link.inverse(eta)))
         return dispersion_of_total(sums, rank, pearson)
     return _lognormal_total(problem, coef, rank, pearson) if family.is_normal else pearson
 
@@ -166,12 +172,6 @@ def _lognormal_total(problem: Problem, coef: np.ndarray, rank: float, pearson: f
         return pearson
     root = optimize.brentq(lambda t: np.log(as_gamma(t) / seen), start - 10, start + 10, xtol=1e-6)
     return float(np.exp(root))
-
-
-def total_sums(family: Family, rows: Observations, mu: np.ndarray) -> np.ndarray:
-    """What `dispersion_of_total` needs. They add up over blocks of rows."""
-    error, variance = (rows.y - mu) * rows.weight, family.variance(rows, mu) * rows.weight
-    return np.array([error @ error, variance.sum(), variance @ variance])
 
 
 def dispersion_of_total(sums: np.ndarray, rank: float, pearson: float) -> float:
@@ -212,7 +212,7 @@ def likelihood_dispersion(problem: Problem, deviance: float) -> tuple[float, flo
         variance = deviance / len(rows)
         return variance, log_likelihood(problem, deviance, variance)
     # The saddlepoint estimate is near. A Tweedie's zeros have no density, so they do not count.
-    n_claims = int(np.count_nonzero(rows.y if isinstance(rows, Distributed) else rows.y != 0))
+    n_claims = int(np.count_nonzero(rows.y)) if isinstance(rows, Distributed) else len(rows.claims)
     guess = deviance / n_claims
 
     def misfit(shift: float) -> float:
@@ -227,7 +227,7 @@ def likelihood_dispersion(problem: Problem, deviance: float) -> tuple[float, flo
         return total * n_claims / len(some)
 
     # A density is dear. So climb a sample's, and correct it by a parabola through three full sums.
-    claims = rows[family.uncertain(rows.y)]
+    claims = rows.with_claims[family.uncertain(rows.with_claims.y)]
     sample = claims[:: n_claims // _SAMPLE]
     shift, value = _peak(lambda t: saturated(sample, t) - misfit(t))
     for _ in range(10):

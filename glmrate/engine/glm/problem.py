@@ -19,6 +19,12 @@ Sums = tuple[Any, np.ndarray, Gram]  # the total of those numbers, X' score and 
 ScoreVisit = Callable[[Observations, np.ndarray], tuple[Any, np.ndarray]]
 
 
+def total_sums(family: Family, rows: Observations, mu: np.ndarray) -> np.ndarray:
+    """The sums of the totals' squared errors, of their variances, and of those squared."""
+    error, variance = (rows.y - mu) * rows.weight, family.variance(rows, mu) * rows.weight
+    return np.array([error @ error, variance.sum(), variance @ variance])
+
+
 @dataclass(frozen=True)
 class Slope:
     """Half the deviance (up to a constant) and the score at `coef`."""
@@ -76,11 +82,10 @@ class Problem:
     def survey(self, coef: np.ndarray) -> Sums:
         """The loss, Pearson's statistic, the actual, the expected and the count of negative means.
 
-        Then the score, and the expected information.
+        The three `total_sums` follow those. Then come the score, and the expected information.
         """
         if self.is_compiled:
-            totals, score, gram = self._compiled_pass(coef, observed=False)
-            return np.append(totals, 0), score, gram
+            return self._compiled_pass(coef, observed=False)
         family, link = self.family, self.link
 
         def visit(rows: Observations, eta: np.ndarray) -> tuple[Any, np.ndarray, np.ndarray]:
@@ -89,7 +94,8 @@ class Problem:
             pearson = (score / np.maximum(weight, 1e-290)) @ score
             mu = link.inverse(eta)
             negative = 0 if link.unitless else np.count_nonzero(mu < 0)
-            return [loss, pearson, rows.weight @ rows.y, rows.weight @ mu, negative], score, weight
+            totals = [loss, pearson, rows.weight @ rows.y, rows.weight @ mu, negative]
+            return [*totals, *total_sums(family, rows, mu)], score, weight
 
         return self.tabulate(coef, visit)
 

@@ -19,6 +19,7 @@ class Statistics:
     expected: float
     n_negative: int  # rows with a mean below zero
     information: Gram  # expected, as R has it, at a dispersion of 1
+    spread: np.ndarray  # see `total_sums`
 
 
 def measure(
@@ -29,9 +30,9 @@ def measure(
 ) -> Statistics:
     """With the `baseline`, the deviance can usually be had without a pass of its own."""
     totals, _, information = survey or problem.survey(coef)
-    loss, pearson, actual, expected, negative = map(float, totals)
+    loss, pearson, actual, expected, negative = map(float, totals[:5])
     deviance = deviance_of(problem, coef, loss, baseline)
-    return Statistics(deviance, pearson, actual, expected, int(negative), information)
+    return Statistics(deviance, pearson, actual, expected, int(negative), information, totals[5:])
 
 
 def deviance_of(

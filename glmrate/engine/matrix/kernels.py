@@ -37,8 +37,14 @@ def gather(
         job += 1
         if a < 0:
             x, slope = values[v, start : start + n], table[0]
-            for i in range(n):
-                eta[i] += slope * x[i]
+            if job < len(jobs) and jobs[job, 0] < 0:  # memory delivers two columns sooner together
+                z, rise = values[jobs[job, 1], start : start + n], effects[jobs[job, 2]]
+                job += 1
+                for i in range(n):
+                    eta[i] += slope * x[i] + rise * z[i]
+            else:
+                for i in range(n):
+                    eta[i] += slope * x[i]
             continue
         code = codes[a, start : start + n]
         if v >= 0:
@@ -100,6 +106,19 @@ def add_dense(
 
     Three columns meet three at a time, since nine totals fit in the registers and share each read.
     """
+    if m == 0:
+        return
+    if m < 3:
+        x, z = values[0, start:], values[m - 1, start:]
+        xx = xz = zz = 0.0
+        for i in range(len(weights)):
+            wx, wz = weights[i] * x[i], weights[i] * z[i]
+            xx, xz, zz = xx + wx * x[i], xz + wx * z[i], zz + wz * z[i]
+        sums[0] += xx
+        if m == 2:
+            sums[2] += xz
+            sums[3] += zz
+        return
     weighted, last = np.empty((3, _DENSE_CHUNK)), m - 1
     for first in range(0, len(weights), _DENSE_CHUNK):
         weight = weights[first : first + _DENSE_CHUNK]
@@ -266,14 +285,12 @@ def _logistic_terms(work: np.ndarray, y: np.ndarray, weight: np.ndarray) -> floa
     exponentials(mu, score, -1.0)  # the odds of the less likely outcome
     logs_of_one_plus(score, mu)
     for i in range(n):
-        likely = 1 / (1 + mu[i])
-        unlikely, is_up = mu[i] * likely, eta[i] > 0
-        mu[i], curvature[i] = likely if is_up else unlikely, unlikely if is_up else likely
-    for i in range(n):
-        eta[i] = weight[i] * (score[i] + eta[i] * (1 - y[i] if eta[i] > 0 else -y[i]))
-    for i in range(n):
-        score[i] = weight[i] * (y[i] * curvature[i] - (1 - y[i]) * mu[i])
-        curvature[i] *= weight[i] * mu[i]
+        likely, is_up = 1 / (1 + mu[i]), eta[i] > 0
+        unlikely = mu[i] * likely
+        chance, rest = likely if is_up else unlikely, unlikely if is_up else likely
+        eta[i] = weight[i] * (score[i] + eta[i] * (1 - y[i] if is_up else -y[i]))
+        score[i] = weight[i] * (y[i] * rest - (1 - y[i]) * chance)
+        mu[i], curvature[i] = chance, weight[i] * chance * rest
     for i in range(n if shares else 0):
         if 0 < y[i] < 1:
             eta[i] += weight[i] * (y[i] * math.log(y[i]) + (1 - y[i]) * math.log1p(-y[i]))
@@ -316,6 +333,27 @@ def _negative_binomial_terms(
 
 
 @compiled
+def _add_survey(
+    numbers: np.ndarray, work: np.ndarray, y: np.ndarray, weight: np.ndarray, is_logistic: bool
+) -> None:
+    score, curvature, mu = work[1], work[2], work[3]
+    pearson = all_actual = all_expected = errors = variances = squares = 0.0
+    for i in range(len(y)):
+        actual, expected = weight[i] * y[i], weight[i] * mu[i]
+        information = max(curvature[i], 1e-290)
+        variance = curvature[i] if is_logistic else expected / information * expected
+        pearson += score[i] / information * score[i]
+        all_actual += actual
+        all_expected += expected
+        errors += (actual - expected) ** 2
+        variances += variance
+        squares += variance * variance
+    totals = pearson, all_actual, all_expected, 0.0, errors, variances, squares
+    for place, total in enumerate(totals):
+        numbers[1 + place] += total
+
+
+@compiled
 def score_pass(
     totals: np.ndarray,
     curvatures: np.ndarray,
@@ -336,16 +374,16 @@ def score_pass(
     Of `power`, `logistic` and `theta`, two are None, so numba compiles only the family in use.
     Unless `tables` is empty, the margins and the pairs are added to it too. A pair's job is
     (code, row length, code, where its table begins).
-    The result is the loss and, unless `observed`, Pearson's statistic and the actual and expected.
+    The result is the loss and, unless `observed`, the other numbers of `Problem.survey`.
     """
     codes, values, jobs, margins, pairs, n_dense = layout
     # With many dense columns, a shorter chunk is still in the cache when it is scattered.
     chunk = _CHUNK if len(values) < 24 else _CHUNK // 2
-    work, numbers, is_exact = np.empty((5, chunk)), np.zeros(4), len(tables) > 0
+    work, numbers, is_exact = np.empty((5, chunk)), np.zeros(8), len(tables) > 0
     for first in range(0, len(rows[0]), chunk):
         y, weight = rows[0][first : first + chunk], rows[1][first : first + chunk]
         offset, size, n = rows[2][first : first + chunk], rows[3][first : first + chunk], len(y)
-        eta, score, curvature, mu = work[0, :n], work[1, :n], work[2, :n], work[3, :n]
+        eta, score, curvature = work[0, :n], work[1, :n], work[2, :n]
         for i in range(n):
             eta[i] = 0.0
         for i in range(len(offset)):
@@ -374,12 +412,5 @@ def score_pass(
         for i in range(len(kept)):
             kept[i] = curvature[i]
         if not observed:
-            pearson = all_actual = all_expected = 0.0
-            for i in range(n):
-                pearson += score[i] / max(curvature[i], 1e-290) * score[i]
-                all_actual += weight[i] * y[i]
-                all_expected += weight[i] * mu[i]
-            numbers[1] += pearson
-            numbers[2] += all_actual
-            numbers[3] += all_expected
+            _add_survey(numbers, work, y, weight, logistic is not None)
     return numbers

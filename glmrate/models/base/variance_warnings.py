@@ -14,8 +14,8 @@ from glmrate.engine.glm.dispersion import (
     Dispersion,
     dispersion_of_total,
     pearson_dispersion,
-    total_sums,
 )
+from glmrate.engine.glm.problem import total_sums
 from glmrate.errors import RatingWarning, count, first_few
 from glmrate.models.base.formula import Training
 from glmrate.models.base.grouping import Grouping

@@ -52,7 +52,6 @@ from glmrate.models.glm.dispersion_model import (
 )
 from glmrate.models.glm.fit import GLMFit, Method, fit_glm, glm_method, glm_warnings
 from glmrate.models.glm.penalised.fit import (
-    TERM_COLUMNS,
     PenalisedFit,
     fit_penalised,
     path_table,
@@ -142,9 +141,11 @@ class BaseGLM(PenalisedModel):
     def _variance_warnings(
         self, training: Training, fit: GLMFit, grouping: Grouping | None
     ) -> list[Warning]:
-        terms = pd.DataFrame(columns=TERM_COLUMNS)
-        terms = terms if self._penalisation is None else self._penalisation.terms
-        tuned = terms.term[terms.chosen_by.isin(["REML", "significance"])].unique().tolist()
+        tuned, shrunk = list[str](), set[str]()
+        if self._penalisation is not None:
+            terms = self._penalisation.terms
+            tuned = terms.term[terms.chosen_by.isin(["REML", "significance"])].unique().tolist()
+            shrunk = set(terms.term[terms.alpha > 0])
         is_robust, warnings = grouping is not None or fit.method.robust, list[Warning]()
         if self.dispersion is None and not fit.dispersion.is_estimated:
             if tuned:
@@ -153,7 +154,7 @@ class BaseGLM(PenalisedModel):
                 advice = 'Set dispersion="pearson".'
                 warnings += held_at_one(fit.problem.rows, fit.pearson_dispersion, advice)
         if is_robust:
-            lone = lone_levels(training, grouping, set(terms.term[terms.alpha > 0]))
+            lone = lone_levels(training, grouping, shrunk)
             warnings += lone_level_warnings(lone, grouping)
         if self._penalisation is None and (is_robust or (self._family.variance_power or 0) > 2):
             warnings += steady_level_warnings(training, self._family, self._link, self._estimates)

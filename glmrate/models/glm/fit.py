@@ -69,9 +69,7 @@ class GLMFit:
     def dispersion(self) -> Dispersion:
         """It takes passes of its own, which a fit that is only a start can spare."""
         coef, rule, found = self.solution.coef, self.method.dispersion, self.statistics
-        return measure_dispersion(
-            self.problem, coef, rule, found.deviance, found.pearson, self.rank
-        )
+        return measure_dispersion(self.problem, coef, rule, found, self.rank)
 
     @property
     def pearson_dispersion(self) -> float:

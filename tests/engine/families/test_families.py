@@ -50,6 +50,17 @@ def test_the_tweedie_series_is_a_poisson_sum_of_gammas(power, claims):
     assert_allclose(below, np.exp(-claims) + np.exp(chance) @ total.cdf(y), atol=1e-9)
 
 
+@pytest.mark.parametrize("power", [1.01, 1.06, 1.2, 1.5, 1.9, 1.99])
+@pytest.mark.parametrize("most", [0.01, 3, 29.9, 1e8])
+def test_a_tweedie_density_is_the_same_among_many_rows(power, most):
+    y = np.linspace(0.5, 900, 600)
+    dispersion = y ** (2 - power) / (2 - power) / np.geomspace(1e-9, most, len(y))
+    together = tweedie_series.saturated_log_density(y, dispersion, power)
+    parts = zip(y.reshape(-1, 50), dispersion.reshape(-1, 50), strict=True)
+    apart = [tweedie_series.saturated_log_density(*part, power) for part in parts]
+    assert_allclose(together, np.concatenate(apart), rtol=1e-12, atol=1e-11)
+
+
 def draw(name, rng, mu, e):
     """Totals over an exposure `e`, drawn as each family assumes."""
     return {

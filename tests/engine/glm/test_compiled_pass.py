@@ -92,6 +92,7 @@ def test_a_pass_gives_the_textbook_sums(formula, family, with_offset):
         inverse = Factorised(point.gram, np.ones(len(coef), dtype=bool)).covariance().dense()
         assert_allclose(inverse, np.linalg.inv(x.T @ (x * curvature[:, None])), atol=1e-10)
     expected = [w @ ((y - mu) ** 2 / mu**p), w @ y, w @ mu, 0]
+    expected += [w**2 @ (y - mu) ** 2, w @ mu**p, w**2 @ mu ** (2 * p)]
     assert_allclose(problem.survey(coef)[0][1:], expected, rtol=1e-13)
 
 

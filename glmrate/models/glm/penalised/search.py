@@ -192,7 +192,7 @@ class StrengthSearch:
         # A gain that lies in one fold, as one loss's does, equals its standard error.
         if gain > max(_CLEAR * found.pearson / len(problem.rows), 1.1 * error):
             return False
-        dispersion = measure_dispersion(problem, flat.coef, rule, found.deviance, found.pearson, 1)
+        dispersion = measure_dispersion(problem, flat.coef, rule, found, 1)
         return dispersion.has_heavy_tails
 
     def _rank_levels(self) -> None:
