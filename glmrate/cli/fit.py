@@ -18,7 +18,7 @@ _FAMILIES = [
     "gaussian",
 ]
 _PASSED_ON = ["exposure", "weights", "offset", "trials", "missing", "unseen", "balance"]
-_AUTO_ONLY = ["interactions", "monotone", "cv", "cv_group"]
+_AUTO_ONLY = ["interactions", "three_way", "max_cells", "monotone", "cv", "cv_group"]
 ABOUT = "Fit a GLM, and print its summary and relativities."
 
 
@@ -46,6 +46,8 @@ def add_options(parser: ArgumentParser) -> None:
     add("--cov-type", choices=["model", "robust"], default="model", help="the standard errors")
     add("--auto", action="store_true", help="let AutoGLM choose bands and interactions")
     add("--interactions", type=int, metavar="N", help="for --auto: the most two-way tables (10)")
+    add("--three-way", type=int, metavar="N", help="for --auto: the most three-way tables (0)")
+    add("--max-cells", type=int, metavar="N", help="for --auto: the most relativities in all")
     add("--monotone", action="append", metavar="COL=WAY", help="for --auto: such as age=increasing")
     add("--cv", type=int, metavar="N", help="for --auto: the number of folds (5 by default)")
     add("--cv-group", metavar="COL", help="for --auto: rows that stay in one fold")

@@ -295,6 +295,11 @@ def is_dated(column: Column) -> bool:
     return column.instants is not None or any(instant(v) is not None for v in column.values[:1])
 
 
+def holds_dates(column: Column) -> bool:
+    """Whether the column's type is one of dates or durations, which a formula refuses as it is."""
+    return isinstance(column, Labels) and column.doubt == _DATES
+
+
 def to_instants(column: Column, name: str, limits: Sequence[float] = ()) -> np.ndarray:
     """Each row's date in seconds, with NaN where it is missing. It will be set against `limits`."""
     labels = to_labels(column, name)

@@ -168,6 +168,7 @@ SAVED = {
         "family interactions monotone cv cv_group trials random_state verbose _coef _ranking",
         "formula_ interactions_ left_out_ base_rate_ n_cells_ deviance_ null_deviance_ power_",
         "dispersion_ _title",
+        {"three_way": 0, "max_cells": None, "size_path_": None, "zigzags_": lambda saved: {}},
     ),
     "Estimates": Kind(
         "models.base.regression", "coef active covariance shift", {"df": float("inf")}

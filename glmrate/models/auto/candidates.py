@@ -7,19 +7,23 @@ from typing import Any
 import numpy as np
 
 from glmrate.data.bands import fine_edges
-from glmrate.data.columns import Labels
+from glmrate.data.columns import Labels, holds_dates, is_dated
 from glmrate.data.expressions import written
 from glmrate.data.roles import Experience
+from glmrate.data.table import Table
 from glmrate.design.factors import Factor, learn_factor
 from glmrate.design.formula.parser import Terms
+from glmrate.design.formula.penalised import SpatialSpec
 from glmrate.design.formula.specs import FactorSpec, Spec
 from glmrate.design.penalised.ordering import merge_levels, natural_order
 from glmrate.design.terms import Variable
-from glmrate.engine.boosting.grids import Axis
+from glmrate.engine.auto.grids import Axis
 from glmrate.errors import DataError, FormulaError, check_choice, first_few, suggestion
 from glmrate.models.base.formula import Training
 
 _BINS = 128
+_FEW_DATES = 50  # written as text; so few are more likely periods, which are levels
+_TAIL = 0.002  # of the volume; a number beyond it does not stretch the scale
 _DIRECTIONS = {"increasing": 1, "decreasing": -1}
 
 
@@ -33,9 +37,24 @@ class Candidate:
     ordered: int
     direction: int
     is_banded: bool  # its levels are its bands, so merging them only takes out edges
+    numbers: np.ndarray | None = None  # each ordered bin's median, if the variable is a number
 
     def axis(self, place: int) -> Axis:
-        return Axis(place, np.arange(len(self.factor.levels)), self.ordered, self.direction)
+        bands = np.arange(len(self.factor.levels))
+        return Axis(place, bands, self.ordered, self.direction, self.factor.missing_level)
+
+    def scales(self) -> np.ndarray:
+        """Ordered bins × the scales on which an effect may be straight: rank, value, logarithm."""
+        volume = self.factor.exposure[: self.ordered]
+        ranks = (np.cumsum(volume) - volume / 2) / (volume.sum() or 1)
+        if self.numbers is None or self.ordered < 3:
+            return np.column_stack([ranks, np.arange(self.ordered)])
+        first, last = np.searchsorted(np.cumsum(volume) / volume.sum(), [_TAIL, 1 - _TAIL])
+        x = np.clip(self.numbers, self.numbers[first], self.numbers[last])
+        if not x.any():
+            return ranks[:, None]
+        x = x / np.abs(x).max()
+        return np.column_stack([ranks, x, np.arcsinh(x / np.abs(x[x != 0]).min())])
 
 
 def check_terms(terms: Terms) -> None:
@@ -49,7 +68,7 @@ def check_terms(terms: Terms) -> None:
                 f"AutoGLM chooses the interactions itself, so it cannot be given {name}. Join the "
                 "columns with +, and add your own terms to formula_ afterwards."
             )
-        if type(spec) is not Spec and (type(spec) is not FactorSpec or spec.held):
+        if type(spec) not in (Spec, FactorSpec, SpatialSpec) or getattr(spec, "held", None):
             raise FormulaError(
                 f"AutoGLM chooses each variable's shape itself, so it cannot be given {name}. List "
                 "the column as it is. Known effects go in offset(), and an order in monotone=."
@@ -82,8 +101,24 @@ def read_directions(monotone: Any, variables: list[Variable]) -> dict[str, int]:
     return directions
 
 
+def without_dates(terms: Terms, table: Table) -> tuple[Terms, list[str]]:
+    """Also their names. Later policies lie beyond every date that was seen, so none can rate."""
+
+    def is_date(spec: Spec) -> bool:
+        if type(spec) is not Spec or not spec.source.is_column:
+            return False
+        column = table.column(spec.source.columns[0])
+        is_many = isinstance(column, Labels) and len(column.values) > _FEW_DATES
+        return holds_dates(column) or (is_many and is_dated(column))
+
+    dates = [spec.name for spec in terms.variables if is_date(spec)]
+    return replace(terms, terms=[t for t in terms.terms if t[0].name not in dates]), dates
+
+
 def with_infinities_banded(terms: Terms, experience: Experience) -> Terms:
     """A column with an infinite value can be no straight line, so it is cut from the start."""
+    if experience.table.is_array:  # scikit-learn expects an array with infinities to be refused
+        return terms
 
     def banded(spec: Spec) -> Spec:
         if type(spec) is not Spec or not spec.source.is_column:
@@ -101,13 +136,21 @@ def candidate_of(
 ) -> Candidate:
     rows = training.encoded.rows[variable.name]
     text = spec.name if isinstance(spec, FactorSpec) else written(variable.source)
+    if isinstance(variable, Factor) and isinstance(spec, SpatialSpec):
+        if direction:
+            raise DataError(
+                f"monotone needs an order, but the territories of {spec.name} have none."
+            )
+        return Candidate(variable, spec.name, rows.astype(np.uint16), 0, 0, False)
     if isinstance(variable, Factor):
         return _of_factor(variable, rows, text, training, direction)
     volume = training.experience.volume
     banded = FactorSpec(variable.name, variable.source, bands=fine_edges(rows, volume, _BINS))
     factor, bins = learn_factor(banded, rows, volume, first_as_base=base_levels == "first")
     ordered = len(factor.values)
-    return Candidate(factor, text, bins.astype(np.uint16), ordered, direction, True)
+    counts = np.bincount(bins)[:ordered]
+    medians = np.sort(rows)[np.cumsum(counts) - counts // 2 - 1]
+    return Candidate(factor, text, bins.astype(np.uint16), ordered, direction, True, medians)
 
 
 def _of_factor(

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,7 @@ from glmrate.design.effects import Effects
 from glmrate.design.formula.parser import Terms
 from glmrate.design.formula.specs import Spec
 from glmrate.design.screening import identifier_warning, is_constant, leak_warning
-from glmrate.engine.boosting.grids import TableLayout
+from glmrate.engine.auto.grids import TableLayout
 from glmrate.engine.families.base import Family
 from glmrate.engine.families.links import Link
 from glmrate.engine.families.observations import Observations
@@ -29,19 +29,25 @@ from glmrate.engine.penalised.folds import Folds
 from glmrate.errors import RatingWarning
 from glmrate.models.auto.candidates import Candidate, candidate_of, read_directions
 from glmrate.models.auto.sampling import deal
-from glmrate.models.auto.tables import build_design, with_missing_apart
+from glmrate.models.auto.tables import build_design
 from glmrate.models.auto.to_formula import formula_terms
+from glmrate.models.auto.zigzags import zigzag
 from glmrate.models.base.formula import Training
 from glmrate.models.base.response import rate_form, require_claims
 from glmrate.models.base.splitters import read_folds
 from glmrate.models.base.warnings import order_warnings
 
-_THREADS_FROM = 20_000  # rows; with fewer, threads would mostly wait for each other
+if TYPE_CHECKING:
+    from glmrate.engine.auto.sizes import Sized
+
+_THREADS_FROM = 100_000  # rows; with fewer, threads would mostly wait for each other
 
 
 @dataclass(frozen=True)
 class Settings:
     interactions: int
+    three_way: int
+    max_cells: int | None
     monotone: Any
     cv: Any
     cv_group: str | None
@@ -58,7 +64,9 @@ class AutoFit:
     coef: np.ndarray
     ranking: pd.DataFrame
     formula: str
-    pairs: list[tuple[str, ...]]
+    size_path: pd.DataFrame
+    crossed: list[tuple[str, ...]]
+    zigzags: dict[str, str]
     left_out: dict[str, str]
     kept_together: str
     actual: float
@@ -82,11 +90,13 @@ def fit_auto(
     require_claims(rows, family, experience.name)
     candidates, left_out, warnings = _screen(training, terms, settings)
     problem = Problem(CodedMatrix([], len(rows)), rows, family, link)
-    family, tables, gains, together = _search(training, problem, candidates, settings, report)
+    family, sized, together = _search(training, problem, candidates, settings, report)
+    tables = sized.tables
 
     settled = _settled_bases(candidates, terms, settings.base_levels, training)
     design, coef = build_design(tables, candidates, experience.volume, training.design, settled)
-    eta = Effects.of(design, coef, True).linear_predictor(design.encode(experience.table))
+    effects = Effects.of(design, coef, True)
+    eta = effects.linear_predictor(design.encode(experience.table))
     if family.is_chance and experience.exposure is not None:
         eta += np.log(experience.exposure)
     coef[0] = _balancing_intercept(rows, link, eta)
@@ -94,14 +104,21 @@ def fit_auto(
 
     names = [candidate.factor.name for candidate in candidates]
     used = {names[place] for grid in tables for place in grid.variables}
-    left_out |= {name: "no gain on held-out rows" for name in names if name not in used}
+    for place, name in enumerate(names):
+        if name not in used:
+            is_cut = place in sized.cut
+            left_out[name] = "no room within max_cells" if is_cut else "no gain on held-out rows"
+    path = pd.DataFrame(sized.path, columns=["cells", "tables", "cv_deviance"])
+    path["chosen"] = path["cells"] == sum(grid.size for grid in tables)
     return AutoFit(
         family=family,
         design=design,
         coef=coef,
-        ranking=_ranking(design, list(tables), names, gains),
-        formula=_formula(training, terms, family, rows, tables, candidates),
-        pairs=[tuple(names[i] for i in grid.variables) for grid in tables if len(grid.axes) == 2],
+        ranking=_ranking(design, list(tables), names, sized.gains),
+        formula=_formula(training, terms, family, rows, sized.plain, candidates),
+        size_path=path,
+        crossed=[tuple(names[i] for i in grid.variables) for grid in tables if len(grid.axes) > 1],
+        zigzags=_zigzags(effects, list(tables), names),
         left_out=left_out,
         kept_together=together,
         actual=float(rows.weight @ rows.y),
@@ -151,35 +168,50 @@ def _search(
     candidates: list[Candidate],
     settings: Settings,
     report: Callable[[str], object],
-) -> tuple[Family, dict[TableLayout, np.ndarray], dict[tuple[int, ...], float], str]:
-    """The family, the tables (one-way first, then by gain), their gains, and the folds' rule."""
-    from glmrate.engine.boosting.path import Sample
-    from glmrate.engine.boosting.search import choose_tables
+) -> tuple[Family, "Sized", str]:
+    """The family, the plan, and the folds' rule."""
+    from glmrate.engine.auto.scores import Sample
+    from glmrate.engine.auto.search import Variable, choose_tables
+    from glmrate.engine.auto.sizes import size_plans
 
     n_rows, rated = len(problem.rows), [training.encoded.rows[c.factor.name] for c in candidates]
-    risks = distinct_rows(n_rows, rated, sort=True)[1]
+    alike = distinct_rows(n_rows, rated, sort=True)[1]
     asked = Folds(
         0, None, settings.cv_group, settings.seed, "Lower cv, or fit a plain GLM with few terms."
     )
     asked = read_folds(asked, settings.cv, training.experience, sort=True)
-    order, folds, together = deal(problem, risks, asked)
-    rows, bins = problem.rows[order], [candidate.bins[order] for candidate in candidates]
+    dealt = deal(problem.rows, alike, asked)
+    rows, bins = problem.rows[dealt.order], [c.bins[dealt.order] for c in candidates]
     threads = settings.threads if n_rows >= _THREADS_FROM else 1
-    sample = Sample(rows, bins, folds, problem.family, problem.link, threads)
-    axes = [candidate.axis(place) for place, candidate in enumerate(candidates)]
+    sample = Sample(rows, bins, dealt.risks, problem.family, problem.link, threads)
+    variables, zones = [], {}
+    for place, candidate in enumerate(candidates):
+        shape = training.shapes.get(candidate.factor.name)
+        layout = (shape.basis, shape.roughness) if shape and shape.roughness is not None else None
+        variables.append(Variable(candidate.axis(place), candidate.scales(), layout))
+        if groups := shape and getattr(shape.spec, "groups", None):
+            zones[place] = groups
     intercept = fit_baseline(rows, sample.family, sample.link).intercept
     if settings.estimates_power:
-        rough = choose_tables(sample, axes, intercept, 0, report).tables
-        eta = np.zeros(n_rows) if rows.offset is None else rows.offset
-        eta = sum((effects.take(grid.locate(bins)) for grid, effects in rough.items()), eta)
+        eta = choose_tables(sample, variables, intercept, (0, 0), report).fit.eta - intercept
         constant = Piece("", np.array([0]), sparse.csr_array(np.ones((1, 1))))
         matrix, known = CodedMatrix([constant], n_rows), replace(rows, offset=eta)
         fitted = estimate_power(replace(problem, matrix=matrix, rows=known), Control(), None)[0]
         sample = replace(sample, family=fitted.family)
-    choice = choose_tables(sample, axes, intercept, settings.interactions, report)
-    tables, gains = with_missing_apart(choice.tables, candidates), choice.gains
-    grids = sorted(tables, key=lambda g: (0, 0) if len(g.axes) == 1 else (1, -gains[g.variables]))
-    return sample.family, {grid: tables[grid] for grid in grids}, gains, together
+    limits = settings.interactions, settings.three_way
+    choice = choose_tables(sample, variables, intercept, limits, report)
+    report("fusing")
+    sized = size_plans(choice, variables, dealt.fold_of, settings.max_cells, zones)
+    return sample.family, sized, dealt.kept_together
+
+
+def _zigzags(effects: Effects, grids: list[TableLayout], names: list[str]) -> dict[str, str]:
+    found = {}
+    for grid, term, table in zip(grids, effects.design.terms, effects.tables, strict=True):
+        ordered = grid.axes[0].ordered if len(grid.axes) == 1 else 0
+        if way := zigzag(table[0, :ordered], term.exposure[:ordered]):
+            found[names[grid.variables[0]]] = way
+    return found
 
 
 def _settled_bases(
@@ -233,7 +265,7 @@ def _ranking(
     columns = {
         "term": np.array([":".join(names[i] for i in grid.variables) for grid in grids], object),
         "deviance_saved": saved,
-        "share": saved / (saved.sum() or 1),
+        "share": np.maximum(saved, 0) / (np.maximum(saved, 0).sum() or 1),
         "cells": np.array([len(term.cells) for term in design.terms], int),
         "table": np.array([term.name for term in design.terms], object),
     }

@@ -11,11 +11,13 @@ import pandas as pd
 from glmrate._checks import whole_number
 from glmrate._display import figure, is_interactive
 from glmrate._threads import thread_count
+from glmrate.data.expressions import Expression
 from glmrate.data.roles import Experience, Roles, check_column_name
 from glmrate.data.table import Table
 from glmrate.design.effects import Effects
 from glmrate.design.factors import Factor
 from glmrate.design.formula.parser import Formula, Terms
+from glmrate.design.penalised.bases import learn_penalised
 from glmrate.engine.families.base import Family
 from glmrate.engine.families.registry import (
     Tweedie,
@@ -24,7 +26,7 @@ from glmrate.engine.families.registry import (
     has_free_dispersion,
 )
 from glmrate.errors import relayed_warnings
-from glmrate.models.auto.candidates import check_terms, with_infinities_banded
+from glmrate.models.auto.candidates import check_terms, with_infinities_banded, without_dates
 from glmrate.models.auto.fitting import AutoFit, Settings, fit_auto
 from glmrate.models.base.formula import FormulaModel, Training
 from glmrate.models.base.rating import Observed
@@ -39,24 +41,31 @@ _QUIET_SECONDS = 3
 
 @dataclass(eq=False, repr=False, kw_only=True)
 class AutoGLM(FormulaModel):
-    """A plan of one-way and two-way tables, with bands and shrinkage chosen by cross-validation.
+    """A plan of tables, whose variables, shapes, bands and credibility are chosen from the data.
 
     Parameters
     ----------
     formula : str, optional
         The columns to choose from, joined by ``+``; by default every column that has no other
-        role. ``C``, ``band``, ``group`` and ``lump`` set the finest levels that it may use.
+        role. ``C``, ``band``, ``group`` and ``lump`` set the finest levels that it may use,
+        and ``spatial`` lets territories borrow from their neighbours.
     family : str or Tweedie, default "poisson"
         ``"poisson"``, ``"gamma"``, ``"binomial"`` or ``gr.Tweedie(power)``.
     interactions : int, default 10
         The most two-way tables that it may keep.
+    three_way : int, default 0
+        The most three-way tables. Each adds a variable to a pair that has a table.
+    max_cells : int, optional
+        The most relativities in all the tables together. See ``size_path_``.
     monotone : dict, optional
         ``"increasing"`` or ``"decreasing"`` by column. It holds for the whole price of any risk.
     cv : int or splitter, default 5
-        The number of folds, or a scikit-learn splitter that holds out each row once.
+        The number of folds, or a scikit-learn splitter that holds out each row once. The folds
+        measure the plan, in `ranking` and ``size_path_``. No price depends on them.
     cv_group : str, optional
-        A column, such as the policy number, whose rows stay in one fold. By default rows that
-        agree in every listed column do, unless the book has more than three rows to each.
+        A column, such as the policy number, whose rows count as one risk and stay in one fold. By
+        default rows that agree in every listed column do, unless the book has more than three
+        rows to each.
     {trials}
     {roles}
     random_state : int, default 0
@@ -70,8 +79,14 @@ class AutoGLM(FormulaModel):
     formula_ : str
         What was chosen, for the plain GLMs. They do not shrink, so thin cells are merged in it.
         A ``monotone`` variable keeps its order there, and so is in no interaction.
+        Three-way tables are left out.
     interactions_ : list of tuple
-        The pairs of variables that have a table, best first.
+        The pairs of variables that have a table, strongest first, and then any threes.
+    size_path_ : pandas.DataFrame
+        Plans from one rate up to the largest: their ``cells`` and ``tables``, their
+        ``cv_deviance`` summed over the held-out folds, and whether each is the one ``chosen``.
+    zigzags_ : dict
+        For each one-way table that rises and falls by turns, the ``monotone`` setting nearest it.
     left_out_ : dict
         Why each variable that the plan does not read was left out.
     base_rate_ : float
@@ -97,6 +112,8 @@ class AutoGLM(FormulaModel):
 
     family: str | Tweedie = "poisson"
     interactions: int = 10
+    three_way: int = 0
+    max_cells: int | None = None
     monotone: Mapping[str, str] | None = None
     cv: Any = 5
     cv_group: str | None = None
@@ -114,10 +131,12 @@ class AutoGLM(FormulaModel):
             # Bases by column are set later, once the numbers have bands.
             bases = None if isinstance(self.base_levels, Mapping) else self.base_levels
             training = replace(self, base_levels=bases)._prepare(X, y, sample_weight)
-            terms = self._terms(self._formula(), training.table, training.roles)
+            listed = super()._terms(self._formula(), training.table, training.roles)
+            terms, dates = without_dates(listed, training.table)
             if self.offset is not None:  # formula_ repeats only the formula's own offsets
                 terms = replace(terms, offsets=terms.offsets[:-1])
             fit = fit_auto(training, terms, family, link, settings, report)
+        fit = replace(fit, left_out=dict.fromkeys(dates, "date") | fit.left_out)
         self._adopt(replace(training, design=fit.design), fit.family, link)
         self._record(fit)
         spread_warnings = self._see_spread(training)
@@ -135,9 +154,9 @@ class AutoGLM(FormulaModel):
         Returns
         -------
         pandas.DataFrame
-            Each table's ``term``, by its variables; the ``deviance_saved`` on held-out rows as it
-            was boosted, and its ``share`` of the total; its ``cells``; and the name of the
-            ``table`` in `relativities` and in the plan. Correlated variables split their credit.
+            Each table's ``term``, by its variables; the ``deviance_saved`` on held-out rows,
+            against the same plan without it, and its ``share`` of the total; its ``cells``; and the
+            name of the ``table`` in `relativities` and in the plan.
 
         Examples
         --------
@@ -187,14 +206,26 @@ class AutoGLM(FormulaModel):
             "The tables were chosen and shrunk on these rows, so ordinary standard errors and "
             "tests are not valid for them, nor for a refit of formula_. Judge them on other rows."
         ]
-        if (self.power_ or 1) > 1:
+        if (self.power_ or 1) > 1 or (self.power_ and self.size_path_ is not None):
+            what = "loss" if (self.power_ or 1) > 1 else "count"
             notes.append(
-                "A loss that would dominate the search was capped while the tables were fitted. "
-                "The base rate carries any excess, so the total is that of the uncapped losses."
+                f"Any {what} that would dominate its cell was capped while the tables were fitted. "
+                "The base rate carries the excess, so the total is that of the rows as given."
             )
+        notes += [
+            f"The table of {name} zigzags. If it should move one way, set "
+            f"monotone={ {name: way}!r}."
+            for name, way in self.zigzags_.items()
+        ]
+        notes += [
+            f"{name} holds dates or durations, so it is left out. To rate on it, turn it into a "
+            f"number such as an age in years, or write band({name}, 10)."
+            for name, why in self.left_out_.items()
+            if why == "date"
+        ]
         if self.interactions_:
             notes.append(
-                "Two-way tables apply on top of the one-way tables, and are listed by "
+                "Crossed tables apply on top of the one-way tables, and are listed by "
                 "relativities(). A number after a name marks another banding of that variable."
             )
         return notes
@@ -210,13 +241,21 @@ class AutoGLM(FormulaModel):
         sources = {f.source.text for f in factors if {f.name, *f.source.columns} & {*(keys or ())}}
         return [factor for factor in factors if factor.source.text in sources]
 
+    def _table(self, X: Any) -> Table:
+        table = super()._table(X)
+        # scikit-learn expects an array to be checked whole, whichever of its columns were chosen.
+        if table.is_array and self.size_path_ is not None:
+            for name in table.names:
+                Expression.of_column(name).evaluate(table, allow_missing=self.missing == "level")
+        return table
+
     def _reserved_columns(self) -> list[str]:
         return [self.cv_group] if self.cv_group else []
 
     def _terms(self, formula: Formula, table: Table, roles: Roles) -> Terms:
         terms = super()._terms(formula, table, roles)
         check_terms(terms)
-        return terms
+        return without_dates(terms, table)[0]
 
     def _checked_family(self) -> Family:
         family = get_family(self.family)
@@ -231,9 +270,18 @@ class AutoGLM(FormulaModel):
         check_column_name("cv_group", self.cv_group)
         check_cv(self.cv)
         whole_number("interactions", self.interactions, 0)
+        whole_number("three_way", self.three_way, 0)
+        if self.max_cells is not None:
+            whole_number("max_cells", self.max_cells, 2)
+        if self.three_way and not self.interactions:
+            raise ValueError(
+                "three_way adds a variable to a two-way table, so it needs interactions."
+            )
         whole_number("random_state", self.random_state, 0)
         return Settings(
             int(self.interactions),
+            int(self.three_way),
+            None if self.max_cells is None else int(self.max_cells),
             self.monotone,
             self.cv,
             self.cv_group,
@@ -253,7 +301,9 @@ class AutoGLM(FormulaModel):
 
     def _record(self, fit: AutoFit) -> None:
         self._coef, self._ranking = fit.coef, fit.ranking
-        self.formula_, self.interactions_, self.left_out_ = fit.formula, fit.pairs, fit.left_out
+        self.formula_, self.interactions_, self.left_out_ = fit.formula, fit.crossed, fit.left_out
+        self.size_path_: pd.DataFrame | None = fit.size_path
+        self.zigzags_ = fit.zigzags
         self.base_rate_ = float(self._link.inverse(fit.coef[:1])[0])
         self.n_cells_ = int(fit.ranking["cells"].sum())
         self.deviance_, self.null_deviance_ = fit.deviance, fit.null_deviance
@@ -262,13 +312,14 @@ class AutoGLM(FormulaModel):
 
     def _fit_lines(self, fit: AutoFit) -> dict[str, str]:
         explained = 1 - fit.deviance / fit.null_deviance if fit.null_deviance > 0 else 0.0
-        n_pairs, together = len(fit.pairs), fit.kept_together
+        sizes, together = [len(names) for names in fit.crossed], fit.kept_together
+        kinds = [f"{len(fit.ranking) - len(sizes)} one-way", f"{sizes.count(2)} two-way"]
+        kinds += [f"{sizes.count(3)} three-way"] * (3 in sizes)
         lines = {
             "Deviance": figure(fit.deviance, 7),
             "Null deviance": f"{figure(fit.null_deviance, 7)} ({explained:.2%} explained)",
-            "Chosen on": folds_text(self.cv) + f", with {together} in one fold" * bool(together),
-            "Tables": f"{len(fit.ranking) - n_pairs} one-way and {n_pairs} two-way, "
-            f"with {self.n_cells_:,} cells",
+            "Measured on": folds_text(self.cv) + f", with {together} in one fold" * bool(together),
+            "Tables": f"{', '.join(kinds[:-1])} and {kinds[-1]}, with {self.n_cells_:,} cells",
         }
         lines |= fit.family.shape_lines(
             " (estimated)" if estimated_shape(self.family) else " (given)"
@@ -280,7 +331,13 @@ class AutoGLM(FormulaModel):
         return lines
 
     def _learn(self, terms: Terms, experience: Experience) -> Any:
-        return super()._learn(with_infinities_banded(terms, experience), experience)
+        def learn(plain: Terms) -> Any:
+            return FormulaModel._learn(self, plain, experience)[:2]
+
+        terms, gaps = with_infinities_banded(terms, experience), self.missing == "level"
+        return learn_penalised(
+            terms, experience.table, experience.volume, learn, allow_missing=gaps
+        )
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -301,7 +358,8 @@ def _progress(verbose: bool | None) -> Iterator[Any]:
     ) as bar:
 
         def report(stage: str) -> None:
-            bar.set_description_str(f"AutoGLM: {stage}", refresh=False)
+            text = f"AutoGLM: {stage}"
+            bar.set_description_str(text, refresh=bool(verbose) and text != bar.desc)
             bar.update()
 
         yield report

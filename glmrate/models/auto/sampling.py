@@ -1,36 +1,43 @@
-"""Dealing the rows into folds, in a way that does not depend on their order."""
+"""Putting the rows in an order of their own, finding those of one risk, and dealing the folds."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from glmrate.engine.glm.problem import Problem
+from glmrate.engine.families.observations import Observations
 from glmrate.engine.penalised.folds import Folds
 
 # With more rows than this to a risk, equal rows are a class of policies rather than one policy.
 _ROWS_PER_RISK = 3
+# Fewer or larger groups are no policies either, and say too little of how their rows vary together.
+_FEWEST_GROUPS, _ROWS_PER_GROUP = 100, 50
 
 
-def deal(problem: Problem, risks: np.ndarray, folds: Folds) -> tuple[np.ndarray, list[slice], str]:
-    """The order that sorts the rows by fold, the folds in that order, and what stayed together."""
-    rows, n_risks = problem.rows, int(risks.max()) + 1
+@dataclass(frozen=True)
+class Deal:
+    """`order` does not depend on how the rows came. The other arrays follow it."""
+
+    order: np.ndarray
+    fold_of: np.ndarray
+    risks: np.ndarray | None  # a number shared by the rows of one policy, if any has several
+    kept_together: str
+
+
+def deal(rows: Observations, alike: np.ndarray, folds: Folds) -> Deal:
+    """`alike` has one number for the rows that agree in every variable."""
     # Shuffled, since runs of one cell would slow the cross-tabs.
-    shuffled = np.random.default_rng(0).permutation(n_risks)[risks]
+    shuffled = np.random.default_rng(0).permutation(int(alike.max()) + 1)[alike]
     keys = [rows.offset, rows.weight, rows.y, folds.groups, shuffled]
     order = np.lexsort([key for key in keys if key is not None])
+    n_rows, y, groups, together = len(order), rows.y[order], None, ""
+    risks = shuffled[order] if (alike.max() + 1) * _ROWS_PER_RISK >= n_rows else None
     if folds.groups is not None:
         groups, together = folds.groups[order], f"each {folds.group_name}"
-    elif folds.given is None and _are_policies(risks, rows.y, folds.n_folds):
-        groups, together = risks[order], "identical risks"
-    else:
-        groups, together = None, ""
+        if groups.max() + 1 >= max(_FEWEST_GROUPS, n_rows / _ROWS_PER_GROUP):
+            risks = groups
+    elif folds.given is None and risks is not None and len(set(risks[y != 0])) >= folds.n_folds:
+        groups, together = risks, "identical risks"
     given = None if folds.given is None else folds.given[order]
-    fold_of = replace(folds, groups=groups, given=given).assign(replace(problem, rows=rows[order]))
-    ends = np.cumsum(np.bincount(fold_of)).tolist()
-    slices = [slice(start, stop) for start, stop in zip([0, *ends], ends, strict=False)]
-    return order[np.argsort(fold_of, kind="stable")], slices, together
-
-
-def _are_policies(risks: np.ndarray, y: np.ndarray, n_folds: int) -> bool:
-    claims = np.bincount(risks, y != 0)
-    return len(claims) * _ROWS_PER_RISK >= len(risks) and int(np.count_nonzero(claims)) >= n_folds
+    fold_of = replace(folds, groups=groups, given=given).deal(y, has_claims=True)
+    has_copies = risks is not None and risks.max() + 1 < n_rows
+    return Deal(order, fold_of, risks if has_copies else None, together)

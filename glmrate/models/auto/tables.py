@@ -1,6 +1,7 @@
 """The tables that the search chose, as a design with a price in every cell."""
 
 from dataclasses import replace
+from functools import reduce
 
 import numpy as np
 
@@ -8,26 +9,9 @@ from glmrate.design.design import Design
 from glmrate.design.factors import Factor, default_base
 from glmrate.design.penalised.ordering import merge_bands, merge_levels
 from glmrate.design.terms import Term
-from glmrate.engine.boosting.grids import Axis, TableLayout
+from glmrate.engine.auto.grids import Axis, TableLayout, along
 from glmrate.models.auto.candidates import Candidate
 from glmrate.plan.core.parts import unused_name
-
-
-def with_missing_apart(
-    tables: dict[TableLayout, np.ndarray], candidates: list[Candidate]
-) -> dict[TableLayout, np.ndarray]:
-    """Give missing values the last band of each axis, to themselves, at the price that they had."""
-    apart = {}
-    for grid, table in tables.items():
-        axes = []
-        for side, axis in enumerate(grid.axes):
-            bands = axis.bands.copy()
-            if (missing := candidates[axis.variable].factor.missing_level) is not None:
-                bands[missing] = axis.size
-            axes.append(replace(axis, bands=np.unique(bands, return_inverse=True)[1]))
-            table = table.take(axis.bands[axes[-1].first_bins], axis=side)
-        apart[TableLayout(tuple(axes))] = table
-    return apart
 
 
 def merged_factor(candidate: Candidate, axis: Axis) -> Factor:
@@ -54,18 +38,18 @@ def build_design(
         factor = factors[single.axes[0]]
         if factor is factors[axis]:  # `Effects` then takes the mean of both at once
             return factor.exposure
-        premium = factor.exposure * np.exp(effects[single][:, 0])
+        premium = factor.exposure * np.exp(effects[single])
         return np.bincount(axis.bands[single.axes[0].first_bins], premium)
 
     for grid in tables:
         own = [factors[axis] for axis in grid.axes]
-        cells = np.indices(grid.shape).reshape(2, -1).T[:, : len(own)]
-        is_free = (cells != [factor.base for factor in own]).all(axis=1)
+        cells = np.indices(grid.shape).reshape(len(own), -1).T
+        is_free = (cells != [factor.base for factor in own]).sum(axis=1) >= min(len(own), 2)
         columns = np.where(is_free, np.cumsum(is_free) - 1, -1)
         terms[grid] = Term([*own], cells, grid.totals(bins, volume).ravel(), columns[None])
-        if len(own) == 2:
-            # The same mix at each level of the other factor keeps an unseen level's price in order.
-            terms[grid].mix = np.outer(*map(mix, grid.axes)).ravel()
+        if len(own) > 1:
+            # One mix at each level of the other factors keeps an unseen level's price in order.
+            terms[grid].mix = reduce(np.multiply.outer, map(mix, grid.axes)).ravel()
     coef = [effects[grid].ravel()[term.contrasts[0] >= 0] for grid, term in terms.items()]
     variables = {factor.name: factor for factor in factors.values()}
     design = replace(template, variables=[*variables.values()], terms=[*terms.values()])
@@ -97,16 +81,18 @@ def _factors(
 def _from_bases(
     tables: dict[TableLayout, np.ndarray], factors: dict[Axis, Factor]
 ) -> dict[TableLayout, np.ndarray]:
-    """The same prices up to a constant, with each table at 0 wherever a factor is at its base."""
+    """The same prices up to a constant. A crossed table is 0 on lines through the base."""
     effects = {grid: table.copy() for grid, table in tables.items()}
     singles = {grid.variables[0]: grid for grid in tables if len(grid.axes) == 1}
     for grid, table in tables.items():
-        if len(grid.axes) == 2:
-            row, column = (factors[axis].base for axis in grid.axes)
-            for axis, line in zip(grid.axes, (table[:, column], table[row]), strict=True):
+        if table.ndim > 1:
+            base = [factors[axis].base for axis in grid.axes]
+            effects[grid] -= table[*base]
+            for side, axis in enumerate(grid.axes):
+                line = np.moveaxis(effects[grid], side, -1)[*base[:side], *base[side + 1 :]].copy()
                 single = singles[axis.variable]
-                effects[single][:, 0] += line[axis.bands[single.axes[0].first_bins]]
-            effects[grid] = (table - table[:, [column]]) - (table[row] - table[row, column])
+                effects[single] += line[axis.bands[single.axes[0].first_bins]]
+                effects[grid] -= along(line, side, table.ndim)
     for grid in singles.values():
         effects[grid] = effects[grid] - effects[grid][factors[grid.axes[0]].base]
     return effects

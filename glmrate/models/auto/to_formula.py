@@ -6,8 +6,9 @@ from glmrate.data.bands import are_dates
 from glmrate.data.columns import Level
 from glmrate.data.expressions import written
 from glmrate.data.levels import number_text
-from glmrate.engine.boosting.fusing import add_bands, cheapest_merger, merger
-from glmrate.engine.boosting.grids import Axis, TableLayout
+from glmrate.design.territories import Territories
+from glmrate.engine.auto.fusing import add_bands, cheapest_merger, merger
+from glmrate.engine.auto.grids import Axis, TableLayout, lines_of
 from glmrate.models.auto.candidates import Candidate
 from glmrate.models.auto.tables import merged_factor
 
@@ -36,7 +37,7 @@ def formula_terms(
     terms = [_one_way(candidates[place], axis) for place, axis in singles.items() if axis.size > 1]
     for grid, table in tables.items():
         # monotone() binds only its own term, so an interaction could undo it.
-        if len(grid.axes) == 1 or any(axis.direction for axis in grid.axes):
+        if len(grid.axes) != 2 or any(axis.direction for axis in grid.axes):
             continue
         axes = []
         for side, axis in enumerate(grid.axes):
@@ -69,7 +70,7 @@ def _filled(
         offers = []
         for cell in np.argwhere(counts.min(axis=0) < least)[:20]:
             for side, (axis, size) in enumerate(zip(axes, sizes, strict=True)):
-                values, weights = (table, weight) if side == 0 else (table.T, weight.T)
+                values, weights = lines_of(table, side), lines_of(weight, side)
                 cost, first, second = cheapest_merger(
                     values[:size], weights[:size], axis.ordered, cell[side]
                 )
@@ -92,6 +93,8 @@ def _one_way(candidate: Candidate, axis: Axis) -> str:
 
 
 def _text(candidate: Candidate, axis: Axis) -> str:
+    if isinstance(candidate.factor, Territories):
+        return candidate.text
     fine, factor = candidate.factor, merged_factor(candidate, axis)
     if candidate.is_banded:
         # Where only missing values differ, band() still needs an edge.

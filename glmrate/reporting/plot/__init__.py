@@ -9,7 +9,7 @@ from glmrate.reporting.plot._heat_maps import associations, dependence, interact
 from glmrate.reporting.plot._lift import actual_vs_expected, double_lift, lift
 from glmrate.reporting.plot._lorenz import lorenz
 from glmrate.reporting.plot._loss_ratio import loss_ratio, quintiles
-from glmrate.reporting.plot._penalties import cv_curve, penalty_path
+from glmrate.reporting.plot._penalties import cv_curve, penalty_path, size_path
 from glmrate.reporting.plot._relativities import relativities
 from glmrate.reporting.plot._residuals import qq, residuals
 from glmrate.reporting.plot._rows import influence, roc
@@ -47,6 +47,7 @@ __all__ = [
     "residuals",
     "roc",
     "shrinkage",
+    "size_path",
     "stability",
     "territories",
     "two_way",

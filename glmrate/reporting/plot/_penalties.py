@@ -1,11 +1,11 @@
-"""A penalty's path, and its cross-validation."""
+"""A penalty's path and its cross-validation, and the same for the size of an AutoGLM."""
 
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.ticker import FuncFormatter
+from matplotlib.ticker import FuncFormatter, NullFormatter, PercentFormatter
 
 from glmrate.design.curves import PER_UNIT
 from glmrate.design.design import INTERCEPT
@@ -87,6 +87,45 @@ def penalty_path(path: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     _alpha_axis(ax, "Coefficient")
     if entries:
         style.legend(ax, entries)
+    return ax
+
+
+def size_path(model: Any, *, ax: Axes | None = None) -> Axes:
+    """Draw the held-out deviance that a plan explains against its cells, and mark the one chosen.
+
+    Parameters
+    ----------
+    model : fitted AutoGLM, or its ``size_path_``
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default, on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import glmrate as gr
+    >>> model = gr.AutoGLM("claims ~ area + driver_age", exposure="exposure", verbose=False)
+    >>> gr.plot.size_path(model.fit(gr.datasets.simulate_motor(5_000))).get_xlabel()
+    'Cells in the plan'
+    """
+    path = model if isinstance(model, pd.DataFrame) else getattr(model, "size_path_", None)
+    if path is None:
+        raise DataError("There is nothing to draw. Fit an AutoGLM, which records its size_path_.")
+    path = style.require_columns(path, ["cells", "cv_deviance", "chosen"], "model.size_path_")
+    ax, cells = style.prepare(ax), path["cells"].clip(lower=1)  # one rate is drawn as one cell
+    explained = 1 - path["cv_deviance"] / path["cv_deviance"].iloc[0]
+    look: dict[str, Any] = style.series(0) | {"marker": "o"}
+    entries = [(ax.plot(cells, explained, **look)[0], "Held out")]
+    for size in path["cells"][path["chosen"]]:
+        entries.append((ax.axvline(max(size, 1), **style.series(1)), f"Chosen: {size:,} cells"))
+    ax.set_xscale("log")
+    ax.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.0f}"))
+    ax.xaxis.set_minor_formatter(NullFormatter())
+    ax.yaxis.set_major_formatter(PercentFormatter(1))
+    style.label_axes(ax, "Cells in the plan", "Held-out deviance explained")
+    style.legend(ax, entries)
     return ax
 
 

@@ -30,33 +30,44 @@ def model(motor):
     return auto(f"claims ~ {ALL}").fit(motor)
 
 
-def test_a_step_is_found_at_its_edge(model):
-    steps = np.diff(np.log(profile(model, "age", np.arange(18, 80))))
+@pytest.fixture(scope="module", params=range(4))
+def seeded(request, simulated):
+    book = simulated(seed=request.param)
+    return book, auto(f"claims ~ {FOUR}", random_state=request.param).fit(book)
+
+
+def test_a_step_is_found_at_its_edge(seeded):
+    steps = np.diff(np.log(profile(seeded[1], "age", np.arange(18, 80))))
     assert 18 + np.argmin(steps) == 29
     assert np.abs(np.delete(steps, 29 - 18)).max() < 0.1
-    young, old = profile(model, "age", [25, 50])
+    young, old = profile(seeded[1], "age", [25, 50])
     assert np.log(young / old) == pytest.approx(0.6, abs=0.08)
 
 
+@pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize(("column", "edge", "within"), [("age", 43, 0), ("value", 3.37, 0.1)])
-def test_a_step_is_found_where_no_round_number_lies(small, column, edge, within):
+def test_a_step_is_found_where_no_round_number_lies(small, column, edge, within, seed):
     rate = np.where(small[column] < edge, 1, 3)
-    book = small.assign(claims=np.random.default_rng(0).poisson(rate * small.years))
+    book = small.assign(claims=np.random.default_rng(seed).poisson(rate * small.years))
     values = np.unique(book[column])
     rates = auto(f"claims ~ {column}").fit(book).predict_rate({column: values})
     assert values[1:][np.argmax(np.diff(rates))] == pytest.approx(edge, abs=within)
-    assert rates[[0, -1]] == pytest.approx([1, 3], rel=0.1)
+    errors = np.abs(rates / np.where(values < edge, 1, 3) - 1)
+    assert np.quantile(errors, 0.95) < 0.1
+    assert errors[[0, -1]].max() < 0.15  # on one seed, the lowest 300 rows are 14% low themselves
 
 
-def test_a_curve_is_followed_better_than_by_equal_bands(model, motor):
+def test_a_curve_is_followed_better_than_by_equal_bands(seeded):
+    book, model = seeded
     formula = "claims ~ band(age, [30]) * sporty + zone + band(value, 12)"
-    by_hand = gr.PoissonGLM(formula, exposure="years").fit(motor)
+    by_hand = gr.PoissonGLM(formula, exposure="years").fit(book)
     values = np.linspace(0.2, 9.8, 49)
     ours, theirs = (
         np.std(np.log(profile(fit, "value", values)) - 0.4 * np.sin(values / 2))
         for fit in (model, by_hand)
     )
-    assert ours < theirs < 0.05
+    assert ours < min(theirs, 0.04)
+    assert "value" not in model.zigzags_
 
 
 def test_levels_that_are_alike_are_priced_alike(model):
@@ -236,14 +247,3 @@ def test_it_beats_the_published_glm_on_french_policies(portfolio):
         for model in (auto("ClaimNb ~ .", exposure="Exposure"), published)
     )
     assert ours < theirs - 0.4
-
-
-@pytest.mark.parametrize(("response", "family"), [("loss", gr.Tweedie(1.5)), ("amount", "gamma")])
-def test_one_huge_loss_raises_the_base_rate_and_not_its_own_cell(motor, response, family):
-    book = motor.head(15_000).copy()
-    before = auto(f"{response} ~ {FOUR}", family=family).fit(book).predict(book)
-    unlucky = book.index[(book.age == 21) & book.claimed][0]
-    book.loc[unlucky, response] += book[response].sum() / 4
-    ratios = auto(f"{response} ~ {FOUR}", family=family).fit(book).predict(book) / before
-    assert ratios @ before / before.sum() == pytest.approx(1.25)
-    assert ratios[unlucky] < 1.25 * 1.3  # with no cap, the Tweedie gives 16

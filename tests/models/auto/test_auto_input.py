@@ -66,7 +66,10 @@ def test_missing_values_are_levels_of_their_own(strong, tmp_path):
     model.to_plan().to_excel(tmp_path / "plan.xlsx")
     plan = gr.RatingPlan.from_excel(tmp_path / "plan.xlsx")
     assert_allclose(plan.predict(book), model.predict(book), rtol=1e-12)
-    assert refit(model, book, missing="level").score(book) > 0.95 * model.score(book)
+    # formula_ has no interaction of a monotone variable, so neither has this.
+    formula = "claims ~ band(age, [30]) + bs(value, df=4) + band(value, [6]) * zone + C(flag)"
+    by_hand = gr.PoissonGLM(formula, exposure="years", missing="level").fit(book)
+    assert refit(model, book, missing="level").score(book) > 0.98 * by_hand.score(book)
 
 
 def test_unseen_levels_follow_the_rule(strong):
@@ -167,6 +170,8 @@ def test_a_leak_among_all_columns_is_named_once(small):
         ({"family": "negative_binomial"}, ValueError, "AutoGLM takes"),
         ({"family": gr.Tweedie(3)}, ValueError, "from 1 to 2"),
         ({"interactions": -1}, ValueError, "interactions must be"),
+        ({"three_way": 1, "interactions": 0}, ValueError, "needs interactions"),
+        ({"max_cells": 1}, ValueError, "max_cells must be"),
         ({"cv": 1}, ValueError, "cv must be"),
         ({"cv_group": "policy"}, gr.DataError, "'policy', which cv_group"),
         ({"cv_group": "sporty"}, gr.DataError, "too few claims for 5 folds.*2 groups of 'sporty'"),
@@ -240,8 +245,8 @@ def test_the_command_line_fits_the_same_model(small, tmp_path, capsys):
 @pytest.mark.parametrize("unseen", ["base", "mean"])
 def test_an_unseen_value_is_reported_once_for_all_its_bandings(strong, unseen):
     model = auto(missing="level", unseen=unseen).fit(strong)
-    assert model.ranking().table.str.contains("age (2)", regex=False).any()
+    assert model.ranking().table.str.contains("value (2)", regex=False).any()
     for pricer in (model, model.to_plan()):
-        with pytest.warns(gr.RatingWarning, match="Column 'age'") as caught:
-            pricer.predict(strong.head(3).assign(age=np.nan))
+        with pytest.warns(gr.RatingWarning, match="Column 'value'") as caught:
+            pricer.predict(strong.head(3).assign(value=np.nan))
         assert len(caught) == 1

@@ -30,7 +30,9 @@ def test_a_splitters_folds_are_the_ones_used(rows, make):
     weight = 1.0 * (rows.index % 10 > 0)  # a splitter counts these rows too
 
     def prices(**options):
-        return clone(make(**options)).fit(rows, sample_weight=weight).predict(rows)
+        model = clone(make(**options)).fit(rows, sample_weight=weight)
+        # AutoGLM's folds measure its plan, and set no price.
+        return model.size_path_.cv_deviance if make is auto else model.predict(rows)
 
     by_half = prices(cv=2, cv_group="half")
     assert_allclose(prices(cv=splitters.KFold(2)), by_half, rtol=1e-6)

@@ -1,0 +1,75 @@
+"""What must not move an AutoGLM's prices: the seed, and one odd row."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_array_equal
+
+import glmrate as gr
+
+FOUR = "age + value + zone + sporty"
+
+
+def auto(formula, **options):
+    return gr.AutoGLM(formula, **{"exposure": "years", "verbose": False} | options)
+
+
+def moves(model, book, row, response, amount):
+    """Each price after over before, once an amount is added to one row, less the total's rise."""
+    before, odd = model.fit(book).predict(book), book.copy()
+    odd.loc[row, response] += amount
+    return model.fit(odd).predict(book) / before / (odd[response].sum() / book[response].sum())
+
+
+def test_the_seed_and_the_folds_measure_the_plan_but_move_no_price(small):
+    first, second = (
+        auto(f"claims ~ {FOUR} + noise", random_state=seed, cv=cv).fit(small)
+        for seed, cv in [(0, 5), (1, 3)]
+    )
+    assert_array_equal(first.predict(small), second.predict(small))
+    assert (first.size_path_.cv_deviance != second.size_path_.cv_deviance).all()
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(("response", "family"), [("loss", gr.Tweedie(1.5)), ("amount", "gamma")])
+def test_one_huge_loss_raises_the_base_rate_and_no_cell(simulated, response, family, seed):
+    book = simulated(15_000, seed)
+    unlucky = book.index[(book.age == 21) & book.claimed][0]
+    model = auto(f"{response} ~ {FOUR}", family=family)
+    ratios = moves(model, book, unlucky, response, book[response].sum() / 4)
+    assert np.abs(ratios - 1).max() < 0.15  # with no cap, the Tweedie gives 13 in its own row
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_dozen_claims_in_one_row_move_no_price(simulated, seed):
+    book = simulated(5_000, seed)
+    book["claims"] = np.random.default_rng(seed).poisson(book.truth * book.years / 4)
+    ratios = moves(auto(f"claims ~ {FOUR} + noise"), book, seed, "claims", 12)
+    assert np.abs(ratios - 1).max() < 0.15
+
+
+def test_a_small_class_that_is_really_bad_is_not_taken_for_odd_rows(small):
+    is_fleet = small.index < 25
+    rate = small.truth * np.where(is_fleet, 30, 1) / 3
+    book = small.assign(fleet=is_fleet, claims=np.random.default_rng(0).poisson(rate * small.years))
+    prices = auto(f"claims ~ {FOUR} + fleet").fit(book).predict(book)
+    assert prices[is_fleet].sum() == pytest.approx(book.claims[is_fleet].sum(), rel=0.2)
+
+
+def test_two_bad_french_rows_make_no_surcharge(portfolio):
+    book = portfolio("freMTPL2freq").drop(columns="IDpol")
+    worst = book[book.ClaimNb == 11].head(2)
+    book = pd.concat([book[book.ClaimNb <= 4].sample(20_000, random_state=1), worst])
+    model = auto("ClaimNb ~ .", exposure="Exposure")
+    without = model.fit(book.iloc[:-2]).predict_rate(book)
+    assert np.abs(model.fit(book).predict_rate(book) / without - 1).max() < 0.15
+
+
+def test_a_book_of_very_unequal_risks_keeps_its_deductible_and_beats_a_glm(portfolio):
+    book = portfolio("lgpif_coverages").query("CoverageBC > 0")
+    book = book.assign(entity=book.filter(like="Type").idxmax(axis=1))
+    train, test = book[book.Year < 2010], book[book.Year == 2010]
+    formula = "FreqBC ~ entity + log(CoverageBC) + lnDeductBC + NoClaimCreditBC"
+    model = auto(formula, exposure=None, family=gr.Tweedie(1)).fit(train)
+    assert not model.left_out_
+    assert model.score(test) > gr.PoissonGLM(formula, dispersion="pearson").fit(train).score(test)
