@@ -4,11 +4,15 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from glmrate._threads import BLOCK_ROWS, blocks, ordered_map
+from glmrate.design.curves import Curve
 from glmrate.design.design import Design, Encoded
 from glmrate.design.terms import Term
 from glmrate.errors import FormulaError, first_few
+
+_SAMPLE = 1_000
 
 
 @dataclass(frozen=True)
@@ -81,6 +85,10 @@ class Effects:
                 continue
             if term.is_line and len(table) == 1 and not self.design.allow_missing:
                 total += table[0, 0] * encoded.rows[term.variables[0].name][block]
+                continue
+            if len(term.variables) == 1 and term.curves[0].knots:
+                curve = term.curves[0]
+                total += _along(curve, table[:, 0], encoded.rows[curve.name][block])
                 continue
             for slopes, values in zip(table, term.curve_columns(encoded.rows, block), strict=True):
                 total += slopes.take(here, mode="clip") * values
@@ -158,3 +166,14 @@ def known_offset(design: Design, encoded: Encoded, multiplicative: bool) -> np.n
             held = held_effects(term, multiplicative)[cells]
             offset = held if offset is None else offset + held
     return offset
+
+
+def _along(curve: Curve, coef: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """A spline's effect. Ages and the like repeat, so each value is worked out once."""
+    codes: Any = slice(None)
+    if len(x) > _SAMPLE and len(np.unique(x[:_SAMPLE])) < _SAMPLE / 2:
+        codes, x = pd.factorize(x, use_na_sentinel=False)
+    effect = np.zeros(len(x))
+    for size, column in zip(coef, curve.columns(x), strict=True):
+        effect += size * column
+    return effect[codes]

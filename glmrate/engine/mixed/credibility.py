@@ -53,13 +53,17 @@ class _Credibility(Equations):
         unsure = levels
         if last is not None and not has_gamma_likelihood(setting):
             unsure = levels * (1 - _as_good_as_fixed(last.factorised))
-        squares, score, gram = setting.under(at).tabulate_with_leverage(coef, None, visit, unsure)
+        lender, problem = self.lender(coef, at, last), setting.under(at)
+        problem = problem.without_cross() if lender else problem
+        squares, score, gram = problem.tabulate_with_leverage(coef, None, visit, unsure)
         ridge = setting.ridge(at.strengths)
         score[: setting.width] -= ridge.pull(coef)[: setting.width]
         score[setting.width :] -= ridge.strengths * np.expm1(levels)
         ridge = replace(ridge, strengths=ridge.strengths * np.exp(levels))
         factorised = ridge.factorise(gram, setting.active)
-        return Step(coef, at, factorised, score, factorised.solve(score), float(squares))
+        if lender:
+            factorised.borrow(lender.factorised)
+        return Step(coef, at, factorised, score, factorised.solve(score), float(squares), lender)
 
     def assess(self, x: np.ndarray, root: Step) -> tuple[float, np.ndarray]:
         setting, at, factorised = self.setting, root.at, root.factorised

@@ -63,6 +63,9 @@ class DistributedMixedProblem(DistributedProblem, MixedProblem):
     def fixed_part(self) -> "DistributedMixedProblem":
         return replace(self, sums_fixed=True, sums_random=False)
 
+    def without_cross(self) -> "DistributedMixedProblem":
+        return self
+
     def sheared(self, shear: np.ndarray) -> "DistributedMixedProblem":
         parts, old = kept(each(MixedMatrix.sheared, self.matrix, shear)), self.matrix
         names = ("fixed", "terms", "n_rows", "width", "pattern", "places")

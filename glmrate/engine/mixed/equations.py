@@ -14,6 +14,8 @@ from glmrate.engine.mixed.information import MixedFactorised
 from glmrate.engine.mixed.start import Report, Setting
 
 _MAX_STEPS = 200
+_MANY_LEVELS = 50  # for each fixed column
+_NEAR = 0.3  # in an effect, or in the log of a strength
 _LONGEST = 2.0  # on the link's scale
 _ROUNDING = 1e-6  # a gain this small that will not fall further
 _ROUGH, _ROUGH_NUDGE = 1e-4, 0.05  # from this tolerance, differences are taken over a longer step
@@ -29,6 +31,7 @@ class Step:
     score: np.ndarray
     step: np.ndarray
     found: Any
+    lender: "Step | None" = None  # whose information on the fixed effects it has
 
     @property
     def gain(self) -> float:
@@ -46,6 +49,22 @@ class Equations:
 
     def step(self, coef: np.ndarray, at: Components, last: Step | None) -> Step:
         raise NotImplementedError
+
+    def lender(self, coef: np.ndarray, at: Components, last: Step | None) -> Step | None:
+        """An earlier step near enough to lend its levels × fixed effects, which cost most.
+
+        That is for curves beside many levels, where the variances hardly depend on that table.
+        """
+        setting, matrix = self.setting, self.setting.problem.matrix
+        if last is None or setting.penalty is None or not setting.problem.link.unitless:
+            return None
+        if matrix.pattern.size < _MANY_LEVELS * setting.width:
+            return None
+        earlier = last.lender or last
+        changes = (coef - earlier.coef) * matrix.reach, np.log(at.strengths / earlier.at.strengths)
+        near = _NEAR if self.tol > Equations.tol else _NEAR / 30
+        is_near = np.abs(np.concatenate(changes)).max() < near and at.family == earlier.at.family
+        return earlier if is_near else None
 
     def assess(self, x: np.ndarray, root: Step) -> tuple[float, np.ndarray]:
         """The log-likelihood, and the equations of the coordinates as minus its gradient."""
@@ -113,7 +132,7 @@ def solve_equations(
 ) -> Solved:
     setting = equations.setting
     if control.tol >= _ROUGH:
-        equations = replace(equations, tol=control.tol / 100)
+        equations = replace(equations, tol=control.tol / 10)
     trial = equations.trial(x, coef)
     search = kind(*setting.coordinates.bounds(), np.eye(len(x)))
     if equations.tol > Equations.tol:

@@ -106,6 +106,12 @@ class MixedFactorised:
         entries[: len(strengths)] += strengths
         self.random = SparseFactorised(gram.pattern.order, entries)
 
+    def borrow(self, other: "MixedFactorised") -> None:
+        """Take all that concerns the fixed effects from a factorisation that is nearly the same."""
+        self.gram = replace(self.gram, cross=other.gram.cross)
+        names = ("slopes", "schur", "fixed", "root", "shared")
+        vars(self).update({name: vars(other)[name] for name in names if name in vars(other)})
+
     @cached_property
     def inverse(self) -> np.ndarray:
         """The entries of the levels' covariance, given the fixed effects, at a dispersion of 1."""

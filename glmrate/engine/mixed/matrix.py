@@ -31,7 +31,7 @@ class MixedMatrix:
         self, fixed: CodedMatrix, pieces: Sequence[Piece], terms: Sequence[GroupedRows]
     ) -> None:
         self.fixed, self.terms = fixed, list(terms)
-        self._sums_fixed = self._sums_random = True
+        self._sums_fixed = self._sums_random = self._sums_cross = True
         self.n_rows, self.block_rows = fixed.n_rows, fixed.block_rows
         self.pattern, self._products = _lay_out(self.terms)
         self.width = fixed.width + self.pattern.size
@@ -66,10 +66,10 @@ class MixedMatrix:
         other.reach = other._reach()
         return other
 
-    def summing(self, *, fixed: bool, random: bool) -> "MixedMatrix":
+    def summing(self, *, fixed: bool, random: bool, cross: bool = True) -> "MixedMatrix":
         """The same matrix, whose quicker passes leave out the sums of one kind of column."""
         part = copy.copy(self)
-        part._sums_fixed, part._sums_random = fixed, random
+        part._sums_fixed, part._sums_random, part._sums_cross = fixed, random, cross
         return part
 
     @property
@@ -79,7 +79,7 @@ class MixedMatrix:
     def _sizes(self) -> list[int]:
         """Of Z' score, Z' W Z, the fixed columns' own sums, and Z' W X."""
         fixed, random, levels = self._sums_fixed, self._sums_random, self.pattern.size
-        cross = fixed * random * levels * self.fixed.width
+        cross = fixed * random * self._sums_cross * levels * self.fixed.width
         return [random * levels, random * self.pattern.n_entries, fixed * self.fixed.n_sums, cross]
 
     def effects(self, coef: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -173,6 +173,10 @@ class MixedProblem(Problem):
 
     def fixed_part(self) -> "MixedProblem":
         return replace(self, matrix=self.matrix.summing(fixed=True, random=False))
+
+    def without_cross(self) -> "MixedProblem":
+        """Its passes need not sum Z' W X."""
+        return replace(self, matrix=self.matrix.summing(fixed=True, random=True, cross=False))
 
     def sheared(self, shear: np.ndarray) -> "MixedProblem":
         return replace(self, matrix=self.matrix.sheared(shear))

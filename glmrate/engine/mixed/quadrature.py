@@ -156,7 +156,9 @@ class _Likelihood(Equations):
         setting, span, strength = self.setting, self.span, at.strengths[self.place]
         start = coef[setting.width :][span] if last is None else last.found.modes
         coef = self.without_own(coef)
-        integrand = integrand_of(setting.under(at), coef, self.place, self.noise(last))
+        lender, problem = self.lender(coef, at, last), setting.under(at)
+        problem = problem.without_cross() if lender else problem
+        integrand = integrand_of(problem, coef, self.place, self.noise(last))
         integral = _integrate(integrand, strength, at.dispersion, start, self.count)
         score, gram = integrand.tabulate(integral.nodes, integral.shares, integral.chances)
 
@@ -167,9 +169,11 @@ class _Likelihood(Equations):
         taken = np.clip(np.nan_to_num(taken), 1e-100, most)
         ridge.strengths[span] = information * (1 - taken) / taken
         factorised = ridge.factorise(gram, setting.active)
+        if lender:
+            factorised.borrow(lender.factorised)
         score = self.without_own(score - ridge.pull(coef))
         return Step(
-            coef, at, factorised, score, self.without_own(factorised.solve(score)), integral
+            coef, at, factorised, score, self.without_own(factorised.solve(score)), integral, lender
         )
 
     def noise(self, step: Step | None) -> Noise:
