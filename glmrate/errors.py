@@ -74,7 +74,7 @@ def relayed_warnings() -> Iterator[list[tuple[str, type[Warning]]]]:
         _relay.reset(token)
 
 
-def count(number: int, noun: str) -> str:
+def count(number: float, noun: str) -> str:
     """Say '1 row' or '1,200 rows'."""
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 

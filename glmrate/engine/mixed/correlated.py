@@ -7,6 +7,7 @@ them as it is, and an intercept stays one. The shear is searched in a loop outsi
 
 from dataclasses import dataclass, replace
 from itertools import islice
+from typing import Any
 
 import numpy as np
 from scipy import linalg
@@ -56,7 +57,8 @@ def _orthogonal(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The shear that centres each slope's number on the columns before it, and their sizes."""
     pattern, zeros = problem.matrix.pattern, np.zeros(problem.matrix.width)
-    sums = problem.random_part().tabulate(zeros, lambda rows, eta: (0, eta, rows.weight))[2].entries
+    gram: Any = problem.random_part().tabulate(zeros, lambda rows, eta: (0, eta, rows.weight))[2]
+    sums = gram.entries
     squares = np.diag(pattern.by_term(sums))
     for pair in pairs:
         squares[pair] = squares[pair[::-1]] = sums[pattern.pair(*pair)].sum()

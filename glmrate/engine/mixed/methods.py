@@ -31,6 +31,7 @@ _BIAS = 0.005  # in a variance, which is a quarter of a percent of a new group's
 # Means over the book of a level's conditional variance, and of that times 1 - credibility. PQL
 # misses a new group's price by about half the first, and the book's by half the second.
 _UNKNOWN, _UNEARNED = 0.06, 0.02
+_HOPELESS = 1.5  # a thinness from which a method is not waited for
 _SAME_TAIL = 1.2  # the most by which the variance seen and the likelihood's may then differ
 
 
@@ -83,9 +84,17 @@ def fit_by(
 
     def first_sound(thick: Callable, thin: Callable, thinness: Callable, doubt: float) -> MixedFit:
         """A `thinness` above 1 is too thin. The start may overstate it by a factor of `doubt`."""
-        if thinness(setting, setting.coordinates.unpack(x)) <= doubt:
+
+        def watched(iteration: int, at: Components, value: float) -> None:
+            method.report(iteration, at, value)
+            if setting.penalty and thinness(setting, at) > _HOPELESS:  # each iteration costs more
+                raise LinAlgError("The groups are too thin.")
+
+        was_thin = start and start.earlier and start.earlier.method in ("quadrature", "credibility")
+        if not was_thin and thinness(setting, setting.coordinates.unpack(x)) <= doubt:
             with suppress(LinAlgError):
-                if thinness(setting, (fit := run(thick)).components) <= 1:
+                fit = thick(setting, coef, x, method.control, watched)
+                if thinness(setting, fit.components) <= 1:
                     return fit
         return run(thin)
 

@@ -92,7 +92,7 @@ class MixedFitter(Fitter):
             plain = super().fit(
                 penalty, earlier.plain, None if earlier.separation is not None else start
             )
-            is_same = np.array_equal(*(_separated(own) for own in (plain, earlier)))
+            is_same = np.array_equal(_separated(plain), _separated(earlier))
             earlier = earlier if is_same else None
         return self._in_turns(method, penalty, plain, earlier, _ROUGH)
 
