@@ -48,6 +48,8 @@ def test_the_workbook_has_the_figures_of_its_sources_and_reads_back(case, tmp_pa
     assert row("Data", "Left out for zero exposure")[:2] == (3, 0)
     assert row("Variables", "driver_age")[3] == "007"
     assert row("Model", "Link")[0] == "log"
+    assert "21 to 25" in {own[1] for own in sheets["Model"]}
+    assert not any("[21, 26)" in own for own in sheets["Model"] + sheets["Stability"])
     intercept = inputs["model"].coef_table().iloc[0]
     assert row("Model", "Intercept")[1:3] == pytest.approx(
         intercept[["coef", "std_error"]].tolist()

@@ -197,8 +197,23 @@ def _about(model: RatingModel, lead: str) -> Part:
 
 def _by_term(case: Case, frame: pd.DataFrame) -> TextTable:
     for column in {"term", "factor"} & {*frame}:
+        frame = _plain_bands(case, frame, column)
         frame = frame.assign(**{column: _term_titles(case, frame, column)})
     return frame_table(frame)
+
+
+def _plain_bands(case: Case, frame: pd.DataFrame, column: str) -> pd.DataFrame:
+    """The bands of each term of plain columns as "21 to 25", as the rating tables have them."""
+    if "level" not in frame:
+        return frame
+    levels = frame["level"].to_numpy(object, copy=True)
+    for term, rows in frame.groupby(column, sort=False).indices.items():
+        names = plain_name(str(term)).split(" × ")
+        if "(" in str(term) and all(map(case.table.find, names)):
+            plain = figures.in_wholes(levels[rows])
+            if plain != figures.as_text(levels[rows]):  # a curve's points stay numbers
+                levels[rows] = plain
+    return frame.assign(level=levels)
 
 
 def _term_titles(case: Case, frame: pd.DataFrame, column: str) -> list[str]:
@@ -270,14 +285,14 @@ def stability_section(case: Case) -> Section:
         "a sample's effect and the common one, on the scale of the link."
     )
     text += f" Held at their fitted values: {first_few(found.held, 20)}." * bool(found.held)
-    charts = []
+    charts, table = [], _plain_bands(case, found.table, "factor")
     for title, row in zip(
         _term_titles(case, found.tests, "factor"), found.tests.itertuples(), strict=True
     ):
         part = getattr(row, "part", None)
-        own = found.table[found.table["factor"] == row.factor]
+        own = table[table["factor"] == row.factor]
         if own["level"].nunique() <= MOST_DRAWN and len(columns_of(row.factor)) == 1:
-            draw = partial(plot.stability, found, row.factor, part=part)
+            draw = partial(plot.stability, table, row.factor, part=part)
             charts.append(Chart(title + f", {part}" * bool(part), draw))
     parts = [Part(texts=[Text(text)], grids=[_by_term(case, found.tests)])]
     if charts:

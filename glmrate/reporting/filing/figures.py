@@ -1,5 +1,6 @@
 """Numbers as a page shows them, which keep their whole value for a workbook."""
 
+import math
 import re
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
@@ -8,10 +9,14 @@ import numpy as np
 import pandas as pd
 
 from glmrate import _display
+from glmrate.data.levels import MISSING
+from glmrate.plan.core.variables import OTHER
+from glmrate.plan.export.titles import whole_band
 from glmrate.reporting.page import TextTable
 
 _MOST_COLUMNS = 9  # of figures, that fit across a printed page
 _SHOWN = re.compile(r"([+-]?)([0-9][0-9,]*)(?:\.([0-9]+))?(e[+-][0-9]+)?(%?)")
+_BAND = re.compile(r"(?:< (-?\d+)|\[(-?\d+), (-?\d+)\)|>= (-?\d+))")
 _HEADINGS = {
     "coef": "Coefficient",
     "std_error": "Standard error",
@@ -98,3 +103,32 @@ def narrowed(table: TextTable) -> Sequence[TextTable]:
         )
         for first in range(labels, max(width, labels + 1), step)
     ]
+
+
+def as_text(levels: Iterable[Any]) -> list[str]:
+    return list(map(_display.level_text, levels))
+
+
+def in_wholes(levels: Iterable[Any]) -> list[str]:
+    """Bands as "21 to 25", in each place of a cell's name where all the edges are whole."""
+    cells = [text.split(":") for text in as_text(levels)]
+    if len(set(map(len, cells))) > 1:
+        return [":".join(cell) for cell in cells]
+    columns = []
+    for texts in zip(*cells, strict=True):
+        bands = [_BAND.fullmatch(text) for text in texts]
+        is_whole = all(
+            found or text in (MISSING, OTHER) for found, text in zip(bands, texts, strict=True)
+        )
+        columns.append(
+            [
+                _named(found) if found and is_whole else text
+                for found, text in zip(bands, texts, strict=True)
+            ]
+        )
+    return [":".join(cell) for cell in zip(*columns, strict=True)]
+
+
+def _named(band: re.Match[str]) -> str:
+    under, low, high, over = band.groups()
+    return whole_band(float(low or over or -math.inf), float(high or under or math.inf))

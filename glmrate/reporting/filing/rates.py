@@ -1,7 +1,5 @@
 """The rates themselves: their tables and edits, who they move, and how a price is worked out."""
 
-import math
-import re
 from collections.abc import Iterable
 from functools import partial
 from typing import Any
@@ -17,9 +15,9 @@ from glmrate.plan.core.parts import Part as PlanPart
 from glmrate.plan.core.parts import qualified, size_columns
 from glmrate.plan.core.pricing import total_exposure
 from glmrate.plan.core.tables import PlanTable
-from glmrate.plan.core.variables import OTHER, PlanFactor
+from glmrate.plan.core.variables import PlanFactor
 from glmrate.plan.export.excel import notes
-from glmrate.plan.export.titles import across_of, heading_of, shown_table, whole_band, whole_bands
+from glmrate.plan.export.titles import across_of, heading_of, shown_table, whole_bands
 from glmrate.plan.operations.comparison import compare_plans
 from glmrate.plan.operations.dislocation import Dislocation, dislocation
 from glmrate.reporting import plot
@@ -35,7 +33,6 @@ _ONLY_PREMIUMS = (
 )
 _EXTREMES = 5
 _SAMPLES = {"Low": 0.1, "Middle": 0.5, "High": 0.9}
-_BAND = re.compile(r"(?:< (-?\d+)|\[(-?\d+), (-?\d+)\)|>= (-?\d+))")
 
 
 def comparison_section(case: Case) -> Section:
@@ -65,7 +62,7 @@ def comparison_section(case: Case) -> Section:
         )
         if attrs["kind"][factor] == "factor" and len(columns) == 1:
             rows = rows.iloc[reading_order(rows["level"].tolist())]
-        names = (_in_wholes if is_cut else _as_text)(rows["level"])
+        names = (figures.in_wholes if is_cut else figures.as_text)(rows["level"])
         rows = rows.assign(level=names)
         rows.attrs = attrs
         cells = {
@@ -77,35 +74,6 @@ def comparison_section(case: Case) -> Section:
         charts = [Chart("Relativities", draw)] * (len(columns) == 1 and len(rows) > 1)
         parts.append(Part(attrs["titles"][factor], charts=charts, grids=[grid]))
     return Section(title, parts)
-
-
-def _as_text(levels: Iterable[Any]) -> list[str]:
-    return list(map(level_text, levels))
-
-
-def _in_wholes(levels: Iterable[Any]) -> list[str]:
-    """Bands as "21 to 25", in each place of a cell's name where all the edges are whole."""
-    cells = [text.split(":") for text in _as_text(levels)]
-    if len(set(map(len, cells))) > 1:
-        return [":".join(cell) for cell in cells]
-    columns = []
-    for texts in zip(*cells, strict=True):
-        bands = [_BAND.fullmatch(text) for text in texts]
-        is_whole = all(
-            found or text in (MISSING, OTHER) for found, text in zip(bands, texts, strict=True)
-        )
-        columns.append(
-            [
-                _named(found) if found and is_whole else text
-                for found, text in zip(bands, texts, strict=True)
-            ]
-        )
-    return [":".join(cell) for cell in zip(*columns, strict=True)]
-
-
-def _named(band: re.Match[str]) -> str:
-    under, low, high, over = band.groups()
-    return whole_band(float(low or over or -math.inf), float(high or under or math.inf))
 
 
 def tables_section(case: Case) -> Section:
@@ -236,7 +204,7 @@ def dislocation_section(case: Case, result: Dislocation | None) -> Section:
     parts += _extremes(case, result) if moves else []
     for name in filter(case.table.find, case.columns):
         if 1 < len(table := result.by(name)) <= MOST_DRAWN:
-            grid = _totals(table, "Level", _in_wholes(table["level"]))
+            grid = _totals(table, "Level", figures.in_wholes(table["level"]))
             parts.append(Part(f"By {case.title(name)}", grids=[grid]))
     return Section("Dislocation", parts)
 
