@@ -134,6 +134,16 @@ class Widened(Effects):
         return [len(factor.levels) for factor in self.own.design.terms[place].factors]
 
 
+def join_other(design: Design, table: Table) -> None:
+    """Put the table's new values of each lumped factor with its other thin values."""
+    for factor in design.variables:
+        if isinstance(factor, Factor) and (other := factor.other_level) is not None:
+            found = gather(list, each(factor.encode, table, allow_missing=True)[1])
+            new = [value for value in dict.fromkeys(chain(*found)) if value != MISSING]
+            factor.values = [*factor.values, *new]
+            factor.targets = np.append(factor.targets, np.full(len(new), other))
+
+
 def borrowing(design: Design, table: Table) -> Design:
     """The design, able to price every row of `table`. It is unchanged if it can already."""
     variables, rows = dict[str, Variable](), {}

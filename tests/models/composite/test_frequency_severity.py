@@ -442,3 +442,18 @@ def test_a_claim_count_in_another_letter_case_is_no_rating_variable(motor):
         expected = model.fit(rows, motor.loss).predict(rows)
         found = model.fit(shouted, motor.loss).predict(shouted.drop(columns="CLAIMS"))
         assert_allclose(found, expected)
+
+
+@pytest.mark.parametrize("term", ["lump(zone, 0.15)", "lump(band(zone, [2, 3, 4, 5]), 0.15)"])
+def test_a_lumped_level_without_claims_joins_other_if_new_levels_do(term):
+    book = pd.DataFrame({"zone": [1, 2, 3, 4, 5], "claims": [10, 10, 0, 1, 1]})
+    book["loss"] = book["claims"] * [100, 200, 0, 800, 1000]
+    model = gr.FrequencySeverity(
+        gr.PoissonGLM("claims ~ 1"),
+        severity=gr.GammaGLM(f"loss ~ {term}", unseen="other"),
+        claims="claims",
+        balance=True,
+    ).fit(book)
+    severity = model.predict_severity(book)
+    assert_allclose(severity / severity[0], [1, 2, 9, 9, 9], rtol=1e-6)
+    assert_allclose(model.to_plan().predict(book), model.predict(book))

@@ -13,7 +13,7 @@ from glmrate.data.dask_table import lazy_on_dask
 from glmrate.data.roles import Cap, Experience, Roles, check_column_name
 from glmrate.data.table import Table
 from glmrate.data.view import View
-from glmrate.design.claim_free import BorrowingDesign, borrowing
+from glmrate.design.claim_free import BorrowingDesign, borrowing, join_other
 from glmrate.design.penalised.ordering import join_neighbours
 from glmrate.design.relativities import Legend
 from glmrate.engine.simulation import Outcome, Sum
@@ -461,6 +461,8 @@ class FrequencySeverity(CompositeModel):
         if isinstance(part.model, FormulaModel):
             _keep_in_order(part.model, part.reach(table))
         if part.design is not None:
+            if option(part.model, "unseen") == "other":
+                join_other(part.design, part.reach(table))
             part.model._design = borrowing(part.design, part.reach(table))
         if (own := getattr(part.model, "_dispersion_model", None)) is not None:
             design = borrowing(own.design, part.reach(table))
@@ -551,7 +553,7 @@ def _levels_without_claims(severity: Component) -> list[Warning]:
         RatingWarning(
             f"Severity: {name} has {count(len(levels), 'level')} with policies but no claims: "
             f"{first_few(levels, 10)}. They get the mean severity relativity. Merge thin levels "
-            "with lump() or group()."
+            'with group(), or with lump() and unseen="other".'
         )
         for name, levels in found.items()
     ]
