@@ -9,7 +9,7 @@ from glmrate.data.expressions import Expression
 from glmrate.data.levels import match
 from glmrate.data.roles import check_column_name
 from glmrate.data.table import Table
-from glmrate.data.values import Level
+from glmrate.data.values import Level, end_below, number_text
 from glmrate.engine.families.links import Link
 from glmrate.errors import DataError, first_few, warn
 from glmrate.plan.core import pricing
@@ -123,6 +123,24 @@ def warn_of_lost_levels(plan: RatingPlan, tariff: PlanTariff) -> None:
             f"The plan in offset= has levels that the training rows lack, so the new plan does not "
             f'price them: {"; ".join(lost.values())}. To keep them, set unseen="base" or '
             'unseen="mean" on the model.'
+        )
+
+
+def warn_of_disputed_ends(plan: RatingPlan, tariff: PlanTariff) -> None:
+    """A tariff's (2, 5] and a model's [2, 5) look alike, but disagree at 2 and at 5."""
+    kept = [f for _, table in tariff.tables().values() for f in table.factors]
+    found = {}
+    for old in (f for _, table in plan._tariff.tables().values() for f in table.factors):
+        own = old.edges or []
+        added = {e for new in kept if same_source(new, old) for e in new.edges or []} - {*own}
+        if ends := [end for end in map(end_below, own) if end is not None and end in added]:
+            found[expression(old.source).name] = ", ".join(map(number_text, ends))
+    for column, values in found.items():
+        warn(
+            f"The plan in offset= ends a band of {column} at {values}, where the model starts one. "
+            "A policy at exactly such a value gets the lower band's relativity and the upper "
+            "band's change. To match the plan, put the model's edges a little higher, before the "
+            "next value that occurs."
         )
 
 

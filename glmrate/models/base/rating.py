@@ -38,7 +38,7 @@ from glmrate.models.diagnostics.add1 import rank_candidates
 from glmrate.models.diagnostics.influence import influence_table, vif_table
 from glmrate.models.diagnostics.parts import PartRows
 from glmrate.plan.core.parts import Approximation, Origin, Part, Peril, PlanTariff
-from glmrate.plan.offset import around, warn_of_lost_levels
+from glmrate.plan.offset import around, warn_of_disputed_ends, warn_of_lost_levels
 from glmrate.plan.operations.averaging import Mix, average
 from glmrate.plan.plan import RatingPlan
 
@@ -401,6 +401,7 @@ class RatingModel(RegressorMixin, BaseEstimator):
         tariff = self._as_tariff()
         for current in self._offset_plans():
             warn_of_lost_levels(current, tariff)
+            warn_of_disputed_ends(current, tariff)
         plan = RatingPlan(tariff, self._origin(), (), self._approximations())._held(at)
         if average_over is None or (isinstance(average_over, list | tuple) and not average_over):
             if X is not None:

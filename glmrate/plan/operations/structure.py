@@ -7,9 +7,10 @@ from typing import Any
 
 from glmrate.data.spellings import find_name
 from glmrate.data.table import Table
-from glmrate.errors import DataError, first_few, suggestion
+from glmrate.errors import DataError, first_few, suggestion, warn
 from glmrate.plan.core import pricing
 from glmrate.plan.core.parts import Edit, Part, Peril, PlanTariff, qualified, unused_name
+from glmrate.plan.core.tables import PlanTable
 from glmrate.plan.core.variables import expression
 from glmrate.plan.operations import edits
 from glmrate.plan.operations.dislocation import premiums
@@ -57,6 +58,8 @@ def drop_table(tariff: PlanTariff, given: Any, only: str | None, book: Table | N
     part, table = tariff.tables()[name]
     rest = replace(part, tables=[own for own in part.tables if own is not table])
     dropped = edits.with_part(tariff, name, table, rest)
+    if len(table.variables) == 1:
+        _warn_if_still_crossed(name, table, rest)
     if book is None:
         return dropped, [Edit("drop table", name, "the base rate stays")]
     owners = [p.name for p in dropped.perils if rest in p.parts] or [p.name for p in tariff.perils]
@@ -71,6 +74,21 @@ def drop_table(tariff: PlanTariff, given: Any, only: str | None, book: Table | N
         raise DataError(f"Without {name}, no base rate keeps these rows' total of {target:,.2f}.")
     detail = f"the base rate moves by {scale:.6g}, to keep a total of {target:,.2f}"
     return edits.scale_losses(dropped, scale, owners), [Edit("drop table", name, detail)]
+
+
+def _warn_if_still_crossed(name: str, dropped: PlanTable, rest: Part) -> None:
+    """Dropping a column's own table looks like taking the column out of the price."""
+    source = dropped.variables[0].source
+    crossed = [
+        table.name
+        for table in rest.tables
+        if len(table.variables) > 1 and any(own.source == source for own in table.variables)
+    ]
+    if crossed:
+        warn(
+            f"Without the table {name!r}, prices still depend on {expression(source).name}, "
+            f"through {first_few(crossed)}. To take it out of the price, drop that too."
+        )
 
 
 def rebalance_perils(tariff: PlanTariff, X: Any, book: Table, to: Any, change: Any) -> Changed:

@@ -16,7 +16,8 @@ from glmrate.data.values import DAY, Instant, Level, instant, is_number, just_ab
 from glmrate.errors import DataError, warn
 from glmrate.plan.core.variables import Span
 
-_UNIT = r"(?: ?(?:years?|yrs?|months?|days?|km|miles|kw|hp|cc|kg)(?: old)?)?"
+_UNITS = "years?|yrs?|months?|days?|km|miles|kw|hp|cc|kg"
+_UNIT = rf"(?: ?(?:{_UNITS})(?: old)?)?"
 _NUMBER = r"\d{4}-\d\d-\d\d|-?inf(?:inity)?|-?∞|-?[$€£]?\d(?:[\d.,'’]| (?=\d{3}(?!\d)))*[€%]?"
 _LOW, _HIGH = rf"(?P<low>{_NUMBER}){_UNIT}", rf"(?P<high>{_NUMBER}){_UNIT}"
 _BELOW, _TO = "<|under|below|less than|before", r"-|to|\.\.\.?|through"
@@ -80,6 +81,7 @@ def read_bands(
         return None
     if not ranges:
         return None
+    _require_one_unit(labels, column, place)
     found, errors = [], []
     for reading in readings:
         try:
@@ -96,6 +98,23 @@ def read_bands(
         f"{place(level)}: {level!r} can be read two ways, with a decimal mark or with a thousands "
         "separator. Write thousands as 1250, and decimals as 1.25 or 1.2500."
     )
+
+
+def _require_one_unit(
+    labels: Mapping[Level, Any], column: str, place: Callable[[Level], str]
+) -> None:
+    """A band is read without its unit, so 12 months would pass for 12 years."""
+    first: dict[str, Level] = {}
+    for level, label in labels.items():
+        text = unicodedata.normalize("NFKC", str(label)).casefold()
+        for unit in re.findall(_UNITS, text):
+            first.setdefault(unit.removesuffix("s").replace("yr", "year"), level)
+        if len(first) > 1:
+            raise DataError(
+                f"{place(level)}: the bands are in two units, {' and '.join(first)}, so {level!r} "
+                f"can be read two ways. Write them all in the unit of {column!r}. "
+                + _as_codes(column)
+            )
 
 
 def _query(

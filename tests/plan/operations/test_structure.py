@@ -105,3 +105,11 @@ def test_labels_are_kept_and_change_no_name(grouped, copies):
     assert [copy.labels for copy in copies(plan)] == [{"age": "=Age"}] * 3
     with pytest.raises(gr.DataError, match="Did you mean 'age'"):
         plan.label({"agee": "Age"})
+
+
+def test_dropping_a_table_says_that_its_column_is_still_crossed():
+    tables = {"sex": {"F": 1, "M": 1.2}, ("sex", "zone"): {("F", "A"): 1, ("M", "A"): 1.1}}
+    plan = gr.RatingPlan.from_tables(100, tables)
+    with pytest.warns(gr.RatingWarning, match="still depend on sex, through 'sex:zone'"):
+        assert list(plan.drop_table("sex").tables) == ["sex:zone"]
+    assert not plan.drop_table("sex:zone").drop_table("sex").tables

@@ -149,3 +149,13 @@ def test_a_level_that_the_rows_lack_is_not_lost_in_silence(book):
 def test_what_cannot_be_an_offset_is_refused(model, message, book):
     with pytest.raises(gr.DataError, match=message):
         model.fit(book)
+
+
+def test_a_band_that_ends_where_the_models_starts_warns():
+    current = gr.RatingPlan.from_tables(1, {"size": {"<= 2": 1, "(2, 5]": 2, "> 5": 3}})
+    rows = {"size": [1, 2, 3, 5, 6, 7], "claims": [1, 2, 2, 3, 4, 3]}
+    model = gr.PoissonGLM("claims ~ band(size, [2, 5])", offset=current).fit(rows)
+    with pytest.warns(gr.RatingWarning, match="ends a band of size at 2, 5, where the model"):
+        model.to_plan()
+    plan = model.set_params(formula="claims ~ band(size, [3, 6])").fit(rows).to_plan()
+    assert_allclose(plan.predict(rows), [1.5, 1.5, 2.5, 2.5, 3.5, 3.5])

@@ -295,3 +295,10 @@ def test_the_command_line_takes_a_tariff(tmp_path, capsys):
         ]
     )
     assert gr.load(model).to_plan().base_rate == pytest.approx(200)
+
+
+def test_bands_in_two_units_are_refused():
+    with pytest.raises(gr.DataError, match=r"'held', at '12\+ years'.*two units, month and year"):
+        gr.RatingPlan.from_tables(1, {"held": {"0-11 months": 1.5, "12+ years": 1}})
+    plan = gr.RatingPlan.from_tables(1, {"held": {"1 year": 2, "2-4 yrs": 1.5, "5+ Years": 1}})
+    assert_allclose(plan.predict({"held": [1, 4, 5]}), [2, 1.5, 1])
