@@ -77,7 +77,7 @@ class Book:
         by : str, optional
             The column of segments.
         severity_cv : float, optional
-            By default, from the severity's Pearson dispersion and the spread of its means.
+            By default, from the variance that the severity model saw, and the spread of its means.
 
         Examples
         --------
@@ -149,7 +149,7 @@ def _premium(rows: pd.DataFrame, loss: np.ndarray, premium: Any, loss_ratio: Any
 def _squared_cv(model: Any, X: Any) -> np.ndarray:
     """Of one claim of each row, at the variance that the severity model saw."""
     severity = model._severity
-    dispersion = getattr(severity.model, "pearson_dispersion_", np.nan)
+    dispersion = severity.model._dispersion_to_draw() if severity.is_ours else np.nan
     if not dispersion >= 0:
         raise DataError(
             f"{severity.describe()} does not say how much claims vary. Give severity_cv=."
@@ -163,6 +163,6 @@ def _squared_cv(model: Any, X: Any) -> np.ndarray:
     family, mean = severity.model._family, severity.rate(table)
     if (precision := severity.model._precision(severity.reach(table))) is not None:
         dispersion = dispersion / precision
-    if family.name == "lognormal":  # its dispersion is the variance of the logarithm
+    if family.fits_logs:  # its dispersion is the variance of the logarithm
         return np.full(len(mean), np.expm1(dispersion))
     return dispersion * family.variance(Observations(mean, np.ones(len(mean))), mean) / mean**2

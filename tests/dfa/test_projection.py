@@ -194,6 +194,14 @@ def test_a_book_from_a_model_has_its_losses_and_the_spread_of_its_simulation(mot
     assert priced.loss_ratio == pytest.approx(1)
 
 
+def test_a_lognormal_books_claims_vary_as_the_real_ones_do():
+    claims = {"n": np.ones(5000), "loss": np.random.default_rng(0).gamma(0.5, 1000, 5000)}
+    severity = gr.GLM("loss ~ 1", family="lognormal")
+    model = gr.FrequencySeverity(gr.PoissonGLM("1"), severity=severity, claims="n").fit(claims)
+    found = dfa.Book.from_model(model, claims).segments["severity_cv"].item()
+    assert found == pytest.approx(stats.variation(claims["loss"]), rel=0.01)
+
+
 def test_a_book_needs_rates_counts_and_uncapped_sizes(motor):
     policies, model = motor
     with pytest.raises(gr.DataError, match="no rates"):

@@ -106,6 +106,11 @@ class Family:
         return (self.variance_power or 0) >= 1
 
     @property
+    def has_steep_variance(self) -> bool:
+        """Whether its coefficient of variation rises with its mean."""
+        return (self.variance_power or 0) > 2
+
+    @property
     def judge(self) -> str | float:
         """The nearest family that a plan can record for scoring, as a name or a Tweedie power."""
         return 1.0 if self.variance_power is None else float(self.variance_power)

@@ -56,7 +56,7 @@ def steady_level_warnings(
             return []
     dispersion, doubtful = squares / training.experience.table.n_rows, {}
     # A robust error also strays by chance. The inverse Gaussian's does not, and is simply biased.
-    narrow = 1.0 if (family.variance_power or 0) > 2 else _NARROW
+    narrow = 1.0 if family.has_steep_variance else _NARROW
     each = sparse.eye_array(design.width, format="csr")
     for place, information in zip(places, by_term, strict=True):
         term = design.terms[place]
