@@ -51,12 +51,17 @@ class Scores:
         sizes = self._by_risk(weight)
         spare = max(1 - n_parameters / len(sizes), 0.1)
         floor = 1e-12 * float(weight.mean()) + 1e-300  # for data without noise
+        growth = 2 - (sample.family.variance_power or 1)  # of the weight with the price
         for _ in range(1 if self.dispersion else 4):
             self.dispersion = self.dispersion or max(score @ score / weight.sum(), floor)
             trust = 1 / (1 + self.mixing * sizes)
             capped, _ = self._capped(score, weight, trust)
-            squares = (self._by_risk(capped) * self.dispersion) ** 2 / spare
-            self.mixing = _mixing(squares, sizes, trust)
+            by_risk = self._by_risk(capped)
+            squares = (by_risk * self.dispersion) ** 2 / spare
+            # A risk's own claims have raised its price, which must not pass for a law of variance.
+            pull = n_parameters * self.dispersion / (trust @ sizes) * by_risk
+            apart = sizes * np.exp(-growth * np.clip(pull, -1, 1))
+            self.mixing = _mixing(squares, apart, trust)
             expected = trust**2 @ (sizes * (1 + self.mixing * sizes))
             self.dispersion = max(squares.sum() / expected, floor)
         return self._capped(score, weight, 1 / (1 + self.mixing * sizes))

@@ -29,6 +29,7 @@ _HELD_BAR = 0.5  # the same for the deviance that a table saves once it is put i
 _BANDS = {2: 24, 3: 10}  # the most along an axis, by the number of axes
 _MOST_SHAPED = 200  # levels; with more, they all have one variance
 _VARIANCES = np.geomspace(1e-5, 0.3, 10)  # at which a crossed table is screened
+_LEAST_FIRST_VARIANCE = 3e-4
 
 
 @dataclass(frozen=True)
@@ -138,11 +139,13 @@ def _cross(fit: JointFit, sets: list[tuple[Variable, ...]], most: int) -> None:
     extras = _ORPHAN_BAR * np.array([sum((v.axis.variable,) not in alone for v in s) for s in sets])
     found[:, 0] -= extras / 2  # learning its shapes will add to a table's evidence
     extra: dict[PriorTable, float] = {}
-    for place in np.argsort(-found[:, 0], kind="stable")[: 2 * most + 5]:
-        if found[place, 0] > bar / 6:
+    for rank, place in enumerate(np.argsort(-found[:, 0], kind="stable")[: 2 * most + 5]):
+        # The screen's smooth prior can miss one sharp corner, so a few are tried regardless.
+        if found[place, 0] > bar / 6 or (rank < 6 and not extras[place]):
             axes, shapes, _ = zip(*(coarse[v.axis] for v in sets[place]), strict=True)
             grid, own = TableLayout(axes), [*map(copy, shapes)]
-            table = ShapedTable(grid, grid.locate(fit.sample.bins), own, found[place, 1])
+            variance = max(found[place, 1], _LEAST_FIRST_VARIANCE)
+            table = ShapedTable(grid, grid.locate(fit.sample.bins), own, variance)
             extra[table] = extras[place]
     tables = list(extra)
     fit.tables += tables

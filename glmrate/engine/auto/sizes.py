@@ -46,6 +46,20 @@ class _Fine:
         sums = [np.bincount(into, own.ravel() * weight, layout.size) for own in self.values]
         return np.array(sums) / np.bincount(into, weight, layout.size)
 
+    def regrouped(self, layout: TableLayout) -> np.ndarray:
+        """Folds × levels, each level in its nearest group by that fold's rows alone.
+
+        The full fit's groups would tell a thin level's held-out claims.
+        """
+        centres, folds = np.sort(self.averaged(layout)[0]), []
+        for own in self.values[1:]:
+            groups = np.searchsorted((centres[1:] + centres[:-1]) / 2, own)
+            sums, weights = (
+                np.bincount(groups, x)[groups] for x in (own * self.weight, self.weight)
+            )
+            folds.append(sums / weights)
+        return np.array(folds)
+
     def plan_mergers(self, most: int | None) -> None:
         """Find the largest layout worth having, and the price of a cell that gives each smaller."""
         first, *others = self.grid.axes
@@ -189,6 +203,8 @@ class _HeldOut:
         if layout is None:
             means = (fine.values[1:] * fine.weight).reshape(len(fine.values) - 1, -1).sum(axis=1)
             return (means / fine.weight.sum())[self.fold_of]
+        if len(layout.axes) == 1 and not layout.axes[0].ordered:
+            return fine.regrouped(layout)[self.fold_of, self.sample.bins[layout.variables[0]]]
         cells = self.fold_of * layout.size + layout.locate(self.sample.bins)
         return fine.averaged(layout)[1:].take(cells)
 

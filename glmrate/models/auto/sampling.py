@@ -30,7 +30,7 @@ def deal(rows: Observations, alike: np.ndarray, folds: Folds) -> Deal:
     keys = [rows.offset, rows.weight, rows.y, folds.groups, shuffled]
     order = np.lexsort([key for key in keys if key is not None])
     n_rows, y, groups, together = len(order), rows.y[order], None, ""
-    risks = shuffled[order] if (alike.max() + 1) * _ROWS_PER_RISK >= n_rows else None
+    risks = alike[order] if (alike.max() + 1) * _ROWS_PER_RISK >= n_rows else None
     if folds.groups is not None:
         groups, together = folds.groups[order], f"each {folds.group_name}"
         if groups.max() + 1 >= max(_FEWEST_GROUPS, n_rows / _ROWS_PER_GROUP):

@@ -128,6 +128,11 @@ def test_a_factor_with_a_thousand_levels_is_shrunk_and_grouped():
     # With six claims a town, credibility is near a half, and the best error 0.4 / sqrt(2).
     assert np.log(model.predict(book) / np.exp(effects[codes])).std() < 0.31
     assert model.n_cells_ < 40
+    # Each fold groups the towns anew, so the held-out gain is that of fresh claims.
+    fresh = book.assign(claims=rng.poisson(0.3 * np.exp(effects[codes])))
+    explained = 1 - model.size_path_.cv_deviance.iloc[-1] / model.null_deviance_
+    assert explained == pytest.approx(model.score(fresh), abs=0.015)
+    assert model.score(book) > explained + 0.03
     assert refit(model, book).converged_
 
 
