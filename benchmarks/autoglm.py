@@ -2,8 +2,8 @@
 
 python benchmarks/autoglm.py [TASK ...] [MODEL ...] [--split N] [--cache FOLDER]
 
-Each model has one thread, and is timed by the processor. All of it takes over an hour, most of
-that in EBM. With --cache, a model that the folder has is read from it unless it is named.
+Each model has one thread, and is timed by the processor. All of it takes many minutes, most of
+them on the French book. With --cache, a model in that folder is read from it unless it is named.
 """
 
 import argparse
