@@ -15,6 +15,7 @@ from glmrate.design.formula.random import lift_random_terms
         ("y ~ (1 | a/b/c)", True, [], ["a", "a:b", "a:b:c"]),
         ("y ~ x + (1 | a:b) + (1 | C(h))", True, ["x"], ["a:b", "h"]),
         ("y ~ (0 + x | g) + x", True, ["x"], ["x | g"]),
+        ("y ~ (0 + x + z | g)", True, [], ["x | g", "z | g"]),
         ("y ~ (x - 1 | g)", True, [], ["x | g"]),
         ("y ~ 0 + x + (1 | g)", False, ["x"], ["g"]),
         ("y ~ x + (1 | g) - 1", False, ["x"], ["g"]),
@@ -34,7 +35,6 @@ def test_random_terms_are_lifted_out(formula, intercept, fixed, random):
 @pytest.mark.parametrize(
     ("right", "message"),
     [
-        ("(0 + x + z | g)", "correlated"),
         ("x + 1 | g", "brackets"),
         ("I(x > 1) + 1 | g", "brackets"),
         ("x * (1 | g)", "on its own"),
