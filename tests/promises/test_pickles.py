@@ -1,4 +1,4 @@
-"""What release 0.1 pickled opens whole. Never regenerate these files."""
+"""What each release pickled opens whole. Never regenerate these files."""
 
 import gzip
 import json
@@ -93,3 +93,13 @@ def test_every_estimator_of_the_release_has_a_pickle():
     estimators = {path.split(".")[1] for path in interface if path.endswith(".to_plan")}
     assert len(estimators) == 16
     assert estimators <= KEPT.keys()
+
+
+@pytest.mark.parametrize(
+    "path", sorted(RELEASE.with_name("release_0_2").glob("*.pickle.gz")), ids=lambda path: path.name
+)
+def test_a_pickle_of_release_0_2_prices_as_its_saved_file(path):
+    saved = Path(__file__).parents[1] / "io" / "saved" / "v2"
+    prices = json.loads((saved / path.name.replace("pickle.gz", "prices")).read_text())
+    model = pickle.loads(gzip.decompress(path.read_bytes()))
+    assert_allclose(model.predict(pd.DataFrame(prices["rows"])), prices["expected"], rtol=1e-12)
