@@ -145,6 +145,11 @@ def places_among(values: pd.Series, known: pd.Series) -> np.ndarray:
     return match(ours.values, [theirs.values[code] for code in theirs.codes])[ours.codes]
 
 
+def number_column(table: pd.DataFrame, name: str, role: str, **bounds: Any) -> np.ndarray:
+    """That column, checked as `numbers` checks it."""
+    return numbers(column(table, name, role), f"Column {name!r}", **bounds)
+
+
 def names(given: str | Iterable[str] | None) -> list[str]:
     return [] if given is None else [given] if isinstance(given, str) else list(given)
 

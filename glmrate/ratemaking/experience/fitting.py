@@ -9,7 +9,7 @@ from scipy.optimize import lsq_linear
 
 from glmrate._checks import whole_number
 from glmrate._display import show
-from glmrate.data.arguments import column, frame, numbers, refuse
+from glmrate.data.arguments import frame, number_column, refuse
 from glmrate.errors import DataError, check_choice, warn
 from glmrate.ratemaking.experience.credibilities import CredibilityCurves
 from glmrate.ratemaking.experience.split_plan import SplitPlan, amounts_in, expected_losses
@@ -223,15 +223,13 @@ def _read(risks: pd.DataFrame, next_actual: str, next_expected: str) -> pd.DataF
     """By falling size. `primary` and `excess` are actual less expected."""
     total, primary = expected_losses(risks)
     refuse(total == 0, total, "Column 'expected' must be above 0")
-    later = column(risks, next_actual, "next_actual")
-    due = column(risks, next_expected, "next_expected")
     rows = {
         "expected": total,
         "expected_primary": primary,
         "primary": amounts_in(risks, "actual_primary", "risks") - primary,
         "excess": amounts_in(risks, "actual_excess", "risks") - (total - primary),
-        "later": numbers(later, f"Column {next_actual!r}", at_least=0),
-        "due": numbers(due, f"Column {next_expected!r}", above=0),
+        "later": number_column(risks, next_actual, "next_actual", at_least=0),
+        "due": number_column(risks, next_expected, "next_expected", above=0),
     }
     return pd.DataFrame(rows).iloc[np.argsort(-total, kind="stable")].reset_index(drop=True)
 

@@ -12,6 +12,7 @@ from glmrate.data.arguments import (
     column,
     frame,
     number,
+    number_column,
     number_list,
     numbers,
     places_among,
@@ -313,7 +314,7 @@ class SplitPlan:
         self, claims: pd.DataFrame, of_claim: np.ndarray, loss: str, accident: str | None
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The risk, the primary part and the excess part of each claim, or of each accident."""
-        sizes = numbers(column(claims, loss, "loss"), f"Column {loss!r}", at_least=0)
+        sizes = number_column(claims, loss, "loss", at_least=0)
         capped, most = np.minimum(sizes, self._cap, out=sizes), self._max_primary
         above = np.maximum(capped, self._split)
         primary = np.minimum(capped, most * above / (above + (most - self._split)))

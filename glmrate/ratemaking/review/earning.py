@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from glmrate._checks import rows_at
-from glmrate.data.arguments import column, frame, names, numbers
+from glmrate.data.arguments import column, frame, names, number_column
 from glmrate.errors import DataError, check_choice, first_few, warn
 from glmrate.ratemaking.review.dates import DAY, INSTANT, MONTH, dates, one_date, twelfths_between
 from glmrate.ratemaking.review.earning_curves import earned_along
@@ -109,14 +109,14 @@ def earned_exposure(
         pieces["period"] = periods
     pieces["exposure"] = years
     if units is not None:
-        insured = numbers(column(table, units, "units"), f"Column {units!r}", at_least=0)
+        insured = number_column(table, units, "units", at_least=0)
         pieces["exposure"] = years * insured[policy]
 
     # A policy of no length earns whatever it was charged at once.
     begun = np.ones(len(policy)) if cutoff is None else (first[policy] < cutoff).astype(float)
     share = np.divide(years, term, out=begun, where=term > 0)
     for name in earn:
-        pieces[name] = share * numbers(column(table, name, "earn"), f"Column {name!r}")[policy]
+        pieces[name] = share * number_column(table, name, "earn")[policy]
     return pd.DataFrame(pieces, index=table.index[policy])
 
 

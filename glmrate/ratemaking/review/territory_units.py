@@ -8,7 +8,16 @@ import numpy as np
 import pandas as pd
 
 from glmrate._checks import refuse_rows
-from glmrate.data.arguments import column, frame, names, number, numbers, places_among, series
+from glmrate.data.arguments import (
+    column,
+    frame,
+    names,
+    number,
+    number_column,
+    numbers,
+    places_among,
+    series,
+)
 from glmrate.data.values import instant, spelt
 from glmrate.errors import DataError, check_choice, first_few
 
@@ -59,7 +68,7 @@ def unit_stability(
     """
     rows = frame(X, "X")
     keys = [_labels(rows, unit, "unit").rename("unit"), _labels(rows, period, "period")]
-    amounts = pd.Series(_amounts(rows, exposure, "exposure", at_least=0))
+    amounts = pd.Series(number_column(rows, exposure, "exposure", at_least=0))
     now = amounts.groupby([keys[0], keys[1].rename("period")], observed=True).sum()
     now = now.unstack(fill_value=0.0)
     now = now.loc[:, now.sum() > 0]
@@ -107,8 +116,8 @@ def unit_mismatches(
     0    B         C     1.0  137500.0  0.0017
     """
     rows = frame(X, "X")
-    amounts = _amounts(rows, loss, "loss")
-    counts = 1.0 * (amounts != 0) if claims is None else _amounts(rows, claims, "claims")
+    amounts = number_column(rows, loss, "loss")
+    counts = 1.0 * (amounts != 0) if claims is None else number_column(rows, claims, "claims")
     claimed = (amounts != 0) | (counts != 0)
     own, coded = (
         _labels(rows[claimed], unit, "unit"),
@@ -198,7 +207,7 @@ def recode_units(
         )
     result, share = rows.iloc[row].copy(), np.where(line < 0, 1, walk["share"].to_numpy()[line])
     for name in dict.fromkeys(shared):
-        result[name] = _amounts(rows, name, "amounts")[row] * share
+        result[name] = number_column(rows, name, "amounts")[row] * share
     was = old.to_numpy(object)[row]
     new = pd.Series(np.where(line < 0, was, walk["new"].to_numpy(object)[line])).infer_objects()
     result[unit], result[former] = new.array, old.array.take(row)
@@ -235,7 +244,7 @@ def _read_crosswalk(crosswalk: Any) -> pd.DataFrame:
         raise DataError(
             "The crosswalk needs rows, in columns 'old', 'new' and, to divide a unit, 'share'."
         )
-    share = _amounts(walk, "share", "share", at_least=0) if "share" in walk else 1.0
+    share = number_column(walk, "share", "share", at_least=0) if "share" in walk else 1.0
     walk = pd.DataFrame({name: _labels(walk, name, name) for name in ("old", "new")})
     walk["share"] = share
     total = walk.groupby("old", observed=True)["share"].transform("sum")
@@ -259,10 +268,6 @@ def _labels(rows: pd.DataFrame, name: str, role: str) -> pd.Series:
     values = column(rows, name, role).reset_index(drop=True)
     refuse_rows(values.isna().to_numpy(), f"Column {name!r} is missing")
     return values
-
-
-def _amounts(rows: pd.DataFrame, name: str, role: str, **bounds: Any) -> np.ndarray:
-    return numbers(column(rows, name, role), f"Column {name!r}", **bounds)
 
 
 def _rates(units: pd.Series, rates: Any) -> np.ndarray:
