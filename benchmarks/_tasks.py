@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -23,6 +24,9 @@ AUTO_CLAIM = (
     " HOMEKIDS GENDER MARRIED PARENT1 JOBCLASS MAX_EDUC AREA YOJ INCOME HOME_VAL"
 )
 FUND = "entity CoverageBC lnDeductBC NoClaimCreditBC"
+AUSTRALIAN = "veh_value veh_body veh_age gender area agecat"
+NORWEGIAN = "Male Young DistLimit GeoRegion"
+PRICING_GAME = "Gender Type Category Occupation Age Group1 Bonus Poldur Value Adind Group2 Density"
 
 
 @dataclass
@@ -112,6 +116,11 @@ def _fund(split: int) -> Task:
     return _task(book, FUND, book["FreqBC"], 1.0, 1, split=split, risk="PolicyNum", is_test=is_test)
 
 
+def _by_policy(name: str, columns: str, y: str, volume: str, power: float, split: int) -> Task:
+    book = portfolio(name).reset_index(names="row")
+    return _task(book, columns, book[y], book[volume], power, split=split, risk="row")
+
+
 TASKS: dict[str, Callable[[int], Task]] = {
     "french-frequency": lambda split: _french("frequency", split),
     "belgian-frequency": lambda split: _belgian("nclaims", "expo", 1, split),
@@ -124,4 +133,16 @@ TASKS: dict[str, Callable[[int], Task]] = {
     "french-severity": lambda split: _french("severity", split),
     "belgian-severity": lambda split: _belgian("amount", "nclaims", 2, split),
     "autoclaim-binomial": lambda split: _auto_claim(None, split),
+}
+# Books that had no part in setting AutoGLM's constants.
+OTHER_TASKS: dict[str, Callable[[int], Task]] = {
+    name: partial(_by_policy, *how)
+    for name, how in {
+        "australian-frequency": ("dataCar", AUSTRALIAN, "numclaims", "exposure", 1),
+        "australian-tweedie": ("dataCar", AUSTRALIAN, "claimcst0", "exposure", 1.5),
+        "norwegian-frequency": ("norauto", NORWEGIAN, "NbClaim", "Expo", 1),
+        "game-frequency": ("pg15training", PRICING_GAME, "Numtppd", "Exppdays", 1),
+        "game-injury-frequency": ("pg15training", PRICING_GAME, "Numtpbi", "Exppdays", 1),
+        "game-tweedie": ("pg15training", PRICING_GAME, "Indtppd", "Exppdays", 1.5),
+    }.items()
 }

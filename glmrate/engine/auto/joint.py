@@ -28,15 +28,32 @@ class JointFit:
         self.score, self.weight = self.scores.at(self.eta, 1.0)
         self.tick: Callable[[], object] = lambda: None
 
-    def run(self, most_rounds: int, learning: Sequence[PriorTable] = ()) -> None:
-        """Solve, and between rounds update the variances of the tables that are `learning`."""
+    def run(
+        self,
+        most_rounds: int,
+        learning: Sequence[PriorTable] = (),
+        *,
+        fixed: Sequence[PriorTable] = (),
+        sets_leverage: bool = False,
+    ) -> None:
+        """Solve for all but the `fixed` tables, and update the variances of those `learning`.
+
+        Unless it `sets_leverage`, the rows keep the leverage that they had.
+        """
+        tables = [self.base, *(table for table in self.tables if table not in fixed)]
         for done in range(most_rounds):
             for table in learning:
                 if not table.is_stale:
                     table.learn()
-            moved = self._step()
+            moved = self._step(tables)
+            if sets_leverage:
+                self.scores.leverage = self._on_rows(tables, [t.leverage() for t in tables])
+            self.refresh()
             self.tick()
-            if moved < _SETTLED and (done > 1 or not learning):
+            if learning or sets_leverage:  # these creep, and a pause is not yet the end
+                if moved < _SETTLED / 100 and done > 1:
+                    break
+            elif moved < _SETTLED:
                 break
 
     def drop(self, tables: Sequence[PriorTable]) -> None:
@@ -68,9 +85,8 @@ class JointFit:
         steps = self._solve(tables, weight, slopes)
         return [table.expand(step) for table, step in zip(tables, steps, strict=True)]
 
-    def _step(self) -> float:
+    def _step(self, tables: list[PriorTable]) -> float:
         """One Newton step. Gives the sum of the weighted squares of the rows' moves."""
-        tables = [self.base, *self.tables]
         for table, weight in zip(tables, self.totals(self.weight, tables), strict=True):
             table.weigh(weight)
         start = self._on_rows(tables, [table.expand(table.coef) - table.values for table in tables])
@@ -84,9 +100,7 @@ class JointFit:
         for table, change in zip(tables, changes, strict=True):
             table.values = table.values + share * change
         self.eta += share * move
-        moved = float(self.weight @ move**2)
-        self.refresh()
-        return moved
+        return float(self.weight @ move**2)
 
     def _on_rows(self, tables: list[PriorTable], values: list[np.ndarray]) -> np.ndarray:
         rows = np.zeros(len(self.eta))

@@ -13,6 +13,7 @@ _MAP_PATTERNS = 400  # the smoothest; anything finer is left to the territories'
 # By the number of axes, the prior variance of a cell that costs as much as a degree of freedom.
 # Without it, a table could swing widely where there are few claims, on little evidence.
 _USUAL_VARIANCE = {1: 0.5, 2: 0.05, 3: 0.05}
+_FOLLOWING = 1.4  # a claim moves a table of a few shapes so much further, since its variances follow
 
 
 class PriorTable:
@@ -63,6 +64,10 @@ class PriorTable:
     def information_of(self, weight: np.ndarray) -> np.ndarray:
         return weight * self.variance
 
+    def leverage(self) -> np.ndarray:
+        """How far one claim in each cell can move the table."""
+        return self.variance / (1 + self.information)
+
     def _rebase(self, weight: np.ndarray) -> np.ndarray:
         return self.values / self.variance**0.5
 
@@ -94,6 +99,9 @@ class MapTable(PriorTable):
 
     def information_of(self, weight: np.ndarray) -> np.ndarray:
         return super().information_of(weight @ self._patterns**2)
+
+    def leverage(self) -> np.ndarray:
+        return self._patterns**2 @ super().leverage()
 
     def scale(self, factor: float) -> None:
         super().scale(factor)
@@ -147,6 +155,13 @@ class ShapedTable(PriorTable):
 
     def information_of(self, weight: np.ndarray) -> np.ndarray:
         return through(weight.reshape(self.grid.shape), [basis**2 for basis in self._bases])
+
+    def leverage(self) -> np.ndarray:
+        unknown = _FOLLOWING / (1 + self.information)
+        if len(self._bases) > 1:
+            return through(unknown, [basis.T**2 for basis in self._bases]).ravel()
+        (basis,) = self._bases  # a claim near the end of a curve moves the end itself most
+        return np.abs((basis * unknown) @ basis.T).max(axis=1)
 
     def _rebase(self, weight: np.ndarray) -> np.ndarray:
         weight = weight.reshape(self.grid.shape)

@@ -1,4 +1,4 @@
-"""What each row says about its price, in units of the variance seen, with odd rows capped.
+"""What each row says about its price, in units of the variance seen, with its influence bounded.
 
 A row's score is about as far from 0 as the root of its weight. One ordinary claim scores about 1,
 whatever the family and the currency.
@@ -12,9 +12,11 @@ from glmrate.engine.families.base import Family
 from glmrate.engine.families.links import Link
 from glmrate.engine.families.observations import Observations
 
-_CLAIMS, _DEVIATIONS = 2.5, 3.0  # a score is capped at so many claims, plus so many deviations
-# Beyond so many caps, a count or an amount is more likely a slip or a fluke, and counts for less.
-_ODD_COUNT, _ODD_AMOUNT = 1.0, 1.5
+# A score is capped at so many claims, plus so many standard deviations.
+_COUNT_CLAIMS, _AMOUNT_CLAIMS, _DEVIATIONS = 1.25, 2.5, 2.5
+_ODD_AMOUNT = 1.25  # caps, beyond which an amount is more likely a slip or a fluke
+_RARE = 0.002  # of the rows; counts that are beyond the cap more often than this raise it
+_MOST_INFLUENCE = 0.14  # of one row on any price, on the scale of the link
 _MOST_MIXING = 10.0  # times the variance of an average risk
 
 
@@ -34,29 +36,65 @@ class Scores:
     """A risk of weight w has a score of variance `dispersion` × w × (1 + `mixing` × w).
 
     The second part is what sets a risk apart from others like it, which no volume averages out.
+    `kept` is the share of each row's score that counts, and is near 0 for an odd row.
+    `leverage`, once it is set, is how far one claim in each row could move a price.
     """
 
     def __init__(self, sample: Sample) -> None:
         self.sample, self.dispersion, self.mixing = sample, 0.0, 0.0
-        self.odd = np.inf
+        self.kept, self._cap_factor = np.ones(len(sample.rows)), 1.0
+        self.leverage: np.ndarray | None = None
 
-    def discount_odd_rows(self) -> None:
-        """Not from the start, when every row of a very bad class would look odd."""
-        self.odd = _ODD_COUNT if self.sample.family.is_count else _ODD_AMOUNT
+    def discount_odd_rows(self, eta: np.ndarray) -> None:
+        """The discounts then stay fixed. If they followed the fit, it could settle in two places."""
+        score, weight = self._derivatives(eta)
+        trust = self._by_row(1 / (1 + self.mixing * self._by_risk(weight)))
+        scale = trust / self.dispersion
+        caps = np.maximum(score * scale / self._usual_cap(weight * scale, trust), 1)
+        odd: np.ndarray | float = _ODD_AMOUNT
+        if self.sample.family.is_count:
+            few = 10 + int(_RARE * len(caps))
+            largest = np.sort(caps)[::-1][few // 5 : few]
+            self._cap_factor = float(np.exp(np.log(largest).mean())) if len(largest) else 1.0
+            # Where large risks differ widely, one may well have many times its expected count.
+            odd = self._cap_factor * (1 + (1 / trust - 1) ** 2) ** 3
+        self.kept = np.minimum(odd / caps, 1) ** 4
 
     def at(self, eta: np.ndarray, n_parameters: float) -> tuple[np.ndarray, np.ndarray]:
         """The scores and weights. Each call also takes a step towards the variance seen."""
-        sample = self.sample
-        _, score, weight = sample.family.loss_derivatives(sample.link, sample.rows, eta, False)
+        score, weight = self._derivatives(eta)
         sizes = self._by_risk(weight)
+        self._see_variance(score, weight, sizes, n_parameters)
+        score, trusted, cap = self._capped(score, weight, 1 / (1 + self.mixing * sizes))
+        if self.leverage is None:
+            return score * self.kept, trusted
+        if self.sample.family.is_chance:
+            cap = np.minimum(cap, self.sample.rows.weight / self.dispersion)
+        # Mallows's weights. A row that expects many claims keeps most of its own, since a price
+        # that strayed from it would throw the whole book off balance.
+        least = weight / (weight + self.dispersion)
+        share = np.clip(_MOST_INFLUENCE / (self.leverage * cap + 1e-300), least, 1)
+        return score * self.kept * share, trusted * share
+
+    def in_full(self, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The capped scores and weights, with no discount for oddness or leverage."""
+        score, weight = self._derivatives(eta)
+        return self._capped(score, weight, 1 / (1 + self.mixing * self._by_risk(weight)))[:2]
+
+    def _derivatives(self, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        sample = self.sample
+        return sample.family.loss_derivatives(sample.link, sample.rows, eta, False)[1:]
+
+    def _see_variance(
+        self, score: np.ndarray, weight: np.ndarray, sizes: np.ndarray, n_parameters: float
+    ) -> None:
         spare = max(1 - n_parameters / len(sizes), 0.1)
         floor = 1e-12 * float(weight.mean()) + 1e-300  # for data without noise
-        growth = 2 - (sample.family.variance_power or 1)  # of the weight with the price
+        growth = 2 - (self.sample.family.variance_power or 1)  # of the weight with the price
         for _ in range(1 if self.dispersion else 4):
             self.dispersion = self.dispersion or max(score @ score / weight.sum(), floor)
             trust = 1 / (1 + self.mixing * sizes)
-            capped, _ = self._capped(score, weight, trust)
-            by_risk = self._by_risk(capped)
+            by_risk = self._by_risk(self._capped(score, weight, trust)[0] * self.kept)
             squares = (by_risk * self.dispersion) ** 2 / spare
             # A risk's own claims have raised its price, which must not pass for a law of variance.
             pull = n_parameters * self.dispersion / (trust @ sizes) * by_risk
@@ -64,29 +102,30 @@ class Scores:
             self.mixing = _mixing(squares, apart, trust)
             expected = trust**2 @ (sizes * (1 + self.mixing * sizes))
             self.dispersion = max(squares.sum() / expected, floor)
-        return self._capped(score, weight, 1 / (1 + self.mixing * sizes))
+
+    def _usual_cap(self, weight: np.ndarray, trust: np.ndarray) -> np.ndarray:
+        # A negative binomial count is up to twice as skew as a Poisson one.
+        claims = _COUNT_CLAIMS * (2 - trust) if self.sample.family.is_count else _AMOUNT_CLAIMS
+        return claims + _DEVIATIONS * np.sqrt(weight)
 
     def _capped(
         self, score: np.ndarray, weight: np.ndarray, trust: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        risks = self.sample.risks
-        trust = trust if risks is None else trust[risks]
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The scores, the weights and the caps."""
+        trust = self._by_row(trust)
         scale = trust / self.dispersion
         score, weight = score * scale, weight * scale
-        limit = _CLAIMS + _DEVIATIONS * np.sqrt(weight)
+        cap = self._cap_factor * self._usual_cap(weight, trust)
         # Far too few claims mean that the row's volume is in doubt, and so its weight too.
-        short = np.flatnonzero(score < -limit)
-        weight[short] *= limit[short] / -score[short]
-        far = np.flatnonzero(score > self.odd * limit)
-        # Where large risks differ widely, one of them may well have many times its expected count.
-        odd = self.odd * limit[far] / (trust[far] ** 3 if self.sample.family.is_count else 1)
-        discount = np.minimum(odd / score[far], 1) ** 3
-        score = np.clip(score, -limit, limit)
-        score[far] *= discount
-        return score, weight
+        short = np.flatnonzero(score < -cap)
+        weight[short] *= cap[short] / -score[short]
+        return np.clip(score, -cap, cap), weight, cap
 
     def _by_risk(self, amounts: np.ndarray) -> np.ndarray:
         return amounts if self.sample.risks is None else np.bincount(self.sample.risks, amounts)
+
+    def _by_row(self, amounts: np.ndarray) -> np.ndarray:
+        return amounts if self.sample.risks is None else amounts[self.sample.risks]
 
 
 def _mixing(squares: np.ndarray, sizes: np.ndarray, trust: np.ndarray) -> float:
@@ -96,6 +135,8 @@ def _mixing(squares: np.ndarray, sizes: np.ndarray, trust: np.ndarray) -> float:
     plain, credible = trust**2 * size, trust * size
     a, b = plain.sum(), plain @ size
     c, d = plain @ credible, (plain * size) @ credible
+    if len(size) > 100:  # one or two odd risks must not show that all large ones differ widely
+        squares = np.minimum(squares, np.partition(squares * credible, -3)[-3] / (credible + 1e-100))
     total, tilted = squares.sum(), squares @ credible
     first, second = d * total - b * tilted, a * tilted - c * total
     if a * d - b * c < 1e-6 * a * d or second <= 0:

@@ -22,14 +22,16 @@ from glmrate.engine.auto.scores import Sample
 from glmrate.engine.auto.shapes import Shapes
 
 # The evidence at which a table starts to count, and how much more it needs to count in full.
-_LEVELS_BAR, _ORDERED_BAR, _CROSSED_BAR = 2.0, 2.5, 2.0
+_LEVELS_BAR, _ORDERED_BAR, _CROSSED_BAR = 2.0, 2.5, 3.0
 _ORPHAN_BAR = 6.0  # more, for each variable of a crossed table that has no one-way table
-_ONE_WAY_RAMP, _CROSSED_RAMP = 5.0, 12.0
+_ONE_WAY_RAMP, _CROSSED_RAMP = 5.0, 20.0
+_SWING = 0.03  # the most that a cell may lie from its table's mean, for each unit above the bar
 _HELD_BAR = 0.5  # the same for the deviance that a table saves once it is put in order
-_BANDS = {2: 24, 3: 10}  # the most along an axis, by the number of axes
+_BANDS = {2: 32, 3: 16}  # the most along an axis, by the number of axes
 _MOST_SHAPED = 200  # levels; with more, they all have one variance
 _VARIANCES = np.geomspace(1e-5, 0.3, 10)  # at which a crossed table is screened
-_LEAST_FIRST_VARIANCE = 3e-4
+# A crossed table starts at a variance of so much over the claims, or it may miss a sharp corner.
+_FIRST_INFORMATION, _FIRST_VARIANCES = 25.0, (3e-4, 0.05)
 
 
 @dataclass(frozen=True)
@@ -64,23 +66,31 @@ def choose_tables(
     fit = JointFit(sample, intercept)
     fit.tick = lambda: report("one-way tables")
     fit.tables = [table for variable in variables for table in _one_way(fit, variable)]
-    fit.run(5, fit.tables)
-    fit.scores.discount_odd_rows()
-    for table in fit.tables:  # so that what an odd row taught them leaves no trace
-        table.forget()
-    fit.refresh()
-    fit.run(16, fit.tables)
+    # Not from the start, when every row of a very bad class would look odd. And twice, since an
+    # odd row raises the first fit's prices enough to hide others near it.
+    for _ in range(2):
+        fit.run(5, fit.tables)
+        fit.scores.discount_odd_rows(fit.eta)
+        for table in fit.tables:  # so that what an odd row taught them leaves no trace
+            table.forget()
+        fit.refresh()
+    fit.run(4, fit.tables)
+    fit.run(12, fit.tables, sets_leverage=True)
     bars = [_ORDERED_BAR if t.grid.axes[0].ordered > 2 else _LEVELS_BAR for t in fit.tables]
-    _fade(fit, list(fit.tables), bars, _ONE_WAY_RAMP)
+    surplus = _fade(fit, list(fit.tables), bars, _ONE_WAY_RAMP)
     crossable = [variable for variable in variables if variable.map is None]
     if limits[0] and len(crossable) > 1:
         fit.tick = lambda: report("two-way tables")
-        _cross(fit, list(combinations(crossable, 2)), limits[0])
+        surplus |= _cross(fit, list(combinations(crossable, 2)), limits[0])
     if limits[1]:
         fit.tick = lambda: report("three-way tables")
-        _cross(fit, _triples(fit, crossable), limits[1])
-    fit.run(8)
-    return Choice(fit, _hold_in_order(fit))
+        surplus |= _cross(fit, _triples(fit, crossable), limits[1])
+    fit.run(8, sets_leverage=True)
+    limited, held = _limit_swings(fit, surplus), _hold_in_order(fit)
+    if limited or held:  # the other tables make up for it
+        fit.refresh()
+        fit.run(8, fixed=limited)
+    return Choice(fit, held)
 
 
 def _one_way(fit: JointFit, variable: Variable) -> list[PriorTable]:
@@ -94,16 +104,34 @@ def _one_way(fit: JointFit, variable: Variable) -> list[PriorTable]:
     return [ShapedTable(grid, cells, [Shapes(variable.scales, weight)], 0.03)]
 
 
-def _fade(fit: JointFit, tables: list[PriorTable], bars: list[float], ramp: float) -> None:
-    """Shrink a table to nothing as its evidence falls to its bar, so that no one row decides."""
-    shares = [(table.evidence - bar) / ramp for table, bar in zip(tables, bars, strict=True)]
-    fit.drop([table for table, share in zip(tables, shares, strict=True) if share <= 0])
-    for table, share in zip(tables, shares, strict=True):
-        if 0 < share < 1:
+def _fade(
+    fit: JointFit, tables: list[PriorTable], bars: list[float], ramp: float
+) -> dict[PriorTable, float]:
+    """Shrink a table to nothing as its evidence falls to its bar, so that no one row decides.
+
+    Gives each table's evidence above its bar.
+    """
+    surplus = {table: table.evidence - bar for table, bar in zip(tables, bars, strict=True)}
+    fit.drop([table for table in tables if surplus[table] <= 0])
+    for table in tables:
+        if 0 < (share := surplus[table] / ramp) < 1:
             # At this variance, the table keeps about that share of its credibility.
             credibility = float(np.sum(table.freedom**2) / table.freedom.sum())
             table.scale(share * (1 - credibility) / (1 - share * credibility))
     fit.run(2)
+    return surplus
+
+
+def _limit_swings(fit: JointFit, surplus: dict[PriorTable, float]) -> list[PriorTable]:
+    """Pull in the far cells of weak tables, which a little more evidence would move a long way."""
+    limited = []
+    for table, weight in zip(fit.tables, fit.totals(fit.weight, fit.tables), strict=True):
+        mean, most = np.average(table.values, weights=weight), _SWING * surplus[table]
+        swings = (table.values - mean) / most
+        if np.abs(swings).max() > 0.5:
+            fit.put(table, mean + most * swings / (1 + swings**4) ** 0.25)
+            limited.append(table)
+    return limited
 
 
 def _triples(fit: JointFit, variables: list[Variable]) -> list[tuple[Variable, ...]]:
@@ -116,10 +144,10 @@ def _triples(fit: JointFit, variables: list[Variable]) -> list[tuple[Variable, .
     ]
 
 
-def _cross(fit: JointFit, sets: list[tuple[Variable, ...]], most: int) -> None:
-    """Add up to `most` tables that each cross one of these sets of variables."""
+def _cross(fit: JointFit, sets: list[tuple[Variable, ...]], most: int) -> dict[PriorTable, float]:
+    """Add up to `most` tables that each cross one of these sets. Gives what `_fade` gives."""
     if not sets:
-        return
+        return {}
     members = {variable.axis: variable for own in sets for variable in own}
     coarse = {axis: _coarse(fit, own, _BANDS[len(sets[0])]) for axis, own in members.items()}
 
@@ -139,12 +167,13 @@ def _cross(fit: JointFit, sets: list[tuple[Variable, ...]], most: int) -> None:
     extras = _ORPHAN_BAR * np.array([sum((v.axis.variable,) not in alone for v in s) for s in sets])
     found[:, 0] -= extras / 2  # learning its shapes will add to a table's evidence
     extra: dict[PriorTable, float] = {}
+    least = np.clip(_FIRST_INFORMATION / fit.weight.sum(), *_FIRST_VARIANCES)
     for rank, place in enumerate(np.argsort(-found[:, 0], kind="stable")[: 2 * most + 5]):
         # The screen's smooth prior can miss one sharp corner, so a few are tried regardless.
         if found[place, 0] > bar / 6 or (rank < 6 and not extras[place]):
             axes, shapes, _ = zip(*(coarse[v.axis] for v in sets[place]), strict=True)
             grid, own = TableLayout(axes), [*map(copy, shapes)]
-            variance = max(found[place, 1], _LEAST_FIRST_VARIANCE)
+            variance = max(found[place, 1], least)
             table = ShapedTable(grid, grid.locate(fit.sample.bins), own, variance)
             extra[table] = extras[place]
     tables = list(extra)
@@ -156,15 +185,14 @@ def _cross(fit: JointFit, sets: list[tuple[Variable, ...]], most: int) -> None:
     # A few go at a time, since those that are left take over what the others said.
     for stage, limit in enumerate([2 * most + 2, most + most // 2 + 1, most + 1, most]):
         if tables:
-            fit.run(4, tables)
+            fit.run(5, tables)
             tables.sort(key=merit, reverse=True)
             if limit == most and len(tables) > most:  # the last place is not won outright either
                 bar = max(bar, merit(tables[most]))
             kept = [table for table in tables[:limit] if merit(table) > bar * (stage + 1) / 6]
             fit.drop(tables[len(kept) :])
             tables = kept
-    if tables:
-        _fade(fit, tables, [bar + extra[table] for table in tables], _CROSSED_RAMP)
+    return _fade(fit, tables, [bar + extra[t] for t in tables], _CROSSED_RAMP) if tables else {}
 
 
 def _coarse(fit: JointFit, variable: Variable, most: int) -> tuple[Axis, Shapes, np.ndarray]:
@@ -197,7 +225,7 @@ def _coarse(fit: JointFit, variable: Variable, most: int) -> tuple[Axis, Shapes,
 
 
 def _hold_in_order(fit: JointFit) -> list[PriorTable]:
-    """Put the tables of monotone variables in order, and let the others make up for it."""
+    """Put the tables of monotone variables in order, and take them out of the fit."""
     held = [table for table in fit.tables if any(axis.direction for axis in table.grid.axes)]
     done: dict[TableLayout, np.ndarray] = {}
     for table, weight in zip(held, fit.totals(fit.weight, held), strict=True):
@@ -208,7 +236,4 @@ def _hold_in_order(fit: JointFit) -> list[PriorTable]:
             done[grid] = effect * np.clip(weight @ effect**2 / _HELD_BAR - 1, 0, 1)
         fit.put(table, done[grid].ravel())
         fit.tables.remove(table)
-    if held:
-        fit.refresh()
-        fit.run(8)
     return held

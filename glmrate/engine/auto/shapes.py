@@ -11,7 +11,7 @@ _LINE, _BEND, _STEP, _SPIKE, _LEVEL = range(5)
 _START = np.array([0.5, 0.35, 0.1, 0.05, 1.0])  # each kind's share of the first variance
 # What a degree of freedom of each kind must earn. Above 1, a rough shape gives way to a smooth one.
 _PRICE = np.array([1.0, 1.1, 1.3, 1.5, 1.0])
-_TAILS = 4.0  # Student's degrees of freedom
+_TAILS = 8.0  # Student's degrees of freedom
 _FASTEST = 10.0  # change of a variance in one round
 TINY = 1e-100
 
