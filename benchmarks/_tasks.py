@@ -135,7 +135,7 @@ TASKS: dict[str, Callable[[int], Task]] = {
     "autoclaim-binomial": lambda split: _auto_claim(None, split),
 }
 # Books that had no part in setting AutoGLM's constants.
-OTHER_TASKS: dict[str, Callable[[int], Task]] = {
+TASKS |= {
     name: partial(_by_policy, *how)
     for name, how in {
         "australian-frequency": ("dataCar", AUSTRALIAN, "numclaims", "exposure", 1),

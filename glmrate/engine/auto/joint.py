@@ -7,7 +7,7 @@ import numpy as np
 from glmrate._threads import ordered_map
 from glmrate.engine.auto.grids import TableLayout
 from glmrate.engine.auto.kernels import add_to_rows, cell_totals
-from glmrate.engine.auto.priors import PriorTable
+from glmrate.engine.auto.priors import STRONG, PriorTable
 from glmrate.engine.auto.scores import Sample, Scores
 
 _MOST_GRADIENTS = 10
@@ -41,13 +41,19 @@ class JointFit:
         Unless it `sets_leverage`, the rows keep the leverage that they had.
         """
         tables = [self.base, *(table for table in self.tables if table not in fixed)]
+        # A strong table's variances hardly follow one row, and they should show its true spread.
+        parts = [
+            1 / (1 + (max(table.evidence, 0) / STRONG) ** 2) if table in learning else 1.0
+            for table in (tables if sets_leverage else [])
+        ]
         for done in range(most_rounds):
             for table in learning:
                 if not table.is_stale:
                     table.learn()
             moved = self._step(tables)
             if sets_leverage:
-                self.scores.leverage = self._on_rows(tables, [t.leverage() for t in tables])
+                own = [part * t.leverage() for part, t in zip(parts, tables, strict=True)]
+                self.scores.leverage = self._on_rows(tables, own)
             self.refresh()
             self.tick()
             if learning or sets_leverage:  # these creep, and a pause is not yet the end
@@ -88,7 +94,7 @@ class JointFit:
     def _step(self, tables: list[PriorTable]) -> float:
         """One Newton step. Gives the sum of the weighted squares of the rows' moves."""
         for table, weight in zip(tables, self.totals(self.weight, tables), strict=True):
-            table.weigh(weight)
+            table.weigh(weight, self.scores.skew)
         start = self._on_rows(tables, [table.expand(table.coef) - table.values for table in tables])
         scores = self.totals(self.score - self.weight * start, tables)
         slopes = [t.project(own) - t.coef for t, own in zip(tables, scores, strict=True)]

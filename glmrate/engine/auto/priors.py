@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import reduce
 
 import numpy as np
 from scipy import linalg, sparse
@@ -13,7 +14,9 @@ _MAP_PATTERNS = 400  # the smoothest; anything finer is left to the territories'
 # By the number of axes, the prior variance of a cell that costs as much as a degree of freedom.
 # Without it, a table could swing widely where there are few claims, on little evidence.
 _USUAL_VARIANCE = {1: 0.5, 2: 0.05, 3: 0.05}
-_FOLLOWING = 1.4  # a claim moves a table of a few shapes so much further, since its variances follow
+_FOLLOWING = 1.4  # a claim moves a table of a few shapes so much further, as its variances follow
+_SHARP = 25.0  # a score statistic that the best of many shapes seldom reaches by chance
+STRONG = 55.0  # the evidence of a table that one row hardly adds to
 
 
 class PriorTable:
@@ -25,7 +28,8 @@ class PriorTable:
     def __init__(self, grid: TableLayout, cells: np.ndarray, variance: float) -> None:
         self.grid, self.cells, self.variance = grid, cells, variance
         self.values, self._first_variance = np.zeros(grid.size), variance
-        self.coef = self.information = np.zeros(0)
+        self.coef = self.information = self._weight = np.zeros(0)
+        self._skew = 0.0
         self.is_stale = True  # its variances have changed since it was last solved
 
     @property
@@ -35,10 +39,24 @@ class PriorTable:
     @property
     def evidence(self) -> float:
         """Twice the log of how much better the rows are foretold with this table than without."""
-        return float(np.sum((1 + self.information) * self.coef**2 - np.log1p(self.information)))
+        wald = np.sum((1 + self.information) * self.coef**2 - np.log1p(self.information))
+        return float(wald + self._beyond_wald)
 
-    def weigh(self, weight: np.ndarray) -> None:
+    @property
+    def _beyond_wald(self) -> float:
+        """A cheap level has few claims left to weigh its discount by (Hauck and Donner's effect).
+
+        A crossed table's thin corners are better left with too little evidence.
+        """
+        if abs(self._skew) < 0.01 or len(self.grid.axes) != 1:
+            return 0.0
+        effect = self.values - np.average(self.values, weights=self._weight)
+        x = np.clip(self._skew * effect, -5, 5)
+        return float(self._weight @ (2 * (np.expm1(-x) + x) - x**2)) / self._skew**2
+
+    def weigh(self, weight: np.ndarray, skew: float) -> None:
         """Take in the cells' weights. After a change of variances, find a start to solve from."""
+        self._weight, self._skew = weight, skew
         start = self._rebase(weight) if self.is_stale else None
         self.information = self.information_of(weight)
         if start is not None:
@@ -139,6 +157,23 @@ class ShapedTable(PriorTable):
         for shapes in self.shapes:
             shapes.forget()
         self.scale(self._first_variance)
+
+    def favour_sharpest(self, score: np.ndarray, weight: np.ndarray) -> None:
+        """Give room at once to the one product of shapes that the cells' scores call for most.
+
+        Learning alone can miss a sharp corner, which earns little until its variance is large.
+        """
+        score, weight = score.reshape(self.grid.shape), weight.reshape(self.grid.shape)
+        columns = [s.centred(margin(weight, side)) for side, s in enumerate(self.shapes)]
+        slopes = through(score, columns)
+        # With two more claims in its highest cell, no empty corner wins.
+        heights = reduce(np.multiply.outer, [(own**2).max(axis=0) for own in columns])
+        known = through(weight, [own**2 for own in columns]) + 2 * heights + TINY
+        best = np.unravel_index(np.argmax(slopes**2 / known), known.shape)
+        now = math.prod(s.variances[at] for s, at in zip(self.shapes, best, strict=True))
+        wanted = (slopes[best] ** 2 / known[best] - _SHARP) / known[best]
+        for shapes, at in zip(self.shapes, best, strict=True):
+            shapes.variances[at] *= max(wanted / now, 1) ** (1 / len(self.shapes))
 
     def learn(self) -> None:
         freedom, charge = self.freedom, self._charge

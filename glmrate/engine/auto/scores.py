@@ -43,10 +43,16 @@ class Scores:
     def __init__(self, sample: Sample) -> None:
         self.sample, self.dispersion, self.mixing = sample, 0.0, 0.0
         self.kept, self._cap_factor = np.ones(len(sample.rows)), 1.0
+        self._floor = 0.0  # of the dispersion, for data without noise
         self.leverage: np.ndarray | None = None
+        # How fast the log of the likelihood's curvature rises with the linear predictor.
+        if sample.family.is_chance:
+            self.skew = 1 - 2 * float(np.average(sample.rows.y, weights=sample.rows.weight))
+        else:
+            self.skew = max(3 - 2 * (sample.family.variance_power or 1), 0)
 
     def discount_odd_rows(self, eta: np.ndarray) -> None:
-        """The discounts then stay fixed. If they followed the fit, it could settle in two places."""
+        """The discounts then stay. If they followed the fit, it could settle in two places."""
         score, weight = self._derivatives(eta)
         trust = self._by_row(1 / (1 + self.mixing * self._by_risk(weight)))
         scale = trust / self.dispersion
@@ -89,10 +95,13 @@ class Scores:
         self, score: np.ndarray, weight: np.ndarray, sizes: np.ndarray, n_parameters: float
     ) -> None:
         spare = max(1 - n_parameters / len(sizes), 0.1)
-        floor = 1e-12 * float(weight.mean()) + 1e-300  # for data without noise
         growth = 2 - (self.sample.family.variance_power or 1)  # of the weight with the price
-        for _ in range(1 if self.dispersion else 4):
-            self.dispersion = self.dispersion or max(score @ score / weight.sum(), floor)
+        is_first = not self.dispersion
+        if is_first:
+            first = float(without_largest(score**2).sum() / weight.sum())
+            self._floor = (1e-4 + len(sizes) ** -2) * first + 1e-12 * float(weight.mean()) + 1e-300
+            self.dispersion = max(first, self._floor)
+        for _ in range(4 if is_first else 1):
             trust = 1 / (1 + self.mixing * sizes)
             by_risk = self._by_risk(self._capped(score, weight, trust)[0] * self.kept)
             squares = (by_risk * self.dispersion) ** 2 / spare
@@ -101,7 +110,7 @@ class Scores:
             apart = sizes * np.exp(-growth * np.clip(pull, -1, 1))
             self.mixing = _mixing(squares, apart, trust)
             expected = trust**2 @ (sizes * (1 + self.mixing * sizes))
-            self.dispersion = max(squares.sum() / expected, floor)
+            self.dispersion = max(squares.sum() / expected, self._floor)
 
     def _usual_cap(self, weight: np.ndarray, trust: np.ndarray) -> np.ndarray:
         # A negative binomial count is up to twice as skew as a Poisson one.
@@ -128,6 +137,13 @@ class Scores:
         return amounts if self.sample.risks is None else amounts[self.sample.risks]
 
 
+def without_largest(amounts: np.ndarray) -> np.ndarray:
+    """With the two largest cut to the third, unless they are among only a few."""
+    if np.count_nonzero(amounts) < 20:
+        return amounts
+    return np.minimum(amounts, np.partition(amounts, -3)[-3])
+
+
 def _mixing(squares: np.ndarray, sizes: np.ndarray, trust: np.ndarray) -> float:
     """The value at which large and small risks alike have the variance that they show."""
     unit = float(sizes.mean())
@@ -135,9 +151,8 @@ def _mixing(squares: np.ndarray, sizes: np.ndarray, trust: np.ndarray) -> float:
     plain, credible = trust**2 * size, trust * size
     a, b = plain.sum(), plain @ size
     c, d = plain @ credible, (plain * size) @ credible
-    if len(size) > 100:  # one or two odd risks must not show that all large ones differ widely
-        squares = np.minimum(squares, np.partition(squares * credible, -3)[-3] / (credible + 1e-100))
-    total, tilted = squares.sum(), squares @ credible
+    tilts = without_largest(squares * credible)
+    total, tilted = tilts @ (1 / (credible + 1e-100)), tilts.sum()
     first, second = d * total - b * tilted, a * tilted - c * total
     if a * d - b * c < 1e-6 * a * d or second <= 0:
         return 0.0

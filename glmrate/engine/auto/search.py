@@ -17,7 +17,7 @@ from glmrate.engine.auto.fusing import fuse_to
 from glmrate.engine.auto.grids import Axis, TableLayout, in_order
 from glmrate.engine.auto.joint import JointFit
 from glmrate.engine.auto.kernels import cell_totals
-from glmrate.engine.auto.priors import MapTable, PriorTable, ShapedTable, through
+from glmrate.engine.auto.priors import STRONG, MapTable, PriorTable, ShapedTable, through
 from glmrate.engine.auto.scores import Sample
 from glmrate.engine.auto.shapes import Shapes
 
@@ -127,6 +127,8 @@ def _limit_swings(fit: JointFit, surplus: dict[PriorTable, float]) -> list[Prior
     limited = []
     for table, weight in zip(fit.tables, fit.totals(fit.weight, fit.tables), strict=True):
         mean, most = np.average(table.values, weights=weight), _SWING * surplus[table]
+        if len(table.grid.axes) == 1:  # so that a small class can prove a large effect
+            most *= 1 + (surplus[table] / STRONG) ** 2
         swings = (table.values - mean) / most
         if np.abs(swings).max() > 0.5:
             fit.put(table, mean + most * swings / (1 + swings**4) ** 0.25)
@@ -175,6 +177,7 @@ def _cross(fit: JointFit, sets: list[tuple[Variable, ...]], most: int) -> dict[P
             grid, own = TableLayout(axes), [*map(copy, shapes)]
             variance = max(found[place, 1], least)
             table = ShapedTable(grid, grid.locate(fit.sample.bins), own, variance)
+            table.favour_sharpest(*(fit.totals(x, [table])[0] for x in (fit.score, fit.weight)))
             extra[table] = extras[place]
     tables = list(extra)
     fit.tables += tables

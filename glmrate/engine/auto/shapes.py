@@ -44,6 +44,9 @@ class Shapes:
     def scale(self, factor: float) -> None:
         self.common, self.variances = self.common * factor, self.variances * factor
 
+    def centred(self, weight: np.ndarray) -> np.ndarray:
+        return self.columns - (weight / weight.sum()) @ self.columns
+
     def basis(self, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Columns with standard normal coefficients, centred and orthogonal under the weights.
 

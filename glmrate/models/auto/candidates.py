@@ -24,6 +24,7 @@ from glmrate.models.base.formula import Training
 _BINS = 128
 _FEW_DATES = 50  # written as text; so few are more likely periods, which are levels
 _TAIL = 0.002  # of the volume; a number beyond it does not stretch the scale
+_SMALL = 0.05  # of the volume; so near 0, a logarithm would give a few rows a long lever
 _DIRECTIONS = {"increasing": 1, "decreasing": -1}
 
 
@@ -38,6 +39,7 @@ class Candidate:
     direction: int
     is_banded: bool  # its levels are its bands, so merging them only takes out edges
     numbers: np.ndarray | None = None  # each ordered bin's median, if the variable is a number
+    is_leak: bool = False  # it all but gives y away
 
     def axis(self, place: int) -> Axis:
         bands = np.arange(len(self.factor.levels))
@@ -54,7 +56,10 @@ class Candidate:
         if not x.any():
             return ranks[:, None]
         x = x / np.abs(x).max()
-        return np.column_stack([ranks, x, np.arcsinh(x / np.abs(x[x != 0]).min())])
+        order = np.argsort(np.abs(x))[np.count_nonzero(x == 0) :]
+        below = np.cumsum(volume[order])
+        unit = abs(x[order[np.searchsorted(below, _SMALL * below[-1])]])
+        return np.column_stack([ranks, x, np.arcsinh(x / unit)])
 
 
 def check_terms(terms: Terms) -> None:

@@ -31,6 +31,12 @@ from glmrate.models.auto.candidates import Candidate, candidate_of, read_directi
 from glmrate.models.auto.sampling import deal
 from glmrate.models.auto.tables import build_design
 from glmrate.models.auto.to_formula import formula_terms
+from glmrate.models.auto.warnings import (
+    RiskClass,
+    base_rate_findings,
+    class_warnings,
+    unfollowed_classes,
+)
 from glmrate.models.auto.zigzags import zigzag
 from glmrate.models.base.formula import Training
 from glmrate.models.base.response import rate_form, require_claims
@@ -38,8 +44,11 @@ from glmrate.models.base.splitters import read_folds
 from glmrate.models.base.warnings import order_warnings
 
 if TYPE_CHECKING:
+    from glmrate.engine.auto.joint import JointFit
+    from glmrate.engine.auto.scores import Sample
     from glmrate.engine.auto.sizes import Sized
 
+_ODD = 1e-4  # a row that counts for less has no say in Tweedie's power either
 _THREADS_FROM = 100_000  # rows; with fewer, threads would mostly wait for each other
 
 
@@ -75,6 +84,7 @@ class AutoFit:
     null_deviance: float
     dispersion: float
     warnings: list[Warning]
+    notes: list[str]
 
 
 def fit_auto(
@@ -90,7 +100,7 @@ def fit_auto(
     require_claims(rows, family, experience.name)
     candidates, left_out, warnings = _screen(training, terms, settings)
     problem = Problem(CodedMatrix([], len(rows)), rows, family, link)
-    family, sized, together = _search(training, problem, candidates, settings, report)
+    family, sized, together, unfollowed = _search(training, problem, candidates, settings, report)
     tables = sized.tables
 
     settled = _settled_bases(candidates, terms, settings.base_levels, training)
@@ -101,6 +111,9 @@ def fit_auto(
         eta += np.log(experience.exposure)
     coef[0] = _balancing_intercept(rows, link, eta)
     mu = link.inverse(eta + coef[0])
+    actual, expected = rows.weight * rows.y, rows.weight * mu
+    from_one_row, notes = base_rate_findings(actual, expected)
+    warnings += from_one_row + class_warnings(unfollowed, actual, expected)
 
     names = [candidate.factor.name for candidate in candidates]
     used = {names[place] for grid in tables for place in grid.variables}
@@ -127,6 +140,7 @@ def fit_auto(
         null_deviance=fit_baseline(rows, family, link).deviance,
         dispersion=_dispersion(family, rows, mu, design.width),
         warnings=warnings,
+        notes=notes,
     )
 
 
@@ -151,6 +165,7 @@ def _screen(
             is_reported = any(f"Column {name!r}" in str(warning) for warning in training.warnings)
             last = candidates[-1]
             text = leak_warning(last.factor.name, last.bins, last.ordered, training.experience)
+            candidates[-1] = replace(last, is_leak=bool(text) or is_reported)
             if text and not is_reported:
                 texts.append(text)
     warnings: list[Warning] = [RatingWarning(text) for text in texts]
@@ -168,8 +183,8 @@ def _search(
     candidates: list[Candidate],
     settings: Settings,
     report: Callable[[str], object],
-) -> tuple[Family, "Sized", str]:
-    """The family, the plan, and the folds' rule."""
+) -> tuple[Family, "Sized", str, list[RiskClass]]:
+    """The family, the plan, the folds' rule, and the classes that the fit does not follow."""
     from glmrate.engine.auto.scores import Sample
     from glmrate.engine.auto.search import Variable, choose_tables
     from glmrate.engine.auto.sizes import size_plans
@@ -191,18 +206,34 @@ def _search(
         variables.append(Variable(candidate.axis(place), candidate.scales(), layout))
         if groups := shape and getattr(shape.spec, "groups", None):
             zones[place] = groups
-    intercept = fit_baseline(rows, sample.family, sample.link).intercept
+    intercept = _first_intercept(sample)
     if settings.estimates_power:
-        eta = choose_tables(sample, variables, intercept, (0, 0), report).fit.eta - intercept
-        constant = Piece("", np.array([0]), sparse.csr_array(np.ones((1, 1))))
-        matrix, known = CodedMatrix([constant], n_rows), replace(rows, offset=eta)
-        fitted = estimate_power(replace(problem, matrix=matrix, rows=known), Control(), None)[0]
-        sample = replace(sample, family=fitted.family)
+        first = choose_tables(sample, variables, intercept, (0, 0), report).fit
+        sample = replace(sample, family=_with_power(problem, first, intercept))
     limits = settings.interactions, settings.three_way
     choice = choose_tables(sample, variables, intercept, limits, report)
     report("fusing")
     sized = size_plans(choice, variables, dealt.fold_of, settings.max_cells, zones)
-    return sample.family, sized, dealt.kept_together
+    unfollowed = unfollowed_classes(*choice.fit.scores.in_full(choice.fit.eta), bins, candidates)
+    return sample.family, sized, dealt.kept_together, unfollowed
+
+
+def _first_intercept(sample: "Sample") -> float:
+    """From a start that one huge loss had set, that loss would pass for a typical claim."""
+    from glmrate.engine.auto.scores import without_largest
+
+    rows = sample.rows
+    if not sample.family.is_chance:
+        rows = replace(rows, y=without_largest(rows.weight * rows.y) / rows.weight)
+    return fit_baseline(rows, sample.family, sample.link).intercept
+
+
+def _with_power(problem: Problem, fit: "JointFit", intercept: float) -> Family:
+    """The family at the power that suits this fit."""
+    rows = replace(fit.sample.rows, offset=fit.eta - intercept)[fit.scores.kept > _ODD]
+    constant = Piece("", np.array([0]), sparse.csr_array(np.ones((1, 1))))
+    known = replace(problem, matrix=CodedMatrix([constant], len(rows)), rows=rows)
+    return estimate_power(known, Control(), None)[0].family
 
 
 def _zigzags(effects: Effects, grids: list[TableLayout], names: list[str]) -> dict[str, str]:

@@ -146,6 +146,7 @@ class AutoGLM(FormulaModel):
             [*training.warnings, *fit.warnings, *spread_warnings],
             training.summary_lines(self.formula),
             self._fit_lines(fit),
+            fit.notes,
         )
 
     def ranking(self) -> pd.DataFrame:
@@ -243,9 +244,10 @@ class AutoGLM(FormulaModel):
 
     def _table(self, X: Any) -> Table:
         table = super()._table(X)
-        # scikit-learn expects an array to be checked whole, whichever of its columns were chosen.
+        # A band could hold an infinity, but scikit-learn expects it to be refused in an array.
         if table.is_array and self.size_path_ is not None:
-            for name in table.names:
+            read = {name for variable in self._design.variables for name in variable.source.columns}
+            for name in sorted(read):
                 Expression.of_column(name).evaluate(table, allow_missing=self.missing == "level")
         return table
 

@@ -54,7 +54,7 @@ def test_a_step_is_found_where_no_round_number_lies(small, column, edge, within,
     assert values[1:][np.argmax(np.diff(rates))] == pytest.approx(edge, abs=within)
     errors = np.abs(rates / np.where(values < edge, 1, 3) - 1)
     assert np.quantile(errors, 0.95) < 0.1
-    assert errors[[0, -1]].max() < 0.15  # on one seed, the lowest 300 rows are 14% low themselves
+    assert rates[[0, -1]] == pytest.approx([1, 3], rel=0.1)
 
 
 def test_a_curve_is_followed_better_than_by_equal_bands(seeded):
@@ -85,6 +85,15 @@ def test_noise_is_left_out_and_is_not_needed_to_price(model, motor):
     assert set(model.left_out_) == {"noise", "colour", "doors"}
     assert not any(name in model.formula_ for name in model.left_out_)
     assert_array_equal(model.predict(motor.drop(columns=[*model.left_out_])), model.predict(motor))
+
+
+def test_an_array_may_have_gaps_in_a_column_that_was_left_out(small):
+    X = small[["age", "noise"]].to_numpy()
+    model = auto(None, exposure=None).fit(X, small.claims)
+    gaps = np.column_stack([X[:, 0], np.where(small.sporty, np.nan, np.inf)])
+    assert_array_equal(model.predict(gaps), model.predict(X))
+    with pytest.raises(ValueError, match="inf"):
+        model.predict(np.array([[np.inf, 0.0]]))
 
 
 def test_a_book_of_pure_noise_gets_one_rate(small):

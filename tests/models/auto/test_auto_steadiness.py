@@ -1,5 +1,7 @@
 """What must not move an AutoGLM's prices: the seed, and one odd row."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -48,12 +50,70 @@ def test_a_dozen_claims_in_one_row_move_no_price(simulated, seed):
     assert np.abs(ratios - 1).max() < 0.15
 
 
-def test_a_small_class_that_is_really_bad_is_not_taken_for_odd_rows(small):
-    is_fleet = small.index < 25
-    rate = small.truth * np.where(is_fleet, 30, 1) / 3
-    book = small.assign(fleet=is_fleet, claims=np.random.default_rng(0).poisson(rate * small.years))
+@pytest.mark.parametrize("claims", [3, 6])
+@pytest.mark.parametrize("end", [np.argmin, np.argmax])
+@pytest.mark.parametrize(("name", "n_rows"), [("dataOhlsson", 20_000), ("beMTPL97", 10_000)])
+def test_a_few_claims_in_the_cheapest_or_dearest_risk_move_no_other(
+    portfolio, name, n_rows, end, claims
+):
+    formula, years = {
+        "dataOhlsson": ("antskad ~ agarald + kon + zon + mcklass + fordald + bonuskl", "duration"),
+        "beMTPL97": ("nclaims ~ coverage + ageph + sex + bm + power + agec + fuel", "expo"),
+    }[name]
+    model = auto(formula, exposure=years, family=gr.Tweedie(1))
+    whole = portfolio(name).query(f"{years} > 0")
+    for seed in range(3):
+        book = whole.sample(n_rows, random_state=seed, ignore_index=True)
+        row = end(model.fit(book).predict_rate(book))
+        ratios = moves(model, book, row, formula.split()[0], claims)
+        assert np.abs(np.delete(ratios, row) - 1).max() < 0.15
+
+
+@pytest.mark.parametrize("times", [1, 1e6])
+@pytest.mark.parametrize(
+    ("response", "family"),
+    [
+        ("loss", gr.Tweedie(1.5)),
+        ("loss", gr.Tweedie("mle")),
+        ("amount", "gamma"),
+        ("claims", gr.Tweedie(1)),
+    ],
+)
+def test_a_loss_beyond_all_the_rest_warns_and_moves_no_relativity(small, response, family, times):
+    model = auto(f"{response} ~ {FOUR}", family=family)
+    with pytest.warns(gr.RatingWarning, match="higher for that one row"):
+        ratios = moves(model, small, 0, response, round(times * small[response].sum()))
+    assert np.abs(ratios - 1).max() < 0.15
+
+
+def test_the_summary_gives_what_one_large_loss_adds_to_every_price(small):
+    model = auto(f"loss ~ {FOUR}", family=gr.Tweedie(1.5))
+    assert "that one row" not in " ".join(model.fit(small).summary().split())
+    book = small.assign(loss=small.loss + (small.index == 0) * small.loss.sum() / 5)
+    found = re.search(r"every price is (.*?)% higher", " ".join(model.fit(book).summary().split()))
+    assert float(found[1]) == pytest.approx(20, abs=0.1)
+
+
+def with_class(small, n_rows, times, seed):
+    is_in = small.noise.rank(ascending=False) <= n_rows
+    rate = small.truth * np.where(is_in, times, 1) / 3
+    return small.assign(fleet=is_in, claims=np.random.default_rng(seed).poisson(rate * small.years))
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(("n_rows", "times"), [(25, 30), (400, 3), (2_000, 0.2)])
+def test_a_class_that_really_differs_is_not_taken_for_odd_rows(small, n_rows, times, seed):
+    book = with_class(small, n_rows, times, seed)
     prices = auto(f"claims ~ {FOUR} + fleet").fit(book).predict(book)
-    assert prices[is_fleet].sum() == pytest.approx(book.claims[is_fleet].sum(), rel=0.2)
+    assert prices[book.fleet].sum() == pytest.approx(book.claims[book.fleet].sum(), rel=0.2)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(("column", "where"), [("fleet", "True"), ("noise", r"from \[1\.")])
+def test_a_class_with_too_few_claims_for_its_discount_is_named(small, column, where, seed):
+    book = with_class(small, 450, 0, seed)
+    with pytest.warns(gr.RatingWarning, match=f"expected is 0 where {column} is {where}"):
+        auto(f"claims ~ {FOUR} + {column}").fit(book)
 
 
 def test_two_bad_french_rows_make_no_surcharge(portfolio):
