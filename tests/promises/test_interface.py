@@ -1,4 +1,4 @@
-"""A program written against release 0.1 keeps working. Additions are allowed."""
+"""A program written against a release keeps working. Additions are allowed."""
 
 import ast
 import json
@@ -10,16 +10,18 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[2]
-RELEASE = Path(__file__).with_name("release_0_1")
+RELEASES = ["release_0_1", "release_0_2"]
+every_release = pytest.mark.parametrize("release", RELEASES)
 
 
-def recorded(name):
-    return json.loads((RELEASE / f"{name}.json").read_text())
+def recorded(release, name):
+    return json.loads((Path(__file__).with_name(release) / f"{name}.json").read_text())
 
 
-def test_every_public_name_is_there_and_every_call_binds(breaks):
+@every_release
+def test_every_public_name_is_there_and_every_call_binds(breaks, release):
     broken = {}
-    for path, parameters in recorded("interface").items():
+    for path, parameters in recorded(release, "interface").items():
         try:
             value = pkgutil.resolve_name(path)
         except (AttributeError, ImportError):
@@ -30,9 +32,12 @@ def test_every_public_name_is_there_and_every_call_binds(breaks):
     assert broken == {}
 
 
-def test_every_exported_name_is_still_exported(record):
-    spaces = ("glmrate", "glmrate.datasets", "glmrate.plot", "glmrate.ratemaking")
-    exported = {path for path in recorded("interface") if path.rpartition(".")[0] in spaces}
+@every_release
+def test_every_exported_name_is_still_exported(record, release):
+    spaces = ("glmrate", "glmrate.datasets", "glmrate.dfa", "glmrate.plot", "glmrate.ratemaking")
+    exported = {
+        path for path in recorded(release, "interface") if path.rpartition(".")[0] in spaces
+    }
     assert exported - {path for path, _, _ in record.public()} == {"glmrate.__version__"}
 
 
@@ -53,8 +58,9 @@ def test_a_broken_call_is_noticed(breaks, function, is_broken):
     assert bool(breaks("a b= *c=", function)) == is_broken
 
 
-def test_every_command_takes_what_it_took(record):
-    old, new = recorded("commands"), record.commands()
+@every_release
+def test_every_command_takes_what_it_took(record, release):
+    old, new = recorded(release, "commands"), record.commands()
     assert sorted(old.keys() - new.keys()) == []
     wider = {None: ["?", "+", "*"], "+": ["*"], "?": ["*"]}
     for flag, (count, required, choices) in new.items():
@@ -83,21 +89,22 @@ def pages_to_run():
         return any(all(line in rest for line in old) for rest in map(iter, today))
 
     return [
-        name
-        for name, blocks in recorded("manual").items()
+        (release, name)
+        for release in RELEASES
+        for name, blocks in recorded(release, "manual").items()
         if os.environ.get("GLMRATE_ALL_EXAMPLES") or not is_run(statements(blocks))
     ]
 
 
-@pytest.mark.parametrize("page", pages_to_run())
-def test_the_examples_of_its_manual_run_unchanged(page, tmp_path, monkeypatch):
+@pytest.mark.parametrize(("release", "page"), pages_to_run())
+def test_the_examples_of_its_manual_run_unchanged(release, page, tmp_path, monkeypatch):
     import matplotlib.pyplot as plt
 
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "__main__"}
     try:
-        for number, block in enumerate(recorded("manual")[page], 1):
-            exec(compile(block, f"0.1's {page}, example {number}", "exec"), names)  # noqa: S102
+        for number, block in enumerate(recorded(release, "manual")[page], 1):
+            exec(compile(block, f"{release}: {page}, example {number}", "exec"), names)  # noqa: S102
     finally:
         plt.close("all")
     assert "gr" in names
