@@ -68,8 +68,8 @@ def choose_tables(
     fit.tables = [table for variable in variables for table in _one_way(fit, variable)]
     # Not from the start, when every row of a very bad class would look odd. And twice, since an
     # odd row raises the first fit's prices enough to hide others near it.
-    for _ in range(2):
-        fit.run(5, fit.tables)
+    for rounds in (4, 3):
+        fit.run(rounds, fit.tables)
         fit.scores.discount_odd_rows(fit.eta)
         for table in fit.tables:  # so that what an odd row taught them leaves no trace
             table.forget()
@@ -188,7 +188,7 @@ def _cross(fit: JointFit, sets: list[tuple[Variable, ...]], most: int) -> dict[P
     # A few go at a time, since those that are left take over what the others said.
     for stage, limit in enumerate([2 * most + 2, most + most // 2 + 1, most + 1, most]):
         if tables:
-            fit.run(5, tables)
+            fit.run(4, tables)
             tables.sort(key=merit, reverse=True)
             if limit == most and len(tables) > most:  # the last place is not won outright either
                 bar = max(bar, merit(tables[most]))

@@ -205,7 +205,8 @@ class AutoGLM(FormulaModel):
     def _summary_notes(self) -> list[str]:
         notes = [
             "The tables were chosen and shrunk on these rows, so ordinary standard errors and "
-            "tests are not valid for them, nor for a refit of formula_. Judge them on other rows."
+            "tests are not valid for them, nor for a refit of formula_. Judge them on other rows.",
+            *self._notes,
         ]
         if (self.power_ or 1) > 1 or (self.power_ and self.size_path_ is not None):
             what = "loss" if (self.power_ or 1) > 1 else "count"

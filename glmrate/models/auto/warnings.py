@@ -11,7 +11,7 @@ from glmrate.models.auto.candidates import Candidate
 from glmrate.validation.exploring.large_losses import dominant_loss
 
 _NOTED_RISE, _WARNED_RISE = 0.1, 0.3  # of every price, from one row
-_BEYOND_CHANCE = 12.0  # in deviance, above the most that so many levels would show by chance
+_BEYOND_CHANCE = 10.0  # in deviance, above the most that so many levels would show by chance
 _FAR_OFF = 1.5  # actual over expected, or the reverse
 
 
@@ -43,11 +43,11 @@ def unfollowed_classes(
 ) -> list[RiskClass]:
     """Levels, or an ordered variable's ends, whose capped scores chance does not explain."""
     found = []
-    bar = _BEYOND_CHANCE + 2 * np.log(1 + sum(len(c.factor.levels) for c in candidates))
     for candidate, own in zip(candidates, bins, strict=True):
         if candidate.direction or candidate.is_leak:  # the user knows why these are off
             continue
         size, ordered = len(candidate.factor.levels), candidate.ordered
+        bar = _BEYOND_CHANCE + 2 * np.log(len(candidates) * size)
         levels, edges = np.arange(ordered, size), np.arange(1, ordered)
         first = np.concatenate([levels, np.zeros_like(edges), edges])
         last = np.concatenate([levels, edges - 1, np.full_like(edges, ordered - 1)])
