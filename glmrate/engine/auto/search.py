@@ -25,12 +25,12 @@ from glmrate.engine.auto.shapes import Shapes
 _LEVELS_BAR, _ORDERED_BAR, _CROSSED_BAR = 2.0, 2.5, 3.0
 _ORPHAN_BAR = 6.0  # more, for each variable of a crossed table that has no one-way table
 _ONE_WAY_RAMP, _CROSSED_RAMP = 5.0, 20.0
-_SWING = 0.03  # the most that a cell may lie from its table's mean, for each unit above the bar
 _HELD_BAR = 0.5  # the same for the deviance that a table saves once it is put in order
+_SWING = 0.03  # the most that a cell may lie from its table's mean, for each unit above the bar
 _BANDS = {2: 32, 3: 16}  # the most along an axis, by the number of axes
 _MOST_SHAPED = 200  # levels; with more, they all have one variance
 _VARIANCES = np.geomspace(1e-5, 0.3, 10)  # at which a crossed table is screened
-# A crossed table starts at a variance of so much over the claims, or it may miss a sharp corner.
+# A crossed table's first variance is at least this over the book's weight, within these bounds.
 _FIRST_INFORMATION, _FIRST_VARIANCES = 25.0, (3e-4, 0.05)
 
 

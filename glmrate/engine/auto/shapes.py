@@ -31,7 +31,8 @@ class Shapes:
         if effect is not None and ordered and np.ptp(effect) > 1e-6:
             kinds[_LINE] = np.column_stack([kinds[_LINE], _standard(effect[:, None], share)])
         for kind, columns in kinds.items():
-            kinds[kind] = columns / np.sqrt((share @ columns**2).sum() / share[:ordered].sum())
+            spread = (share @ columns**2).sum() / share[:ordered].sum()
+            kinds[kind] = columns / np.sqrt(spread + 1e-20)  # one band may hold all the weight
         if ordered < size:
             kinds[_LEVEL] = np.eye(size)[:, ordered:]
         self.columns = np.hstack([*kinds.values()])
@@ -86,7 +87,7 @@ def _ordered_shapes(scales: np.ndarray, share: np.ndarray) -> dict[int, np.ndarr
     spans = np.ptp(scales, axis=0)
     scales = (scales[:, spans > 0] - scales[0, spans > 0]) / spans[spans > 0]
     place = scales.mean(axis=1)
-    gaps, line = np.diff(place), _standard(place[:, None], share)
+    gaps, line = np.maximum(np.diff(place), 0), _standard(place[:, None], share)
     bends = np.abs(place[:, None] - place[1:-1]) * np.sqrt(gaps[1:] + gaps[:-1])
     kinds = {
         _LINE: _standard(scales, share),

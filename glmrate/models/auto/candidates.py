@@ -19,6 +19,7 @@ from glmrate.design.penalised.ordering import merge_levels, natural_order
 from glmrate.design.terms import Variable
 from glmrate.engine.auto.grids import Axis
 from glmrate.errors import DataError, FormulaError, check_choice, first_few, suggestion
+from glmrate.models.auto.sampling import usual_volume
 from glmrate.models.base.formula import Training
 
 _BINS = 128
@@ -45,9 +46,9 @@ class Candidate:
         bands = np.arange(len(self.factor.levels))
         return Axis(place, bands, self.ordered, self.direction, self.factor.missing_level)
 
-    def scales(self) -> np.ndarray:
+    def scales(self, row_volume: np.ndarray) -> np.ndarray:
         """Ordered bins × the scales on which an effect may be straight: rank, value, logarithm."""
-        volume = self.factor.exposure[: self.ordered]
+        volume = np.bincount(self.bins, row_volume, self.ordered)[: self.ordered]
         ranks = (np.cumsum(volume) - volume / 2) / (volume.sum() or 1)
         if self.numbers is None or self.ordered < 3:
             return np.column_stack([ranks, np.arange(self.ordered)])
@@ -131,7 +132,8 @@ def with_infinities_banded(terms: Terms, experience: Experience) -> Terms:
         x = experience.table.column(spec.name)
         if isinstance(x, Labels) or not np.isinf(x).any():
             return spec
-        return FactorSpec(spec.name, spec.source, bands=fine_edges(x, experience.volume, _BINS))
+        edges = fine_edges(x, usual_volume(experience.volume), _BINS)
+        return FactorSpec(spec.name, spec.source, bands=edges)
 
     return replace(terms, terms=[tuple(map(banded, term)) for term in terms.terms])
 
@@ -150,7 +152,8 @@ def candidate_of(
     if isinstance(variable, Factor):
         return _of_factor(variable, rows, text, training, direction)
     volume = training.experience.volume
-    banded = FactorSpec(variable.name, variable.source, bands=fine_edges(rows, volume, _BINS))
+    edges = fine_edges(rows, usual_volume(volume), _BINS)
+    banded = FactorSpec(variable.name, variable.source, bands=edges)
     factor, bins = learn_factor(banded, rows, volume, first_as_base=base_levels == "first")
     ordered = len(factor.values)
     counts = np.bincount(bins)[:ordered]

@@ -28,7 +28,7 @@ from glmrate.engine.matrix.coded import CodedMatrix
 from glmrate.engine.penalised.folds import Folds
 from glmrate.errors import RatingWarning
 from glmrate.models.auto.candidates import Candidate, candidate_of, read_directions
-from glmrate.models.auto.sampling import deal
+from glmrate.models.auto.sampling import deal, usual_volume
 from glmrate.models.auto.tables import build_design
 from glmrate.models.auto.to_formula import formula_terms
 from glmrate.models.auto.warnings import (
@@ -36,6 +36,7 @@ from glmrate.models.auto.warnings import (
     base_rate_findings,
     class_warnings,
     unfollowed_classes,
+    volume_warnings,
 )
 from glmrate.models.auto.zigzags import zigzag
 from glmrate.models.base.formula import Training
@@ -113,7 +114,8 @@ def fit_auto(
     mu = link.inverse(eta + coef[0])
     actual, expected = rows.weight * rows.y, rows.weight * mu
     from_one_row, notes = base_rate_findings(actual, expected)
-    warnings += from_one_row + class_warnings(unfollowed, actual, expected)
+    warnings += from_one_row + volume_warnings(experience.volume, actual, expected)
+    warnings += class_warnings(unfollowed, actual, expected)
 
     names = [candidate.factor.name for candidate in candidates]
     used = {names[place] for grid in tables for place in grid.variables}
@@ -197,13 +199,15 @@ def _search(
     asked = read_folds(asked, settings.cv, training.experience, sort=True)
     dealt = deal(problem.rows, alike, asked)
     rows, bins = problem.rows[dealt.order], [c.bins[dealt.order] for c in candidates]
+    rows = replace(rows, weight=usual_volume(rows.weight))
+    volume = usual_volume(training.experience.volume)
     threads = settings.threads if n_rows >= _THREADS_FROM else 1
     sample = Sample(rows, bins, dealt.risks, problem.family, problem.link, threads)
     variables, zones = [], {}
     for place, candidate in enumerate(candidates):
         shape = training.shapes.get(candidate.factor.name)
         layout = (shape.basis, shape.roughness) if shape and shape.roughness is not None else None
-        variables.append(Variable(candidate.axis(place), candidate.scales(), layout))
+        variables.append(Variable(candidate.axis(place), candidate.scales(volume), layout))
         if groups := shape and getattr(shape.spec, "groups", None):
             zones[place] = groups
     intercept = _first_intercept(sample)

@@ -11,6 +11,7 @@ from glmrate.engine.penalised.folds import Folds
 _ROWS_PER_RISK = 3
 # Fewer or larger groups are no policies either, and say too little of how their rows vary together.
 _FEWEST_GROUPS, _ROWS_PER_GROUP = 100, 50
+_DWARFING, _MANY_ROWS = 3.0, 200  # in a table of a few classes, one may well hold most of the book
 
 
 @dataclass(frozen=True)
@@ -21,6 +22,13 @@ class Deal:
     fold_of: np.ndarray
     risks: np.ndarray | None  # a number shared by the rows of one policy, if any has several
     kept_together: str
+
+
+def usual_volume(volume: np.ndarray) -> np.ndarray:
+    """Less for one or two rows that dwarf all others, as an exposure in days would among years."""
+    if len(volume) < _MANY_ROWS:
+        return volume
+    return np.minimum(volume, _DWARFING * np.partition(volume, -3)[-3])
 
 
 def deal(rows: Observations, alike: np.ndarray, folds: Folds) -> Deal:

@@ -8,6 +8,7 @@ from scipy.special import kl_div
 from glmrate._display import number, percent
 from glmrate.errors import RatingWarning, count
 from glmrate.models.auto.candidates import Candidate
+from glmrate.models.auto.sampling import usual_volume
 from glmrate.validation.exploring.large_losses import dominant_loss
 
 _NOTED_RISE, _WARNED_RISE = 0.1, 0.3  # of every price, from one row
@@ -25,10 +26,9 @@ class RiskClass(NamedTuple):
 
 def base_rate_findings(actual: np.ndarray, expected: np.ndarray) -> tuple[list[Warning], list[str]]:
     """A warning or a note, if one row raises every price through the base rate."""
-    found, others = dominant_loss(actual, expected), actual.sum() - actual.max()
-    if found is None or others <= 0:
+    if (found := dominant_loss(actual, expected)) is None:
         return [], []
-    rise = (1 - expected[actual.argmax()] / expected.sum()) * actual.sum() / others - 1
+    rise = _change_from(int(actual.argmax()), actual, expected)
     text = (
         f"{found}. The base rate carries it, so every price is {percent(rise)} higher for that one "
         "row. Check it. If it is real, cap it and load the excess over more years."
@@ -36,6 +36,25 @@ def base_rate_findings(actual: np.ndarray, expected: np.ndarray) -> tuple[list[W
     if rise > _WARNED_RISE:
         return [RatingWarning(text)], []
     return [], [text] if rise > _NOTED_RISE else []
+
+
+def volume_warnings(volume: np.ndarray, actual: np.ndarray, expected: np.ndarray) -> list[Warning]:
+    """If one row of huge volume and few claims lowers every price through the base rate."""
+    row = int(volume.argmax())
+    fall = -_change_from(row, actual, expected)
+    text = (
+        f"One row has {percent(volume[row] / volume.sum())} of the exposure or weight, and far "
+        f"less of the losses. The base rate follows it, so every price is {percent(fall)} lower "
+        "for that one row. Check its units."
+    )
+    is_odd = fall > _NOTED_RISE and usual_volume(volume)[row] < volume[row]
+    return [RatingWarning(text)] if is_odd else []
+
+
+def _change_from(row: int, actual: np.ndarray, expected: np.ndarray) -> float:
+    """The base rate, over the one that would balance the other rows, less 1."""
+    others = actual.sum() - actual[row]
+    return float((expected.sum() - expected[row]) / others - 1) if others > 0 else 0.0
 
 
 def unfollowed_classes(

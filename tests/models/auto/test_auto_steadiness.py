@@ -86,6 +86,21 @@ def test_a_loss_beyond_all_the_rest_warns_and_moves_no_relativity(small, respons
     assert np.abs(ratios - 1).max() < 0.15
 
 
+@pytest.mark.parametrize("years", [3_650, 1e6])
+@pytest.mark.parametrize(("response", "family"), [("claims", "poisson"), ("loss", gr.Tweedie(1.5))])
+def test_an_exposure_in_the_wrong_units_warns_and_moves_no_relativity(
+    small, response, family, years
+):
+    model, book = auto(f"{response} ~ {FOUR}", family=family), small.copy()
+    book.loc[0, "years"] = years
+    before = model.fit(small).predict_rate(small)
+    with pytest.warns(gr.RatingWarning) as caught:
+        ratios = model.fit(book).predict_rate(small) / before
+    (fall,) = re.findall(r"is ([\d.]+)% lower", " ".join(str(w.message) for w in caught))
+    assert np.median(ratios) == pytest.approx(1 - float(fall) / 100, rel=0.03, abs=1e-3)
+    assert np.abs(ratios / np.median(ratios) - 1).max() < 0.15
+
+
 def test_the_summary_gives_what_one_large_loss_adds_to_every_price(small):
     model = auto(f"loss ~ {FOUR}", family=gr.Tweedie(1.5))
     assert "that one row" not in " ".join(model.fit(small).summary().split())
