@@ -24,11 +24,13 @@ class Deal:
     kept_together: str
 
 
+def dwarfing_volume(volume: np.ndarray) -> float:
+    """Above this, one or two rows dwarf all others, as an exposure in days would among years."""
+    return _DWARFING * float(np.partition(volume, -3)[-3]) if len(volume) > 2 else np.inf
+
+
 def usual_volume(volume: np.ndarray) -> np.ndarray:
-    """Less for one or two rows that dwarf all others, as an exposure in days would among years."""
-    if len(volume) < _MANY_ROWS:
-        return volume
-    return np.minimum(volume, _DWARFING * np.partition(volume, -3)[-3])
+    return volume if len(volume) < _MANY_ROWS else np.minimum(volume, dwarfing_volume(volume))
 
 
 def deal(rows: Observations, alike: np.ndarray, folds: Folds) -> Deal:

@@ -8,7 +8,7 @@ from scipy.special import kl_div
 from glmrate._display import number, percent
 from glmrate.errors import RatingWarning, count
 from glmrate.models.auto.candidates import Candidate
-from glmrate.models.auto.sampling import usual_volume
+from glmrate.models.auto.sampling import dwarfing_volume
 from glmrate.validation.exploring.large_losses import dominant_loss
 
 _NOTED_RISE, _WARNED_RISE = 0.1, 0.3  # of every price, from one row
@@ -47,7 +47,7 @@ def volume_warnings(volume: np.ndarray, actual: np.ndarray, expected: np.ndarray
         f"less of the losses. The base rate follows it, so every price is {percent(fall)} lower "
         "for that one row. Check its units."
     )
-    is_odd = fall > _NOTED_RISE and usual_volume(volume)[row] < volume[row]
+    is_odd = fall > _NOTED_RISE and volume[row] > dwarfing_volume(volume)
     return [RatingWarning(text)] if is_odd else []
 
 

@@ -101,6 +101,13 @@ def test_an_exposure_in_the_wrong_units_warns_and_moves_no_relativity(
     assert np.abs(ratios / np.median(ratios) - 1).max() < 0.15
 
 
+def test_an_exposure_in_the_wrong_units_warns_in_a_tiny_book_too(small):
+    book = small.head(150).copy()
+    book.loc[0, "years"] = 365
+    with pytest.warns(gr.RatingWarning, match="lower for that one row"):
+        auto(f"claims ~ {FOUR}").fit(book)
+
+
 def test_the_summary_gives_what_one_large_loss_adds_to_every_price(small):
     model = auto(f"loss ~ {FOUR}", family=gr.Tweedie(1.5))
     assert "that one row" not in " ".join(model.fit(small).summary().split())
