@@ -164,7 +164,8 @@ class ShapedTable(PriorTable):
         Learning alone can miss a sharp corner, which earns little until its variance is large.
         """
         score, weight = score.reshape(self.grid.shape), weight.reshape(self.grid.shape)
-        columns = [s.centred(margin(weight, side)) for side, s in enumerate(self.shapes)]
+        margins = [margin(weight, side) for side in range(weight.ndim)]
+        columns = [s.centred(own / own.sum()) for s, own in zip(self.shapes, margins, strict=True)]
         slopes = through(score, columns)
         # With two more claims in its highest cell, no empty corner wins.
         heights = reduce(np.multiply.outer, [(own**2).max(axis=0) for own in columns])

@@ -54,7 +54,7 @@ class Scores:
     def discount_odd_rows(self, eta: np.ndarray) -> None:
         """The discounts then stay. If they followed the fit, it could settle in two places."""
         score, weight = self._derivatives(eta)
-        trust = self._by_row(1 / (1 + self.mixing * self._by_risk(weight)))
+        trust = self._by_row(self._trust(self._by_risk(weight)))
         scale = trust / self.dispersion
         caps = np.maximum(score * scale / self._usual_cap(weight * scale, trust), 1)
         odd: np.ndarray | float = _ODD_AMOUNT
@@ -71,7 +71,7 @@ class Scores:
         score, weight = self._derivatives(eta)
         sizes = self._by_risk(weight)
         self._see_variance(score, weight, sizes, n_parameters)
-        score, trusted, cap = self._capped(score, weight, 1 / (1 + self.mixing * sizes))
+        score, trusted, cap = self._capped(score, weight, self._trust(sizes))
         if self.leverage is None:
             return score * self.kept, trusted
         if self.sample.family.is_chance:
@@ -85,7 +85,7 @@ class Scores:
     def in_full(self, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The capped scores and weights, with no discount for oddness or leverage."""
         score, weight = self._derivatives(eta)
-        return self._capped(score, weight, 1 / (1 + self.mixing * self._by_risk(weight)))[:2]
+        return self._capped(score, weight, self._trust(self._by_risk(weight)))[:2]
 
     def _derivatives(self, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         sample = self.sample
@@ -102,7 +102,7 @@ class Scores:
             self._floor = (1e-4 + len(sizes) ** -2) * first + 1e-12 * float(weight.mean()) + 1e-300
             self.dispersion = max(first, self._floor)
         for _ in range(4 if is_first else 1):
-            trust = 1 / (1 + self.mixing * sizes)
+            trust = self._trust(sizes)
             by_risk = self._by_risk(self._capped(score, weight, trust)[0] * self.kept)
             squares = (by_risk * self.dispersion) ** 2 / spare
             # A risk's own claims have raised its price, which must not pass for a law of variance.
@@ -111,6 +111,10 @@ class Scores:
             self.mixing = _mixing(squares, apart, trust)
             expected = trust**2 @ (sizes * (1 + self.mixing * sizes))
             self.dispersion = max(squares.sum() / expected, self._floor)
+
+    def _trust(self, sizes: np.ndarray) -> np.ndarray:
+        """The share of each risk's weight that `mixing` leaves it."""
+        return 1 / (1 + self.mixing * sizes)
 
     def _usual_cap(self, weight: np.ndarray, trust: np.ndarray) -> np.ndarray:
         # A negative binomial count is up to twice as skew as a Poisson one.

@@ -45,8 +45,8 @@ class Shapes:
     def scale(self, factor: float) -> None:
         self.common, self.variances = self.common * factor, self.variances * factor
 
-    def centred(self, weight: np.ndarray) -> np.ndarray:
-        return self.columns - (weight / weight.sum()) @ self.columns
+    def centred(self, share: np.ndarray) -> np.ndarray:
+        return self.columns - share @ self.columns
 
     def basis(self, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Columns with standard normal coefficients, centred and orthogonal under the weights.
@@ -54,7 +54,7 @@ class Shapes:
         Also the matrix that takes an effect to its coefficients.
         """
         share = weight / weight.sum() + 1e-12
-        shapes = (self.columns - share @ self.columns) * np.sqrt(self.variances)
+        shapes = self.centred(share) * np.sqrt(self.variances)
         self.spreads = np.mean(shapes**2, axis=0)  # what each adds to a band's prior variance
         weighted = shapes * np.sqrt(share)[:, None]
         values, vectors = np.linalg.eigh(weighted @ weighted.T)

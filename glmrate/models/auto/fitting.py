@@ -163,11 +163,10 @@ def _screen(
             texts.append(text)
         else:
             direction, bases = directions.get(name, 0), settings.base_levels
-            candidates.append(candidate_of(variable, specs[name], training, direction, bases))
+            found = candidate_of(variable, specs[name], training, direction, bases)
             is_reported = any(f"Column {name!r}" in str(warning) for warning in training.warnings)
-            last = candidates[-1]
-            text = leak_warning(last.factor.name, last.bins, last.ordered, training.experience)
-            candidates[-1] = replace(last, is_leak=bool(text) or is_reported)
+            text = leak_warning(found.factor.name, found.bins, found.ordered, training.experience)
+            candidates.append(replace(found, is_leak=bool(text) or is_reported))
             if text and not is_reported:
                 texts.append(text)
     warnings: list[Warning] = [RatingWarning(text) for text in texts]
