@@ -4,6 +4,7 @@ import shutil
 import sys
 import uuid
 from argparse import Namespace
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -42,6 +43,9 @@ def score_folder(model: Any, options: Namespace) -> None:
         n_rows = total(_write_priced, model, parts, options.prefix, files)
         scratch.rename(out)
     finally:
+        # After a failure other files may still be on their way. Renamed, it can get no more.
+        with suppress(OSError):
+            scratch = scratch.rename(scratch.with_suffix(".failed"))
         shutil.rmtree(scratch, ignore_errors=True)
     print(f"Wrote {n_rows:,} priced rows to {options.out}", file=sys.stderr)
 
